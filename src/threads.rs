@@ -1,0 +1,121 @@
+//! The threads that kernels, builders and parsers share.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use crate::error::{Error, Result, ensure};
+
+const VARIABLE: &str = "SPIKEMAT_NUM_THREADS";
+const MOST_THREADS: usize = 4096;
+
+/// How long the caller spins for the workers before it sleeps, which costs about as much.
+const PATIENCE: Duration = Duration::from_micros(200);
+
+/// The calling thread and a rayon pool of workers.
+///
+/// The pool is spikemat's own, because waiting on XLA's from a handler can deadlock.
+#[derive(Debug)]
+pub struct Threads {
+    count: usize,
+    /// Started on first use, with the id of the process that did so.
+    pool: OnceLock<(u32, Option<ThreadPool>)>,
+}
+
+impl Threads {
+    /// `count` threads, the calling one among them.
+    pub fn new(count: usize) -> Result<Self> {
+        ensure!(
+            (1..=MOST_THREADS).contains(&count),
+            "the thread count is {count}, expected 1 to {MOST_THREADS}"
+        );
+        Ok(Self { count, pool: OnceLock::new() })
+    }
+
+    /// The process's shared threads: `SPIKEMAT_NUM_THREADS` of them, or one for each CPU that
+    /// the process may use. Fails if the variable is not a valid count.
+    pub fn global() -> Result<&'static Self> {
+        static GLOBAL: OnceLock<Result<Threads, String>> = OnceLock::new();
+        let threads = GLOBAL.get_or_init(|| {
+            let setting = std::env::var_os(VARIABLE).unwrap_or_default();
+            let count = match setting.to_string_lossy().trim() {
+                "" => std::thread::available_parallelism().map_or(1, usize::from),
+                text => text.parse().unwrap_or(0),
+            };
+            Self::new(count).map_err(|_| {
+                format!(
+                    "{VARIABLE} is {setting:?}, expected a whole number from 1 to {MOST_THREADS}"
+                )
+            })
+        });
+        threads.as_ref().map_err(|message| Error::Invalid(message.clone()))
+    }
+
+    /// How many threads share the work.
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    /// The workers, unless there are none: they could not start, or stayed behind in a `fork`.
+    fn pool(&self) -> Option<&ThreadPool> {
+        if self.count == 1 {
+            return None;
+        }
+        let (owner, pool) = self.pool.get_or_init(|| {
+            let builder = ThreadPoolBuilder::new().thread_name(|i| format!("spikemat-{i}"));
+            (std::process::id(), builder.num_threads(self.count - 1).build().ok())
+        });
+        pool.as_ref().filter(|_| *owner == std::process::id())
+    }
+
+    /// Runs `work` on every task. Threads take tasks in order as they come free, the calling
+    /// thread first, so a worker that is slow to wake costs little.
+    pub(crate) fn for_each<T, Tasks>(&self, tasks: Tasks, work: impl Fn(T) + Sync)
+    where
+        Tasks: IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send>,
+    {
+        let tasks = tasks.into_iter();
+        let helpers = tasks.len().min(self.count).saturating_sub(1);
+        let tasks = Mutex::new(tasks);
+        let next = || tasks.lock().ok()?.next();
+        self.share(helpers, &|| std::iter::from_fn(next).for_each(&work));
+    }
+
+    /// [`Threads::for_each`], keeping the results in the order of the tasks.
+    pub(crate) fn map<T, R: Send, Tasks>(
+        &self,
+        tasks: Tasks,
+        work: impl Fn(T) -> R + Sync,
+    ) -> Vec<R>
+    where
+        Tasks: IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send>,
+    {
+        let tasks = tasks.into_iter();
+        let mut results: Vec<_> = (0..tasks.len()).map(|_| None).collect();
+        self.for_each(tasks.zip(&mut results), |(task, result)| *result = Some(work(task)));
+        results.into_iter().flatten().collect()
+    }
+
+    /// Runs `job` on the calling thread and on up to `helpers` workers.
+    fn share(&self, helpers: usize, job: &(dyn Fn() + Sync)) {
+        let Some(pool) = (helpers > 0).then(|| self.pool()).flatten() else {
+            return job();
+        };
+        let running = AtomicUsize::new(helpers);
+        pool.in_place_scope(|scope| {
+            for _ in 0..helpers {
+                scope.spawn(|_| {
+                    job();
+                    running.fetch_sub(1, Ordering::Release);
+                });
+            }
+            job();
+            let start = Instant::now();
+            while running.load(Ordering::Acquire) > 0 && start.elapsed() < PATIENCE {
+                std::thread::yield_now();
+            }
+        });
+    }
+}
