@@ -1,0 +1,200 @@
+"""The public operators. Their signatures are brainevent's."""
+
+from typing import Any
+
+from . import operands, units
+from .pattern import Pattern
+from .product import product
+from .update import update
+
+Operand = Any
+"""An array, anything that NumPy makes one of, or a brainunit `Quantity`."""
+Shape = tuple[int, int]
+
+
+def _multiply(
+    pattern: Pattern,
+    data: Operand,
+    x: Operand,
+    rank: int,
+    binary: bool,
+    transpose: bool,
+    backend: str | None,
+) -> Operand:
+    name = "v" if rank == 1 else "B"
+    operands.expect_rank(name, operands.array(name, units.split(x)[0]), rank)
+    return product(
+        pattern, data, x, transpose=transpose, binary=binary, axis=0, backend=backend, name=name
+    )
+
+
+def binary_csrmv(
+    data: Operand,
+    indices: Operand,
+    indptr: Operand,
+    v: Operand,
+    *,
+    shape: Shape,
+    transpose: bool = False,
+    backend: str | None = None,
+) -> Operand:
+    """Multiplies a CSR matrix `A` with a vector of events: `A @ (v > 0)`.
+
+    The derivatives are those of `A @ v` in `v`, and of `A @ (v > 0)` in `data`.
+
+    Args:
+        data: One weight for each entry, or one for all. The result has its dtype.
+        indices: The column of each entry, in any order. Duplicates add. In a JAX array an index
+            that is out of range is padding; in a NumPy array it is an error.
+        indptr: Where each row starts in `indices`, and the last one ends.
+        v: One element for each column, or each row if `transpose`. `True` and numbers above 0
+            are events; the rest add exactly 0.
+        shape: The numbers of rows and columns.
+        transpose: Compute `A.T @ (v > 0)`, which visits only the rows that fired.
+        backend: `None` or `"native"` for the Rust kernels, `"jax"` for plain XLA.
+    """
+    return _multiply(operands.csr(indices, indptr, shape), data, v, 1, True, transpose, backend)
+
+
+def binary_csrmm(
+    data: Operand,
+    indices: Operand,
+    indptr: Operand,
+    B: Operand,
+    *,
+    shape: Shape,
+    transpose: bool = False,
+    backend: str | None = None,
+) -> Operand:
+    """`binary_csrmv` on every column of `B`, which has shape `(neurons, batch)`."""
+    return _multiply(operands.csr(indices, indptr, shape), data, B, 2, True, transpose, backend)
+
+
+def binary_coomv(
+    data: Operand,
+    row: Operand,
+    col: Operand,
+    v: Operand,
+    *,
+    shape: Shape,
+    transpose: bool = False,
+    backend: str | None = None,
+) -> Operand:
+    """`binary_csrmv` for a matrix given as the `row` and `col` of each entry, in any order."""
+    return _multiply(operands.coo(row, col, shape), data, v, 1, True, transpose, backend)
+
+
+def binary_coomm(
+    data: Operand,
+    row: Operand,
+    col: Operand,
+    B: Operand,
+    *,
+    shape: Shape,
+    transpose: bool = False,
+    backend: str | None = None,
+) -> Operand:
+    """`binary_coomv` on every column of `B`, which has shape `(neurons, batch)`."""
+    return _multiply(operands.coo(row, col, shape), data, B, 2, True, transpose, backend)
+
+
+def csrmv(
+    data: Operand,
+    indices: Operand,
+    indptr: Operand,
+    v: Operand,
+    *,
+    shape: Shape,
+    transpose: bool = False,
+    backend: str | None = None,
+) -> Operand:
+    """The ordinary product `A @ v`, with the arguments of `binary_csrmv`.
+
+    `v` is converted to the dtype of `data`. Its zeros are skipped, and add exactly 0.
+    """
+    return _multiply(operands.csr(indices, indptr, shape), data, v, 1, False, transpose, backend)
+
+
+def csrmm(
+    data: Operand,
+    indices: Operand,
+    indptr: Operand,
+    B: Operand,
+    *,
+    shape: Shape,
+    transpose: bool = False,
+    backend: str | None = None,
+) -> Operand:
+    """`csrmv` on every column of `B`, which has shape `(neurons, batch)`."""
+    return _multiply(operands.csr(indices, indptr, shape), data, B, 2, False, transpose, backend)
+
+
+def coomv(
+    data: Operand,
+    row: Operand,
+    col: Operand,
+    v: Operand,
+    *,
+    shape: Shape,
+    transpose: bool = False,
+    backend: str | None = None,
+) -> Operand:
+    """`csrmv` for a matrix given as the `row` and `col` of each entry, in any order."""
+    return _multiply(operands.coo(row, col, shape), data, v, 1, False, transpose, backend)
+
+
+def coomm(
+    data: Operand,
+    row: Operand,
+    col: Operand,
+    B: Operand,
+    *,
+    shape: Shape,
+    transpose: bool = False,
+    backend: str | None = None,
+) -> Operand:
+    """`coomv` on every column of `B`, which has shape `(neurons, batch)`."""
+    return _multiply(operands.coo(row, col, shape), data, B, 2, False, transpose, backend)
+
+
+def update_csr_on_binary_pre(
+    weight: Operand,
+    indices: Operand,
+    indptr: Operand,
+    pre_spike: Operand,
+    post_trace: Operand,
+    w_min: Operand = None,
+    w_max: Operand = None,
+    *,
+    shape: Shape,
+    backend: str | None = None,
+) -> Operand:
+    """Adds `post_trace[j]` to the weight of each synapse `(i, j)` whose row `i` fired.
+
+    Those weights, and no others, are then clipped to `[w_min, w_max]`. Returns the new weights,
+    which under `jit` take the place of the old ones with no copy.
+    """
+    pattern = operands.csr(indices, indptr, shape)
+    return update(pattern, weight, pre_spike, post_trace, w_min, w_max, post=False, backend=backend)
+
+
+def update_csr_on_binary_post(
+    weight: Operand,
+    indices: Operand,
+    indptr: Operand,
+    weight_indices: Operand,
+    pre_trace: Operand,
+    post_spike: Operand,
+    w_min: Operand = None,
+    w_max: Operand = None,
+    *,
+    shape: Shape,
+    backend: str | None = None,
+) -> Operand:
+    """Adds `pre_trace[i]` to the weight of each synapse `(i, j)` whose column `j` fired.
+
+    `indices` and `indptr` are the matrix's CSC arrays, and `weight_indices` gives the position in
+    `weight` of each CSC entry. The rest is as in `update_csr_on_binary_pre`.
+    """
+    pattern = operands.columns(indices, indptr, weight_indices, shape)
+    return update(pattern, weight, post_spike, pre_trace, w_min, w_max, post=True, backend=backend)

@@ -1,0 +1,93 @@
+"""The products in XLA's own operations: `backend="jax"`, and the default on TPU and ROCm.
+
+These work on every synapse, one sample at a time so that no array is `nnz × batch`.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .pattern import Spec
+
+_EXACT = jax.lax.Precision.HIGHEST
+
+
+def coordinates(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The row and the column of each weight. At least one is out of range for padding."""
+    if spec.format == "coo":
+        return arrays[0], arrays[1]
+    if spec.format == "dense":
+        rows, columns = jnp.indices(spec.shape, np.int32)
+        return rows.ravel(), columns.ravel()
+    indices, indptr = arrays[:2]
+    starts = jnp.zeros_like(indices).at[indptr].add(1, mode="drop", wrap_negative_indices=False)
+    groups = jnp.cumsum(starts, dtype=indices.dtype) - 1
+    if spec.format != "columns":
+        return groups, indices
+    places = jnp.full_like(indices, -1).at[arrays[2]]
+    return (
+        places.set(indices, mode="drop", wrap_negative_indices=False),
+        places.set(groups, mode="drop", wrap_negative_indices=False),
+    )
+
+
+def product(data: jax.Array, x: jax.Array, *arrays: jax.Array, spec: Spec) -> jax.Array:
+    samples = _samples(x, spec.axis, data.dtype, binary=spec.binary)
+    weights = data.astype(samples.dtype)
+    if spec.format == "dense":
+        weights = weights if spec.transpose else weights.T
+        if spec.binary:
+            y = jax.lax.map(lambda x: _times(x[:, None], weights).sum(0), samples)
+        else:
+            y = jnp.matmul(samples, weights, precision=_EXACT)
+    else:
+        inputs, outputs = _ends(spec, arrays)
+
+        def sample(x: jax.Array) -> jax.Array:
+            sums = jnp.zeros_like(x, shape=spec.outputs)
+            return sums.at[outputs].add(_times(_take(x, inputs), weights), mode="drop")
+
+        y = jax.lax.map(sample, samples)
+    batch = x.shape[: spec.axis] + x.shape[spec.axis + 1 :]
+    return jnp.moveaxis(y.astype(data.dtype).reshape(*batch, spec.outputs), -1, spec.axis)
+
+
+def sampled(x: jax.Array, y: jax.Array, *arrays: jax.Array, spec: Spec) -> jax.Array:
+    xs = _samples(x, spec.axis, y.dtype, binary=spec.binary)
+    ys = _samples(y, spec.axis, y.dtype, binary=False)
+    if spec.format == "dense":
+        left, right = (xs, ys) if spec.transpose else (ys, xs)
+        return jnp.matmul(left.T, right, precision=_EXACT).astype(y.dtype)
+    inputs, outputs = _ends(spec, arrays)
+
+    def add(total: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        return total + _times(_take(pair[0], inputs), _take(pair[1], outputs)), None
+
+    return jax.lax.scan(add, jnp.zeros_like(inputs, xs.dtype), (xs, ys))[0].astype(y.dtype)
+
+
+def _ends(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The input and the output of each synapse, both one past the last neuron for padding."""
+    rows, columns = coordinates(spec, arrays)
+    inputs, outputs = (rows, columns) if spec.transpose else (columns, rows)
+    real = (inputs >= 0) & (inputs < spec.inputs) & (outputs >= 0) & (outputs < spec.outputs)
+    return jnp.where(real, inputs, spec.inputs), jnp.where(real, outputs, spec.outputs)
+
+
+def _samples(x: jax.Array, axis: int, dtype: Any, *, binary: bool) -> jax.Array:
+    """`x` with one sample a row, in the type in which `dtype` accumulates."""
+    x = jnp.moveaxis(x > 0 if binary else x, axis, -1)
+    rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    return rows.astype(jnp.float64 if dtype == jnp.float64 else jnp.float32)
+
+
+def _take(x: jax.Array, indices: jax.Array) -> jax.Array:
+    return jnp.pad(x, (0, 1))[indices]
+
+
+def _times(x: jax.Array, factor: jax.Array) -> jax.Array:
+    return jnp.where(x == 0, 0, x * factor)

@@ -1,0 +1,88 @@
+"""What spikemat's primitives have in common: evaluation, lowering and the fallback for vmap."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from . import ffi
+
+
+def define(
+    name: str,
+    result: Callable[..., Any],
+    plain: Callable[..., Any],
+    native: Callable[..., Any],
+    *,
+    multiple_results: bool = False,
+) -> Primitive:
+    """A primitive whose one parameter, `spec`, has a `backend`.
+
+    `result` is its abstract evaluation. `plain` computes it in XLA's own operations, and `native`,
+    which also takes the `platform`, by custom calls.
+    """
+    primitive = Primitive(f"spikemat_{name}")
+    primitive.multiple_results = multiple_results
+    primitive.def_abstract_eval(result)
+
+    def bind_operands(*operands: jax.Array, spec: Any) -> Any:
+        return primitive.bind(*operands, spec=spec)
+
+    compiled = jax.jit(bind_operands, static_argnames="spec")
+
+    def evaluate(*operands: jax.Array, spec: Any) -> Any:
+        with jax.disable_jit(False):
+            return compiled(*operands, spec=spec)
+
+    def lower(platform: str | None, context: Any, *operands: Any, spec: Any) -> Any:
+        if platform is None and spec.backend == "native":
+            raise ValueError("backend is 'native', which runs on CPU and CUDA alone; use 'jax'")
+        is_native = platform is not None and spec.backend != "jax"
+        function = partial(native, platform=platform) if is_native else plain
+        return mlir.lower_fun(partial(function, spec=spec), multiple_results)(context, *operands)
+
+    primitive.def_impl(evaluate)
+    for platform in (None, *ffi.PLATFORMS):
+        mlir.register_lowering(primitive, partial(lower, platform), platform)
+    return primitive
+
+
+def bind(primitive: Primitive, *operands: jax.Array, spec: Any) -> Any:
+    """Applies a primitive. Under `shard_map`, its operands are first made to vary alike."""
+    axes = [jax.typeof(operand).manual_axis_type.varying for operand in operands]
+    every = frozenset().union(*axes)
+    matched = (
+        operand if own == every else jax.lax.pcast(operand, tuple(every - own), to="varying")
+        for operand, own in zip(operands, axes, strict=True)
+    )
+    return primitive.bind(*matched, spec=spec)
+
+
+def array_like(
+    model: ShapedArray, shape: Sequence[int], dtype: Any, partitions: Sequence[Any]
+) -> ShapedArray:
+    """An abstract array on the mesh of `model`."""
+    sharding = model.sharding.update(spec=jax.P(*partitions))
+    return model.update(shape=tuple(shape), dtype=dtype, weak_type=False, sharding=sharding)
+
+
+def batch_by_loop(
+    primitive: Primitive, operands: Sequence[jax.Array], axes: Sequence[int | None], *, spec: Any
+) -> tuple[Any, Any]:
+    """A batching rule that applies the primitive to one member of the batch after another."""
+
+    def apply(members: list[jax.Array | None]) -> Any:
+        chosen = (o if m is None else m for o, m in zip(operands, members, strict=True))
+        return bind(primitive, *chosen, spec=spec)
+
+    stacks = [
+        None if axis is None else jnp.moveaxis(operand, axis, 0)
+        for operand, axis in zip(operands, axes, strict=True)
+    ]
+    result = jax.lax.map(apply, stacks)
+    return result, [0] * len(result) if primitive.multiple_results else 0

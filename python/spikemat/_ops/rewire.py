@@ -1,0 +1,94 @@
+"""The rewiring primitive: find, fill and free slots in rows that have spare ones."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray
+from jax.interpreters import batching
+
+from . import ffi, operands
+from .pattern import Backend
+from .primitive import batch_by_loop, bind, define
+
+FREE = -1
+"""The column of a spare slot."""
+NO_SLOT = -1
+"""The answer to an insertion into a full row, or to the removal of an absent synapse."""
+OUT_OF_RANGE = -2
+"""The answer to a request that lies outside the matrix."""
+
+
+class _Spec(NamedTuple):
+    shape: tuple[int, int]
+    remove: bool
+    backend: Backend | None
+
+
+def rewire(
+    indices: jax.Array,
+    indptr: jax.Array,
+    rows: jax.Array,
+    cols: jax.Array,
+    *,
+    shape: tuple[int, int],
+    remove: bool,
+    backend: str | None = None,
+) -> tuple[jax.Array, jax.Array]:
+    """Applies the requests in order, and returns the new `indices` and each request's slot.
+
+    An insertion gets the slot that holds the synapse already, or else the row's first free one.
+    """
+    limit = np.iinfo(indices.dtype).max
+
+    def convert(request: jax.Array) -> jax.Array:
+        request = jnp.asarray(request)
+        if request.dtype.itemsize > indices.dtype.itemsize:
+            request = jnp.clip(request.astype(np.int64), -1, limit)
+        return request.astype(indices.dtype)
+
+    spec = _Spec(shape, remove, operands.backend(backend))
+    indices, slots = bind(rewire_p, indices, indptr, convert(rows), convert(cols), spec=spec)
+    return indices, slots
+
+
+def _result(
+    indices: ShapedArray, indptr: ShapedArray, rows: ShapedArray, cols: ShapedArray, *, spec: _Spec
+) -> Sequence[ShapedArray]:
+    return indices, rows.update(weak_type=False)
+
+
+def _plain(
+    indices: jax.Array, indptr: jax.Array, rows: jax.Array, cols: jax.Array, *, spec: _Spec
+) -> Sequence[jax.Array]:
+    size = indices.size
+    slots = jnp.arange(size, dtype=indices.dtype)
+
+    def serve(indices: jax.Array, request: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        row, col = request
+        valid = (row >= 0) & (row < spec.shape[0]) & (col >= 0) & (col < spec.shape[1])
+        inside = valid & (slots >= indptr[row]) & (slots < indptr[row + 1])
+
+        def first(value: jax.Array | int) -> jax.Array:
+            return slots.min(where=inside & (indices == value), initial=size)
+
+        slot = first(col)
+        if not spec.remove:
+            slot = jnp.where(slot < size, slot, first(FREE))
+        answer = jnp.where(valid, jnp.where(slot < size, slot, NO_SLOT), OUT_OF_RANGE)
+        return jnp.where(slots == slot, FREE if spec.remove else col, indices), answer
+
+    return jax.lax.scan(serve, indices, (rows, cols))
+
+
+def _native(*values: jax.Array, spec: _Spec, platform: str) -> Sequence[jax.Array]:
+    results = _result(*map(jax.typeof, values), spec=spec)
+    attributes = {"remove": spec.remove, "columns": np.int64(spec.shape[1])}
+    return ffi.call("rewire", platform, results, values, in_place=True, **attributes)
+
+
+rewire_p = define("rewire", _result, _plain, _native, multiple_results=True)
+batching.primitive_batchers[rewire_p] = partial(batch_by_loop, rewire_p)

@@ -1,0 +1,125 @@
+"""The plasticity primitive: add a trace to the synapses of the neurons that fired, in place."""
+
+import numbers
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray
+from jax.interpreters import ad, batching
+
+from . import ffi, operands, plain, units
+from .pattern import Pattern, Spec
+from .primitive import batch_by_loop, bind, define
+from .product import sampled_p
+
+
+def update(
+    pattern: Pattern,
+    weight: Any,
+    spikes: Any,
+    trace: Any,
+    w_min: Any,
+    w_max: Any,
+    *,
+    post: bool,
+    backend: str | None = None,
+) -> Any:
+    """The weights after the rows that fired, or the columns if `post`, received `trace`."""
+    spec = Spec(*pattern[:2], not post, True, 0, operands.backend(backend))
+    spike_name, trace_name = ("post_spike", "pre_trace") if post else ("pre_spike", "post_trace")
+    weight, unit = units.split(weight)
+    weight = operands.weights("weight", weight)
+    spikes = operands.array(spike_name, units.split(spikes)[0])
+    trace = operands.array(trace_name, units.express(trace_name, trace, unit))
+    why = f"the matrix has shape {pattern.shape}"
+    operands.expect_shape("weight", weight, spec.weight_shape(pattern.arrays), "one for each entry")
+    operands.expect_shape(spike_name, spikes, (spec.inputs,), why)
+    operands.expect_shape(trace_name, trace, (spec.outputs,), why)
+    bounds = _bounds(w_min, w_max, unit, weight.dtype)
+    values = weight, operands.events(spikes), jnp.asarray(trace, weight.dtype), bounds
+    return units.attach(bind(update_p, *values, *pattern.arrays, spec=spec), unit)
+
+
+def _bounds(w_min: Any, w_max: Any, unit: units.Unit, dtype: Any) -> jax.Array:
+    def bound(name: str, value: Any, default: float) -> operands.AnyArray:
+        if value is None:
+            return np.array(default)
+        if not (isinstance(value, numbers.Real) and value == 0):  # 0 is 0 in every unit
+            value = units.express(name, value, unit)
+        given = operands.array(name, value)
+        if given.shape not in ((), (1,)):
+            raise ValueError(f"{name} has shape {given.shape}, expected one number")
+        return given.reshape(())
+
+    low, high = bound("w_min", w_min, -np.inf), bound("w_max", w_max, np.inf)
+    if isinstance(low, np.ndarray) and isinstance(high, np.ndarray):
+        if not low <= high:
+            raise ValueError(f"w_min is {low} and w_max is {high}, expected w_min <= w_max")
+        return jnp.asarray(np.stack([low, high]), dtype)
+    return jnp.stack([jnp.asarray(low, dtype), jnp.asarray(high, dtype)])
+
+
+def _formula(
+    weight: jax.Array,
+    spikes: jax.Array,
+    trace: jax.Array,
+    bounds: jax.Array,
+    *arrays: jax.Array,
+    spec: Spec,
+) -> jax.Array:
+    """The update as arithmetic on every synapse, which defines its derivatives."""
+    if spikes.ndim > 1:
+        member = partial(_formula, spec=spec)
+        return jax.vmap(lambda *values: member(*values, *arrays))(weight, spikes, trace, bounds)
+    if spec.format in ("columns", "dense"):
+        spec, arrays = spec._replace(format="coo"), plain.coordinates(spec, arrays)
+
+    def per_synapse(x: jax.Array, y: jax.Array) -> Any:
+        return bind(sampled_p, x, y, *arrays, spec=spec).reshape(weight.shape)
+
+    fired = per_synapse(spikes > 0, jnp.ones_like(trace)) > 0
+    moved = weight + per_synapse(spikes, trace)
+    return jnp.where(fired, jnp.clip(moved, bounds[0], bounds[1]), moved)
+
+
+def _result(weight: ShapedArray, *_: ShapedArray, spec: Spec) -> ShapedArray:
+    return weight.update(weak_type=False)
+
+
+def _native(*values: jax.Array, spec: Spec, platform: str) -> jax.Array:
+    route, arrays = spec.route(values[4:])
+    if route == "both":
+        route, arrays = "indexed", arrays[2:]
+    result = [jax.typeof(values[0])]
+    return ffi.call("update", platform, result, [*values[:4], *arrays], in_place=True, route=route)[
+        0
+    ]
+
+
+update_p = define("update", _result, _formula, _native)
+
+
+def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
+    moving = {k: tangent for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+
+    def formula(moved: dict[int, Any]) -> jax.Array:
+        return _formula(*(moved.get(k, value) for k, value in enumerate(values)), spec=spec)
+
+    tangent = jax.jvp(formula, ({k: values[k] for k in moving},), (moving,))[1]
+    return bind(update_p, *values, spec=spec), tangent
+
+
+def _batch(values: Sequence[Any], axes: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
+    if any(axis is not None for axis in axes[4:]):
+        return batch_by_loop(update_p, values, axes, spec=spec)
+    size = next(v.shape[axis] for v, axis in zip(values, axes, strict=True) if axis is not None)
+    stacked = (batching.bdim_at_front(values[k], axes[k], size) for k in range(4))
+    return bind(update_p, *stacked, *values[4:], spec=spec), 0
+
+
+ad.primitive_jvps[update_p] = _jvp
+batching.primitive_batchers[update_p] = _batch
