@@ -1,7 +1,13 @@
 //! Connection matrices. Rows are presynaptic neurons, columns postsynaptic.
 
+pub(crate) mod columns;
+mod compress;
+pub(crate) mod memory;
 mod sparse;
-mod structure;
+mod split;
+pub(crate) mod structure;
 
+pub use columns::ColumnIndex;
+pub(crate) use compress::{compress, sort_rows};
 pub use sparse::SparseMatrix;
-pub use structure::{ColumnIndex, Structure};
+pub use structure::Structure;

@@ -1,14 +1,24 @@
 //! A matrix of fixed structure.
 
-use super::Structure;
+use super::{ColumnIndex, Structure, compress, sort_rows};
 use crate::error::ensure;
-use crate::{Index, Result, Weight};
+use crate::{Index, Result, Threads, Weight};
 
-/// One weight for each synapse of a fixed [`Structure`].
+/// One weight for each synapse of a fixed [`Structure`], and optionally a [`ColumnIndex`].
+///
+/// ```
+/// use spikemat::matrix::SparseMatrix;
+///
+/// let w = SparseMatrix::from_coo((2, 3), &[1, 0, 1], &[2, 1, 2], &[0.5f32, 1.0, 0.25])?;
+/// assert_eq!(w.structure().indices(), [1, 2]);
+/// assert_eq!(w.data(), [1.0, 0.75]);
+/// # Ok::<(), spikemat::Error>(())
+/// ```
 #[derive(Clone, Debug, PartialEq)]
 pub struct SparseMatrix<W = f32, I = i32> {
-    structure: Structure<I>,
-    data: Vec<W>,
+    pub(crate) structure: Structure<I>,
+    pub(crate) columns: Option<ColumnIndex<I>>,
+    pub(crate) data: Vec<W>,
 }
 
 impl<W: Weight, I: Index> SparseMatrix<W, I> {
@@ -16,7 +26,37 @@ impl<W: Weight, I: Index> SparseMatrix<W, I> {
     pub fn new(structure: Structure<I>, data: Vec<W>) -> Result<Self> {
         let (given, nnz) = (data.len(), structure.nnz());
         ensure!(given == nnz, "data has length {given}, expected {nnz}");
-        Ok(Self { structure, data })
+        Ok(Self::from_valid(structure, data))
+    }
+
+    /// Takes weights that the caller knows to be as many as the synapses.
+    pub(crate) fn from_valid(structure: Structure<I>, data: Vec<W>) -> Self {
+        debug_assert_eq!(structure.nnz(), data.len());
+        Self { structure, columns: None, data }
+    }
+
+    /// Takes the row, column and weight of each entry, in any order. Duplicates add.
+    pub fn from_coo(shape: (usize, usize), rows: &[I], cols: &[I], data: &[W]) -> Result<Self> {
+        Ok(compress(shape, rows, cols.into(), data.into(), Threads::global()?)?.0)
+    }
+
+    /// Takes compressed rows whose columns may be in any order. Duplicates add.
+    pub fn from_csr(
+        shape: (usize, usize),
+        indptr: Vec<I>,
+        indices: Vec<I>,
+        data: Vec<W>,
+    ) -> Result<Self> {
+        Ok(sort_rows(shape, indptr, indices, data, Threads::global()?)?.0)
+    }
+
+    /// Adds a column index, at two indices a synapse, so that work on a column no longer has to
+    /// search every row.
+    pub fn with_column_access(mut self) -> Result<Self> {
+        if self.columns.is_none() {
+            self.columns = Some(self.structure.column_index()?);
+        }
+        Ok(self)
     }
 
     /// Which synapses exist.
@@ -24,9 +64,19 @@ impl<W: Weight, I: Index> SparseMatrix<W, I> {
         &self.structure
     }
 
+    /// The column index, if [`SparseMatrix::with_column_access`] has added one.
+    pub fn column_index(&self) -> Option<&ColumnIndex<I>> {
+        self.columns.as_ref()
+    }
+
     /// The weights in row-major order.
     pub fn data(&self) -> &[W] {
         &self.data
+    }
+
+    /// The weights in row-major order, to change.
+    pub fn data_mut(&mut self) -> &mut [W] {
+        &mut self.data
     }
 
     /// Gives up the structure and the weights.

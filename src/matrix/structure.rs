@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::memory;
 use crate::error::ensure;
 use crate::{Index, Result};
 
@@ -13,48 +14,16 @@ pub struct Structure<I = i32> {
     indices: Vec<I>,
 }
 
-/// The same synapses in compressed columns, with rows ascending in a column.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ColumnIndex<I = i32> {
-    pub(crate) indptr: Vec<I>,
-    pub(crate) indices: Vec<I>,
-    /// Where each entry's value lies in row-major order.
-    pub(crate) positions: Vec<I>,
-}
-
 impl<I: Index> Structure<I> {
     /// Checks and takes CSR arrays.
     pub fn new(shape: (usize, usize), indptr: Vec<I>, indices: Vec<I>) -> Result<Self> {
-        ensure!(shape.0.max(shape.1) <= I::MAX, "shape {shape:?} is too large for the index type");
-        ensure!(
-            indptr.len() == shape.0 + 1,
-            "indptr has length {}, expected {}",
-            indptr.len(),
-            shape.0 + 1
-        );
-        ensure!(
-            indptr[0].as_usize() == 0
-                && indptr.is_sorted()
-                && indptr[shape.0].as_usize() == indices.len(),
-            "indptr must ascend from 0 to the number of entries, {}",
-            indices.len()
-        );
-        let structure = Self { shape, indptr, indices };
-        for row in 0..shape.0 {
-            let columns = &structure.indices[structure.row(row)];
-            ensure!(
-                columns.is_sorted_by(|a, b| a < b)
-                    && columns.iter().all(|j| j.as_usize() < shape.1),
-                "the indices of row {row} must ascend strictly and lie below {}",
-                shape.1
-            );
-        }
-        Ok(structure)
+        check_rows(shape, &indptr, &indices)?;
+        Ok(Self { shape, indptr, indices })
     }
 
     /// Takes CSR arrays that the caller knows to be valid.
     pub(crate) fn from_valid(shape: (usize, usize), indptr: Vec<I>, indices: Vec<I>) -> Self {
-        debug_assert!(Self::new(shape, indptr.clone(), indices.clone()).is_ok());
+        debug_assert!(check_rows(shape, &indptr, &indices).is_ok());
         Self { shape, indptr, indices }
     }
 
@@ -87,4 +56,49 @@ impl<I: Index> Structure<I> {
     pub fn into_parts(self) -> (Vec<I>, Vec<I>) {
         (self.indptr, self.indices)
     }
+}
+
+/// Checks that CSR arrays make a [`Structure`].
+pub(crate) fn check_rows<I: Index>(
+    shape: (usize, usize),
+    indptr: &[I],
+    indices: &[I],
+) -> Result<()> {
+    check_indptr(shape, indptr, indices.len())?;
+    check_indices("indices", indices, shape.1)?;
+    for (row, ends) in indptr.windows(2).enumerate() {
+        let columns = &indices[ends[0].as_usize()..ends[1].as_usize()];
+        ensure!(
+            columns.is_sorted_by(|a, b| a < b),
+            "the indices of row {row} must ascend strictly"
+        );
+    }
+    Ok(())
+}
+
+/// Checks that `indptr` divides `entries` entries among the rows of `shape`.
+pub(crate) fn check_indptr<I: Index>(
+    shape: (usize, usize),
+    indptr: &[I],
+    entries: usize,
+) -> Result<()> {
+    memory::check_size::<I>(shape, entries)?;
+    let (given, expected) = (indptr.len(), shape.0 + 1);
+    ensure!(given == expected, "indptr has length {given}, expected {expected}");
+    ensure!(
+        indptr[0].as_usize() == 0 && indptr.is_sorted() && indptr[shape.0].as_usize() == entries,
+        "indptr must ascend from 0 to the number of entries, {entries}"
+    );
+    Ok(())
+}
+
+/// Checks that every element of the argument `name` lies in `0..limit`.
+pub(super) fn check_indices<I: Index>(name: &str, indices: &[I], limit: usize) -> Result<()> {
+    let at = indices.iter().position(|index| index.as_usize() >= limit).unwrap_or(indices.len());
+    ensure!(
+        at == indices.len(),
+        "{name}[{at}] is {}, expected at least 0 and below {limit}",
+        indices[at]
+    );
+    Ok(())
 }

@@ -1,0 +1,97 @@
+//! The column index: a matrix's synapses by postsynaptic neuron.
+
+use std::ops::Range;
+
+use super::{Structure, memory, split};
+use crate::{Index, Result, Threads};
+
+/// The synapses of a [`Structure`] in compressed columns, with rows ascending in a column.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ColumnIndex<I = i32> {
+    pub(crate) indptr: Vec<I>,
+    pub(crate) indices: Vec<I>,
+    /// Where each entry's value lies in row-major order.
+    pub(crate) positions: Vec<I>,
+}
+
+impl<I: Index> ColumnIndex<I> {
+    /// Where each column starts, and the last one ends.
+    pub fn indptr(&self) -> &[I] {
+        &self.indptr
+    }
+
+    /// The row of each entry.
+    pub fn indices(&self) -> &[I] {
+        &self.indices
+    }
+
+    /// Where each entry's value lies in row-major order.
+    pub fn positions(&self) -> &[I] {
+        &self.positions
+    }
+}
+
+impl<I: Index> Structure<I> {
+    /// Sorts the synapses by column, on the shared [`Threads`].
+    pub fn column_index(&self) -> Result<ColumnIndex<I>> {
+        let mut index = ColumnIndex {
+            indptr: memory::zeros(self.shape().1 + 1)?,
+            indices: memory::zeros(self.nnz())?,
+            positions: memory::zeros(self.nnz())?,
+        };
+        let out = [&mut index.indptr[..], &mut index.indices, &mut index.positions];
+        index_columns(self.indptr(), self.indices(), out, Threads::global()?);
+        Ok(index)
+    }
+}
+
+/// Writes the three arrays of the [`ColumnIndex`] of valid, sorted rows.
+///
+/// This is a counting sort in which a thread owns a range of columns, and finds its stretch of
+/// each row by bisection. So the only scratch is one cursor for each column.
+pub(crate) fn index_columns<I: Index>(
+    indptr: &[I],
+    indices: &[I],
+    [starts, rows, positions]: [&mut [I]; 3],
+    threads: &Threads,
+) {
+    // Every part visits every row, so short rows allow few parts.
+    let parts = split::parts(threads, indices.len()).min(1 + indices.len() / indptr.len());
+
+    starts.fill(I::default());
+    let mut counts = &mut starts[1..];
+    let ranges = split::evenly(counts.len(), parts).into_iter();
+    let tasks: Vec<_> =
+        ranges.map(|columns| (split::take(&mut counts, columns.len()), columns)).collect();
+    threads.for_each(tasks, |(counts, columns)| {
+        visit(indptr, indices, &columns, |_, column, _| _ = split::advance(&mut counts[column]));
+    });
+    split::accumulate(starts);
+
+    threads.for_each(split::shares(starts, parts, rows, positions), |share| {
+        let mut cursors = share.cursors(starts);
+        visit(indptr, indices, &share.groups, |row, column, position| {
+            let entry = split::advance(&mut cursors[column]);
+            share.arrays.0[entry] = I::from_usize(row);
+            share.arrays.1[entry] = I::from_usize(position);
+        });
+    });
+}
+
+/// Calls `each(row, column - columns.start, position)` for the synapses onto `columns`.
+fn visit<I: Index>(
+    indptr: &[I],
+    indices: &[I],
+    columns: &Range<usize>,
+    mut each: impl FnMut(usize, usize, usize),
+) {
+    for (row, ends) in indptr.windows(2).enumerate() {
+        let start = ends[0].as_usize();
+        let entries = &indices[start..ends[1].as_usize()];
+        let first = entries.partition_point(|j| j.as_usize() < columns.start);
+        let inside = entries[first..].iter().take_while(|j| j.as_usize() < columns.end);
+        for (position, column) in (start + first..).zip(inside) {
+            each(row, column.as_usize() - columns.start, position);
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! From entries in any order, with duplicates, to sorted compressed rows.
+
+use std::borrow::Cow;
+
+use num_traits::Zero;
+
+use super::structure::{check_indices, check_indptr};
+use super::{SparseMatrix, Structure, memory, split};
+use crate::error::ensure;
+use crate::{Index, Result, Threads, Weight};
+
+/// Sorts COO triples into a matrix, and counts the entries that were added to an earlier one.
+///
+/// Duplicates add in the order given. Owned `cols` and `data` are reused if `rows` ascends.
+pub(crate) fn compress<W: Weight, I: Index>(
+    shape: (usize, usize),
+    rows: &[I],
+    cols: Cow<'_, [I]>,
+    data: Cow<'_, [W]>,
+    threads: &Threads,
+) -> Result<(SparseMatrix<W, I>, usize)> {
+    let entries = rows.len();
+    ensure!(cols.len() == entries, "col has length {}, expected {entries}", cols.len());
+    ensure!(data.len() == entries, "data has length {}, expected {entries}", data.len());
+    memory::check_size::<I>(shape, entries)?;
+    check_indices("row", rows, shape.0)?;
+    check_indices("col", &cols, shape.1)?;
+
+    let mut indptr = memory::zeros::<I>(shape.0 + 1)?;
+    if rows.is_sorted() {
+        for run in rows.chunk_by(|a, b| a == b) {
+            indptr[run[0].as_usize() + 1] = I::from_usize(run.len());
+        }
+        split::accumulate(&mut indptr);
+        return Ok(merge(shape, indptr, cols.into_owned(), data.into_owned(), threads));
+    }
+    for row in rows {
+        split::advance(&mut indptr[row.as_usize() + 1]);
+    }
+    split::accumulate(&mut indptr);
+    let (mut indices, mut values) = (memory::zeros(entries)?, memory::zeros(entries)?);
+    let shares = split::shares(&indptr, split::parts(threads, entries), &mut indices, &mut values);
+    threads.for_each(shares, |share| {
+        let mut cursors = share.cursors(&indptr);
+        for ((row, &col), &value) in rows.iter().zip(&*cols).zip(&*data) {
+            if let Some(cursor) = cursors.get_mut(row.as_usize().wrapping_sub(share.groups.start)) {
+                let entry = split::advance(cursor);
+                (share.arrays.0[entry], share.arrays.1[entry]) = (col, value);
+            }
+        }
+    });
+    Ok(merge(shape, indptr, indices, values, threads))
+}
+
+/// [`compress`] for entries that are grouped by row already.
+pub(crate) fn sort_rows<W: Weight, I: Index>(
+    shape: (usize, usize),
+    indptr: Vec<I>,
+    indices: Vec<I>,
+    data: Vec<W>,
+    threads: &Threads,
+) -> Result<(SparseMatrix<W, I>, usize)> {
+    let entries = indices.len();
+    ensure!(data.len() == entries, "data has length {}, expected {entries}", data.len());
+    check_indptr(shape, &indptr, entries)?;
+    check_indices("indices", &indices, shape.1)?;
+    Ok(merge(shape, indptr, indices, data, threads))
+}
+
+/// Sorts each row and adds its duplicates, in place.
+fn merge<W: Weight, I: Index>(
+    shape: (usize, usize),
+    mut indptr: Vec<I>,
+    mut indices: Vec<I>,
+    mut data: Vec<W>,
+    threads: &Threads,
+) -> (SparseMatrix<W, I>, usize) {
+    let entries = indices.len();
+    let shares = split::shares(&indptr, split::parts(threads, entries), &mut indices, &mut data);
+    let repeats = threads.map(shares, |mut share| {
+        let (mut scratch, mut repeats) = (Vec::new(), false);
+        for row in share.groups {
+            let length = split::span(&indptr, &(row..row + 1)).len();
+            let columns = split::take(&mut share.arrays.0, length);
+            repeats |= sort_row(columns, split::take(&mut share.arrays.1, length), &mut scratch);
+        }
+        repeats
+    });
+    if repeats.contains(&true) {
+        add_duplicates(&mut indptr, &mut indices, &mut data);
+    }
+    let duplicates = entries - indices.len();
+    (SparseMatrix::from_valid(Structure::from_valid(shape, indptr, indices), data), duplicates)
+}
+
+/// Sorts a row stably by column, and tells whether a column repeats.
+fn sort_row<W: Copy, I: Index>(columns: &mut [I], data: &mut [W], pairs: &mut Vec<(I, W)>) -> bool {
+    if columns.is_sorted_by(|a, b| a < b) {
+        return false;
+    }
+    pairs.clear();
+    pairs.extend(columns.iter().copied().zip(data.iter().copied()));
+    pairs.sort_by_key(|pair| pair.0);
+    for ((column, value), pair) in columns.iter_mut().zip(data).zip(pairs) {
+        (*column, *value) = *pair;
+    }
+    !columns.is_sorted_by(|a, b| a < b)
+}
+
+fn add_duplicates<W: Weight, I: Index>(indptr: &mut [I], indices: &mut Vec<I>, data: &mut Vec<W>) {
+    let (mut read, mut written) = (0, 0);
+    for end in &mut indptr[1..] {
+        while read < end.as_usize() {
+            let column = indices[read];
+            let run = indices[read..end.as_usize()].iter().take_while(|&&j| j == column).count();
+            data[written] = match data[read..read + run] {
+                [only] => only,
+                ref all => W::narrow(all.iter().fold(W::Sum::zero(), |sum, w| sum + w.widen())),
+            };
+            indices[written] = column;
+            (read, written) = (read + run, written + 1);
+        }
+        *end = I::from_usize(written);
+    }
+    indices.truncate(written);
+    indices.shrink_to_fit();
+    data.truncate(written);
+    data.shrink_to_fit();
+}

@@ -1,0 +1,138 @@
+//! Building, checking and searching compressed rows.
+//!
+//! Arrays cross as bytes. `wide` says that indices are `i64` and not `i32`.
+
+use bytemuck::Pod;
+use numpy::{PyArray1, PyReadwriteArray1};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+use crate::element::with_weight;
+use crate::matrix::structure::{check_indptr, check_rows};
+use crate::matrix::{self, SparseMatrix};
+use crate::python::array::{Bytes, borrow, give};
+use crate::{Dtype, Index, Threads, Weight};
+
+type Shape = (usize, usize);
+type Given<'py> = Bound<'py, PyArray1<u8>>;
+
+/// The bytes of an array that Python allocated for a result.
+pub type Out<'py> = PyReadwriteArray1<'py, u8>;
+
+/// Evaluates `$body` with `$I` naming the index type.
+macro_rules! with_index {
+    ($wide:expr, $I:ident => $body:expr) => {
+        if $wide {
+            type $I = i64;
+            $body
+        } else {
+            type $I = i32;
+            $body
+        }
+    };
+}
+
+/// Views `out` as the `length` elements that it must hold.
+pub fn fill<'a, T: Pod>(out: &'a mut Out<'_>, length: usize) -> PyResult<&'a mut [T]> {
+    let elements = match out.as_slice_mut()? {
+        [] => Some(&mut [][..]),
+        bytes => bytemuck::try_cast_slice_mut(bytes).ok(),
+    };
+    elements.filter(|elements| elements.len() == length).ok_or_else(|| {
+        PyValueError::new_err(format!("the result needs an aligned array of {length} elements"))
+    })
+}
+
+fn give_csr<W: Weight, I: Index>(
+    py: Python<'_>,
+    matrix: SparseMatrix<W, I>,
+) -> PyResult<[Given<'_>; 3]> {
+    let (structure, data) = matrix.into_parts();
+    let (indptr, indices) = structure.into_parts();
+    Ok([give(py, indptr)?, give(py, indices)?, give(py, data)?])
+}
+
+/// Sorted `indptr`, `indices` and `data` of COO arrays, or of CSR arrays if `grouped`.
+#[pyfunction]
+fn compress<'py>(
+    py: Python<'py>,
+    shape: Shape,
+    arrays: [Bytes<'py>; 3],
+    grouped: bool,
+    dtype: Dtype,
+    wide: bool,
+) -> PyResult<[Given<'py>; 3]> {
+    let threads = Threads::global()?;
+    with_weight!(dtype, W => with_index!(wide, I => {
+        let (rows, cols) = (borrow::<I>(&arrays[0])?, borrow::<I>(&arrays[1])?);
+        let data = borrow::<W>(&arrays[2])?;
+        let (matrix, _) = py.detach(|| match grouped {
+            true => matrix::sort_rows(shape, rows.into(), cols.into(), data.into(), threads),
+            false => matrix::compress(shape, rows, cols.into(), data.into(), threads),
+        })?;
+        give_csr(py, matrix)
+    }))
+}
+
+/// Raises unless the rows are valid and sorted.
+#[pyfunction]
+fn check(py: Python<'_>, shape: Shape, indptr: Bytes, indices: Bytes, wide: bool) -> PyResult<()> {
+    with_index!(wide, I => {
+        let (indptr, indices) = (borrow::<I>(&indptr)?, borrow::<I>(&indices)?);
+        Ok(py.detach(|| check_rows(shape, indptr, indices))?)
+    })
+}
+
+/// Writes the `indptr`, `indices` and `positions` of the column index of sorted rows.
+#[pyfunction]
+fn index_columns(
+    py: Python<'_>,
+    shape: Shape,
+    indptr: Bytes,
+    indices: Bytes,
+    mut out: [Out; 3],
+    wide: bool,
+) -> PyResult<()> {
+    let threads = Threads::global()?;
+    let [starts, rows, positions] = &mut out;
+    with_index!(wide, I => {
+        let (indptr, indices) = (borrow::<I>(&indptr)?, borrow::<I>(&indices)?);
+        check_indptr(shape, indptr, indices.len())?;
+        let nnz = indices.len();
+        let out = [fill(starts, shape.1 + 1)?, fill(rows, nnz)?, fill(positions, nnz)?];
+        py.detach(|| matrix::columns::index_columns(indptr, indices, out, threads));
+    });
+    Ok(())
+}
+
+/// The slot of each `(row, col)`, or -1. Rows are bisected if they are `sorted`.
+#[pyfunction]
+fn find<'py>(
+    py: Python<'py>,
+    arrays: [Bytes<'py>; 4],
+    sorted: bool,
+    wide: bool,
+) -> PyResult<Given<'py>> {
+    with_index!(wide, I => {
+        let [indptr, indices, rows, cols] = arrays.each_ref().map(borrow::<I>);
+        let (indptr, indices, rows, cols) = (indptr?, indices?, rows?, cols?);
+        let slot = |(row, col): (&I, &I)| {
+            let &[start, end] = indptr.get(row.as_usize()..)?.first_chunk()?;
+            let columns = indices.get(start.as_usize()..end.as_usize())?;
+            let offset = match sorted {
+                true => columns.binary_search(col).ok(),
+                false => columns.iter().position(|j| j == col),
+            };
+            Some(start + I::from_usize(offset?))
+        };
+        let requests = rows.iter().zip(cols);
+        give(py, py.detach(|| requests.map(|request| slot(request).unwrap_or(-1)).collect()))
+    })
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(check, module)?)?;
+    module.add_function(wrap_pyfunction!(compress, module)?)?;
+    module.add_function(wrap_pyfunction!(find, module)?)?;
+    module.add_function(wrap_pyfunction!(index_columns, module)?)
+}
