@@ -1,0 +1,1 @@
+//! CARLsim's connection monitor files.
