@@ -2,7 +2,7 @@
 
 #[cfg(feature = "cpp")]
 mod cpp;
-pub mod cpu;
+mod cpu;
 #[cfg(feature = "cuda")]
 mod cuda;
 mod element;
@@ -14,7 +14,7 @@ pub mod monitor;
 mod python;
 mod threads;
 #[cfg(feature = "xla")]
-pub mod xla;
+mod xla;
 
 pub use element::{Dtype, Event, Index, Real, Weight};
 pub use error::{Error, Result};

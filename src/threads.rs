@@ -53,6 +53,12 @@ impl Threads {
         threads.as_ref().map_err(|message| Error::Invalid(message.clone()))
     }
 
+    /// The calling thread alone.
+    pub fn serial() -> &'static Self {
+        static SERIAL: Threads = Threads { count: 1, pool: OnceLock::new() };
+        &SERIAL
+    }
+
     /// How many threads share the work.
     pub fn count(&self) -> usize {
         self.count
@@ -60,9 +66,6 @@ impl Threads {
 
     /// The workers, unless there are none: they could not start, or stayed behind in a `fork`.
     fn pool(&self) -> Option<&ThreadPool> {
-        if self.count == 1 {
-            return None;
-        }
         let (owner, pool) = self.pool.get_or_init(|| {
             let builder = ThreadPoolBuilder::new().thread_name(|i| format!("spikemat-{i}"));
             (std::process::id(), builder.num_threads(self.count - 1).build().ok())
@@ -78,6 +81,9 @@ impl Threads {
     {
         let tasks = tasks.into_iter();
         let helpers = tasks.len().min(self.count).saturating_sub(1);
+        if helpers == 0 {
+            return tasks.for_each(work);
+        }
         let tasks = Mutex::new(tasks);
         let next = || tasks.lock().ok()?.next();
         self.share(helpers, &|| std::iter::from_fn(next).for_each(&work));
@@ -100,7 +106,7 @@ impl Threads {
 
     /// Runs `job` on the calling thread and on up to `helpers` workers.
     fn share(&self, helpers: usize, job: &(dyn Fn() + Sync)) {
-        let Some(pool) = (helpers > 0).then(|| self.pool()).flatten() else {
+        let Some(pool) = self.pool() else {
             return job();
         };
         let running = AtomicUsize::new(helpers);

@@ -1,1 +1,77 @@
 //! Kernels for the CPU.
+//!
+//! Every call is oriented before it gets here: a synapse leads from an *input* neuron, on the
+//! operand's side, to an *output* neuron, and its weight lies at a *position*. Batches are views
+//! with one sample a row, in either memory order. Indices are never trusted: an entry that is
+//! out of range is ignored.
+
+mod activity;
+mod copy;
+mod dense;
+mod plan;
+mod product;
+mod pull;
+mod rewire;
+mod route;
+mod sampled;
+mod scatter;
+mod scratch;
+mod shared;
+mod simd;
+mod source;
+mod update;
+mod walk;
+
+pub(crate) use activity::Operand;
+pub(crate) use product::{Weights, product};
+pub(crate) use rewire::rewire;
+pub(crate) use route::{Groups, Route, Synapses};
+pub(crate) use sampled::sampled;
+pub(crate) use simd::Simd;
+pub(crate) use update::update;
+
+use crate::{Result, Threads};
+
+/// The threads and the instruction set that a kernel may use.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Cpu<'a> {
+    threads: &'a Threads,
+    simd: Simd,
+    /// The fewest estimated cycles that are worth waking a thread for.
+    grain: f64,
+}
+
+impl<'a> Cpu<'a> {
+    pub(crate) fn new(threads: &'a Threads) -> Result<Self> {
+        Ok(Self { threads, simd: Simd::chosen()?, grain: 100_000.0 })
+    }
+
+    /// Into how many parts to split work of an estimated number of cycles.
+    fn parts(self, cycles: f64) -> usize {
+        ((cycles / self.grain) as usize).clamp(1, self.threads.count())
+    }
+
+    /// The calling thread alone.
+    fn serial(self) -> Self {
+        Self { threads: Threads::serial(), ..self }
+    }
+
+    /// These threads if there is enough work for more than one.
+    fn for_work(self, cycles: f64) -> Self {
+        if self.parts(cycles) > 1 { self } else { self.serial() }
+    }
+
+    /// Runs independent tasks of `cycles` in all. If there are enough to go round, each gets one
+    /// thread; otherwise they take turns with all the threads.
+    fn nest<T, Tasks>(self, cycles: f64, tasks: Tasks, work: impl Fn(Self, T) + Sync)
+    where
+        Tasks: ExactSizeIterator<Item = T> + Send,
+    {
+        let (count, threads) = (tasks.len(), self.threads.count());
+        if count % threads == 0 || count > 2 * threads {
+            self.for_work(cycles).threads.for_each(tasks, |task| work(self.serial(), task));
+        } else {
+            tasks.for_each(|task| work(self, task));
+        }
+    }
+}

@@ -1,1 +1,17 @@
 //! The handlers that XLA calls.
+//!
+//! [`frame`] reads XLA's call frame, [`call`] checks it against what each operator takes, and a
+//! backend runs the result.
+
+mod call;
+mod cpu;
+mod float_mode;
+mod frame;
+#[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
+mod sys;
+
+pub(crate) use cpu::HANDLERS as CPU_HANDLERS;
+
+/// What XLA calls, both to run an operator and to ask for its metadata.
+pub(crate) type Handler =
+    unsafe extern "C" fn(*mut sys::XLA_FFI_CallFrame) -> *mut sys::XLA_FFI_Error;

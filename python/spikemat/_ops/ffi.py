@@ -4,8 +4,30 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jaxlib.version
 
-PLATFORMS: tuple[str, ...] = ()
+from .._core import xla
+
+PLATFORMS = ("cpu",)
+
+_OLDEST_JAXLIB = (0, 10, 2)
+
+
+def _register() -> None:
+    # A handler that XLA rejects as too new would keep JAX's whole CPU backend from starting.
+    if jaxlib.version.__version_info__ < _OLDEST_JAXLIB:
+        raise ImportError(
+            f"spikemat needs jaxlib {'.'.join(map(str, _OLDEST_JAXLIB))} or later, "
+            f"but found {jaxlib.version.__version__}: run `pip install --upgrade jax`"
+        )
+    # These raise if SPIKEMAT_NUM_THREADS or SPIKEMAT_SIMD is wrong: better now than in a kernel.
+    xla.threads()
+    xla.simd()
+    for name, handler in xla.handlers():
+        jax.ffi.register_ffi_target(f"spikemat_{name}", handler, platform="cpu")
+
+
+_register()
 
 
 def call(

@@ -148,9 +148,9 @@ def _transpose_product(y: Any, w: Any, x: Any, *arrays: Any, spec: Spec) -> list
         # One weight for all: Σ_e sampled(x, y)[e] = y · product(1, x), with no array of synapses.
         one = jnp.ones((), jnp.promote_types(y.dtype, np.float32))
         counts = bind(product_p, one, x if spec.binary else x.astype(one.dtype), *arrays, spec=spec)
-        cotangents[0] = (
-            jnp.where(counts == 0, 0, counts * y.astype(one.dtype)).sum().astype(y.dtype)
-        )
+        # What nothing reached adds 0. A finite `y` must stay, as `counts` has a derivative at 0.
+        reached = jnp.where((counts == 0) & ~jnp.isfinite(y), 0, y)
+        cotangents[0] = (counts * reached.astype(one.dtype)).sum().astype(y.dtype)
     return cotangents
 
 

@@ -1,0 +1,195 @@
+//! The operand of a kernel: which neurons are active in each sample, as bits, and their values.
+
+use std::ops::Range;
+
+use ndarray::ArrayView2;
+
+use super::Cpu;
+use super::scratch::Scratch;
+use super::simd::{Isa, vectorized};
+use crate::{Event, Weight};
+
+/// A batch of events, or of numbers of which the nonzero ones count as active.
+pub(crate) struct Operand<'a, W> {
+    pub(super) samples: usize,
+    pub(super) neurons: usize,
+    /// A [`Set`] for each sample.
+    bits: Scratch<u64>,
+    /// `None` for events.
+    pub(super) values: Option<ArrayView2<'a, W>>,
+}
+
+/// Some neurons, as bits. There is at least one clear bit beyond the last neuron.
+pub(super) type Set = [u64];
+
+impl<'a, W: Weight> Operand<'a, W> {
+    pub(crate) fn events<E: Event>(cpu: Cpu<'_>, events: ArrayView2<'_, E>) -> Self {
+        let (samples, neurons) = events.dim();
+        Self { samples, neurons, bits: sets(cpu, events, E::fired), values: None }
+    }
+
+    pub(crate) fn values(cpu: Cpu<'_>, values: ArrayView2<'a, W>) -> Self {
+        let (samples, neurons) = values.dim();
+        let bits = sets(cpu, values, |x| x.widen() != W::Sum::default());
+        Self { samples, neurons, bits, values: Some(values) }
+    }
+
+    /// The events of one sample.
+    pub(crate) fn sample(&self, sample: usize) -> Self {
+        let set = self.sets(sample..sample + 1);
+        let mut bits = Scratch::new(set.len());
+        bits.copy_from_slice(set);
+        Self { samples: 1, neurons: self.neurons, bits, values: None }
+    }
+
+    fn sets(&self, samples: Range<usize>) -> &[u64] {
+        let words = words(self.neurons);
+        &self.bits[samples.start * words..samples.end * words]
+    }
+
+    /// The neurons that are active in any of `samples`.
+    pub(super) fn union(&self, samples: Range<usize>) -> Vec<u64> {
+        let mut sets = self.sets(samples).chunks_exact(words(self.neurons));
+        let mut union = sets.next().unwrap_or_default().to_vec();
+        for set in sets {
+            union.iter_mut().zip(set).for_each(|(all, one)| *all |= one);
+        }
+        union
+    }
+
+    /// The number of active elements.
+    pub(super) fn count(&self, cpu: Cpu<'_>) -> usize {
+        count(cpu, &self.bits)
+    }
+
+    /// For each neuron, the bits of those among at most 64 `samples` in which it is active.
+    pub(super) fn masks(&self, cpu: Cpu<'_>, samples: Range<usize>) -> Scratch<u64> {
+        let mut masks = Scratch::new(self.neurons);
+        let shape = (samples.len(), self.neurons);
+        transpose(cpu, self.sets(samples), 64 * words(self.neurons), shape, &mut masks);
+        masks
+    }
+}
+
+fn words(neurons: usize) -> usize {
+    neurons / 64 + 1
+}
+
+pub(super) fn count(cpu: Cpu<'_>, bits: &[u64]) -> usize {
+    vectorized!(cpu.simd, |_isa| bits.iter().map(|word| word.count_ones() as usize).sum())
+}
+
+/// Calls `visit` with the number of each set bit in `range`, ascending.
+#[inline(always)]
+pub(super) fn for_each_member(bits: &[u64], range: Range<usize>, mut visit: impl FnMut(usize)) {
+    for (k, &word) in bits.iter().enumerate().take(range.end.div_ceil(64)).skip(range.start / 64) {
+        let mut word = word;
+        while word != 0 {
+            let member = 64 * k + word.trailing_zeros() as usize;
+            word &= word - 1;
+            if range.contains(&member) {
+                visit(member);
+            }
+        }
+    }
+}
+
+/// One [`Set`] for each row of `x`, read in the order in which it lies in memory.
+fn sets<E: Copy + Sync>(
+    cpu: Cpu<'_>,
+    x: ArrayView2<'_, E>,
+    is_active: impl Fn(E) -> bool + Copy + Sync,
+) -> Scratch<u64> {
+    let (samples, neurons) = x.dim();
+    let pack_rows = |elements: &[E], length: usize| {
+        let words = words(length);
+        let mut bits = Scratch::new(elements.len() / length * words);
+        let share = bits.len().div_ceil(cpu.parts(size_of_val(elements) as f64 / 8.0));
+        cpu.threads.for_each(bits.chunks_mut(share).enumerate(), |(part, mut bits)| {
+            let (mut row, mut word) = (part * share / words, part * share % words);
+            while let Some(bits) = bits.split_off_mut(..bits.len().min(words - word))
+                && !bits.is_empty()
+            {
+                pack(cpu, &elements[row * length..][64 * word..length], bits, is_active);
+                (row, word) = (row + 1, 0);
+            }
+        });
+        bits
+    };
+    if x.is_empty() {
+        Scratch::zeroed(samples * words(neurons))
+    } else if let (None, Some(elements)) = (x.as_slice(), x.t().to_slice()) {
+        let mut bits = Scratch::new(samples * words(neurons));
+        transpose(
+            cpu,
+            &pack_rows(elements, elements.len()),
+            samples,
+            (neurons, samples),
+            &mut bits,
+        );
+        bits
+    } else {
+        pack_rows(x.as_standard_layout().as_slice().unwrap_or_default(), neurons)
+    }
+}
+
+/// Fills `bits` with a bit for each of the first `elements`, and clear bits once they run out.
+fn pack<E: Copy>(cpu: Cpu<'_>, elements: &[E], bits: &mut [u64], is_active: impl Fn(E) -> bool) {
+    let (whole, rest) = elements.as_chunks::<64>();
+    vectorized!(cpu.simd, |isa| for (word, elements) in bits.iter_mut().zip(whole) {
+        let mut flags = [0; 64];
+        for (flag, &element) in flags.iter_mut().zip(elements) {
+            *flag = u8::from(is_active(element));
+        }
+        *word = isa.pack(flags);
+    });
+    if let Some(last) = bits.get_mut(whole.len()) {
+        *last = rest.iter().rev().fold(0, |word, &x| word << 1 | u64::from(is_active(x)));
+    }
+}
+
+/// Transposes a matrix of bits whose rows start `stride` bits apart and that has no other bit
+/// set. Each row of the result takes an equal share of `to`.
+fn transpose(cpu: Cpu<'_>, from: &[u64], stride: usize, shape: (usize, usize), to: &mut [u64]) {
+    let (rows, columns) = shape;
+    let words = to.len() / columns.max(1);
+    to.fill(0);
+    if count(cpu, from) < 32 * rows.div_ceil(64) * columns.div_ceil(64) {
+        return for_each_member(from, 0..64 * from.len(), |bit| {
+            let (row, column) = (bit / stride, bit % stride);
+            to[column * words + row / 64] |= 1 << (row % 64);
+        });
+    }
+    let word = |k: usize| u128::from(from.get(k).copied().unwrap_or(0));
+    vectorized!(cpu.simd, |_isa| for row in (0..rows).step_by(64) {
+        for column in (0..columns).step_by(64) {
+            let mut block = [0; 64];
+            for (bits, row) in block.iter_mut().zip(row..rows) {
+                let bit = row * stride + column;
+                *bits = ((word(bit / 64) | word(bit / 64 + 1) << 64) >> (bit % 64)) as u64;
+            }
+            exchange::<32>(&mut block);
+            exchange::<16>(&mut block);
+            exchange::<8>(&mut block);
+            exchange::<4>(&mut block);
+            exchange::<2>(&mut block);
+            exchange::<1>(&mut block);
+            for (bits, column) in block.iter().zip(column..columns) {
+                to[column * words + row / 64] = *bits;
+            }
+        }
+    });
+}
+
+/// Exchanges the two off-diagonal quarters of every square of `2·SIDE` bits a side.
+#[inline(always)]
+fn exchange<const SIDE: usize>(block: &mut [u64; 64]) {
+    let low_halves = u64::MAX / ((1 << SIDE) + 1);
+    for rows in block.chunks_exact_mut(2 * SIDE) {
+        for k in 0..SIDE {
+            let difference = (rows[k] >> SIDE ^ rows[k + SIDE]) & low_halves;
+            rows[k] ^= difference << SIDE;
+            rows[k + SIDE] ^= difference;
+        }
+    }
+}

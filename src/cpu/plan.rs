@@ -1,0 +1,94 @@
+//! Choosing a traversal from the activity, by estimating what each would cost.
+//!
+//! The figures are rough cycles, fitted to the benchmark's sweep. They depend on nothing but the
+//! operand and the sizes, so the same input is always summed in the same order.
+
+use super::activity::count;
+use super::simd::WIDTH;
+use super::{Cpu, Operand, Route, Synapses};
+use crate::Weight;
+
+/// The most samples that masks cover in one pass over the groups of a [`Route::Pull`].
+pub(super) const MOST_LANES: usize = 64;
+
+/// How a kernel goes through a batch.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Plan<'a, I> {
+    pub(super) route: Route<&'a [I]>,
+    /// Whether samples share a pass, one in each lane.
+    pub(super) lanes: bool,
+    /// Whether to sum every entry of a [`Route::Pull`] rather than look for the active ones.
+    pub(super) whole: bool,
+    pub(super) cycles: f64,
+}
+
+/// What a plan is for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Task {
+    Product,
+    /// The weight gradient, or an update.
+    PerSynapse,
+}
+
+/// Testing one entry's input.
+const PROBE: f64 = 1.2;
+/// Starting on an active input's group.
+const GROUP: f64 = 30.0;
+
+/// Every plan that could serve. There is none for a dense matrix.
+pub(super) fn candidates<'a, W: Weight, I: Copy>(
+    cpu: Cpu<'_>,
+    synapses: Synapses<&'a [I]>,
+    x: &Operand<'_, W>,
+    task: Task,
+) -> Vec<Plan<'a, I>> {
+    let routes = match synapses {
+        Synapses::Sparse(route) => [Some(route), None],
+        Synapses::Both { pull, indexed } => [Some(pull), Some(indexed)],
+        Synapses::Dense { .. } => [None, None],
+    };
+    let mut plans = Vec::new();
+    for route in routes.into_iter().flatten() {
+        let is_pull = task == Task::Product && matches!(route, Route::Pull(_));
+        let entries = route.entries() as f64;
+        let degree = entries / x.neurons.max(1) as f64;
+        for lanes in [false, true].into_iter().take(x.samples) {
+            let width = match lanes {
+                false => 1,
+                true if is_pull && x.values.is_none() => x.samples.min(MOST_LANES),
+                true => WIDTH,
+            };
+            let passes = x.samples.div_ceil(width) as f64;
+            let active = if lanes { active_in_tiles(cpu, x, width) } else { x.count(cpu) } as f64;
+            let vectors = if lanes { width.div_ceil(WIDTH) as f64 } else { 0.0 };
+            let visit = 1.5 + vectors * if task == Task::Product { 2.5 } else { 3.5 };
+            let cycles = match route {
+                Route::Push(_) => active * (GROUP + degree * visit),
+                Route::Indexed(..) => active * (GROUP + degree * (visit + 6.0)),
+                _ => passes * entries * PROBE + active * degree * (visit + 4.0),
+            };
+            plans.push(Plan { route, lanes, whole: false, cycles });
+            if is_pull {
+                let cycles = passes * entries * (1.7 + 1.2 * vectors);
+                plans.push(Plan { route, lanes, whole: true, cycles });
+            }
+        }
+    }
+    plans
+}
+
+/// The cheapest of the [`candidates`].
+pub(super) fn choose<'a, W: Weight, I: Copy>(
+    cpu: Cpu<'_>,
+    synapses: Synapses<&'a [I]>,
+    x: &Operand<'_, W>,
+    task: Task,
+) -> Option<Plan<'a, I>> {
+    candidates(cpu, synapses, x, task).into_iter().min_by(|a, b| a.cycles.total_cmp(&b.cycles))
+}
+
+/// The inputs that are active in any lane, summed over tiles of `width` samples.
+fn active_in_tiles<W: Weight>(cpu: Cpu<'_>, x: &Operand<'_, W>, width: usize) -> usize {
+    let tiles = (0..x.samples).step_by(width).map(|first| first..x.samples.min(first + width));
+    tiles.map(|samples| count(cpu, &x.union(samples))).sum()
+}

@@ -1,0 +1,72 @@
+//! The product over entries grouped by output. Threads share out the outputs.
+
+use ndarray::{ArrayViewMut2, Axis};
+
+use super::Groups;
+use super::copy::copy;
+use super::product::{Accumulate, Job};
+use super::scratch::Scratch;
+use super::simd::vectorized;
+use super::source::{Source, Tile, as_batch};
+use super::walk::{scan_groups, split_evenly};
+use crate::{Index, Weight};
+
+/// How many sums to hold at a time: few enough to stay in the first-level cache.
+const BLOCK: usize = 2048;
+
+/// Computes one tile of samples.
+pub(super) fn pull<S: Source<W::Sum>, W: Weight, I: Index>(
+    job: Job<'_, '_, W, I>,
+    groups: Groups<&[I]>,
+    tile: &Tile<S>,
+    y: ArrayViewMut2<'_, W>,
+) {
+    // An output's sum does not depend on the split, so small parts can even out the load.
+    let parts = match job.cpu.parts(job.plan.cycles) {
+        1 => 1,
+        threads => 8 * threads,
+    };
+    let (mut tasks, mut rest, mut first) = (Vec::with_capacity(parts), y, 0);
+    for entries in split_evenly(groups.indices.len(), parts).skip(1) {
+        let end = groups.covering(&entries).start.max(first);
+        let (y, others) = rest.split_at(Axis(1), end - first);
+        tasks.push((groups.slice(first..end), y));
+        (rest, first) = (others, end);
+    }
+    tasks.push((groups.slice(first..groups.count()), rest));
+
+    job.cpu.threads.for_each(tasks, |(groups, mut y)| {
+        let mut sums = Scratch::<S::Lanes>::new(y.ncols().min(BLOCK / S::LANES));
+        for (k, y) in y.axis_chunks_iter_mut(Axis(1), BLOCK / S::LANES).enumerate() {
+            let (first, sums) = (k * BLOCK / S::LANES, &mut sums[..y.ncols()]);
+            sum_block(job, groups.slice(first..first + sums.len()), tile, sums);
+            copy(job.cpu.simd, as_batch::<W::Sum, _>(sums, y.nrows()).view(), y);
+        }
+    });
+}
+
+#[inline(never)]
+fn sum_block<S: Source<W::Sum>, W: Weight, I: Index>(
+    job: Job<'_, '_, W, I>,
+    groups: Groups<&[I]>,
+    tile: &Tile<S>,
+    sums: &mut [S::Lanes],
+) {
+    let simd = job.cpu.simd;
+    if job.plan.whole {
+        vectorized!(simd, |isa| {
+            let (groups, weights, table) = (groups, job.weights, tile.source.table());
+            for (output, sums) in sums.iter_mut().enumerate() {
+                *sums = S::sum_run(isa, table, groups.indices, weights, groups.span(output));
+            }
+        });
+    } else {
+        bytemuck::fill_zeroes(sums);
+        vectorized!(simd, |isa| {
+            let (weights, table) = (job.weights, tile.source.table());
+            let mut visitor = Accumulate::<S, W, _> { isa, table, weights, sums };
+            let (outputs, entries) = (0..groups.count(), 0..groups.indices.len());
+            scan_groups(simd, groups, outputs, tile.active(), entries, &mut visitor);
+        });
+    }
+}

@@ -1,0 +1,81 @@
+//! Working memory that is reused from call to call, because fresh pages cost more than a kernel.
+
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+use std::sync::Mutex;
+
+use bytemuck::{Pod, Zeroable};
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+struct Line([u8; 64]);
+
+/// The allocator is quick enough below this many lines.
+const SMALL: usize = 256;
+/// The most lines that stay in the pool: 256 MiB.
+const KEPT: usize = 4 << 20;
+
+/// Idle buffers, the oldest first.
+static POOL: Mutex<Vec<Vec<Line>>> = Mutex::new(Vec::new());
+
+/// A slice that starts on a cache line.
+pub(super) struct Scratch<T> {
+    lines: Vec<Line>,
+    length: usize,
+    element: PhantomData<T>,
+}
+
+impl<T: Pod> Scratch<T> {
+    /// `length` elements of arbitrary value.
+    pub(super) fn new(length: usize) -> Self {
+        let needed = length.saturating_mul(size_of::<T>()).div_ceil(size_of::<Line>());
+        let reuse = || {
+            let mut pool = POOL.lock().ok()?;
+            let fitting =
+                pool.iter().rposition(|idle| (needed..=2 * needed).contains(&idle.len()))?;
+            Some(pool.remove(fitting))
+        };
+        let lines = (needed >= SMALL).then(reuse).flatten().unwrap_or_else(|| {
+            // A panic reaches the caller as an error, where a failed `vec!` would abort.
+            bytemuck::allocation::try_zeroed_vec(needed).expect("out of memory for a kernel")
+        });
+        Self { lines, length, element: PhantomData }
+    }
+
+    pub(super) fn zeroed(length: usize) -> Self {
+        let mut scratch = Self::new(length);
+        bytemuck::fill_zeroes(&mut scratch);
+        scratch
+    }
+}
+
+impl<T> Drop for Scratch<T> {
+    fn drop(&mut self) {
+        if self.lines.len() >= SMALL
+            && let Ok(mut pool) = POOL.lock()
+        {
+            pool.push(std::mem::take(&mut self.lines));
+            while pool.len() > 256 || pool.iter().map(Vec::len).sum::<usize>() > KEPT {
+                pool.remove(0);
+            }
+        }
+    }
+}
+
+impl<T: Pod> Deref for Scratch<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        let bytes: &[u8] = bytemuck::cast_slice(&self.lines);
+        bytemuck::cast_slice(&bytes[..self.length * size_of::<T>()])
+    }
+}
+
+impl<T: Pod> DerefMut for Scratch<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [T] {
+        let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut self.lines);
+        bytemuck::cast_slice_mut(&mut bytes[..self.length * size_of::<T>()])
+    }
+}

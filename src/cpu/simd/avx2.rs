@@ -1,0 +1,176 @@
+//! AVX2 with FMA: a vector of `f32` is two registers.
+
+use std::arch::x86_64::*;
+use std::array::from_fn;
+
+use bytemuck::cast;
+
+use super::{Isa, Portable, Vector};
+use crate::{Index, Real};
+
+pulp::simd_type!({
+    pub(crate) struct Avx2 {
+        sse: f!("sse"),
+        sse2: f!("sse2"),
+        sse3: f!("sse3"),
+        avx: f!("avx"),
+        avx2: f!("avx2"),
+        fma: f!("fma"),
+        bmi1: f!("bmi1"),
+        bmi2: f!("bmi2"),
+        popcnt: f!("popcnt"),
+    }
+});
+
+type Pair = [__m256; 2];
+
+/// For each byte, its bits as eight lanes of all ones or all zeros.
+#[repr(align(32))]
+struct LaneMasks([[u32; 8]; 256]);
+
+static LANE_MASKS: LaneMasks = {
+    let mut masks = [[0; 8]; 256];
+    let mut i = 0;
+    while i < 256 * 8 {
+        masks[i / 8][i % 8] = ((i / 8) as u32 >> (i % 8) & 1).wrapping_neg();
+        i += 1;
+    }
+    LaneMasks(masks)
+};
+
+/// Evaluates `$body` for `$half` 0 and 1. A closure would not be sure to be inlined.
+macro_rules! pair {
+    (|$half:ident| $body:expr) => {
+        [
+            {
+                let $half = 0;
+                $body
+            },
+            {
+                let $half = 1;
+                $body
+            },
+        ]
+    };
+}
+
+#[inline(always)]
+fn expand(mask: u16) -> Pair {
+    pair!(|half| cast(LANE_MASKS.0[usize::from(mask) >> (8 * half) & 0xff]))
+}
+
+impl Isa for Avx2 {
+    #[inline(always)]
+    fn pack(self, flags: [u8; 64]) -> u64 {
+        let (avx2, bytes) = (self.avx2, cast::<_, [__m256i; 2]>(flags));
+        cast(pair!(|half| avx2._mm256_movemask_epi8(avx2._mm256_slli_epi16::<7>(bytes[half]))))
+    }
+
+    #[inline(always)]
+    fn probe<I: Index>(self, set: &[u64], indices: &Vector<I>) -> u16 {
+        let (4, Some(last @ 0..=0x7fff_ffff)) = (size_of::<I>(), (set.len() * 64).checked_sub(1))
+        else {
+            return Portable.probe(set, indices);
+        };
+        let (avx, avx2, indices) = (self.avx, self.avx2, cast::<_, [__m256i; 2]>(*indices));
+        let [low, high] = pair!(|half| {
+            let bits = avx2._mm256_min_epu32(indices[half], avx._mm256_set1_epi32(last as i32));
+            let words = avx2._mm256_srli_epi32::<5>(bits);
+            // SAFETY: AVX2 is there, and no lane of `bits` is beyond the last bit of `set`.
+            let words = unsafe { _mm256_i32gather_epi32::<4>(set.as_ptr().cast(), words) };
+            let to_sign = avx2._mm256_andnot_si256(bits, avx._mm256_set1_epi32(31));
+            avx._mm256_movemask_ps(cast(avx2._mm256_sllv_epi32(words, to_sign)))
+        });
+        (low | high << 8) as u16
+    }
+
+    #[inline(always)]
+    fn gather<A: Real, I: Index>(self, table: &[A], indices: &Vector<I>, mask: u16) -> Vector<A> {
+        let (4, 4, Ok(length)) = (size_of::<A>(), size_of::<I>(), i32::try_from(table.len()))
+        else {
+            return Portable.gather(table, indices, mask);
+        };
+        let (avx, indices) = (self.avx, cast::<_, [__m256i; 2]>(*indices));
+        cast(pair!(|half| {
+            let below = self.avx2._mm256_cmpgt_epi32(avx._mm256_set1_epi32(length), indices[half]);
+            // Only sign bits count in a gather's mask, so this clears those of negative indices.
+            let inside = avx._mm256_andnot_ps(cast(indices[half]), cast(below));
+            let wanted = avx._mm256_and_ps(inside, expand(mask)[half]);
+            let zero = avx._mm256_setzero_ps();
+            // SAFETY: AVX2 is there, `A` is `f32`, and only indices inside `table` are loaded.
+            unsafe {
+                _mm256_mask_i32gather_ps::<4>(zero, table.as_ptr().cast(), indices[half], wanted)
+            }
+        }))
+    }
+
+    #[inline(always)]
+    fn keep<A: Real>(self, x: Vector<A>, mask: u16) -> Vector<A> {
+        if size_of::<A>() != 4 {
+            return Portable.keep(x, mask);
+        }
+        cast(pair!(|half| self.avx._mm256_and_ps(cast::<_, Pair>(x)[half], expand(mask)[half])))
+    }
+
+    #[inline(always)]
+    fn splat<A: Real>(self, x: A) -> Vector<A> {
+        if size_of::<A>() != 4 {
+            return Portable.splat(x);
+        }
+        cast([self.avx._mm256_set1_ps(cast(x)); 2])
+    }
+
+    #[inline(always)]
+    fn add<A: Real>(self, a: Vector<A>, b: Vector<A>) -> Vector<A> {
+        if size_of::<A>() != 4 {
+            return Portable.add(a, b);
+        }
+        let (a, b): (Pair, Pair) = (cast(a), cast(b));
+        cast(pair!(|half| self.avx._mm256_add_ps(a[half], b[half])))
+    }
+
+    #[inline(always)]
+    fn add_product<A: Real>(self, sums: Vector<A>, x: Vector<A>, factor: Vector<A>) -> Vector<A> {
+        if size_of::<A>() != 4 {
+            return Portable.add_product(sums, x, factor);
+        }
+        let (avx, sums, x, factor): (_, Pair, Pair, Pair) =
+            (self.avx, cast(sums), cast(x), cast(factor));
+        cast(pair!(|half| {
+            let nonzero = avx._mm256_cmp_ps::<_CMP_NEQ_UQ>(x[half], avx._mm256_setzero_ps());
+            self.fma._mm256_fmadd_ps(x[half], avx._mm256_and_ps(factor[half], nonzero), sums[half])
+        }))
+    }
+
+    #[inline(always)]
+    fn total<A: Real>(self, x: Vector<A>) -> A {
+        if size_of::<A>() != 4 {
+            return Portable.total(x);
+        }
+        let (sse, [low, high]) = (self.sse, cast::<_, Pair>(x));
+        let [low, high]: [__m128; 2] = cast(self.avx._mm256_add_ps(low, high));
+        let four = sse._mm_add_ps(low, high);
+        let two = sse._mm_add_ps(four, sse._mm_movehl_ps(four, four));
+        cast(sse._mm_cvtss_f32(sse._mm_add_ss(two, self.sse3._mm_movehdup_ps(two))))
+    }
+
+    #[inline(always)]
+    fn transpose<A: Real>(self, block: [[A; 8]; 8]) -> [[A; 8]; 8] {
+        if size_of::<A>() != 4 {
+            return Portable.transpose(block);
+        }
+        let (avx, rows) = (self.avx, cast::<_, [[__m128; 2]; 8]>(block));
+        // Rows k and k + 4 share a register, which leaves 4 × 4 transposes within its halves.
+        cast(pair!(|half| {
+            let [a, b, c, d]: [__m256; 4] = from_fn(|k| cast([rows[k][half], rows[k + 4][half]]));
+            let (ac0, ac1) = (avx._mm256_unpacklo_ps(a, c), avx._mm256_unpackhi_ps(a, c));
+            let (bd0, bd1) = (avx._mm256_unpacklo_ps(b, d), avx._mm256_unpackhi_ps(b, d));
+            [
+                avx._mm256_unpacklo_ps(ac0, bd0),
+                avx._mm256_unpackhi_ps(ac0, bd0),
+                avx._mm256_unpacklo_ps(ac1, bd1),
+                avx._mm256_unpackhi_ps(ac1, bd1),
+            ]
+        }))
+    }
+}

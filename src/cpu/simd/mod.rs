@@ -1,0 +1,185 @@
+//! The few vector operations that the kernels need, and the run-time choice among their versions.
+//!
+//! [`Isa`]'s provided methods are the portable path, written so that LLVM vectorises them for
+//! SSE2 and NEON. The x86 paths replace them for `f32` and `i32`.
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+
+use std::array::from_fn;
+use std::sync::OnceLock;
+
+use crate::{Error, Index, Real, Result};
+
+/// The lanes of a [`Vector`].
+pub(super) const WIDTH: usize = 16;
+
+/// One AVX-512 register of `f32`, or several narrower ones.
+pub(super) type Vector<T> = [T; WIDTH];
+
+const VARIABLE: &str = "SPIKEMAT_SIMD";
+
+/// An instruction set that this CPU has.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Simd {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2(avx2::Avx2),
+    #[cfg(target_arch = "x86_64")]
+    Avx512(avx512::Avx512),
+}
+
+impl Simd {
+    /// All that this CPU has, the widest last.
+    pub(crate) fn available() -> impl Iterator<Item = Self> {
+        let all = [
+            Some(Self::Portable),
+            #[cfg(target_arch = "x86_64")]
+            avx2::Avx2::try_new().map(Self::Avx2),
+            #[cfg(target_arch = "x86_64")]
+            avx512::Avx512::try_new().map(Self::Avx512),
+        ];
+        all.into_iter().flatten()
+    }
+
+    /// The one that `SPIKEMAT_SIMD` names, or else the widest.
+    pub(crate) fn chosen() -> Result<Self> {
+        static CHOSEN: OnceLock<Result<Simd, String>> = OnceLock::new();
+        let choice = CHOSEN.get_or_init(|| {
+            let wanted = std::env::var_os(VARIABLE).unwrap_or_default();
+            let allowed =
+                |simd: &Self| wanted.is_empty() || wanted.eq_ignore_ascii_case(simd.name());
+            Self::available().filter(allowed).last().ok_or_else(|| {
+                let names: Vec<_> = Self::available().map(Self::name).collect();
+                format!("{VARIABLE} is {wanted:?}, expected one that this CPU has: {names:?}")
+            })
+        });
+        choice.clone().map_err(Error::Invalid)
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Portable => "portable",
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(_) => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(_) => "avx512",
+        }
+    }
+}
+
+/// Compiles `$body` for each instruction set, with `$isa` its [`Isa`], and runs the chosen one.
+/// Only what is inlined into the body gets the wider instructions.
+macro_rules! vectorized {
+    ($simd:expr, |$isa:ident| $body:expr) => {
+        match $simd {
+            $crate::cpu::Simd::Portable => {
+                let $isa = $crate::cpu::simd::Portable;
+                $body
+            }
+            #[cfg(target_arch = "x86_64")]
+            $crate::cpu::Simd::Avx2($isa) => $isa.vectorize(
+                #[inline(always)]
+                || $body,
+            ),
+            #[cfg(target_arch = "x86_64")]
+            $crate::cpu::Simd::Avx512($isa) => $isa.vectorize(
+                #[inline(always)]
+                || $body,
+            ),
+        }
+    };
+}
+pub(super) use vectorized;
+
+/// Vector operations. A value of an implementing type proves that the CPU has its instructions.
+pub(super) trait Isa: Copy {
+    /// Bit `k` is `flags[k]`, which is 0 or 1.
+    #[inline(always)]
+    fn pack(self, flags: [u8; 64]) -> u64 {
+        let bytes: [[u8; 8]; 8] = bytemuck::cast(flags);
+        // The product collects the low bit of each byte in the top byte.
+        let collect =
+            |eight| (u64::from_le_bytes(eight).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u8;
+        u64::from_le_bytes(bytes.map(collect))
+    }
+
+    /// Bit `k` is bit `indices[k]` of `set`, or the last bit of `set` for an index beyond it.
+    #[inline(always)]
+    fn probe<I: Index>(self, set: &[u64], indices: &Vector<I>) -> u16 {
+        let last = set.len() * 64 - 1;
+        let mut hits = 0;
+        for index in indices.iter().rev() {
+            let bit = index.as_usize().min(last);
+            hits = hits * 2 + (set[bit / 64] >> (bit % 64) & 1) as u16;
+        }
+        hits
+    }
+
+    /// `table[indices[k]]` in the lanes that `mask` selects; 0 elsewhere, and for a bad index.
+    #[inline(always)]
+    fn gather<A: Real, I: Index>(self, table: &[A], indices: &Vector<I>, mask: u16) -> Vector<A> {
+        let found = from_fn(|k| table.get(indices[k].as_usize()).copied().unwrap_or_default());
+        self.keep(found, mask)
+    }
+
+    /// `x` in the lanes that `mask` selects, and 0 elsewhere.
+    #[inline(always)]
+    fn keep<A: Real>(self, x: Vector<A>, mask: u16) -> Vector<A> {
+        from_fn(|k| if u32::from(mask) & 1 << k != 0 { x[k] } else { A::zero() })
+    }
+
+    #[inline(always)]
+    fn splat<A: Real>(self, x: A) -> Vector<A> {
+        [x; WIDTH]
+    }
+
+    #[inline(always)]
+    fn add<A: Real>(self, a: Vector<A>, b: Vector<A>) -> Vector<A> {
+        from_fn(|k| a[k] + b[k])
+    }
+
+    /// `sums + x` in the lanes that `mask` selects, and `sums` elsewhere.
+    #[inline(always)]
+    fn add_where<A: Real>(self, sums: Vector<A>, x: Vector<A>, mask: u16) -> Vector<A> {
+        self.add(sums, self.keep(x, mask))
+    }
+
+    /// `sums + x·factor`, where a zero in `x` adds 0 even if the factor is not finite.
+    #[inline(always)]
+    fn add_product<A: Real>(self, sums: Vector<A>, x: Vector<A>, factor: Vector<A>) -> Vector<A> {
+        from_fn(|k| sums[k] + if x[k] != A::zero() { x[k] * factor[k] } else { A::zero() })
+    }
+
+    /// The sum of the lanes.
+    #[inline(always)]
+    fn total<A: Real>(self, x: Vector<A>) -> A {
+        let x: [A; 4] = from_fn(|k| (x[k] + x[k + 8]) + (x[k + 4] + x[k + 12]));
+        (x[0] + x[2]) + (x[1] + x[3])
+    }
+
+    #[inline(always)]
+    fn transpose<A: Real>(self, block: [[A; 8]; 8]) -> [[A; 8]; 8] {
+        from_fn(|i| from_fn(|j| block[j][i]))
+    }
+}
+
+/// The instructions that every CPU of the target has.
+#[derive(Clone, Copy)]
+pub(super) struct Portable;
+
+impl Isa for Portable {}
+
+/// Asks for the cache line of `slice[index]`, which need not exist.
+#[inline(always)]
+pub(super) fn prefetch<T>(slice: &[T], index: usize) {
+    let _address = slice.as_ptr().wrapping_add(index);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 CPU has SSE, and a prefetch of any address is only a hint.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(_address.cast());
+    }
+}

@@ -1,0 +1,346 @@
+//! A tile of samples, laid out for a kernel to look inputs up in.
+//!
+//! A kernel handles one sample at a time, or several with one in each vector lane. It is written
+//! once for all, against [`Source`].
+
+use std::ops::Range;
+
+use bytemuck::{Pod, Zeroable};
+use ndarray::{ArrayView2, ArrayViewMut2, Axis};
+
+use super::activity::{count, for_each_member};
+use super::copy::copy;
+use super::scratch::Scratch;
+use super::simd::{Isa, Vector, WIDTH};
+use super::walk::Active;
+use super::{Cpu, Operand, Weights};
+use crate::{Index, Real, Weight};
+
+/// What the inputs send in each of [`Source::LANES`] samples.
+pub(super) trait Source<A: Real>: Sync + Send {
+    const LANES: usize = size_of::<Self::Lanes>() / size_of::<A>();
+    /// One `A` for each sample.
+    type Lanes: Pod + Send + Sync;
+    /// What one input sends.
+    type Signal: Copy;
+    /// A cheap copy that a loop keeps in registers.
+    type Table<'a>: Copy
+    where
+        Self: 'a;
+
+    /// Lays out `samples`, of which there are at most `LANES`. If `whole`, the source can also
+    /// serve [`Source::sum_run`].
+    fn new<W: Weight<Sum = A>>(
+        cpu: Cpu<'_>,
+        x: &Operand<'_, W>,
+        samples: Range<usize>,
+        whole: bool,
+    ) -> Self;
+
+    fn table(&self) -> Self::Table<'_>;
+
+    /// The signal of an input that is active in some lane.
+    fn signal(table: Self::Table<'_>, input: usize) -> Self::Signal;
+
+    /// `sums + signal·weight`.
+    fn add(isa: impl Isa, sums: Self::Lanes, signal: Self::Signal, weight: A) -> Self::Lanes;
+
+    /// `Σ signal·y` over the lanes.
+    fn dot(isa: impl Isa, signal: Self::Signal, y: Self::Lanes) -> A;
+
+    /// `Σ signal(inputs[e])·weights[e]` over `entries`, with inputs that may be silent or invalid.
+    fn sum_run<W: Weight<Sum = A>, I: Index>(
+        isa: impl Isa,
+        table: Self::Table<'_>,
+        inputs: &[I],
+        weights: Weights<'_, W>,
+        entries: Range<usize>,
+    ) -> Self::Lanes;
+}
+
+/// A source, and the inputs that are active in any of its lanes.
+pub(super) struct Tile<S> {
+    pub(super) source: S,
+    set: Vec<u64>,
+    count: usize,
+    neurons: usize,
+}
+
+impl<S> Tile<S> {
+    pub(super) fn new<W: Weight>(
+        cpu: Cpu<'_>,
+        x: &Operand<'_, W>,
+        samples: Range<usize>,
+        whole: bool,
+    ) -> Self
+    where
+        S: Source<W::Sum>,
+    {
+        let set = x.union(samples.clone());
+        Self {
+            source: S::new(cpu, x, samples, whole),
+            count: count(cpu, &set),
+            set,
+            neurons: x.neurons,
+        }
+    }
+
+    pub(super) fn active(&self) -> Active<'_> {
+        Active { set: &self.set, count: self.count, neurons: self.neurons }
+    }
+}
+
+/// Copies a batch to one element of lanes for each neuron. Lanes beyond the batch are 0.
+pub(super) fn to_lanes<W: Weight, L: Pod>(cpu: Cpu<'_>, batch: ArrayView2<'_, W>) -> Scratch<L> {
+    let full = batch.nrows() * size_of::<W::Sum>() == size_of::<L>();
+    let mut lanes = if full { Scratch::new(batch.ncols()) } else { Scratch::zeroed(batch.ncols()) };
+    copy(cpu.simd, batch, as_batch::<W::Sum, L>(&mut lanes, batch.nrows()));
+    lanes
+}
+
+/// Views the first `samples` lanes as a batch.
+pub(super) fn as_batch<A: Real, L: Pod>(lanes: &mut [L], samples: usize) -> ArrayViewMut2<'_, A> {
+    let shape = (lanes.len(), size_of::<L>() / size_of::<A>());
+    let view = ArrayViewMut2::from_shape(shape, bytemuck::cast_slice_mut(lanes));
+    view.expect("lanes are whole elements").split_at(Axis(1), samples).0.reversed_axes()
+}
+
+fn values<'a, W>(x: &Operand<'a, W>, samples: Range<usize>) -> Option<ArrayView2<'a, W>> {
+    Some(x.values?.slice_axis_move(Axis(0), samples.into()))
+}
+
+/// One sample. Events need no table unless silent inputs are looked up too.
+pub(super) struct Single<A>(Option<Scratch<A>>);
+
+impl<A: Real> Source<A> for Single<A> {
+    type Lanes = A;
+    type Signal = A;
+    type Table<'a> = &'a [A];
+
+    fn new<W: Weight<Sum = A>>(
+        cpu: Cpu<'_>,
+        x: &Operand<'_, W>,
+        samples: Range<usize>,
+        whole: bool,
+    ) -> Self {
+        let ones = || {
+            let mut ones = Scratch::zeroed(x.neurons);
+            let table = &mut *ones;
+            for_each_member(&x.union(samples.clone()), 0..x.neurons, |input| {
+                table[input] = A::one()
+            });
+            ones
+        };
+        Self(
+            values(x, samples.clone())
+                .map(|values| to_lanes(cpu, values))
+                .or_else(|| whole.then(ones)),
+        )
+    }
+
+    fn table(&self) -> &[A] {
+        self.0.as_deref().unwrap_or_default()
+    }
+
+    #[inline(always)]
+    fn signal(table: &[A], input: usize) -> A {
+        table.get(input).copied().unwrap_or(A::one())
+    }
+
+    #[inline(always)]
+    fn add(_: impl Isa, sum: A, signal: A, weight: A) -> A {
+        sum + signal * weight
+    }
+
+    #[inline(always)]
+    fn dot(_: impl Isa, signal: A, y: A) -> A {
+        signal * y
+    }
+
+    /// Here the lanes hold consecutive entries. The last vector reads on into the next run.
+    #[inline(always)]
+    fn sum_run<W: Weight<Sum = A>, I: Index>(
+        isa: impl Isa,
+        table: &[A],
+        inputs: &[I],
+        weights: Weights<'_, W>,
+        entries: Range<usize>,
+    ) -> A {
+        let mut sums = isa.splat(A::zero());
+        for first in entries.clone().step_by(WIDTH) {
+            let inside = (1u32 << (entries.end - first).min(WIDTH)) - 1;
+            let signals = isa.gather(table, &load(inputs, first), inside as u16);
+            let weights = match weights {
+                Weights::Each(weights) => widen(load(weights, first)),
+                Weights::Same(weight) => isa.splat(weight.widen()),
+            };
+            sums = isa.add_product(sums, signals, weights);
+        }
+        isa.total(sums)
+    }
+}
+
+/// The vector that starts at `first`, with zeros beyond the end of `slice`.
+#[inline(always)]
+pub(super) fn load<T: Pod>(slice: &[T], first: usize) -> Vector<T> {
+    #[cold]
+    fn padded<T: Pod>(rest: &[T]) -> Vector<T> {
+        std::array::from_fn(|k| rest.get(k).copied().unwrap_or(T::zeroed()))
+    }
+    let (rest, spare);
+    rest = &slice[first..];
+    *match rest.first_chunk() {
+        Some(vector) => vector,
+        None => {
+            spare = padded(rest);
+            &spare
+        }
+    }
+}
+
+#[inline(always)]
+pub(super) fn widen<W: Weight>(weights: Vector<W>) -> Vector<W::Sum> {
+    let mut wide = [W::Sum::default(); WIDTH];
+    for (wide, weight) in wide.iter_mut().zip(weights) {
+        *wide = weight.widen();
+    }
+    wide
+}
+
+/// The events of up to `K` vectors of samples, as one mask for each input.
+pub(super) struct Masks<const K: usize>(Scratch<u64>);
+
+impl<A: Real, const K: usize> Source<A> for Masks<K>
+where
+    [Vector<A>; K]: Pod,
+{
+    type Lanes = [Vector<A>; K];
+    type Signal = u64;
+    type Table<'a> = &'a [u64];
+
+    fn new<W: Weight<Sum = A>>(
+        cpu: Cpu<'_>,
+        x: &Operand<'_, W>,
+        samples: Range<usize>,
+        _: bool,
+    ) -> Self {
+        Self(x.masks(cpu, samples))
+    }
+
+    fn table(&self) -> &[u64] {
+        &self.0
+    }
+
+    #[inline(always)]
+    fn signal(table: &[u64], input: usize) -> u64 {
+        table.get(input).copied().unwrap_or(0)
+    }
+
+    #[inline(always)]
+    fn add(isa: impl Isa, mut sums: Self::Lanes, mask: u64, weight: A) -> Self::Lanes {
+        for (k, sums) in sums.iter_mut().enumerate() {
+            *sums = isa.add_where(*sums, isa.splat(weight), (mask >> (WIDTH * k)) as u16);
+        }
+        sums
+    }
+
+    #[inline(always)]
+    fn dot(isa: impl Isa, mask: u64, y: Self::Lanes) -> A {
+        let mut sums = isa.keep(y[0], mask as u16);
+        for (k, y) in y.into_iter().enumerate().skip(1) {
+            sums = isa.add_where(sums, y, (mask >> (WIDTH * k)) as u16);
+        }
+        isa.total(sums)
+    }
+
+    #[inline(always)]
+    fn sum_run<W: Weight<Sum = A>, I: Index>(
+        isa: impl Isa,
+        table: &[u64],
+        inputs: &[I],
+        weights: Weights<'_, W>,
+        entries: Range<usize>,
+    ) -> Self::Lanes {
+        let [mut sums, other] =
+            two_chains::<Self, _, _>(isa, table, inputs, weights, entries, K > 2);
+        for (sums, other) in sums.iter_mut().zip(other) {
+            *sums = isa.add(*sums, other);
+        }
+        sums
+    }
+}
+
+/// The values of up to one vector of samples.
+pub(super) struct Values<A>(Scratch<Vector<A>>);
+
+impl<A: Real> Source<A> for Values<A> {
+    type Lanes = Vector<A>;
+    type Signal = Vector<A>;
+    type Table<'a> = &'a [Vector<A>];
+
+    fn new<W: Weight<Sum = A>>(
+        cpu: Cpu<'_>,
+        x: &Operand<'_, W>,
+        samples: Range<usize>,
+        _: bool,
+    ) -> Self {
+        Self(to_lanes(cpu, values(x, samples).expect("events go in masks")))
+    }
+
+    fn table(&self) -> &[Vector<A>] {
+        &self.0
+    }
+
+    #[inline(always)]
+    fn signal(table: &[Vector<A>], input: usize) -> Vector<A> {
+        *table.get(input).unwrap_or(&Zeroable::zeroed())
+    }
+
+    #[inline(always)]
+    fn add(isa: impl Isa, sums: Vector<A>, signal: Vector<A>, weight: A) -> Vector<A> {
+        isa.add_product(sums, signal, isa.splat(weight))
+    }
+
+    #[inline(always)]
+    fn dot(isa: impl Isa, signal: Vector<A>, y: Vector<A>) -> A {
+        isa.total(isa.add_product(isa.splat(A::zero()), signal, y))
+    }
+
+    #[inline(always)]
+    fn sum_run<W: Weight<Sum = A>, I: Index>(
+        isa: impl Isa,
+        table: &[Vector<A>],
+        inputs: &[I],
+        weights: Weights<'_, W>,
+        entries: Range<usize>,
+    ) -> Vector<A> {
+        let [even, odd] = two_chains::<Self, _, _>(isa, table, inputs, weights, entries, false);
+        isa.add(even, odd)
+    }
+}
+
+/// Sums even and odd entries apart, so that one addition need not wait for the last. With
+/// `one_is_enough`, because there are many vectors of lanes, all goes into the first sum.
+#[inline(always)]
+fn two_chains<S: Source<W::Sum>, W: Weight, I: Index>(
+    isa: impl Isa,
+    table: S::Table<'_>,
+    inputs: &[I],
+    weights: Weights<'_, W>,
+    entries: Range<usize>,
+    one_is_enough: bool,
+) -> [S::Lanes; 2] {
+    let (mut even, mut odd) = (S::Lanes::zeroed(), S::Lanes::zeroed());
+    weights.zip(
+        &inputs[entries.clone()],
+        entries.start,
+        #[inline(always)]
+        |input, weight| {
+            even = S::add(isa, even, S::signal(table, input), weight);
+            if !one_is_enough {
+                std::mem::swap(&mut even, &mut odd);
+            }
+        },
+    );
+    [even, odd]
+}

@@ -1,0 +1,73 @@
+//! Plasticity: add a trace to the synapses of the inputs that fired, and clip them.
+
+use super::activity::for_each_member;
+use super::plan::{self, Task};
+use super::shared::Shared;
+use super::walk::{Active, Visitor, split, split_evenly, walk};
+use super::{Cpu, Operand, Synapses};
+use crate::{Index, Weight};
+
+/// `weight = clip(weight + trace[output], bounds)` where the input fired in the one sample of
+/// `spikes`. NaN stays NaN.
+pub(crate) fn update<W: Weight, I: Index>(
+    cpu: Cpu<'_>,
+    synapses: Synapses<&[I]>,
+    weights: &mut [W],
+    spikes: &Operand<'_, W>,
+    trace: &[W],
+    bounds: [W; 2],
+) {
+    let set = spikes.union(0..1);
+    let active = Active { set: &set, count: spikes.count(cpu), neurons: spikes.neurons };
+    let learn = Learn { weights: Shared::new(weights), trace, bounds: bounds.map(W::widen) };
+    if let Synapses::Dense { by_input } = synapses {
+        update_dense(cpu, by_input, active, &learn);
+    } else if let Some(plan) = plan::choose(cpu, synapses, spikes, Task::PerSynapse) {
+        let parts = split(plan.route, active, cpu.parts(2.0 * plan.cycles));
+        cpu.threads
+            .for_each(parts, |entries| walk(cpu.simd, plan.route, active, entries, &mut { learn }));
+    }
+}
+
+fn update_dense<W: Weight>(cpu: Cpu<'_>, by_input: bool, active: Active<'_>, learn: &Learn<'_, W>) {
+    let (inputs, outputs) = (active.neurons, learn.trace.len());
+    let (input_stride, output_stride) = if by_input { (outputs, 1) } else { (1, inputs) };
+    let parts = cpu.parts(3.0 * (active.count * outputs) as f64);
+    cpu.threads.for_each(split_evenly(outputs, parts), |outputs| {
+        let mut learn = *learn;
+        for_each_member(active.set, 0..inputs, |input| {
+            for output in outputs.clone() {
+                learn.visit((), output, input * input_stride + output * output_stride);
+            }
+        });
+    });
+}
+
+#[derive(Clone, Copy)]
+struct Learn<'a, W: Weight> {
+    weights: Shared<'a, W>,
+    trace: &'a [W],
+    bounds: [W::Sum; 2],
+}
+
+impl<W: Weight> Visitor for Learn<'_, W> {
+    type Signal = ();
+
+    #[inline(always)]
+    fn signal(&self, _: usize) {}
+
+    #[inline(always)]
+    fn prefetch(&self, position: usize) {
+        self.weights.prefetch(position);
+    }
+
+    #[inline(always)]
+    fn visit(&mut self, (): (), output: usize, position: usize) {
+        let (Some(trace), [low, high]) = (self.trace.get(output), self.bounds) else { return };
+        self.weights.modify(position, |weight| {
+            let moved = weight.widen() + trace.widen();
+            let raised = if moved < low { low } else { moved };
+            W::narrow(if raised > high { high } else { raised })
+        });
+    }
+}

@@ -1,0 +1,336 @@
+//! Visiting the synapses of the active inputs, along any route.
+//!
+//! The product, the weight gradient and the plasticity update are three [`Visitor`]s of this one
+//! traversal.
+
+use std::ops::Range;
+
+use super::activity::{Set, for_each_member};
+use super::simd::{Isa, WIDTH, prefetch, vectorized};
+use super::{Groups, Route, Simd};
+use crate::Index;
+
+/// What to do at each synapse. Inputs are in range; outputs and positions may not be.
+pub(super) trait Visitor {
+    /// What an input sends along all its synapses.
+    type Signal: Copy;
+
+    fn signal(&self, input: usize) -> Self::Signal;
+
+    /// Announces that `position` will be visited soon.
+    fn prefetch(&self, position: usize);
+
+    fn visit(&mut self, signal: Self::Signal, output: usize, position: usize);
+
+    /// Visits synapses at consecutive positions from `first` on, all of which exist.
+    #[inline(always)]
+    fn visit_run<I: Index>(&mut self, signal: Self::Signal, outputs: &[I], first: usize) {
+        for (position, output) in (first..).zip(outputs) {
+            self.visit(signal, output.as_usize(), position);
+        }
+    }
+}
+
+/// The active inputs of a route.
+#[derive(Clone, Copy)]
+pub(super) struct Active<'a> {
+    pub(super) set: &'a Set,
+    /// How many there are.
+    pub(super) count: usize,
+    /// How many inputs there are, active or not.
+    pub(super) neurons: usize,
+}
+
+/// How many synapses ahead of the one being visited to prefetch.
+const LEAD: usize = 256;
+/// How many entries of a group to prefetch. The hardware takes over in a longer one.
+const HEAD: usize = 128;
+/// How many hits to collect before visiting them.
+const HITS: usize = 192;
+
+/// Visits those of `entries` whose input is active.
+#[inline(always)]
+pub(super) fn walk<I: Index>(
+    simd: Simd,
+    route: Route<&[I]>,
+    active: Active<'_>,
+    entries: Range<usize>,
+    visitor: &mut impl Visitor,
+) {
+    match route {
+        Route::Push(groups) => push(groups, &spans(groups, active, entries), visitor),
+        Route::Indexed(groups, positions) => {
+            push_indexed(groups, positions, &spans(groups, active, entries), visitor);
+        }
+        Route::Pull(groups) => {
+            let covering = groups.covering(&entries);
+            scan_groups(simd, groups, covering, active, entries, visitor);
+        }
+        Route::List { inputs, outputs } => scan(simd, inputs, active, entries, visitor, outputs),
+    }
+}
+
+/// Splits the entries into `parts` ranges that take about equally long to walk.
+pub(super) fn split<I: Index>(
+    route: Route<&[I]>,
+    active: Active<'_>,
+    parts: usize,
+) -> Vec<Range<usize>> {
+    let all = 0..route.entries();
+    let (2.., Route::Push(groups) | Route::Indexed(groups, _)) = (parts, route) else {
+        return split_evenly(all.end, parts).collect();
+    };
+    // Cut by active synapses, within a row if need be, because networks have hubs.
+    let spans = spans(groups, active, all.clone());
+    let share = spans.iter().map(|span| span.entries.len()).sum::<usize>() / parts + 1;
+    let (mut ranges, mut start, mut passed) = (Vec::with_capacity(parts), 0, 0);
+    for Span { entries, .. } in spans {
+        passed += entries.len();
+        while passed >= share {
+            passed -= share;
+            let end = (entries.end - passed).max(start);
+            ranges.push(std::mem::replace(&mut start, end)..end);
+        }
+    }
+    ranges.push(start..all.end);
+    ranges
+}
+
+pub(super) fn split_evenly(
+    length: usize,
+    parts: usize,
+) -> impl ExactSizeIterator<Item = Range<usize>> {
+    (0..parts).map(move |part| length * part / parts..length * (part + 1) / parts)
+}
+
+/// The entries of an active input.
+struct Span {
+    input: usize,
+    entries: Range<usize>,
+}
+
+#[inline(never)]
+fn spans<I: Index>(groups: Groups<&[I]>, active: Active<'_>, within: Range<usize>) -> Vec<Span> {
+    let mut spans = Vec::with_capacity(active.count);
+    for_each_member(active.set, groups.covering(&within), |input| {
+        let entries = groups.span(input);
+        let clamp = |entry: usize| entry.max(within.start).min(within.end);
+        spans.push(Span { input, entries: clamp(entries.start)..clamp(entries.end) });
+    });
+    spans
+}
+
+/// Runs ahead of a loop over spans, to prefetch for it.
+struct Scout<'a> {
+    spans: std::slice::Iter<'a, Span>,
+    /// How many entries it is ahead.
+    lead: usize,
+}
+
+impl<'a> Scout<'a> {
+    fn new(spans: &'a [Span]) -> Self {
+        Self { spans: spans.iter(), lead: 0 }
+    }
+
+    /// The head of the next span, unless that is `distance` entries or more beyond the loop.
+    #[inline(always)]
+    fn next(&mut self, distance: usize) -> Option<Range<usize>> {
+        let entries = &(self.lead < distance).then(|| self.spans.next())??.entries;
+        self.lead += entries.len();
+        Some(entries.start..entries.end.min(entries.start + HEAD))
+    }
+
+    /// Notes that the loop has reached `span`.
+    #[inline(always)]
+    fn reach(&mut self, span: &Span) {
+        self.lead = self.lead.saturating_sub(span.entries.len());
+    }
+}
+
+/// The first entry in each cache line that `entries` touches.
+#[inline(always)]
+fn lines<I>(entries: Range<usize>) -> impl Iterator<Item = usize> {
+    let per_line = 64 / size_of::<I>();
+    (entries.start / per_line..entries.end.div_ceil(per_line)).map(move |line| line * per_line)
+}
+
+#[inline(always)]
+fn push<I: Index>(groups: Groups<&[I]>, spans: &[Span], visitor: &mut impl Visitor) {
+    let mut scout = Scout::new(spans);
+    for span in spans {
+        while let Some(head) = scout.next(LEAD + span.entries.len()) {
+            for entry in lines::<I>(head) {
+                prefetch(groups.indices, entry);
+                visitor.prefetch(entry);
+            }
+        }
+        scout.reach(span);
+        let outputs = &groups.indices[span.entries.clone()];
+        visitor.visit_run(visitor.signal(span.input), outputs, span.entries.start);
+    }
+}
+
+/// The weights are scattered, so this prefetches in two stages: the index arrays some spans
+/// ahead, and each weight a few synapses ahead.
+#[inline(always)]
+fn push_indexed<I: Index>(
+    groups: Groups<&[I]>,
+    positions: &[I],
+    spans: &[Span],
+    visitor: &mut impl Visitor,
+) {
+    let mut scout = Scout::new(spans);
+    let mut upcoming = spans.iter().flat_map(|span| &positions[span.entries.clone()]);
+    for position in upcoming.by_ref().take(48) {
+        visitor.prefetch(position.as_usize());
+    }
+    for span in spans {
+        while let Some(head) = scout.next(LEAD + span.entries.len()) {
+            for entry in lines::<I>(head) {
+                prefetch(groups.indices, entry);
+                prefetch(positions, entry);
+            }
+        }
+        scout.reach(span);
+        let signal = visitor.signal(span.input);
+        let outputs = &groups.indices[span.entries.clone()];
+        for (output, position) in outputs.iter().zip(&positions[span.entries.clone()]) {
+            if let Some(position) = upcoming.next() {
+                visitor.prefetch(position.as_usize());
+            }
+            visitor.visit(signal, output.as_usize(), position.as_usize());
+        }
+    }
+}
+
+/// The output of each of a series of ascending entries.
+trait Outputs {
+    fn prefetch(&self, _entry: usize) {}
+    fn of(&mut self, entry: usize) -> usize;
+}
+
+impl<I: Index> Outputs for &[I] {
+    #[inline(always)]
+    fn prefetch(&self, entry: usize) {
+        prefetch(self, entry);
+    }
+
+    #[inline(always)]
+    fn of(&mut self, entry: usize) -> usize {
+        self[entry].as_usize()
+    }
+}
+
+/// Follows the entries through the groups. It stops at the last one, whatever `indptr` holds.
+struct Cursor<'a, I> {
+    groups: Groups<&'a [I]>,
+    remaining: Range<usize>,
+}
+
+impl<I: Index> Outputs for Cursor<'_, I> {
+    #[inline(always)]
+    fn of(&mut self, entry: usize) -> usize {
+        while self.remaining.len() > 1 && self.groups.start(self.remaining.start + 1) <= entry {
+            self.remaining.start += 1;
+        }
+        self.remaining.start
+    }
+}
+
+/// Visits the entries that are both in one of the groups `which` and among `entries`.
+#[inline(always)]
+pub(super) fn scan_groups<I: Index>(
+    simd: Simd,
+    groups: Groups<&[I]>,
+    which: Range<usize>,
+    active: Active<'_>,
+    entries: Range<usize>,
+    visitor: &mut impl Visitor,
+) {
+    if !which.is_empty() {
+        let entries =
+            entries.start.max(groups.start(which.start))..entries.end.min(groups.start(which.end));
+        scan(simd, groups.indices, active, entries, visitor, Cursor { groups, remaining: which });
+    }
+}
+
+/// Tests the input of every entry, without regard to groups, and visits the hits.
+#[inline(always)]
+fn scan<I: Index>(
+    simd: Simd,
+    inputs: &[I],
+    active: Active<'_>,
+    mut entries: Range<usize>,
+    visitor: &mut impl Visitor,
+    mut outputs: impl Outputs,
+) {
+    if active.count == active.neurons {
+        for (entry, input) in entries.clone().zip(inputs.get(entries).unwrap_or_default()) {
+            if input.as_usize() < active.neurons {
+                visitor.visit(visitor.signal(input.as_usize()), outputs.of(entry), entry);
+            }
+        }
+        return;
+    }
+    let mut hits = [0; HITS + 64];
+    while active.count > 0 && !entries.is_empty() {
+        let count = find_hits(simd, inputs, active.set, &mut entries, &mut hits);
+        for &entry in &hits[..count] {
+            visitor.prefetch(entry);
+            outputs.prefetch(entry);
+        }
+        for &entry in &hits[..count] {
+            visitor.visit(visitor.signal(inputs[entry].as_usize()), outputs.of(entry), entry);
+        }
+    }
+}
+
+/// Consumes `entries` until `hits` is nearly full of those whose input is in `set`, and counts them.
+#[inline(never)]
+fn find_hits<I: Index>(
+    simd: Simd,
+    inputs: &[I],
+    set: &Set,
+    entries: &mut Range<usize>,
+    hits: &mut [usize; HITS + 64],
+) -> usize {
+    let (blocks, rest) = inputs[entries.clone()].as_chunks::<64>();
+    let mut padded = [I::from_usize(0); 64];
+    let (blocks, real) = if blocks.is_empty() {
+        padded[..rest.len()].copy_from_slice(rest);
+        (std::slice::from_ref(&padded), (1 << rest.len()) - 1)
+    } else {
+        (blocks, u64::MAX)
+    };
+    let first = entries.start;
+    let (count, next) = vectorized!(simd, |isa| {
+        let (mut count, mut next) = (0, first);
+        for block in blocks {
+            let mut found = 0;
+            for (k, indices) in block.as_chunks::<WIDTH>().0.iter().enumerate() {
+                prefetch(indices, 1024);
+                found |= u64::from(isa.probe(set, indices)) << (WIDTH * k);
+            }
+            found &= real;
+            // Write four at a time, needed or not: a branch for each would be unpredictable.
+            let end = count + found.count_ones() as usize;
+            loop {
+                for hit in &mut hits[count..count + 4] {
+                    *hit = next + found.trailing_zeros() as usize;
+                    found &= found.wrapping_sub(1);
+                }
+                count += 4;
+                if found == 0 {
+                    break;
+                }
+            }
+            (count, next) = (end, next + 64);
+            if count > HITS {
+                break;
+            }
+        }
+        (count, next)
+    });
+    entries.start = next;
+    count
+}

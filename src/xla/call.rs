@@ -1,0 +1,256 @@
+//! The four calls, decoded and checked, for any backend.
+//!
+//! Anyone can make a custom call, so nothing here relies on the Python layer: once a call is
+//! decoded, its types and lengths agree. Only the contents of the index arrays are unchecked.
+
+use super::frame::{Buffer, Element, Frame, volume};
+use crate::cpu::{Groups, Route, Synapses};
+use crate::error::ensure;
+use crate::{Dtype, Error, Result};
+
+/// The matrix of a call, oriented from its inputs to its outputs.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Matrix<'a> {
+    pub(super) synapses: Synapses<Buffer<'a>>,
+    pub(super) inputs: usize,
+    pub(super) outputs: usize,
+    /// The number of weights.
+    pub(super) entries: usize,
+    /// The type of the weights.
+    pub(super) dtype: Dtype,
+    /// Whether indices are `i64` rather than `i32`.
+    pub(super) wide: bool,
+}
+
+impl<'a> Matrix<'a> {
+    /// Reads the attribute `route`, and its arrays from operand `first` on.
+    fn decode(
+        frame: Frame<'a>,
+        first: usize,
+        inputs: usize,
+        outputs: usize,
+        weights: Element,
+    ) -> Result<Self> {
+        let Element::Float(dtype) = weights else {
+            return Err(Error::Invalid(format!("the weights are {weights:?}, expected floats")));
+        };
+        let route = frame.text("route")?;
+        if let Some(by_input) =
+            [&b"dense_pull"[..], b"dense_push"].iter().position(|dense| route == *dense)
+        {
+            let (synapses, entries) =
+                (Synapses::Dense { by_input: by_input == 1 }, inputs.saturating_mul(outputs));
+            return Ok(Self { synapses, inputs, outputs, entries, dtype, wide: false });
+        }
+        let leading = frame.operand(first)?;
+        let (entries, wide) = (leading.len(), is_wide(leading)?);
+        let array = |k, length| {
+            expect("an index array", frame.operand(first + k)?, leading.element, length)
+        };
+        let groups = |k, count: usize| {
+            Ok::<_, Error>(Groups { indices: array(k, entries)?, indptr: array(k + 1, count + 1)? })
+        };
+        let indexed =
+            |k| Ok::<_, Error>(Route::Indexed(groups(k, inputs)?, array(k + 2, entries)?));
+        let synapses = match route {
+            b"push" => Synapses::Sparse(Route::Push(groups(0, inputs)?)),
+            b"pull" => Synapses::Sparse(Route::Pull(groups(0, outputs)?)),
+            b"list" => {
+                Synapses::Sparse(Route::List { inputs: leading, outputs: array(1, entries)? })
+            }
+            b"indexed" => Synapses::Sparse(indexed(0)?),
+            b"both" => {
+                Synapses::Both { pull: Route::Pull(groups(0, outputs)?), indexed: indexed(2)? }
+            }
+            other => {
+                return Err(Error::Invalid(format!("there is no route {}", other.escape_ascii())));
+            }
+        };
+        Ok(Self { synapses, inputs, outputs, entries, dtype, wide })
+    }
+}
+
+/// The operands of a product: `x` is `(outer, inputs, inner)` and `y` is `(outer, outputs, inner)`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Batch<'a> {
+    pub(super) x: Buffer<'a>,
+    pub(super) y: Buffer<'a>,
+    /// Whether `x` holds events, of any type, rather than numbers of the weights' type.
+    pub(super) binary: bool,
+    pub(super) outer: usize,
+    pub(super) inner: usize,
+}
+
+impl<'a> Batch<'a> {
+    /// Reads the attributes `binary` and `axis`, and the matrix that follows two operands.
+    fn decode(frame: Frame<'a>, x: Buffer<'a>, y: Buffer<'a>) -> Result<(Self, Matrix<'a>)> {
+        let (binary, axis) = (frame.flag("binary")?, frame.number("axis")?);
+        let around =
+            |buffer: Buffer<'a>| Some((buffer.shape.get(..axis)?, buffer.shape.get(axis + 1..)?));
+        let Some((outer, inner)) = around(x).filter(|&batch| Some(batch) == around(y)) else {
+            return Err(Error::Invalid(format!(
+                "{:?} and {:?} are not one batch around axis {axis}",
+                x.shape, y.shape
+            )));
+        };
+        if binary {
+            expect_events(x)?;
+        } else {
+            expect("the operand", x, y.element, x.len())?;
+        }
+        let matrix =
+            Matrix::decode(frame, 2, x.shape[axis] as usize, y.shape[axis] as usize, y.element)?;
+        Ok((Self { x, y, binary, outer: volume(outer), inner: volume(inner) }, matrix))
+    }
+}
+
+/// `y = Σ data·x`. The result is `batch.y`.
+pub(super) struct Product<'a> {
+    pub(super) matrix: Matrix<'a>,
+    /// A weight for each entry, or one for all if its rank is 0.
+    pub(super) data: Buffer<'a>,
+    pub(super) batch: Batch<'a>,
+}
+
+impl<'a> Product<'a> {
+    pub(super) fn decode(frame: Frame<'a>) -> Result<Self> {
+        let (batch, matrix) = Batch::decode(frame, frame.operand(1)?, frame.result(0)?)?;
+        let (data, dense) = (frame.operand(0)?, matches!(matrix.synapses, Synapses::Dense { .. }));
+        ensure!(
+            !dense || (batch.binary && !data.shape.is_empty()),
+            "a dense product takes events and a matrix"
+        );
+        expect(
+            "data",
+            data,
+            batch.y.element,
+            if data.shape.is_empty() { 1 } else { matrix.entries },
+        )?;
+        Ok(Self { matrix, data, batch })
+    }
+}
+
+/// `out[position] = Σ x·y`.
+pub(super) struct Sampled<'a> {
+    pub(super) matrix: Matrix<'a>,
+    pub(super) batch: Batch<'a>,
+    pub(super) out: Buffer<'a>,
+}
+
+impl<'a> Sampled<'a> {
+    pub(super) fn decode(frame: Frame<'a>) -> Result<Self> {
+        let (batch, matrix) = Batch::decode(frame, frame.operand(0)?, frame.operand(1)?)?;
+        ensure!(
+            !matches!(matrix.synapses, Synapses::Dense { .. }),
+            "a dense weight gradient is a matmul"
+        );
+        let out = expect("the result", frame.result(0)?, batch.y.element, matrix.entries)?;
+        Ok(Self { matrix, batch, out })
+    }
+}
+
+/// `weights = clip(weights + trace, bounds)` where `spikes` fired, for each of `members` sets of
+/// these four over one matrix. Operands after the matrix's only order the call among others.
+pub(super) struct Update<'a> {
+    pub(super) matrix: Matrix<'a>,
+    pub(super) members: usize,
+    /// Both the operand and the result.
+    pub(super) weights: Buffer<'a>,
+    pub(super) spikes: Buffer<'a>,
+    pub(super) trace: Buffer<'a>,
+    pub(super) bounds: Buffer<'a>,
+}
+
+impl<'a> Update<'a> {
+    pub(super) fn decode(frame: Frame<'a>) -> Result<Self> {
+        let (weights, spikes, trace) = (in_place(frame)?, frame.operand(1)?, frame.operand(2)?);
+        let (Some((&inputs, batch)), Some(&outputs)) =
+            (spikes.shape.split_last(), trace.shape.last())
+        else {
+            return Err(Error::Invalid("spikes and trace need an axis of neurons".into()));
+        };
+        let (members, element) = (volume(batch), weights.element);
+        let matrix = Matrix::decode(frame, 4, inputs as usize, outputs as usize, element)?;
+        expect_events(spikes)?;
+        expect("the weights", weights, element, members.saturating_mul(matrix.entries))?;
+        expect("the trace", trace, element, members.saturating_mul(matrix.outputs))?;
+        let bounds = expect("the bounds", frame.operand(3)?, element, members.saturating_mul(2))?;
+        Ok(Self { matrix, members, weights, spikes, trace, bounds })
+    }
+}
+
+/// Inserts or removes the synapses `(rows[k], cols[k])` in order, and tells each one's slot.
+pub(super) struct Rewire<'a> {
+    /// Its `indices` are both an operand and a result.
+    pub(super) groups: Groups<Buffer<'a>>,
+    pub(super) rows: Buffer<'a>,
+    pub(super) cols: Buffer<'a>,
+    pub(super) slots: Buffer<'a>,
+    /// How many columns the matrix has.
+    pub(super) columns: usize,
+    pub(super) remove: bool,
+    /// Whether all the arrays are `i64` rather than `i32`.
+    pub(super) wide: bool,
+}
+
+impl<'a> Rewire<'a> {
+    pub(super) fn decode(frame: Frame<'a>) -> Result<Self> {
+        let (indices, indptr, slots) = (in_place(frame)?, frame.operand(1)?, frame.result(1)?);
+        let element = indices.element;
+        Ok(Self {
+            groups: Groups {
+                indices,
+                indptr: expect("indptr", indptr, element, indptr.len().max(1))?,
+            },
+            rows: expect("rows", frame.operand(2)?, element, slots.len())?,
+            cols: expect("cols", frame.operand(3)?, element, slots.len())?,
+            slots: expect("the slots", slots, element, slots.len())?,
+            columns: frame.number("columns")?,
+            remove: frame.flag("remove")?,
+            wide: is_wide(indices)?,
+        })
+    }
+}
+
+/// The first result, which must be the first operand's memory.
+fn in_place(frame: Frame<'_>) -> Result<Buffer<'_>> {
+    let (operand, result) = (frame.operand(0)?, frame.result(0)?);
+    ensure!(
+        operand.len() == 0 || operand.data == result.data,
+        "the result must alias the first operand"
+    );
+    expect("the result", result, operand.element, operand.len())
+}
+
+fn expect<'a>(
+    name: &str,
+    buffer: Buffer<'a>,
+    element: Element,
+    length: usize,
+) -> Result<Buffer<'a>> {
+    ensure!(
+        (buffer.element, buffer.len()) == (element, length),
+        "{name} has {} elements of {:?}, expected {length} of {element:?}",
+        buffer.len(),
+        buffer.element
+    );
+    Ok(buffer)
+}
+
+fn expect_events(buffer: Buffer<'_>) -> Result<()> {
+    let element = buffer.element;
+    ensure!(
+        !matches!(element, Element::U8 | Element::I64),
+        "no kernel takes events of {element:?}"
+    );
+    Ok(())
+}
+
+fn is_wide(indices: Buffer<'_>) -> Result<bool> {
+    let element = indices.element;
+    ensure!(
+        matches!(element, Element::I32 | Element::I64),
+        "indices are {element:?}, expected I32 or I64"
+    );
+    Ok(element == Element::I64)
+}

@@ -1,0 +1,192 @@
+//! The handlers for the CPU: they view XLA's buffers as slices and run the kernels on them.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use bytemuck::Pod;
+use ndarray::{ArrayView2, ArrayView3, ArrayViewMut3, Axis, Ix3};
+
+use super::call::{Batch, Matrix, Product, Rewire, Sampled, Update};
+use super::float_mode::KeepSubnormals;
+use super::frame::{Buffer, Element, Frame, serve};
+use super::{Handler, sys};
+use crate::cpu::{self, Cpu, Operand, Weights};
+use crate::element::with_weight;
+use crate::{Index, Result, Threads, Weight};
+
+/// Defines a handler that decodes a `$Call` and passes it to `$run`.
+macro_rules! handler {
+    ($Call:ident, |$cpu:pat_param, $call:ident| $run:expr) => {{
+        unsafe extern "C" fn handler(
+            frame: *mut sys::XLA_FFI_CallFrame,
+        ) -> *mut sys::XLA_FFI_Error {
+            let run = |frame: Frame<'_>| -> Result<()> {
+                let ($cpu, $call) = (Cpu::new(Threads::global()?)?, $Call::decode(frame)?);
+                let _mode = KeepSubnormals::new();
+                $run;
+                Ok(())
+            };
+            // SAFETY: only XLA calls a handler.
+            unsafe { serve(frame, 0, run) }
+        }
+        handler
+    }};
+}
+
+/// Calls `$run` with the weight and index types of the call's matrix.
+macro_rules! typed {
+    ($run:ident($cpu:ident, $call:ident)) => {
+        with_weight!($call.matrix.dtype, W => match $call.matrix.wide {
+            false => $run::<W, i32>($cpu, $call),
+            true => $run::<W, i64>($cpu, $call),
+        })
+    };
+}
+
+/// Each operator's name and handler.
+pub(crate) const HANDLERS: [(&str, Handler); 4] = [
+    ("product", handler!(Product, |cpu, call| typed!(product(cpu, call)))),
+    ("sampled", handler!(Sampled, |cpu, call| typed!(sampled(cpu, call)))),
+    ("update", handler!(Update, |cpu, call| typed!(update(cpu, call)))),
+    (
+        "rewire",
+        handler!(Rewire, |_, call| if call.wide {
+            rewire::<i64>(call)
+        } else {
+            rewire::<i32>(call)
+        }),
+    ),
+];
+
+fn product<W: Weight, I: Index>(cpu: Cpu<'_>, Product { matrix, data, batch }: Product<'_>) {
+    let weights = if data.shape.is_empty() {
+        Weights::Same(read(data)[0])
+    } else {
+        Weights::Each(read(data))
+    };
+    // SAFETY: `y` is the result, which shares no memory with an operand.
+    let y = ArrayViewMut3::from_shape(shape(batch, matrix.outputs), unsafe { write::<W>(batch.y) });
+    let mut y = y.expect(CHECKED).permuted_axes(order(batch));
+    for (slab, y) in y.outer_iter_mut().enumerate().filter(|(_, y)| !y.is_empty()) {
+        cpu::product(
+            cpu,
+            matrix.synapses.map(|&array| read::<I>(array)),
+            weights,
+            &operand(cpu, batch, matrix, slab),
+            y,
+        );
+    }
+}
+
+fn sampled<W: Weight, I: Index>(cpu: Cpu<'_>, Sampled { matrix, batch, out }: Sampled<'_>) {
+    let y = slabs::<W>(batch, batch.y, matrix.outputs);
+    let batches =
+        y.outer_iter().enumerate().map(|(slab, y)| (operand(cpu, batch, matrix, slab), y));
+    // SAFETY: `out` is the result, which shares no memory with an operand.
+    cpu::sampled(cpu, matrix.synapses.map(|&array| read::<I>(array)), batches, unsafe {
+        write(out)
+    });
+}
+
+fn update<W: Weight, I: Index>(cpu: Cpu<'_>, call: Update<'_>) {
+    let Update { matrix, members, spikes, .. } = call;
+    let batch = Batch { x: spikes, y: call.trace, binary: true, outer: members, inner: 1 };
+    let spikes = operand::<W>(cpu, batch, matrix, 0);
+    let (trace, bounds) =
+        (read_apart(call.trace, call.weights), read_apart(call.bounds, call.weights));
+    let arrays = matrix.synapses.map(|&array| read_apart::<I>(array, call.weights));
+    // SAFETY: the spikes are bits by now, and all else that is read lies apart from the weights.
+    let weights = unsafe { write::<W>(call.weights) };
+    for (member, weights) in weights.chunks_exact_mut(matrix.entries.max(1)).enumerate() {
+        let trace = &trace[member * matrix.outputs..][..matrix.outputs];
+        let bounds = bounds.as_chunks().0[member];
+        cpu::update(
+            cpu,
+            arrays.map(|array| &**array),
+            weights,
+            &spikes.sample(member),
+            trace,
+            bounds,
+        );
+    }
+}
+
+fn rewire<I: Index + From<i8>>(call: Rewire<'_>) {
+    let [indptr, rows, cols] = [call.groups.indptr, call.rows, call.cols]
+        .map(|array| read_apart::<I>(array, call.groups.indices));
+    // SAFETY: these are two results, and all that is read lies apart from both.
+    let (indices, slots) = unsafe { (write(call.groups.indices), write(call.slots)) };
+    let requests = rows.iter().copied().zip(cols.iter().copied());
+    cpu::rewire(indices, &indptr, call.columns, call.remove, requests, slots);
+}
+
+const CHECKED: &str = "decoding checked the shape";
+
+fn shape(batch: Batch<'_>, neurons: usize) -> Ix3 {
+    Ix3(batch.outer, neurons, batch.inner)
+}
+
+/// The axes of [`shape`] as slabs × samples × neurons. A slab is contiguous, in either order.
+fn order(batch: Batch<'_>) -> [usize; 3] {
+    if batch.inner == 1 { [2, 0, 1] } else { [0, 2, 1] }
+}
+
+fn slabs<'a, T: Pod>(batch: Batch<'a>, buffer: Buffer<'a>, neurons: usize) -> ArrayView3<'a, T> {
+    ArrayView3::from_shape(shape(batch, neurons), read(buffer))
+        .expect(CHECKED)
+        .permuted_axes(order(batch))
+}
+
+/// One slab of `batch.x`.
+fn operand<'a, W: Weight>(
+    cpu: Cpu<'_>,
+    batch: Batch<'a>,
+    matrix: Matrix<'_>,
+    slab: usize,
+) -> Operand<'a, W> {
+    fn view<'a, T: Pod>(batch: Batch<'a>, neurons: usize, slab: usize) -> ArrayView2<'a, T> {
+        slabs(batch, batch.x, neurons).index_axis_move(Axis(0), slab)
+    }
+    let neurons = matrix.inputs;
+    match batch.x.element {
+        _ if !batch.binary => Operand::values(cpu, view(batch, neurons, slab)),
+        Element::Float(dtype) => {
+            with_weight!(dtype, E => Operand::events(cpu, view::<E>(batch, neurons, slab)))
+        }
+        Element::I32 => Operand::events(cpu, view::<i32>(batch, neurons, slab)),
+        _ => Operand::events(cpu, view::<u8>(batch, neurons, slab)),
+    }
+}
+
+/// Where the elements start, after checking that they can be seen as `T`.
+fn start<T: Pod>(buffer: Buffer<'_>) -> *mut T {
+    let start = if buffer.len() == 0 { std::ptr::dangling_mut() } else { buffer.data.cast::<T>() };
+    assert!(size_of::<T>() == buffer.element.size() && start.is_aligned() && !start.is_null());
+    start
+}
+
+fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
+    // SAFETY: on the CPU a buffer is host memory of this length, and any bits are a `T`. Callers
+    // of `write` answer for its not changing.
+    unsafe { std::slice::from_raw_parts(start(buffer), buffer.len()) }
+}
+
+/// Reads `buffer`, from a copy if XLA passed the same memory for the in-place operand `changing`.
+fn read_apart<'a, T: Pod>(buffer: Buffer<'a>, changing: Buffer<'_>) -> Cow<'a, [T]> {
+    let extent = |buffer: Buffer<'_>| -> Range<usize> {
+        buffer.data.addr()..buffer.data.addr() + buffer.len() * buffer.element.size()
+    };
+    let (own, other) = (extent(buffer), extent(changing));
+    if own.start < other.end && other.start < own.end {
+        read(buffer).to_vec().into()
+    } else {
+        read(buffer).into()
+    }
+}
+
+/// # Safety
+/// `buffer` is a result, and no other slice of its memory is used while this one is.
+unsafe fn write<T: Pod>(buffer: Buffer<'_>) -> &mut [T] {
+    // SAFETY: as in `read`, and by the caller's promise.
+    unsafe { std::slice::from_raw_parts_mut(start(buffer), buffer.len()) }
+}

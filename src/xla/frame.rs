@@ -1,0 +1,200 @@
+//! XLA's call frame: its buffers and attributes, the metadata query, and errors.
+
+use std::ffi::{CString, c_void};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr::null_mut;
+
+use super::sys::*;
+use crate::{Dtype, Error, Result};
+
+/// The element type of a buffer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Element {
+    Bool,
+    U8,
+    I32,
+    I64,
+    Float(Dtype),
+}
+
+impl Element {
+    fn of(dtype: XLA_FFI_DataType) -> Result<Self> {
+        #[allow(non_upper_case_globals)]
+        Ok(match dtype {
+            XLA_FFI_DataType_PRED => Self::Bool,
+            XLA_FFI_DataType_U8 => Self::U8,
+            XLA_FFI_DataType_S32 => Self::I32,
+            XLA_FFI_DataType_S64 => Self::I64,
+            XLA_FFI_DataType_F16 => Self::Float(Dtype::F16),
+            XLA_FFI_DataType_BF16 => Self::Float(Dtype::Bf16),
+            XLA_FFI_DataType_F32 => Self::Float(Dtype::F32),
+            XLA_FFI_DataType_F64 => Self::Float(Dtype::F64),
+            other => {
+                return Err(Error::Invalid(format!("no kernel takes XLA's element type {other}")));
+            }
+        })
+    }
+
+    /// The bytes in one element.
+    pub(super) fn size(self) -> usize {
+        match self {
+            Self::Bool | Self::U8 => 1,
+            Self::Float(Dtype::F16 | Dtype::Bf16) => 2,
+            Self::I32 | Self::Float(Dtype::F32) => 4,
+            Self::I64 | Self::Float(Dtype::F64) => 8,
+        }
+    }
+}
+
+/// A row-major array in the memory of the host or of a device.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Buffer<'a> {
+    pub(super) data: *mut c_void,
+    pub(super) element: Element,
+    pub(super) shape: &'a [i64],
+}
+
+impl Buffer<'_> {
+    /// The number of elements.
+    pub(super) fn len(&self) -> usize {
+        volume(self.shape)
+    }
+}
+
+pub(super) fn volume(shape: &[i64]) -> usize {
+    shape.iter().product::<i64>() as usize
+}
+
+/// A call frame that XLA made. All that it points to is valid for `'a`.
+#[derive(Clone, Copy)]
+pub(super) struct Frame<'a>(pub(super) &'a XLA_FFI_CallFrame);
+
+impl<'a> Frame<'a> {
+    pub(super) fn operand(self, k: usize) -> Result<Buffer<'a>> {
+        self.buffer("operand", self.0.args.args, self.0.args.size, k)
+    }
+
+    pub(super) fn result(self, k: usize) -> Result<Buffer<'a>> {
+        self.buffer("result", self.0.rets.rets, self.0.rets.size, k)
+    }
+
+    fn buffer(self, kind: &str, all: *mut *mut c_void, count: i64, k: usize) -> Result<Buffer<'a>> {
+        // SAFETY: XLA lists `count` buffers, each with `rank` dimensions.
+        unsafe {
+            let missing = || Error::Invalid(format!("the call has no {kind} {k}"));
+            let buffer = &*list(all, count).get(k).ok_or_else(missing)?.cast::<XLA_FFI_Buffer>();
+            let (element, shape) = (Element::of(buffer.dtype)?, list(buffer.dims, buffer.rank));
+            Ok(Buffer { data: buffer.data, element, shape })
+        }
+    }
+
+    pub(super) fn text(self, name: &str) -> Result<&'a [u8]> {
+        // SAFETY: a string attribute is a span of bytes.
+        Ok(unsafe { bytes(self.attribute(name, XLA_FFI_AttrType_STRING)?.cast()) })
+    }
+
+    pub(super) fn flag(self, name: &str) -> Result<bool> {
+        // SAFETY: a PRED is one byte.
+        Ok(unsafe { self.scalar(name, XLA_FFI_DataType_PRED)?.cast::<u8>().read() } != 0)
+    }
+
+    pub(super) fn number(self, name: &str) -> Result<usize> {
+        // SAFETY: an S64 is an `i64`.
+        let number = unsafe { self.scalar(name, XLA_FFI_DataType_S64)?.cast::<i64>().read() };
+        usize::try_from(number).map_err(|_| Error::Invalid(format!("{name} is {number}")))
+    }
+
+    fn scalar(self, name: &str, dtype: XLA_FFI_DataType) -> Result<*mut c_void> {
+        // SAFETY: a scalar attribute is an `XLA_FFI_Scalar`.
+        let scalar =
+            unsafe { &*self.attribute(name, XLA_FFI_AttrType_SCALAR)?.cast::<XLA_FFI_Scalar>() };
+        let wrong = || Error::Invalid(format!("the attribute {name} has the wrong type"));
+        (scalar.dtype == dtype).then_some(scalar.value).ok_or_else(wrong)
+    }
+
+    fn attribute(self, name: &str, kind: XLA_FFI_AttrType) -> Result<*mut c_void> {
+        let XLA_FFI_Attrs { size, types, names, attrs, .. } = self.0.attrs;
+        // SAFETY: XLA lists a name, a type and a value for each attribute.
+        let found = unsafe {
+            let at = list(names, size).iter().position(|&given| bytes(given) == name.as_bytes());
+            at.filter(|&k| list(types, size)[k] == kind).map(|k| list(attrs, size)[k])
+        };
+        found.ok_or_else(|| Error::Invalid(format!("the call lacks the attribute {name}")))
+    }
+
+    /// Where to put the answer, if this call only asks what the handler is.
+    fn metadata_query(self) -> Option<*mut XLA_FFI_Metadata> {
+        // SAFETY: extensions form a linked list, and each one's type tells its layout.
+        unsafe {
+            let mut extension = self.0.extension_start;
+            while extension.as_ref()?.type_ != XLA_FFI_Extension_Metadata {
+                extension = (*extension).next;
+            }
+            Some((*extension.cast::<XLA_FFI_Metadata_Extension>()).metadata)
+        }
+    }
+
+    fn error(self, code: XLA_FFI_Error_Code, message: &str) -> *mut XLA_FFI_Error {
+        let message =
+            CString::new(format!("spikemat: {message}").replace('\0', " ")).unwrap_or_default();
+        let mut args = XLA_FFI_Error_Create_Args {
+            // XLA counts up to the end of the last field, not the padding after it.
+            struct_size: std::mem::offset_of!(XLA_FFI_Error_Create_Args, errc) + size_of_val(&code),
+            extension_start: null_mut(),
+            message: message.as_ptr(),
+            errc: code,
+        };
+        // SAFETY: every version of the API has this function, which copies the message.
+        unsafe { (*self.0.api).XLA_FFI_Error_Create.map_or(null_mut(), |create| create(&mut args)) }
+    }
+}
+
+/// # Safety
+/// Unless `count` is 0, `first` points to that many elements that live for `'a`.
+unsafe fn list<'a, T>(first: *const T, count: i64) -> &'a [T] {
+    // SAFETY: by the caller's promise. An empty list may be null, which a slice may not.
+    if count > 0 { unsafe { std::slice::from_raw_parts(first, count as usize) } } else { &[] }
+}
+
+/// # Safety
+/// The span and its bytes live for `'a`.
+unsafe fn bytes<'a>(span: *const XLA_FFI_ByteSpan) -> &'a [u8] {
+    // SAFETY: by the caller's promise.
+    unsafe { list((*span).ptr.cast(), (*span).len as i64) }
+}
+
+/// The body of every handler: answers the metadata query with `traits`, or else calls `run` and
+/// turns its error or panic into XLA's error.
+///
+/// # Safety
+/// `frame` is what XLA passed to the handler.
+pub(super) unsafe fn serve(
+    frame: *mut XLA_FFI_CallFrame,
+    traits: XLA_FFI_Handler_Traits,
+    run: impl FnOnce(Frame<'_>) -> Result<()>,
+) -> *mut XLA_FFI_Error {
+    // SAFETY: by the caller's promise.
+    let frame = Frame(unsafe { &*frame });
+    if let Some(metadata) = frame.metadata_query() {
+        // SAFETY: XLA gave this for the answer. Later versions only add fields at its end.
+        let metadata = unsafe { &mut *metadata };
+        metadata.api_version = XLA_FFI_Api_Version {
+            struct_size: size_of::<XLA_FFI_Api_Version>(),
+            extension_start: null_mut(),
+            major_version: XLA_FFI_API_MAJOR as _,
+            minor_version: XLA_FFI_API_MINOR as _,
+        };
+        metadata.traits = traits;
+        return null_mut();
+    }
+    match catch_unwind(AssertUnwindSafe(|| run(frame))) {
+        Ok(Ok(())) => null_mut(),
+        Ok(Err(Error::Invalid(cause))) => frame.error(XLA_FFI_Error_Code_INVALID_ARGUMENT, &cause),
+        Ok(Err(error)) => frame.error(XLA_FFI_Error_Code_FAILED_PRECONDITION, &error.to_string()),
+        Err(panic) => {
+            let cause = panic.downcast_ref::<String>().map(String::as_str);
+            let cause = cause.or_else(|| panic.downcast_ref::<&str>().copied());
+            frame.error(XLA_FFI_Error_Code_INTERNAL, cause.unwrap_or("a kernel panicked"))
+        }
+    }
+}

@@ -1,0 +1,89 @@
+"""Random matrices, and what dense algebra says of them."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import spikemat as sm
+
+
+def heaviside(v):
+    """The function whose derivatives the binary products have."""
+    return v + jax.lax.stop_gradient((v > 0) - v)
+
+
+@dataclass
+class Synapses:
+    """Entries sorted by row, with duplicates, in no order within a row."""
+
+    shape: tuple[int, int]
+    row: np.ndarray
+    col: np.ndarray
+    data: np.ndarray
+
+    @classmethod
+    def random(cls, shape=(7, 5), nnz=18, seed=0):
+        rng = np.random.default_rng(seed)
+        nnz = nnz if min(shape) else 0
+        # Squaring makes the first rows long and leaves some of the last empty.
+        row = np.sort((rng.random(nnz) ** 2 * shape[0]).astype(np.int32))
+        col = (rng.random(nnz) * shape[1]).astype(np.int32)
+        return cls(shape, row, col, eighths(rng, nnz))
+
+    @property
+    def indptr(self):
+        return np.searchsorted(self.row, np.arange(self.shape[0] + 1)).astype(np.int32)
+
+    @property
+    def csc(self):
+        order = np.argsort(self.col, kind="stable").astype(np.int32)
+        indptr = np.searchsorted(self.col[order], np.arange(self.shape[1] + 1))
+        return self.row[order], indptr.astype(np.int32), order
+
+    def dense(self, transpose=False, data=None):
+        matrix = np.zeros(self.shape)
+        np.add.at(matrix, (self.row, self.col), self.data if data is None else data)
+        return matrix.T if transpose else matrix
+
+    def operator(self, format, binary, transpose, backend=None):
+        """spikemat's product, as a function of the weights and the operand."""
+        arrays = (self.row, self.col) if format == "coo" else (self.col, self.indptr)
+        options = {"shape": self.shape, "transpose": transpose, "backend": backend}
+
+        def apply(data, x):
+            return public(format, binary, np.ndim(x))(data, *arrays, x, **options)
+
+        return apply
+
+    def reference(self, binary, transpose):
+        """The same in dense algebra, which JAX differentiates by its own rules."""
+
+        def apply(data, x):
+            matrix = jnp.zeros(self.shape, data.dtype).at[self.row, self.col].add(data)
+            x = heaviside(x) if binary else x
+            return jnp.matmul(matrix.T if transpose else matrix, x, precision="highest")
+
+        return apply
+
+
+def public(format, binary, rank):
+    return getattr(sm, f"{'binary_' * binary}{format}{'mv' if rank == 1 else 'mm'}")
+
+
+def eighths(rng, shape):
+    """Numbers whose sums and products are exact, in any order."""
+    return (rng.integers(-8, 9, shape) / 8).astype(np.float32)
+
+
+def operand(shape, active=0.5, seed=1):
+    rng = np.random.default_rng(seed)
+    return eighths(rng, shape) * (rng.random(shape) < active)
+
+
+def assert_close(actual, expected):
+    def compare(a, e):
+        np.testing.assert_allclose(a, e, rtol=1e-4, atol=1e-4, strict=True)
+
+    jax.tree.map(compare, actual, expected)
