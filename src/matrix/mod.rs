@@ -3,6 +3,7 @@
 pub(crate) mod columns;
 mod compress;
 pub(crate) mod memory;
+pub(crate) mod slots;
 mod sparse;
 mod split;
 pub(crate) mod structure;

@@ -3,13 +3,13 @@
 //! Arrays cross as bytes. `wide` says that indices are `i64` and not `i32`.
 
 use bytemuck::Pod;
-use numpy::{PyArray1, PyReadwriteArray1};
+use numpy::{PyArray1, PyReadonlyArray1, PyReadwriteArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::element::with_weight;
 use crate::matrix::structure::{check_indptr, check_rows};
-use crate::matrix::{self, SparseMatrix};
+use crate::matrix::{self, SparseMatrix, slots};
 use crate::python::array::{Bytes, borrow, give};
 use crate::{Dtype, Index, Threads, Weight};
 
@@ -74,12 +74,45 @@ fn compress<'py>(
     }))
 }
 
-/// Raises unless the rows are valid and sorted.
+/// Raises unless the rows are valid: sorted, or else in any order among `spare_slots`.
 #[pyfunction]
-fn check(py: Python<'_>, shape: Shape, indptr: Bytes, indices: Bytes, wide: bool) -> PyResult<()> {
+fn check(
+    py: Python<'_>,
+    shape: Shape,
+    indptr: Bytes,
+    indices: Bytes,
+    spare_slots: bool,
+    wide: bool,
+) -> PyResult<()> {
     with_index!(wide, I => {
         let (indptr, indices) = (borrow::<I>(&indptr)?, borrow::<I>(&indices)?);
-        Ok(py.detach(|| check_rows(shape, indptr, indices))?)
+        let check = if spare_slots { slots::check_slots } else { check_rows };
+        Ok(py.detach(|| check(shape, indptr, indices))?)
+    })
+}
+
+/// The `indptr` and `indices` of the same synapses, sorted and followed by spare slots, and the
+/// slot from which each came. Row `i` gets room for `room[i]` more synapses: just that, or with
+/// a margin and none of its slots lost if `grow`.
+#[pyfunction]
+fn repack<'py>(
+    py: Python<'py>,
+    shape: Shape,
+    arrays: [Bytes<'py>; 2],
+    room: PyReadonlyArray1<'py, usize>,
+    grow: bool,
+    wide: bool,
+) -> PyResult<[Given<'py>; 3]> {
+    let room = room.as_slice()?;
+    let capacity = |row: usize, slots: usize, synapses: usize| {
+        let needed = synapses + room.get(row).map_or(0, |&room| room.min(shape.1));
+        if grow { slots::grown(slots, needed) } else { needed }
+    };
+    with_index!(wide, I => {
+        let (indptr, indices) = (borrow::<I>(&arrays[0])?, borrow::<I>(&arrays[1])?);
+        check_indptr(shape, indptr, indices.len())?;
+        let new = py.detach(|| slots::repack(indptr, indices, shape.1, &capacity))?;
+        Ok([give(py, new.indptr)?, give(py, new.indices)?, give(py, new.sources)?])
     })
 }
 
@@ -133,6 +166,7 @@ fn find<'py>(
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(check, module)?)?;
     module.add_function(wrap_pyfunction!(compress, module)?)?;
+    module.add_function(wrap_pyfunction!(repack, module)?)?;
     module.add_function(wrap_pyfunction!(find, module)?)?;
     module.add_function(wrap_pyfunction!(index_columns, module)?)
 }

@@ -1,0 +1,120 @@
+"""Checking indices, at once if they are known and else when the compiled code runs."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._ops.operands import AnyArray
+from . import host
+
+AXES = ("row", "column")
+
+
+def guard(holds: Any, indices: Any, message: str) -> Any:
+    """`indices`, which compiled code can use only if `holds`: otherwise it fails with `message`."""
+
+    def fail(holds: Any) -> Any:
+        if not np.all(holds):  # vmap runs both branches of the cond
+            raise ValueError(message)
+        return np.zeros(np.shape(holds), np.int32)
+
+    zero = jnp.zeros_like(holds, np.int32)
+    result = jax.ShapeDtypeStruct((), np.int32)
+    return indices + jax.lax.cond(
+        holds,
+        lambda: zero,
+        lambda: jax.pure_callback(fail, result, holds, vmap_method="broadcast_all"),
+    )
+
+
+def integers(name: str, value: Any) -> AnyArray:
+    """`value` as an integer array: JAX's if it is traced, else NumPy's."""
+    try:
+        given = host.numbers(name, value)
+    except ValueError:
+        raise IndexError(f"{name} is {value!r}, expected integers of at most 64 bits") from None
+    if given.size == 0:  # `[]` has no integer dtype
+        return np.zeros(given.shape, np.int64)
+    if not jnp.issubdtype(given.dtype, jnp.integer):
+        raise IndexError(f"{name} has dtype {given.dtype}, expected integers")
+    # A narrow type could not hold the bounds that the index is compared with.
+    return given.astype(int) if host.traced(given) and given.dtype.itemsize < 4 else given
+
+
+def neurons(value: Any, shape: host.Shape, axis: int, *, wrap: bool = True) -> Any:
+    """Indices along `axis`, checked. If `wrap`, negative ones count from the end."""
+    given, count = integers(f"the {AXES[axis]} index", value), shape[axis]
+    outside = given >= count
+    if jnp.issubdtype(given.dtype, jnp.signedinteger):
+        outside |= given < (-count if wrap else 0)
+    if isinstance(given, np.ndarray):
+        if outside.any():
+            raise IndexError(
+                f"{AXES[axis]} {given[outside][0]} is out of range for a matrix of shape {shape}"
+            )
+        return np.asarray(given.astype(np.int64) % max(count, 1))
+    message = f"a {AXES[axis]} index is out of range for a matrix of shape {shape}"
+    return guard(~outside.any(), given.astype(int) % max(count, 1), message)
+
+
+def neuron(value: Any, shape: host.Shape, axis: int) -> Any:
+    index = neurons(value, shape, axis)
+    if index.ndim:
+        raise IndexError(f"the {AXES[axis]} index has shape {index.shape}, expected one integer")
+    return index
+
+
+def together(*arrays: Any) -> tuple[Any, ...]:
+    """Broadcasts row and column indices, and whatever goes with them."""
+    library = jnp if host.traced(arrays) else np
+    try:
+        return tuple(library.broadcast_arrays(*arrays))
+    except ValueError:
+        shapes = " and ".join(str(array.shape) for array in arrays)
+        raise IndexError(f"the shapes {shapes} do not broadcast together") from None
+
+
+def pairs(rows: Any, cols: Any, shape: host.Shape) -> tuple[Any, ...]:
+    return together(neurons(rows, shape, 0), neurons(cols, shape, 1))
+
+
+def requests(rows: Any, cols: Any, where: Any, shape: host.Shape) -> tuple[Any, Any]:
+    """The pairs to insert or remove, with -1 for both indices of those that are to be skipped.
+
+    A pair outside the matrix is an error if it is known, and padding if it is traced.
+    """
+    where = host.numbers("where", where)
+    if where.dtype != np.bool_:
+        raise ValueError(f"where has dtype {where.dtype}, expected bool")
+    indices = integers("rows", rows), integers("cols", cols)
+    *ends, wanted = together(*indices, where)
+    for axis, given in enumerate(indices):
+        if not host.traced(given, where):
+            known = np.broadcast_to(given, wanted.shape)[np.broadcast_to(where, wanted.shape)]
+            neurons(known, shape, axis, wrap=False)
+        # Compared before broadcasting, in which JAX may narrow a NumPy index into range.
+        wanted = wanted & (given >= 0) & (given < shape[axis])
+    library = jnp if host.traced(wanted) else np
+    rows, cols = (library.where(wanted, end.astype(int), -1) for end in ends)
+    return rows, cols
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = least - 1
+    if not least <= number < 2**63:
+        raise ValueError(f"{name} is {value!r}, expected an integer of at least {least}")
+    return number
+
+
+def expect_present(present: Any, rows: Any, cols: Any, advice: str = "") -> None:
+    """Raises for the first of the concrete pairs that is not `present`."""
+    absent = ~np.asarray(present)
+    if absent.any():
+        row, col = np.asarray(rows)[absent][0], np.asarray(cols)[absent][0]
+        raise ValueError(f"there is no synapse ({row}, {col}){advice}")

@@ -1,0 +1,51 @@
+"""The matrix with every pair."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+
+from .._ops import operands
+from . import checks, host, slots, stored
+from .base import Matrix
+from .host import Shape
+from .layout import Dense
+from .vector import ConnectionVector, DenseVector
+
+
+class DenseMatrix(Matrix):
+    """A connection matrix with a synapse for every pair, whose `data` is a 2-D array.
+
+    Its products with `events` and its updates visit only the rows or columns that fired.
+    """
+
+    def __init__(self, array: Any, *, dtype: Any = None) -> None:
+        data = host.weights("array", array, dtype)
+        operands.expect_rank("array", data, 2)
+        self._states, self._layout = (data,), Dense((data.shape[0], data.shape[1]))
+
+    @property
+    def T(self) -> Self:
+        return type(self)(self._unbatched(0).T)
+
+    def insert(self, rows: Any, cols: Any, weights: Any, *, where: Any = True) -> None:
+        """Sets weights, with the arguments of `DynamicMatrix.insert`."""
+        data = self._unbatched(0)
+        rows, cols = checks.requests(rows, cols, where, self.shape)
+        wanted = rows >= 0
+        places = self._layout.find(rows, cols) * wanted - ~wanted
+        self._rebind(0, slots.write(data, places, self._values(weights, rows.shape, 0)))
+
+    def remove(self, rows: Any, cols: Any, *, where: Any = True) -> None:
+        """Sets weights to 0, with the arguments of `DynamicMatrix.remove`."""
+        self.insert(rows, cols, 0, where=where)
+
+    def _vector(self, values: Any, partners: Any, length: int) -> ConnectionVector:
+        return DenseVector(values)
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
+        return {}, {}
+
+    @classmethod
+    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: stored.Arrays) -> Self:
+        return cls._assemble(stored.states(arrays, Dense(shape)), Dense(shape))

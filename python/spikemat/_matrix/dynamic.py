@@ -1,0 +1,148 @@
+"""The matrix that gains and loses synapses."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._ops import operands
+from .._ops.rewire import FREE, NO_SLOT, rewire
+from . import checks, host, slots, stored
+from .base import Matrix
+from .host import Shape
+from .layout import Slotted
+from .sparse import CompressedMatrix
+
+
+class DynamicMatrix(CompressedMatrix):
+    """A connection matrix whose rows have spare slots, so that it can be rewired under `jit`.
+
+    `data` and `indices` have an element for each slot. A spare slot has the index -1, and its
+    weight counts for nothing. Assigning to an absent element inserts it. There is no column
+    index, so `W @ events(s)` and `update_on_post` visit every slot.
+    """
+
+    _layout: Slotted
+    _dropped: jax.Array
+    _CHILDREN = (*Matrix._CHILDREN, "_dropped")
+
+    @classmethod
+    def from_sparse(cls, matrix: Matrix, spare: Any = None) -> Self:
+        """The synapses of `matrix`, with `spare` free slots in each row.
+
+        `spare` is one number or one for each row; by default a quarter of the mean row length,
+        and at least 4. No row gets more slots than there are columns.
+        """
+        if not isinstance(matrix, Matrix):
+            raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix")
+        source = matrix.to_sparse(column_access=False)
+        if spare is None:
+            spare = max(4, source.nnz // max(1, 4 * source.shape[0]))
+        layout, sources = Slotted.from_rows(source._layout, _room(spare, source.shape), grow=False)
+        data, dropped = slots.gather(source.data, sources), host.adopt(np.zeros((), np.int32))
+        return cls._assemble((data,), layout, dropped)._named_as(matrix)
+
+    @property
+    def nnz(self) -> Any:
+        """The number of synapses, which is traced under `jit`."""
+        if host.traced(self.indices):
+            return jnp.count_nonzero(self.indices != FREE)
+        return int(np.count_nonzero(np.asarray(self.indices) != FREE))
+
+    @property
+    def spare(self) -> jax.Array:
+        """The number of free slots in each row."""
+        before = jnp.cumulative_sum(self.indices == FREE, include_initial=True)
+        return jnp.diff(before[self.indptr])
+
+    @property
+    def dropped(self) -> jax.Array:
+        """How many insertions found their row full under `jit`, since `reserve` was last called."""
+        return self._dropped
+
+    @property
+    def T(self) -> Self:
+        return self.from_sparse(self.to_sparse(column_access=False).T)
+
+    def reserve(self, spare: Any) -> None:
+        """Gives each row `spare` free slots, and resets `dropped`. It does not work under `jit`."""
+        vars(self).update(vars(self.from_sparse(self, spare)))
+
+    def insert(self, rows: Any, cols: Any, weights: Any, *, where: Any = True) -> None:
+        """Makes the synapses `(rows[k], cols[k])`, or overwrites their weights, in order.
+
+        The arguments broadcast, and pairs for which `where` is false are skipped. Outside `jit`
+        full rows grow, which changes the length of `data`. Inside, an insertion into a full row
+        is counted in `dropped`, and a traced pair outside the matrix is padding.
+        """
+        self._unbatched(0)
+        rows, cols = checks.requests(rows, cols, where, self.shape)
+        values = self._values(weights, rows.shape, 0)
+        matrix = self
+        layout, places = matrix._rewire(rows, cols, remove=False)
+        if host.traced(places):
+            full = jnp.count_nonzero(places == NO_SLOT).astype(np.int32)
+            self._dropped += jnp.minimum(full, np.iinfo(np.int32).max - self._dropped)
+        elif (unserved := np.asarray(places) == NO_SLOT).any():
+            matrix = self._grown(layout, np.asarray(rows).reshape(-1)[unserved])
+            layout, places = matrix._rewire(rows, cols, remove=False)
+        self._rebind(0, slots.write(matrix.data, places, values))._layout = layout
+
+    def remove(self, rows: Any, cols: Any, *, where: Any = True) -> None:
+        """Removes the synapses `(rows[k], cols[k])`. The arguments are those of `insert`.
+
+        An absent synapse is a `ValueError`, or under `jit`, where that is not known, is skipped.
+        """
+        data = self._unbatched(0)
+        rows, cols = checks.requests(rows, cols, where, self.shape)
+        if not host.traced(self._layout, rows):
+            checks.expect_present((self._layout.find(rows, cols) >= 0) | (rows < 0), rows, cols)
+        layout, places = self._rewire(rows, cols, remove=True)
+        zeros = np.zeros(places.shape, data.dtype)
+        self._rebind(0, slots.write(data, places, zeros, distinct=True))._layout = layout
+
+    def _rewire(self, rows: Any, cols: Any, *, remove: bool) -> tuple[Slotted, jax.Array]:
+        requests = rows.reshape(-1), cols.reshape(-1)
+        indices, places = rewire(
+            self.indices, self.indptr, *requests, shape=self.shape, remove=remove
+        )
+        return replace(self._layout, indices=indices), places
+
+    def _grown(self, filled: Slotted, unserved: host.HostArray) -> Self:
+        """A copy in the layout `filled`, with room for one more synapse in each of `unserved`."""
+        room = np.bincount(unserved, minlength=self.shape[0])
+        matrix = copy.copy(self)
+        matrix._layout, sources = Slotted.from_rows(filled, room, grow=True)
+        return matrix._rebind(0, slots.gather(self.data, sources))
+
+    def _set_elements(self, rows: Any, cols: Any, value: Any, state: int) -> None:
+        self.insert(rows, cols, value)
+
+    def _set_all(self, value: Any, state: int) -> None:
+        super()._set_all(value, state)
+        self._rebind(0, jnp.where(self.indices == FREE, 0, self.data))
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
+        return {"dropped": int(self._dropped)}, super()._stored()[1]
+
+    @classmethod
+    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: stored.Arrays) -> Self:
+        indptr, indices = stored.rows(arrays, shape, spare_slots=True)
+        layout = Slotted(shape, host.adopt(indices), host.adopt(indptr))
+        dropped = min(checks.count("dropped", meta.get("dropped", 0)), np.iinfo(np.int32).max)
+        counter = host.adopt(np.array(dropped, np.int32))
+        return cls._assemble(stored.states(arrays, layout), layout, counter)
+
+
+def _room(spare: Any, shape: Shape) -> host.HostArray:
+    host.expect_concrete("changing the room in a matrix's rows", spare)
+    given = np.asarray(host.numbers("spare", spare))
+    if not np.issubdtype(given.dtype, np.integer) or (given < 0).any():
+        raise ValueError(f"spare is {spare!r}, expected integers that are not negative")
+    if given.ndim:
+        operands.expect_shape("spare", given, shape[:1], "one for each row, or one for all")
+    return given

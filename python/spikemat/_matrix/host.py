@@ -1,0 +1,112 @@
+"""Moving arrays between users, the Rust core and JAX, with few copies and no silent loss."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from .._ops import operands, units
+from .._ops.operands import AnyArray
+
+Shape = tuple[int, int]
+HostArray = NDArray[Any]
+
+FLOATS = tuple(np.dtype(t) for t in (jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64))
+_XLA_ALIGNMENT = 64
+
+
+def traced(*values: Any) -> bool:
+    """Whether any of the values is unknown until a transformed function runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def numbers(name: str, value: Any) -> AnyArray:
+    """`value` as a real array: JAX's if it is traced, else NumPy's."""
+    given = unitless(name, value)
+    return given if traced(given) else np.asarray(given)
+
+
+def unitless(name: str, value: Any) -> AnyArray:
+    """`value` as a real array, left where it is."""
+    if (unit := units.split(value)[1]) is not None:
+        raise ValueError(f"{name} has unit {unit}, expected plain numbers: a matrix has no unit")
+    return operands.array(name, value)
+
+
+def weight_dtype(requested: Any, given: Any = float) -> np.dtype[Any]:
+    """The `requested` dtype, or if that is `None`, the one that JAX has for `given`."""
+    if requested is None:
+        return np.dtype(jax.dtypes.canonicalize_dtype(given if given in FLOATS else float))
+    dtype: np.dtype[Any] = np.dtype(requested)
+    if dtype not in FLOATS:
+        raise ValueError(f"dtype is {dtype}, expected float16, bfloat16, float32 or float64")
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError("float64 weights need jax_enable_x64, without which JAX would round them")
+    return dtype
+
+
+def index_dtype(shape: Shape, slots: int) -> np.dtype[Any]:
+    """The narrowest type that numbers a matrix's neurons and slots."""
+    if max(*shape, slots) <= np.iinfo(np.int32).max:
+        return np.dtype(np.int32)
+    if jax.dtypes.canonicalize_dtype(np.int64) != np.int64:
+        raise ValueError(
+            f"shape {shape} with {slots} entries needs 64-bit indices: set jax_enable_x64"
+        )
+    return np.dtype(np.int64)
+
+
+def cast(name: str, values: Any, dtype: np.dtype[Any]) -> Any:
+    """Rounds to `dtype`. A finite NumPy value that would become infinite is an error."""
+    if values.dtype == dtype or not isinstance(values, np.ndarray):
+        return values.astype(dtype, copy=False)
+    with np.errstate(over="ignore", invalid="ignore"):
+        rounded = values.astype(dtype)
+        if (infinite := np.isinf(rounded)).any():
+            lost = values[infinite & np.isfinite(values)]
+            if lost.size:
+                raise ValueError(f"{name} holds {lost[0]}, which is too large for {dtype}")
+    return rounded
+
+
+def weights(name: str, value: Any, dtype: Any) -> jax.Array:
+    """A user's weights on the device, where later changes to a NumPy source cannot reach them."""
+    given = unitless(name, value)
+    rounded = cast(name, given, weight_dtype(dtype, given.dtype))
+    return jnp.array(rounded) if isinstance(rounded, np.ndarray) else jnp.asarray(rounded)
+
+
+def broadcast(name: str, values: AnyArray, shape: tuple[int, ...]) -> Any:
+    library = np if isinstance(values, np.ndarray) else jnp
+    try:
+        return library.broadcast_to(values, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {values.shape}, expected one that broadcasts to {shape}"
+        ) from None
+
+
+def allocate(length: int, dtype: Any) -> HostArray:
+    """An uninitialised array that `adopt` need not copy on the CPU."""
+    size = length * np.dtype(dtype).itemsize
+    memory = np.empty(size + _XLA_ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _XLA_ALIGNMENT
+    return memory[start : start + size].view(dtype)
+
+
+def adopt(array: HostArray) -> jax.Array:
+    """Gives JAX an array that nobody will change. The result is concrete even under `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)  # type: ignore[no-any-return]
+
+
+def raw(array: Any, dtype: Any = None) -> NDArray[np.uint8]:
+    """The bytes of an array, as the Rust core takes them."""
+    return np.require(np.asarray(array), dtype, "CA").reshape(-1).view(np.uint8)
+
+
+def expect_concrete(action: str, *values: Any) -> None:
+    if traced(*values):
+        raise TypeError(f"{action} needs concrete arrays: call it outside jit, scan and vmap")

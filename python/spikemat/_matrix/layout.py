@@ -1,0 +1,252 @@
+"""Where a matrix keeps each synapse, apart from the values. A layout is an immutable pytree."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import matrix as core
+from .._ops.pattern import Pattern
+from .._ops.rewire import FREE
+from . import host, slots
+from .host import HostArray, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Layout(ABC):
+    shape: Shape = field(metadata={"static": True})
+
+    @property
+    @abstractmethod
+    def data_shape(self) -> tuple[int, ...]:
+        """The shape of an array with a value for each slot."""
+
+    @abstractmethod
+    def pattern(self) -> Pattern:
+        """The layout as the operators take it."""
+
+    @abstractmethod
+    def find(self, rows: Any, cols: Any) -> Any:
+        """The slots of pairs that lie within the shape; -1 where there is no synapse."""
+
+    @abstractmethod
+    def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
+        """The partners of a row (`axis` 0) or a column, ascending, and their slots.
+
+        Where their number is not known until run time, they are followed by padding, whose
+        partner is one past the last neuron and whose slot is -1.
+        """
+
+    @abstractmethod
+    def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
+        """The sorted `indptr` and `indices` of the synapses, and their slots."""
+
+    @abstractmethod
+    def to_dense(self, data: jax.Array) -> jax.Array: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Dense(Layout):
+    """Every pair, in row-major order."""
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return host.index_dtype(self.shape, self.shape[0] * self.shape[1])
+
+    def pattern(self) -> Pattern:
+        return Pattern("dense", self.shape, ())
+
+    def find(self, rows: Any, cols: Any) -> Any:
+        return (rows * self.shape[1] + cols).astype(self._dtype)
+
+    def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
+        partners = np.arange(self.shape[1 - axis])
+        return partners, self.find(partners, neuron) if axis else self.find(neuron, partners)
+
+    def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
+        rows, columns = self.shape
+        indptr = np.arange(rows + 1, dtype=self._dtype) * columns
+        return indptr, np.tile(np.arange(columns, dtype=self._dtype), rows), slice(None)
+
+    def to_dense(self, data: jax.Array) -> jax.Array:
+        return data
+
+
+@dataclass(frozen=True, eq=False)
+class Compressed(Layout):
+    """Compressed rows. None has more slots than there are columns."""
+
+    indices: jax.Array
+    indptr: jax.Array
+    is_sorted: ClassVar[bool]
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        return self.indices.shape
+
+    @property
+    def wide(self) -> bool:
+        return bool(self.indices.dtype == np.int64)
+
+    def pattern(self) -> Pattern:
+        return Pattern("csr", self.shape, (self.indices, self.indptr))
+
+    def rows(self) -> jax.Array:
+        """The row of each slot."""
+        starts = jnp.zeros_like(self.indices).at[self.indptr[1:]].add(1, mode="drop")
+        return jnp.cumsum(starts, dtype=starts.dtype)
+
+    def find(self, rows: Any, cols: Any) -> Any:
+        arrays, dtype = (self.indptr, self.indices, rows, cols), self.indices.dtype
+        if not host.traced(arrays):
+            found = core.find([host.raw(a, dtype) for a in arrays], self.is_sorted, self.wide)
+            return found.view(dtype).reshape(rows.shape)
+        ends = slots.gather(self.indptr, rows + 1)
+
+        def unfinished(slot: jax.Array) -> jax.Array:
+            return (slot < ends) & (slots.gather(self.indices, slot) != cols)
+
+        slot = jax.lax.while_loop(
+            lambda slot: unfinished(slot).any(),
+            lambda slot: slot + unfinished(slot),
+            slots.gather(self.indptr, rows),
+        )
+        return jnp.where(slot < ends, slot, -1)
+
+    def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
+        length = self.shape[1 - axis]
+        if axis == 0:
+            return _group(self.indices, self.indptr, neuron, length, self.is_sorted)
+        if not host.traced(self, neuron):
+            found = np.flatnonzero(np.asarray(self.indices) == neuron)
+            return np.searchsorted(np.asarray(self.indptr), found, side="right") - 1, found
+        most = min(length, self.indices.size)
+        places = jnp.flatnonzero(self.indices == neuron, size=most, fill_value=-1)
+        rows = jnp.searchsorted(self.indptr, places, side="right") - 1
+        return jnp.where(places < 0, length, rows), places
+
+    def to_dense(self, data: jax.Array) -> jax.Array:
+        dense = jnp.zeros(self.shape, data.dtype)
+        if dense.size == 0:
+            return dense
+        places = dense.at[self.rows(), self.indices]
+        return places.add(data, mode="drop", wrap_negative_indices=False)
+
+
+def _group(
+    indices: jax.Array, indptr: jax.Array, group: Any, length: int, is_sorted: bool
+) -> tuple[Any, Any]:
+    """`Layout.line` for one of the groups that `indptr` delimits."""
+    if not host.traced(indices, indptr, group):
+        start, end = np.asarray(indptr)[group : group + 2]
+        known = np.asarray(indices)[start:end]
+        order = np.argsort(known)[np.count_nonzero(known == FREE) :]
+        return known[order], start + order
+    places = indptr[group] + jnp.arange(min(length, indices.size), dtype=indices.dtype)
+    partners = slots.gather(indices, places)
+    real = (places < indptr[group + 1]) & (partners != FREE)
+    line = jnp.where(real, partners, length), jnp.where(real, places, -1)
+    return line if is_sorted else jax.lax.sort_key_val(*line)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Fixed(Compressed):
+    """Sorted rows with a synapse in every slot."""
+
+    columns: tuple[jax.Array, ...]
+    """The `indices`, `indptr` and `positions` of the column index, or nothing."""
+    is_sorted: ClassVar[bool] = True
+
+    @classmethod
+    def from_host(
+        cls, shape: Shape, indptr: HostArray, indices: HostArray, column_access: bool
+    ) -> Self:
+        """Takes over valid, sorted arrays."""
+        dtype = host.index_dtype(shape, indices.size)
+        arrays = (host.adopt(a.astype(dtype, copy=False)) for a in (indices, indptr))
+        return cls(shape, next(arrays), next(arrays), ()).with_columns(column_access)
+
+    def with_columns(self, wanted: bool) -> Self:
+        if wanted == bool(self.columns):
+            return self
+        return type(self)(self.shape, self.indices, self.indptr, self._columns() if wanted else ())
+
+    def _columns(self) -> tuple[jax.Array, ...]:
+        dtype, nnz = self.indices.dtype, self.indices.size
+        if host.traced(self):
+            order = jnp.argsort(self.indices, stable=True).astype(dtype)
+            starts = jnp.searchsorted(self.indices[order], jnp.arange(self.shape[1] + 1))
+            return self.rows()[order], starts.astype(dtype), order
+        indptr, rows, positions = (host.allocate(n, dtype) for n in (self.shape[1] + 1, nnz, nnz))
+        out = [host.raw(array) for array in (indptr, rows, positions)]
+        core.index_columns(self.shape, *self._raw(), out, self.wide)
+        return host.adopt(rows), host.adopt(indptr), host.adopt(positions)
+
+    def _raw(self) -> tuple[HostArray, HostArray]:
+        return host.raw(self.indptr), host.raw(self.indices)
+
+    def transpose(self) -> tuple[Self, jax.Array]:
+        """The layout of the transpose, and the slot here of each of its slots."""
+        rows, indptr, positions = self.columns or self._columns()
+        columns: tuple[jax.Array, ...] = ()
+        if self.columns:
+            with jax.ensure_compile_time_eval():
+                numbers = jnp.arange(positions.size, dtype=positions.dtype)
+                inverse = numbers.at[positions].set(numbers, unique_indices=True)
+            columns = self.indices, self.indptr, inverse
+        return type(self)(self.shape[::-1], rows, indptr, columns), positions
+
+    def pattern(self) -> Pattern:
+        if not self.columns:
+            return super().pattern()
+        return Pattern("indexed", self.shape, (self.indices, self.indptr, *self.columns))
+
+    def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
+        if axis == 0 or not self.columns:
+            return super().line(axis, neuron)
+        indices, indptr, positions = self.columns
+        rows, entries = _group(indices, indptr, neuron, self.shape[0], is_sorted=True)
+        return rows, slots.read(positions, entries) - (entries < 0)
+
+    def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
+        return np.asarray(self.indptr), np.asarray(self.indices), slice(None)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Slotted(Compressed):
+    """Rows in any order, among spare slots whose column is `FREE`."""
+
+    is_sorted: ClassVar[bool] = False
+
+    @classmethod
+    def from_rows(cls, rows: Compressed, room: Any, *, grow: bool) -> tuple[Self, HostArray]:
+        """The synapses of `rows` with `room` for more, and the slot from which each slot came."""
+        indptr, indices, sources = _repack(rows, room, grow)
+        return cls(rows.shape, host.adopt(indices), host.adopt(indptr)), sources
+
+    def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
+        return _repack(self, 0, grow=False)
+
+
+def _repack(rows: Compressed, room: Any, grow: bool) -> tuple[HostArray, HostArray, HostArray]:
+    host.expect_concrete("changing the room in a matrix's rows", rows, room)
+    room = np.broadcast_to(room, rows.shape[:1]).astype(np.uintp)
+    most = rows.indices.size + int(np.minimum(room, rows.shape[1]).sum())
+    if grow:
+        most = 2 * most + 4 * rows.shape[0]
+    # Without 64-bit indices the core finds out whether so many slots are really needed.
+    wide = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
+    dtype = host.index_dtype(rows.shape, most if wide else 0)
+    arrays = [host.raw(rows.indptr, dtype), host.raw(rows.indices, dtype)]
+    indptr, indices, sources = core.repack(rows.shape, arrays, room, grow, dtype == np.int64)
+    return indptr.view(dtype), indices.view(dtype), sources.view(dtype)

@@ -1,0 +1,208 @@
+"""Matrices of fixed structure."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import matrix as core
+from .._ops import operands
+from . import host, slots, stored
+from .base import Matrix
+from .host import HostArray, Shape
+from .layout import Compressed, Fixed
+
+
+class CompressedMatrix(Matrix):
+    """A matrix in compressed rows."""
+
+    _layout: Compressed
+
+    @property
+    def indices(self) -> jax.Array:
+        """The column of each element of `data`."""
+        return self._layout.indices
+
+    @property
+    def indptr(self) -> jax.Array:
+        """Where each row starts in `data`, and the last one ends."""
+        return self._layout.indptr
+
+    @property
+    def rows(self) -> jax.Array:
+        """The row of each element of `data`. It is computed on each call."""
+        return self._layout.rows()
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
+        return {}, {"indptr": self.indptr, "indices": self.indices}
+
+
+class FixedMatrix(CompressedMatrix):
+    """A matrix whose synapses are settled, and sorted by row and then by column."""
+
+    _layout: Fixed
+
+    @property
+    def column_access(self) -> bool:
+        """Whether there is a column index, without which work on columns visits every synapse."""
+        return bool(self._layout.columns)
+
+    def with_column_access(self, column_access: bool = True) -> Self:
+        """The matrix with a column index, at two indices a synapse, or without one."""
+        matrix = copy.copy(self)
+        matrix._layout = self._layout.with_columns(bool(column_access))
+        return matrix
+
+    @property
+    def T(self) -> Self:
+        states = [self._unbatched(k) for k in range(len(self._states))]
+        layout, sources = self._layout.transpose()
+        return self._assemble(tuple(slots.gather(state, sources) for state in states), layout)
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
+        return {"column_access": self.column_access}, super()._stored()[1]
+
+
+class SparseMatrix(FixedMatrix):
+    """A connection matrix of fixed structure: CSR, and by default a column index.
+
+    The constructors take entries in any order and add duplicates. A stored 0 is a synapse. With
+    `dtype=None` the weights keep their float type, as far as JAX has it: float64 becomes float32
+    unless `jax_enable_x64` is set. `column_access=False` halves the memory, but `W @ events(s)`
+    and `update_on_post` then visit every synapse.
+    """
+
+    @classmethod
+    def from_coo(
+        cls,
+        data: Any,
+        row: Any,
+        col: Any,
+        shape: Shape,
+        *,
+        dtype: Any = None,
+        column_access: bool = True,
+    ) -> Self:
+        """From the weight, row and column of each entry. `data` may be one weight for all."""
+        shape = operands.matrix_shape(shape)
+        row, col = _indices("row", row, shape[0]), _indices("col", col, shape[1])
+        operands.expect_shape("col", col, row.shape, "as many as row")
+        return cls._compress(shape, row, col, data, dtype, column_access, grouped=False)
+
+    @classmethod
+    def from_csr(
+        cls,
+        data: Any,
+        indices: Any,
+        indptr: Any,
+        shape: Shape,
+        *,
+        dtype: Any = None,
+        column_access: bool = True,
+    ) -> Self:
+        """From compressed rows. `data` may be one weight for all."""
+        shape = operands.matrix_shape(shape)
+        indices = _indices("indices", indices, shape[1])
+        indptr = _indices("indptr", indptr, indices.size + 1)
+        return cls._compress(shape, indptr, indices, data, dtype, column_access, grouped=True)
+
+    @classmethod
+    def from_scipy(cls, matrix: Any, *, dtype: Any = None, column_access: bool = True) -> Self:
+        """From a SciPy sparse array or matrix of any format."""
+        if not hasattr(matrix, "tocoo"):
+            raise TypeError(f"matrix is a {type(matrix).__name__}, expected a SciPy sparse array")
+        options = {"dtype": dtype, "column_access": column_access}
+        shape = operands.matrix_shape(matrix.shape)
+        if matrix.format == "csr":
+            return cls.from_csr(matrix.data, matrix.indices, matrix.indptr, shape, **options)
+        coo = matrix.tocoo()
+        return cls.from_coo(coo.data, coo.row, coo.col, shape, **options)
+
+    @classmethod
+    def from_dense(cls, array: Any, *, dtype: Any = None, column_access: bool = True) -> Self:
+        """With a synapse for each element of a 2-D array that is not 0."""
+        host.expect_concrete("finding the synapses of an array", array)
+        array = host.numbers("array", array)
+        operands.expect_rank("array", array, 2)
+        row, col = np.nonzero(array)
+        options = {"dtype": dtype, "column_access": column_access}
+        return cls.from_coo(array[row, col], row, col, array.shape, **options)
+
+    @classmethod
+    def _compress(
+        cls,
+        shape: Shape,
+        rows: HostArray,
+        cols: HostArray,
+        data: Any,
+        dtype: Any,
+        column_access: bool,
+        *,
+        grouped: bool,
+    ) -> Self:
+        """From checked indices. If `grouped`, `rows` is an `indptr`."""
+        data = host.numbers("data", data)
+        dtype, index = host.weight_dtype(dtype, data.dtype), host.index_dtype(shape, cols.size)
+        if data.shape not in ((), (1,)):
+            operands.expect_shape("data", data, cols.shape, "one for each entry, or one for all")
+        data = host.broadcast("data", host.cast("data", data, dtype), cols.shape)
+        known = np.zeros(cols.shape, dtype) if host.traced(data) else data
+        arrays = [host.raw(rows, index), host.raw(cols, index), host.raw(known)]
+        indptr, indices, sums = core.compress(shape, arrays, grouped, dtype.name, index == np.int64)
+        matrix = cls._from_canonical(
+            shape,
+            indptr.view(index),
+            indices.view(index),
+            sums.view(dtype),
+            column_access=column_access,
+        )
+        if known is data:
+            return matrix
+        if grouped:
+            rows = np.repeat(np.arange(shape[0]), np.diff(rows.astype(index)))
+        return matrix.with_data(
+            jnp.asarray(matrix.data).at[matrix._layout.find(rows, cols)].add(data)
+        )
+
+    @classmethod
+    def _from_canonical(
+        cls,
+        shape: Shape,
+        indptr: HostArray,
+        indices: HostArray,
+        data: HostArray,
+        *,
+        column_access: bool,
+        name: str | None = None,
+        comments: Iterable[str] = (),
+    ) -> Self:
+        """Takes over valid, sorted arrays, which nobody may change afterwards."""
+        weights = host.adopt(host.cast("data", data, host.weight_dtype(None, data.dtype)))
+        layout = Fixed.from_host(operands.matrix_shape(shape), indptr, indices, bool(column_access))
+        matrix = cls._assemble((weights,), layout)
+        matrix.name, matrix.comments = name, tuple(comments)
+        return matrix
+
+    @classmethod
+    def _from_matrix(cls, source: Matrix, state: int, column_access: bool) -> Self:
+        data, layout = source._unbatched(state), source._layout
+        if not isinstance(layout, Fixed):
+            host.expect_concrete("fixing the structure", layout)
+            indptr, indices, places = layout.host_csr()
+            data = data.reshape(-1)[places]
+            layout = Fixed.from_host(source.shape, indptr, indices, column_access=False)
+        return cls._assemble((data,), layout.with_columns(bool(column_access)))._named_as(source)
+
+    @classmethod
+    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: stored.Arrays) -> Self:
+        layout = stored.fixed(shape, meta, arrays)
+        return cls._assemble(stored.states(arrays, layout), layout)
+
+
+def _indices(name: str, value: Any, limit: int) -> HostArray:
+    """Indices below `limit`, checked before they are narrowed."""
+    host.expect_concrete(f"building a structure from {name}", value)
+    return np.asarray(operands._indices(name, host.numbers(name, value), limit))
