@@ -43,6 +43,28 @@ impl<I: Index> Structure<I> {
         index_columns(self.indptr(), self.indices(), out, Threads::global()?);
         Ok(index)
     }
+
+    pub(super) fn ensure_column_index(&self, index: &mut Option<ColumnIndex<I>>) -> Result<()> {
+        if index.is_none() {
+            *index = Some(self.column_index()?);
+        }
+        Ok(())
+    }
+
+    /// The row and the position of each synapse onto `col`: from the index, or else by searching.
+    pub(super) fn column(
+        &self,
+        index: Option<&ColumnIndex<I>>,
+        col: usize,
+    ) -> impl Iterator<Item = (usize, usize)> {
+        let listed = index.into_iter().flat_map(move |index| {
+            let entries = split::span(&index.indptr, &(col..col + 1));
+            entries
+                .map(|entry| (index.indices[entry].as_usize(), index.positions[entry].as_usize()))
+        });
+        let unlisted = 0..if index.is_some() { 0 } else { self.shape().0 };
+        listed.chain(unlisted.filter_map(move |row| Some((row, self.find(row, col)?))))
+    }
 }
 
 /// Writes the three arrays of the [`ColumnIndex`] of valid, sorted rows.

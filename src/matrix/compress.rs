@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use num_traits::Zero;
 
-use super::structure::{check_indices, check_indptr};
+use super::structure::{check_data, check_indices, check_indptr};
 use super::{SparseMatrix, Structure, memory, split};
 use crate::error::ensure;
 use crate::{Index, Result, Threads, Weight};
@@ -21,7 +21,7 @@ pub(crate) fn compress<W: Weight, I: Index>(
 ) -> Result<(SparseMatrix<W, I>, usize)> {
     let entries = rows.len();
     ensure!(cols.len() == entries, "col has length {}, expected {entries}", cols.len());
-    ensure!(data.len() == entries, "data has length {}, expected {entries}", data.len());
+    check_data(data.len(), entries)?;
     memory::check_size::<I>(shape, entries)?;
     check_indices("row", rows, shape.0)?;
     check_indices("col", &cols, shape.1)?;
@@ -61,7 +61,7 @@ pub(crate) fn sort_rows<W: Weight, I: Index>(
     threads: &Threads,
 ) -> Result<(SparseMatrix<W, I>, usize)> {
     let entries = indices.len();
-    ensure!(data.len() == entries, "data has length {}, expected {entries}", data.len());
+    check_data(data.len(), entries)?;
     check_indptr(shape, &indptr, entries)?;
     check_indices("indices", &indices, shape.1)?;
     Ok(merge(shape, indptr, indices, data, threads))

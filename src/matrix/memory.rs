@@ -1,6 +1,7 @@
 //! Allocations whose size the caller chose, which must fail with an error and not an abort.
 
 use bytemuck::Zeroable;
+use ndarray::Array2;
 
 use crate::{Error, Index, Result};
 
@@ -14,11 +15,21 @@ pub(crate) fn zeros<T: Zeroable>(count: usize) -> Result<Vec<T>> {
     bytemuck::try_zeroed_vec(count).map_err(|()| too_large::<T>(count))
 }
 
+/// [`zeros`] as a row-major array.
+pub(super) fn zeros_2d<T: Zeroable>(shape: (usize, usize)) -> Result<Array2<T>> {
+    Array2::from_shape_vec(shape, zeros(shape.0.saturating_mul(shape.1))?)
+        .map_err(|_| Error::TooLarge(format!("shape {shape:?} is too large for an array")))
+}
+
 /// An empty vector with room for `count` elements.
 pub(crate) fn with_capacity<T>(count: usize) -> Result<Vec<T>> {
     let mut vector = Vec::new();
-    vector.try_reserve_exact(count).map_err(|_| too_large::<T>(count))?;
-    Ok(vector)
+    reserve(&mut vector, count).map(|()| vector)
+}
+
+/// Makes room for just `additional` more elements.
+pub(super) fn reserve<T>(vector: &mut Vec<T>, additional: usize) -> Result<()> {
+    vector.try_reserve_exact(additional).map_err(|_| too_large::<T>(additional))
 }
 
 /// Checks that `I` can number the neurons of a matrix and its `entries`.

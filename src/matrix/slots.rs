@@ -17,7 +17,6 @@ fn rows<'a, I: Index>(indptr: &'a [I], indices: &'a [I]) -> impl Iterator<Item =
 
 /// Checks that each slot is free or holds a column that no other slot of its row does, and that
 /// no row has more slots than there are columns.
-#[cfg_attr(not(feature = "python"), allow(dead_code))]
 pub(crate) fn check_slots<I: Index>(
     shape: (usize, usize),
     indptr: &[I],
@@ -46,6 +45,7 @@ pub(crate) fn row_lengths<I: Index>(indptr: &[I], indices: &[I]) -> Vec<usize> {
 
 /// The capacity of a row after growth, if it is to hold `needed` synapses. All rows grow at
 /// once, because moving the matrix costs the same for one of them.
+#[cfg(feature = "python")]
 pub(crate) fn grown(capacity: usize, needed: usize) -> usize {
     capacity.max(2 * needed).max(4)
 }
@@ -58,13 +58,16 @@ pub(crate) struct Repacked<I> {
     pub sources: Vec<I>,
 }
 
-/// Gives each row `capacity(row, slots, synapses)` slots, but no fewer than it has synapses and
+/// How many slots to give a row, from its number and its numbers of slots and synapses.
+pub(crate) type Capacity<'a> = &'a dyn Fn(usize, usize, usize) -> usize;
+
+/// Gives each row its `capacity` in slots, but no fewer than it has synapses and
 /// no more than there are `columns`.
 pub(crate) fn repack<I: Index>(
     indptr: &[I],
     indices: &[I],
     columns: usize,
-    capacity: &dyn Fn(usize, usize, usize) -> usize,
+    capacity: Capacity<'_>,
 ) -> Result<Repacked<I>> {
     let lengths = row_lengths(indptr, indices);
     let mut starts = memory::zeros::<I>(indptr.len())?;

@@ -1,7 +1,8 @@
 //! A matrix of fixed structure.
 
-use super::{ColumnIndex, Structure, compress, sort_rows};
-use crate::error::ensure;
+use super::access::Storage;
+use super::structure::check_data;
+use super::{ColumnIndex, ConnectionMatrix, Structure, compress, sort_rows};
 use crate::{Index, Result, Threads, Weight};
 
 /// One weight for each synapse of a fixed [`Structure`], and optionally a [`ColumnIndex`].
@@ -24,8 +25,7 @@ pub struct SparseMatrix<W = f32, I = i32> {
 impl<W: Weight, I: Index> SparseMatrix<W, I> {
     /// Puts weights, in row-major order, on a structure.
     pub fn new(structure: Structure<I>, data: Vec<W>) -> Result<Self> {
-        let (given, nnz) = (data.len(), structure.nnz());
-        ensure!(given == nnz, "data has length {given}, expected {nnz}");
+        check_data(data.len(), structure.nnz())?;
         Ok(Self::from_valid(structure, data))
     }
 
@@ -53,9 +53,7 @@ impl<W: Weight, I: Index> SparseMatrix<W, I> {
     /// Adds a column index, at two indices a synapse, so that work on a column no longer has to
     /// search every row.
     pub fn with_column_access(mut self) -> Result<Self> {
-        if self.columns.is_none() {
-            self.columns = Some(self.structure.column_index()?);
-        }
+        self.structure.ensure_column_index(&mut self.columns)?;
         Ok(self)
     }
 
@@ -84,3 +82,39 @@ impl<W: Weight, I: Index> SparseMatrix<W, I> {
         (self.structure, self.data)
     }
 }
+
+/// Makes a [`ConnectionMatrix`] of a type with a `structure`, `columns` and the given weights.
+macro_rules! fixed_storage {
+    ($matrix:ident, $($weights:tt)+) => {
+        impl<W: Weight, I: Index> ConnectionMatrix<W> for $matrix<W, I> {
+            fn shape(&self) -> (usize, usize) {
+                self.structure.shape()
+            }
+        }
+
+        impl<W: Weight, I: Index> Storage<W> for $matrix<W, I> {
+            fn weights(&self) -> &[W] {
+                &self.$($weights)+
+            }
+
+            fn weights_mut(&mut self) -> &mut [W] {
+                &mut self.$($weights)+
+            }
+
+            fn find(&self, row: usize, col: usize) -> Option<usize> {
+                self.structure.find(row, col)
+            }
+
+            fn row_slots(&self, row: usize) -> impl Iterator<Item = (usize, usize)> {
+                self.structure.row(row).map(|slot| (self.structure.indices[slot].as_usize(), slot))
+            }
+
+            fn col_slots(&self, col: usize) -> impl Iterator<Item = (usize, usize)> {
+                self.structure.column(self.columns.as_ref(), col)
+            }
+        }
+    };
+}
+pub(super) use fixed_storage;
+
+fixed_storage!(SparseMatrix, data);

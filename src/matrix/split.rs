@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::{Index, Threads};
 
 /// Fewer entries than this are not worth waking a thread for.
-const GRAIN: usize = if cfg!(test) { 8 } else { 1 << 16 };
+pub(super) const GRAIN: usize = if cfg!(test) { 8 } else { 1 << 16 };
 
 /// How many threads are worth using on `entries` entries.
 pub(super) fn parts(threads: &Threads, entries: usize) -> usize {

@@ -10,8 +10,8 @@ use crate::{Index, Result};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Structure<I = i32> {
     shape: (usize, usize),
-    indptr: Vec<I>,
-    indices: Vec<I>,
+    pub(super) indptr: Vec<I>,
+    pub(super) indices: Vec<I>,
 }
 
 impl<I: Index> Structure<I> {
@@ -52,6 +52,12 @@ impl<I: Index> Structure<I> {
         self.indptr[row].as_usize()..self.indptr[row + 1].as_usize()
     }
 
+    /// The position of the synapse at a pair within the shape.
+    pub(super) fn find(&self, row: usize, col: usize) -> Option<usize> {
+        let row = self.row(row);
+        Some(row.start + self.indices[row].binary_search(&I::from_usize(col)).ok()?)
+    }
+
     /// Gives up `indptr` and `indices`.
     pub fn into_parts(self) -> (Vec<I>, Vec<I>) {
         (self.indptr, self.indices)
@@ -89,6 +95,12 @@ pub(crate) fn check_indptr<I: Index>(
         indptr[0].as_usize() == 0 && indptr.is_sorted() && indptr[shape.0].as_usize() == entries,
         "indptr must ascend from 0 to the number of entries, {entries}"
     );
+    Ok(())
+}
+
+/// Checks that `data` has a weight for each of the `entries`.
+pub(super) fn check_data(length: usize, entries: usize) -> Result<()> {
+    ensure!(length == entries, "data has length {length}, expected {entries}");
     Ok(())
 }
 

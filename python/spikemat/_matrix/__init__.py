@@ -1,6 +1,7 @@
 """Connection matrices."""
 
 from .base import Matrix
+from .builder import MatrixBuilder
 from .complex import ComplexMatrix
 from .dense import DenseMatrix
 from .dynamic import DynamicMatrix
@@ -14,6 +15,7 @@ __all__ = [
     "DenseVector",
     "DynamicMatrix",
     "Matrix",
+    "MatrixBuilder",
     "SparseMatrix",
     "SparseVector",
     "events",

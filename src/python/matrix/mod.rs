@@ -1,9 +1,11 @@
 //! Bindings of `crate::matrix`.
 
+mod builder;
 mod structure;
 
 use pyo3::prelude::*;
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    builder::register(module)?;
     structure::register(module)
 }

@@ -31,6 +31,7 @@ macro_rules! with_index {
         }
     };
 }
+pub(super) use with_index;
 
 /// Views `out` as the `length` elements that it must hold.
 pub fn fill<'a, T: Pod>(out: &'a mut Out<'_>, length: usize) -> PyResult<&'a mut [T]> {

@@ -1,0 +1,4 @@
+mod builder;
+mod complex;
+mod model;
+mod structure;
