@@ -1,9 +1,17 @@
 //! Weight files.
+//!
+//! [`read_wmat`] and [`write_wmat`] handle Auryn's wmat files, which are Matrix Market text.
+//! [`ReadOptions`] merges the files of several ranks, reads streams, and selects columns.
 
 mod atomic;
 pub mod carlsim;
+mod pipeline;
 pub mod recording;
 mod series;
+pub(crate) mod source;
+mod text;
+pub(crate) mod wmat;
 
 pub(crate) use atomic::write_atomically;
 pub use series::{SeriesEntry, is_series_index, read_series_index};
+pub use wmat::{Header, Info, ReadOptions, Warning, Wmat, read_wmat, write_wmat, write_wmat_to};

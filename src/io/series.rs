@@ -2,7 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::{Error, Result};
+use super::source::Source;
+use super::text::Text;
+use crate::Result;
 
 /// One snapshot of a series.
 #[derive(Clone, Debug, PartialEq)]
@@ -15,7 +17,7 @@ pub struct SeriesEntry {
 }
 
 /// Splits a line `seconds mean std path` into its time and path.
-fn parse_line(line: &str) -> Option<(f64, &str)> {
+pub(super) fn parse_line(line: &str) -> Option<(f64, &str)> {
     let mut rest = line.trim();
     let mut number = || {
         let (word, tail) = rest.split_once(char::is_whitespace)?;
@@ -23,27 +25,44 @@ fn parse_line(line: &str) -> Option<(f64, &str)> {
         word.parse::<f64>().ok()
     };
     let (time_s, _mean, _std) = (number()?, number()?, number()?);
-    (time_s.is_finite() && rest.parse::<f64>().is_err()).then_some((time_s, rest))
+    let more_numbers = rest.split_whitespace().all(|word| word.parse::<f64>().is_ok());
+    (time_s.is_finite() && !more_numbers).then_some((time_s, rest))
 }
 
-/// Whether the file starts as the index of a snapshot series does.
+/// The next line that is neither blank nor a comment.
+fn next_line(text: &mut Text<'_>) -> Result<Option<String>> {
+    while let Some(line) = text.line()? {
+        if !line.trim().is_empty() && !line.trim_start().starts_with('#') {
+            return Ok(Some(line));
+        }
+    }
+    Ok(None)
+}
+
+/// Whether `path` is a file that starts as the index of a snapshot series does.
 pub fn is_series_index(path: impl AsRef<Path>) -> bool {
-    let text = std::fs::read_to_string(path).unwrap_or_default();
-    text.lines().next().and_then(parse_line).is_some()
+    let path = path.as_ref();
+    let first = || next_line(&mut Text::new(Source::open(path)?)?);
+    path.is_file() && matches!(first(), Ok(Some(line)) if parse_line(&line).is_some())
 }
 
 /// Lists the snapshots in an index, whose lines are `seconds mean std path`.
+///
+/// Auryn's paths are relative to where the simulation ran, so the files are taken to be beside
+/// the index.
 pub fn read_series_index(path: impl AsRef<Path>) -> Result<Vec<SeriesEntry>> {
     let path = path.as_ref();
-    let text = std::fs::read_to_string(path).map_err(Error::io(path))?;
-    let entry = |(line, number)| {
-        let (time_s, written) = parse_line(line).ok_or_else(|| Error::Format {
-            path: path.to_owned(),
-            line: Some(number),
-            cause: "expected `seconds mean std path`".into(),
+    let mut text = Text::new(Source::open(path)?)?;
+    let mut entries = Vec::new();
+    while let Some(line) = next_line(&mut text)? {
+        let (time_s, written) = parse_line(&line).ok_or_else(|| {
+            text.error("expected `seconds mean std path`, as in the index of a snapshot series")
         })?;
         let name = written.rsplit(['/', '\\']).next().unwrap_or(written);
-        Ok(SeriesEntry { time_s, path: path.with_file_name(name) })
-    };
-    text.lines().zip(1..).map(entry).collect()
+        entries.push(SeriesEntry { time_s, path: path.with_file_name(name) });
+    }
+    match text.broke_off() {
+        true => Err(text.error("the file is cut short")),
+        false => Ok(entries),
+    }
 }

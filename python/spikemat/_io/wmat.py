@@ -1,0 +1,123 @@
+"""Auryn's wmat files, and Matrix Market at large."""
+
+import re
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core import io as core
+from .._matrix import ComplexMatrix, Matrix, SparseMatrix, host
+from . import files
+from .files import File, Progress
+
+_STATE_COMMENT = re.compile(r"State \d+ of a ComplexMatrix with states 0 to \d+")
+
+
+class WmatWarning(UserWarning):
+    """A file was read or written, but may not hold what you expect."""
+
+
+def read_wmat(
+    path: File | Iterable[File],
+    *,
+    dtype: Any = np.float32,
+    column_access: bool = True,
+    allow_truncated: bool = False,
+) -> SparseMatrix:
+    """Reads a wmat file or any other real Matrix Market matrix, plain or gzipped.
+
+    Args:
+        path: A path, a file object, or a list of the files that Auryn wrote on several ranks,
+            which are merged.
+        dtype: The type of the weights. `None` is JAX's default float type.
+        column_access: Whether to build the column index; see `SparseMatrix`.
+        allow_truncated: Whether a file that is cut short gives its whole lines and a warning.
+
+    Returns:
+        The matrix, with the file's connection name as `name` and its other comments as `comments`.
+
+    Raises:
+        ValueError: The contents are invalid. The message gives the file, the line and the cause.
+        OSError: The file cannot be read.
+
+    A `WmatWarning` tells of duplicates, which are added, of ranks whose files were not given, and
+    of a count that includes the header's lines.
+    """
+    return read(path, dtype=dtype, column_access=column_access, allow_truncated=allow_truncated)
+
+
+def read(
+    path: File | Iterable[File],
+    *,
+    dtype: Any,
+    column_access: bool,
+    allow_truncated: bool = False,
+    columns: tuple[int, int] | None = None,
+    progress: Progress = None,
+) -> SparseMatrix:
+    """`read_wmat`, of a range of columns if given, reporting progress in bytes."""
+    sources, dtype = [files.source(file) for file in files.listed(path)], host.weight_dtype(dtype)
+    may_widen = bool(jax.dtypes.canonicalize_dtype(np.int64) == np.int64)
+    found = core.read_wmat(sources, dtype.name, may_widen, bool(allow_truncated), columns, progress)
+    for message in found["warnings"]:
+        warnings.warn(message, WmatWarning, stacklevel=3)
+    (indptr, indices, data), index = found["arrays"], np.int64 if found["wide"] else np.int32
+    return SparseMatrix._from_canonical(
+        found["shape"],
+        indptr.view(index),
+        indices.view(index),
+        data.view(dtype),
+        column_access=column_access,
+        name=found["name"],
+        comments=found["comments"],
+    )
+
+
+def write_wmat(
+    path: File, matrix: Matrix, *, name: str | None = None, state: int | None = None
+) -> None:
+    """Writes a matrix as a wmat file that Auryn, SciPy and MATLAB load.
+
+    Each weight gets the shortest digits that read back to the same bits in its dtype.
+
+    Args:
+        path: A file object, or exactly the path to write, where a file appears only once it is
+            whole. A path that ends in `.gz` is gzipped.
+        matrix: A matrix of any class. Its `comments` are written too.
+        name: The connection's name; by default `matrix.name`.
+        state: Which state of a `ComplexMatrix` to write, as a wmat holds only one. The default is
+            0, with a `WmatWarning` if there are others. `save` keeps them all.
+    """
+    write(path, matrix, name=name, state=state)
+
+
+def write(
+    path: File,
+    matrix: Matrix,
+    *,
+    name: str | None = None,
+    state: int | None = None,
+    progress: Progress = None,
+) -> None:
+    """`write_wmat`, reporting progress in entries."""
+    files.expect_matrix(matrix)
+    name, comments = matrix.name if name is None else name, files.comments(matrix)
+    if not (name is None or isinstance(name, str)):
+        raise TypeError(f"name is a {type(name).__name__}, expected text")
+    sink = files.sink(path)
+    indptr, indices, data = matrix._host_csr(chosen := 0 if state is None else state)
+    if isinstance(matrix, ComplexMatrix):
+        note = f"State {chosen:d} of a ComplexMatrix with states 0 to {matrix.num_states - 1}"
+        comments = [*(line for line in comments if not _STATE_COMMENT.fullmatch(line)), note]
+        if state is None and matrix.num_states > 1:
+            message = (
+                f"writing state 0 alone of {matrix.num_states} states, as a wmat holds one: "
+                "choose it with `state`, or keep them all in a checkpoint with `save`"
+            )
+            warnings.warn(message, WmatWarning, stacklevel=3)
+    arrays = [host.raw(indptr, indices.dtype), host.raw(indices), host.raw(data)]
+    wide = bool(indices.dtype == np.int64)
+    core.write_wmat(sink, matrix.shape, arrays, data.dtype.name, wide, (name, comments), progress)

@@ -1,0 +1,182 @@
+//! Checking the entries of one file against its header, and placing them.
+
+use std::ops::Range;
+use std::path::Path;
+
+use super::Warning;
+use super::entries::Entries;
+use super::header::{Header, Layout, Symmetry};
+use super::parse::{Batch, Fault};
+use crate::io::source::format_error;
+use crate::io::text::Block;
+use crate::{Index, Result, Weight};
+
+/// The bytes of the shortest line with an entry, `1 1`.
+const SHORTEST_LINE: u64 = 4;
+
+/// Takes the parsed blocks of one file in order.
+pub(super) struct Body<'a, W, I> {
+    path: &'a Path,
+    header: &'a Header,
+    columns: Range<usize>,
+    entries: &'a mut Entries<W, I>,
+    /// Where entries are mirrored, placed and selected, for a file that needs it.
+    selected: (Vec<I>, Vec<I>, Vec<W>),
+    /// The row and column of an array's next value.
+    cell: (usize, usize),
+    lines: u64,
+    found: u64,
+    pub first_column: Option<usize>,
+    pub infinite: usize,
+    ambiguous: Option<Fault>,
+    decimal_comma: bool,
+    /// What is wrong with a last line at which the file seems to be cut.
+    cut: Option<Fault>,
+}
+
+impl<'a, W: Weight, I: Index> Body<'a, W, I> {
+    pub fn new(
+        path: &'a Path,
+        header: &'a Header,
+        columns: Range<usize>,
+        entries: &'a mut Entries<W, I>,
+        size: u64,
+    ) -> Self {
+        let body = Self {
+            path,
+            header,
+            columns,
+            entries,
+            selected: Default::default(),
+            cell: (usize::from(header.symmetry == Symmetry::Skew), 0),
+            lines: header.lines[0],
+            found: 0,
+            first_column: None,
+            infinite: 0,
+            ambiguous: None,
+            decimal_comma: false,
+            cut: None,
+        };
+        if body.keeps_entries_as_listed() {
+            // The size line is believed only as far as the file is long enough.
+            body.entries.expect(header.entries.min(size / SHORTEST_LINE) as usize);
+        }
+        body
+    }
+
+    fn keeps_entries_as_listed(&self) -> bool {
+        let Header { layout, symmetry, shape, .. } = *self.header;
+        layout != Layout::Array && symmetry == Symmetry::General && self.columns.len() == shape.1
+    }
+
+    /// Whether the size line gives `found` entries plus the lines of the header.
+    fn count_includes_header(&self, found: u64) -> bool {
+        let Header { layout, lines, entries, .. } = *self.header;
+        layout != Layout::Array && lines.iter().any(|lines| found + lines == entries)
+    }
+
+    pub fn take(&mut self, batch: &mut Batch<W, I>) -> Result<()> {
+        let in_file = |(line, cause): Fault| (self.lines + line, cause);
+        let (fault, ambiguous) =
+            (batch.fault.take().map(in_file), batch.ambiguous.take().map(in_file));
+        let found = self.found + batch.values.len() as u64;
+        let short = found < self.header.entries;
+        if batch.block == Block::Tail
+            && short
+            && (fault.is_some() || !self.count_includes_header(found))
+        {
+            // Even if the line parses, its last number may have lost digits.
+            self.cut = fault.or(Some((self.lines + 1, "the line has no end".into())));
+            return Ok(());
+        }
+        if let Some((line, cause)) = fault {
+            return Err(format_error(self.path, Some(line), cause));
+        }
+        (self.found, self.lines) = (found, self.lines + batch.lines);
+        self.ambiguous = self.ambiguous.take().or(ambiguous);
+        self.decimal_comma |= batch.decimal_comma;
+        self.infinite +=
+            batch.infinite * (1 + usize::from(self.header.symmetry != Symmetry::General));
+        self.first_column = self.first_column.or(batch.cols.first().map(|col| col.as_usize()));
+        if found > self.header.entries {
+            // From here on entries are only counted, for the message.
+            Ok(())
+        } else if self.keeps_entries_as_listed() {
+            self.entries.extend(&batch.rows, &batch.cols, &batch.values)
+        } else {
+            self.select(batch)
+        }
+    }
+
+    fn select(&mut self, batch: &Batch<W, I>) -> Result<()> {
+        let Header { layout, symmetry, shape, .. } = *self.header;
+        let (rows, cols, values) = &mut self.selected;
+        rows.clear();
+        cols.clear();
+        values.clear();
+        let mut keep = |row, col, value| {
+            if self.columns.contains(&col) {
+                rows.push(I::from_usize(row));
+                cols.push(I::from_usize(col - self.columns.start));
+                values.push(value);
+            }
+        };
+        for (k, &value) in batch.values.iter().enumerate() {
+            let (row, col) = match layout {
+                Layout::Array => advance(&mut self.cell, shape.0, symmetry),
+                _ => (batch.rows[k].as_usize(), batch.cols[k].as_usize()),
+            };
+            // An array has no other way to say that there is no synapse.
+            if layout == Layout::Array && value.is_zero() {
+                continue;
+            }
+            keep(row, col, value);
+            match symmetry {
+                Symmetry::Symmetric if row != col => keep(col, row, value),
+                Symmetry::Skew if row != col => keep(col, row, -value),
+                _ => {}
+            }
+        }
+        self.entries.extend(rows, cols, values)
+    }
+
+    /// Makes the checks that need the whole file.
+    pub fn finish(self, broke_off: bool, allow_truncated: bool) -> Result<Option<Warning>> {
+        let (path, declared, found) = (self.path.to_owned(), self.header.entries, self.found);
+        if let (Some((line, cause)), false) = (&self.ambiguous, self.decimal_comma) {
+            return Err(format_error(&path, Some(*line), cause));
+        }
+        let counts = format!("the size line gives {declared} entries and there are {found}");
+        let whole = !broke_off && self.cut.is_none();
+        if found > declared {
+            Err(format_error(&path, Some(self.header.lines[0]), counts))
+        } else if whole && found == declared {
+            Ok(None)
+        } else if whole && self.count_includes_header(found) {
+            Ok(Some(Warning::CountIncludesHeader { path, declared, found }))
+        } else if allow_truncated {
+            Ok(Some(Warning::Truncated { path, declared, found }))
+        } else {
+            let (line, symptom) = match self.cut {
+                Some((line, cause)) => (line, format!(" before this line ({cause})")),
+                None if broke_off => (self.lines, " before the gzip data stops".into()),
+                None => (self.lines, String::new()),
+            };
+            let advice = "`allow_truncated` loads what is there";
+            let cause = format!("the file is cut short: {counts}{symptom}; {advice}");
+            Err(format_error(&path, Some(line), cause))
+        }
+    }
+}
+
+/// Returns `cell` and moves it on: down a column, which starts at the diagonal under a symmetry.
+fn advance(cell: &mut (usize, usize), rows: usize, symmetry: Symmetry) -> (usize, usize) {
+    let (row, col) = *cell;
+    *cell = match symmetry {
+        _ if row + 1 < rows => (row + 1, col),
+        Symmetry::General => (0, col + 1),
+        Symmetry::Symmetric => (col + 1, col + 1),
+        Symmetry::Skew => (col + 2, col + 1),
+    };
+    (row, col)
+}

@@ -1,0 +1,112 @@
+//! Collecting entries in the arrays that become the matrix.
+
+use super::permute::permute;
+use crate::matrix::{SparseMatrix, memory, sort_rows};
+use crate::{Error, Index, Result, Threads, Weight};
+
+/// The rows of the entries so far.
+enum Rows<I> {
+    /// While rows ascend: where each one starts, up to the present one.
+    Starts(Vec<I>),
+    /// Otherwise: the row of each entry.
+    Listed(Vec<I>),
+}
+
+/// Entries in any order. They take the room of the matrix, and an index more for each entry if
+/// their rows do not ascend.
+pub(super) struct Entries<W, I> {
+    shape: (usize, usize),
+    rows: Rows<I>,
+    cols: Vec<I>,
+    values: Vec<W>,
+}
+
+/// Makes room for `more` elements, or fails where `reserve` would abort.
+fn grow<T>(vector: &mut Vec<T>, more: usize) -> Result<()> {
+    vector.try_reserve(more).map_err(|_| {
+        Error::TooLarge(format!("not enough memory for {} entries", vector.len() + more))
+    })
+}
+
+fn append<T: Copy>(vector: &mut Vec<T>, more: &[T]) -> Result<()> {
+    grow(vector, more.len()).map(|()| vector.extend_from_slice(more))
+}
+
+/// Repeats `value` until `vector` has at least `length` elements.
+fn pad<I: Index>(vector: &mut Vec<I>, length: usize, value: usize) -> Result<()> {
+    let more = length.saturating_sub(vector.len());
+    grow(vector, more).map(|()| vector.extend(std::iter::repeat_n(I::from_usize(value), more)))
+}
+
+impl<W: Weight, I: Index> Entries<W, I> {
+    pub fn new(shape: (usize, usize)) -> Self {
+        Self { shape, rows: Rows::Starts(Vec::new()), cols: Vec::new(), values: Vec::new() }
+    }
+
+    /// Sets room aside for about `more` entries, if that much is to be had.
+    pub fn expect(&mut self, more: usize) {
+        let _ = (self.cols.try_reserve_exact(more), self.values.try_reserve_exact(more));
+    }
+
+    /// Adds entries that lie within the shape.
+    pub fn extend(&mut self, rows: &[I], cols: &[I], values: &[W]) -> Result<()> {
+        let mut count = self.cols.len();
+        memory::check_size::<I>(self.shape, count + cols.len())?;
+        if let (Rows::Starts(starts), [first, ..]) = (&self.rows, rows)
+            && !(starts.len() <= first.as_usize() + 1 && rows.is_sorted())
+        {
+            let mut listed = Vec::new();
+            let ends = starts.iter().skip(1).map(|end| end.as_usize()).chain([count]);
+            ends.enumerate().try_for_each(|(row, end)| pad(&mut listed, end, row))?;
+            self.rows = Rows::Listed(listed);
+        }
+        match &mut self.rows {
+            Rows::Starts(starts) => {
+                for run in rows.chunk_by(|a, b| a == b) {
+                    pad(starts, run[0].as_usize() + 1, count)?;
+                    count += run.len();
+                }
+            }
+            Rows::Listed(listed) => append(listed, rows)?,
+        }
+        append(&mut self.cols, cols)?;
+        append(&mut self.values, values)
+    }
+
+    /// The matrix, and how many entries were added to an earlier one.
+    pub fn finish(self, threads: &Threads) -> Result<(SparseMatrix<W, I>, usize)> {
+        let Self { shape, rows, mut cols, mut values } = self;
+        let indptr = match rows {
+            Rows::Starts(mut starts) => {
+                pad(&mut starts, shape.0 + 1, cols.len()).map(|()| starts)?
+            }
+            Rows::Listed(mut rows) => {
+                let indptr = rows_to_places(&mut rows, shape.0)?;
+                permute(&mut rows, &mut cols, &mut values, threads);
+                indptr
+            }
+        };
+        sort_rows(shape, indptr, cols, values, threads)
+    }
+}
+
+/// Replaces each row with the entry's place in a stable sort by row, and returns `indptr`.
+fn rows_to_places<I: Index>(rows: &mut [I], count: usize) -> Result<Vec<I>> {
+    let add = |counter: &mut I, more: usize| {
+        std::mem::replace(counter, I::from_usize(counter.as_usize() + more))
+    };
+    // The element after a row's own holds its length, then its start, and in the end its end.
+    let mut indptr = memory::zeros::<I>(count + 1)?;
+    let cursors = &mut indptr[1..];
+    for row in &*rows {
+        add(&mut cursors[row.as_usize()], 1);
+    }
+    let mut total = I::default();
+    for cursor in &mut *cursors {
+        *cursor = add(&mut total, cursor.as_usize());
+    }
+    for row in rows {
+        *row = add(&mut cursors[row.as_usize()], 1);
+    }
+    Ok(indptr)
+}

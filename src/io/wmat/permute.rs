@@ -1,0 +1,74 @@
+//! Reordering entries in place.
+//!
+//! Following a permutation's cycles would miss the cache at every step. Entries are instead dealt
+//! into a few hundred stretches, each written in order, until a stretch fits in the cache.
+
+use crate::{Index, Threads};
+
+/// A stretch of at most this many entries is put in order through a copy.
+const LEAF: usize = if cfg!(any(test, fuzzing)) { 4 } else { 1 << 16 };
+/// Into how many stretches a longer one is dealt, at most.
+const FAN_OUT: usize = if cfg!(any(test, fuzzing)) { 4 } else { 256 };
+
+/// Moves entry `k` of `cols` and `values` to `places[k]`. Leaves `places` in no useful state.
+pub(super) fn permute<W: Copy + Send, I: Index>(
+    places: &mut [I],
+    cols: &mut [I],
+    values: &mut [W],
+    threads: &Threads,
+) {
+    let whole = Stretch { start: 0, places, cols, values };
+    match whole.places.len() {
+        ..=LEAF => whole.order(),
+        _ => threads.for_each(whole.deal(), Stretch::order),
+    }
+}
+
+/// The entries whose places are from `start` on, in any order.
+struct Stretch<'a, W, I> {
+    start: usize,
+    places: &'a mut [I],
+    cols: &'a mut [I],
+    values: &'a mut [W],
+}
+
+impl<W: Copy, I: Index> Stretch<'_, W, I> {
+    fn order(self) {
+        if self.places.len() > LEAF {
+            return self.deal().into_iter().for_each(Self::order);
+        }
+        let (cols, values) = (self.cols.to_vec(), self.values.to_vec());
+        for ((place, col), value) in self.places.iter().zip(cols).zip(values) {
+            let at = place.as_usize() - self.start;
+            (self.cols[at], self.values[at]) = (col, value);
+        }
+    }
+
+    fn deal(self) -> Vec<Self> {
+        let Self { start, places, cols, values } = self;
+        let length = places.len();
+        // Not a power of two, or the stretches would all compete for the same cache sets.
+        let width = length.div_ceil(FAN_OUT).max(LEAF - LEAF / 100 - 1) | 1;
+        let ends: Vec<_> = (1..=length.div_ceil(width)).map(|k| length.min(k * width)).collect();
+        // Before its cursor, a stretch holds only its own entries. Each swap settles one entry,
+        // and the one that comes back waits for the next round, so swaps need not wait for it.
+        let mut cursors: Vec<_> = (0..length).step_by(width).collect();
+        while cursors != ends {
+            for (stretch, &end) in ends.iter().enumerate() {
+                for from in cursors[stretch]..end {
+                    let cursor = &mut cursors[(places[from].as_usize() - start) / width];
+                    let to = std::mem::replace(cursor, *cursor + 1);
+                    places.swap(from, to);
+                    cols.swap(from, to);
+                    values.swap(from, to);
+                }
+            }
+        }
+        let parts =
+            places.chunks_mut(width).zip(cols.chunks_mut(width)).zip(values.chunks_mut(width));
+        parts
+            .zip((start..).step_by(width))
+            .map(|(((places, cols), values), start)| Self { start, places, cols, values })
+            .collect()
+    }
+}

@@ -1,0 +1,221 @@
+//! Writing files that Auryn, SciPy and MATLAB load.
+
+use std::io::Write;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::OnceLock;
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+
+use super::Info;
+use super::header::{BANNER, NAME_KEY, RANKS_KEY, after};
+use crate::io::{pipeline, write_atomically};
+use crate::matrix::SparseMatrix;
+use crate::{Dtype, Error, Index, Result, Threads, Weight};
+
+/// How many entries a thread formats at once.
+const BLOCK: usize = if cfg!(any(test, fuzzing)) { 5 } else { 1 << 14 };
+/// Auryn reads lines into 256 bytes, of which this leaves room for a comment's prefix.
+const LONGEST_COMMENT: usize = 230;
+
+/// Writes a matrix as a wmat file, which is gzipped if `path` ends in `.gz`.
+///
+/// Each weight gets the shortest digits that read back to the same bits in its type. The file
+/// appears at `path` only once it is whole, so a failure leaves any old file as it was.
+///
+/// ```
+/// use spikemat::io::{Info, Wmat, read_wmat, write_wmat};
+/// use spikemat::matrix::SparseMatrix;
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("ee.wmat");
+/// let w = SparseMatrix::from_coo((2, 3), &[0, 1], &[2, 0], &[0.1f32, 0.0])?;
+/// write_wmat(&path, &w, &Info::named("E to E"))?;
+/// let file: Wmat = read_wmat(&path)?;
+/// assert_eq!((file.matrix, file.info), (w, Info::named("E to E")));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn write_wmat<W: Weight, I: Index>(
+    path: impl AsRef<Path>,
+    matrix: &SparseMatrix<W, I>,
+    info: &Info,
+) -> Result<()> {
+    let path = path.as_ref();
+    write_atomically(path, |file| {
+        Rows::of(matrix)
+            .write(info, is_gzip(path), |text, _| file.write_all(text).map_err(Error::io(path)))
+    })
+}
+
+/// [`write_wmat`] to a stream, which needs no buffer, as plain text.
+///
+/// ```
+/// use spikemat::io::{Info, write_wmat_to};
+/// use spikemat::matrix::SparseMatrix;
+///
+/// let w = SparseMatrix::from_coo((2, 3), &[1], &[2], &[0.1f32])?;
+/// let mut text = Vec::new();
+/// write_wmat_to(&mut text, &w, &Info::default())?;
+/// assert!(text.ends_with(b"\n2 3 1\n2 3 0.1\n"));
+/// # Ok::<(), spikemat::Error>(())
+/// ```
+pub fn write_wmat_to<W: Weight, I: Index>(
+    mut writer: impl Write + Send,
+    matrix: &SparseMatrix<W, I>,
+    info: &Info,
+) -> Result<()> {
+    let failed = Error::io(Path::new("<stream>"));
+    Rows::of(matrix).write(info, false, |text, _| writer.write_all(text).map_err(&failed))?;
+    writer.flush().map_err(failed)
+}
+
+pub(crate) fn is_gzip(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz"))
+}
+
+/// Valid, sorted compressed rows.
+pub(crate) struct Rows<'a, W, I> {
+    shape: (usize, usize),
+    indptr: &'a [I],
+    indices: &'a [I],
+    data: &'a [W],
+}
+
+impl<'a, W: Weight, I: Index> Rows<'a, W, I> {
+    #[cfg(feature = "python")]
+    pub fn new(
+        shape: (usize, usize),
+        indptr: &'a [I],
+        indices: &'a [I],
+        data: &'a [W],
+    ) -> Result<Self> {
+        crate::matrix::structure::check_rows(shape, indptr, indices)?;
+        let (given, nnz) = (data.len(), indices.len());
+        crate::error::ensure!(given == nnz, "data has length {given}, expected {nnz}");
+        Ok(Self { shape, indptr, indices, data })
+    }
+
+    fn of(matrix: &'a SparseMatrix<W, I>) -> Self {
+        let structure = matrix.structure();
+        let (indptr, indices) = (structure.indptr(), structure.indices());
+        Self { shape: structure.shape(), indptr, indices, data: matrix.data() }
+    }
+
+    /// Gives `emit` the file piece by piece, each with the number of entries in it.
+    pub fn write(
+        &self,
+        info: &Info,
+        gzip: bool,
+        mut emit: impl FnMut(&[u8], usize) -> Result<()> + Send,
+    ) -> Result<()> {
+        let nnz = self.data.len();
+        let header = header(self.shape, nnz, info);
+        let mut blocks = (0..nnz.max(1)).step_by(BLOCK).map(|start| start..nnz.min(start + BLOCK));
+        pipeline::run(
+            Threads::global()?,
+            |(entries, _): &mut (Range<usize>, Vec<u8>)| {
+                Ok(blocks.next().map(|next| *entries = next).is_some())
+            },
+            |(entries, text)| {
+                text.clear();
+                if entries.start == 0 {
+                    text.extend(header.as_bytes());
+                }
+                self.format(entries.clone(), text);
+                if gzip {
+                    *text = gzip_member(text);
+                }
+            },
+            |(entries, text)| emit(text, entries.len()),
+        )
+    }
+
+    fn format(&self, entries: Range<usize>, text: &mut Vec<u8>) {
+        let (mut row_digits, mut col_digits) = (itoa::Buffer::new(), itoa::Buffer::new());
+        let mut value_digits = zmij::Buffer::new();
+        let mut start = entries.start;
+        // Rows count from 1 here, so a row's number is where `indptr` has its end.
+        let mut row = self.indptr.partition_point(|end| end.as_usize() <= start);
+        while start < entries.end {
+            let end = self.indptr[row].as_usize().min(entries.end);
+            let row_text = row_digits.format(row).as_bytes();
+            for (col, &value) in self.indices[start..end].iter().zip(&self.data[start..end]) {
+                text.extend_from_slice(row_text);
+                text.push(b' ');
+                text.extend_from_slice(col_digits.format(col.as_usize() + 1).as_bytes());
+                text.push(b' ');
+                text.extend_from_slice(shortest(value, &mut value_digits).as_bytes());
+                text.push(b'\n');
+            }
+            (start, row) = (end, row + 1);
+        }
+    }
+}
+
+/// Gzip files may be joined end to end, so each thread compresses its own text.
+fn gzip_member(text: &[u8]) -> Vec<u8> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::new(3));
+    encoder.write_all(text).and_then(|()| encoder.finish()).expect("a Vec takes any bytes")
+}
+
+#[inline(always)]
+fn shortest<W: Weight>(value: W, digits: &mut zmij::Buffer) -> &str {
+    static TABLES: [OnceLock<Vec<f64>>; 2] = [const { OnceLock::new() }; 2];
+    match W::DTYPE {
+        Dtype::F64 => digits.format(value.as_f64()),
+        Dtype::F32 => digits.format(value.as_f64() as f32),
+        Dtype::F16 | Dtype::Bf16 => {
+            let table = TABLES[usize::from(W::DTYPE == Dtype::Bf16)].get_or_init(|| {
+                let weight = |bits: u16| bytemuck::pod_read_unaligned::<W>(&bits.to_ne_bytes());
+                (0..0x8000).map(|bits| fewest_digits(weight(bits))).collect()
+            });
+            let magnitude: u16 = bytemuck::pod_read_unaligned(bytemuck::bytes_of(&value.abs()));
+            digits.format(table[usize::from(magnitude)].copysign(value.as_f64()))
+        }
+    }
+}
+
+/// The decimal with the fewest digits that rounds to a positive 16-bit `value`.
+fn fewest_digits<W: Weight>(value: W) -> f64 {
+    let exact = value.as_f64();
+    // Above a power of two the gap is twice as wide as below, so a farther decimal may do there.
+    let above = exact * (1.0 + W::epsilon().as_f64() / 8.0);
+    let decimals = (0..5).flat_map(|places| [exact, above].map(|x| format!("{x:.places$e}")));
+    let mut decimals = decimals.filter_map(|decimal| decimal.parse().ok());
+    decimals.find(|&decimal| W::from_f64(decimal) == value).unwrap_or(exact)
+}
+
+fn header(shape: (usize, usize), nnz: usize, info: &Info) -> String {
+    let mut text = format!("{BANNER}\n");
+    let name = info.name.as_ref().map(|name| name.replace(breaks_line, " "));
+    let mut name_lines = name.iter().flat_map(|name| wrap(name));
+    if let Some(first) = name_lines.next() {
+        text += &format!("% {NAME_KEY} {first}\n");
+    }
+    let comments = info.comments.iter().flat_map(|comment| comment.split(breaks_line));
+    for line in name_lines.chain(comments.flat_map(wrap)).filter(|line| !line.is_empty()) {
+        // A second mark keeps a comment from being read as one of Auryn's fields.
+        let is_field = [NAME_KEY, RANKS_KEY].iter().any(|key| after(line, key).is_some());
+        text += &format!("{} {line}\n", if is_field { "%%" } else { "%" });
+    }
+    text + &format!("%\n{} {} {nnz}\n", shape.0, shape.1)
+}
+
+/// Whether some reader may take the character for the end of a line, or of the file.
+fn breaks_line(c: char) -> bool {
+    (c.is_control() && c != '\t') || c == '\u{2028}' || c == '\u{2029}'
+}
+
+/// Cuts a line into one or more that Auryn has room for, at a space where there is one.
+fn wrap(line: &str) -> Vec<&str> {
+    let (mut lines, mut rest) = (Vec::new(), line.trim());
+    while rest.len() > LONGEST_COMMENT {
+        let fits = (0..=LONGEST_COMMENT).rfind(|&at| rest.is_char_boundary(at)).unwrap_or(0);
+        let (first, after) = rest.split_at(rest[..fits].rfind(' ').unwrap_or(fits));
+        lines.push(first.trim_end());
+        rest = after.trim_start();
+    }
+    lines.push(rest);
+    lines
+}

@@ -1,0 +1,173 @@
+//! Wmat files and Auryn's series index.
+
+use std::io::Write;
+use std::ops::Range;
+use std::path::PathBuf;
+
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+
+use super::give_aligned;
+use super::stream::{Chunks, Progress, Watched, raise, smuggle};
+use crate::element::with_weight;
+use crate::io::source::Source;
+use crate::io::wmat::read::{Part, check_distinct};
+use crate::io::wmat::write::{Rows, is_gzip};
+use crate::io::{self, Header, Info, ReadOptions, Wmat, write_atomically};
+use crate::python::array::{Bytes, borrow};
+use crate::{Dtype, Error, Index, Result, Weight};
+
+type Shape = (usize, usize);
+
+/// A path, or a name with a function that gives or takes `bytes`.
+#[derive(FromPyObject)]
+enum File {
+    Object(PathBuf, Py<PyAny>),
+    Path(PathBuf),
+}
+
+impl File {
+    fn open(self, progress: Option<&Py<PyAny>>) -> Result<Part<'_>> {
+        let source = match self {
+            Self::Path(path) => Source::open(&path)?,
+            Self::Object(name, next) => {
+                Source { name, size: 0, stream: Box::new(Chunks::new(next)) }
+            }
+        };
+        let stream = Box::new(Watched(source.stream, Progress::new(progress)));
+        Part::open(Source { stream, ..source })
+    }
+}
+
+#[derive(IntoPyObject)]
+struct Contents<'py> {
+    shape: Shape,
+    arrays: [Bound<'py, PyAny>; 3],
+    wide: bool,
+    name: Option<String>,
+    comments: Vec<String>,
+    warnings: Vec<String>,
+}
+
+impl<'py> Contents<'py> {
+    fn new<W: Weight, I: Index>(py: Python<'py>, file: Wmat<W, I>) -> PyResult<Self> {
+        let (structure, data) = file.matrix.into_parts();
+        let (shape, (indptr, indices)) = (structure.shape(), structure.into_parts());
+        Ok(Self {
+            shape,
+            arrays: [
+                give_aligned(py, indptr)?,
+                give_aligned(py, indices)?,
+                give_aligned(py, data)?,
+            ],
+            wide: size_of::<I>() == 8,
+            name: file.info.name,
+            comments: file.info.comments,
+            warnings: file.warnings.iter().map(ToString::to_string).collect(),
+        })
+    }
+}
+
+/// Reads and merges `files`. Indices are 64-bit if they `may_widen` and may have to.
+#[pyfunction]
+fn read_wmat(
+    py: Python<'_>,
+    files: Vec<File>,
+    dtype: Dtype,
+    may_widen: bool,
+    allow_truncated: bool,
+    columns: Option<(usize, usize)>,
+    progress: Option<Py<PyAny>>,
+) -> PyResult<Contents<'_>> {
+    let paths = files.iter().filter_map(|file| match file {
+        File::Path(path) => Some(path),
+        File::Object(..) => None,
+    });
+    check_distinct(&paths.collect::<Vec<_>>())?;
+    let mut options = ReadOptions::new().allow_truncated(allow_truncated);
+    if let Some((start, end)) = columns {
+        options = options.columns(Range { start, end });
+    }
+    let count = files.len() as u64;
+    let mut parts = files.into_iter().map(|file| file.open(progress.as_ref())).peekable();
+    let first =
+        py.detach(|| parts.peek().and_then(|part| Some(part.as_ref().ok()?.header.entries)));
+    // The factor allows for mirrored entries, and for ranks that have more than the first.
+    let wide = may_widen && first.unwrap_or(0).saturating_mul(2 * count) > i32::MAX as u64;
+    with_weight!(dtype, W => match wide {
+        true => Contents::new(py, py.detach(|| options.merge::<W, i64>(parts)).map_err(raise)?),
+        false => Contents::new(py, py.detach(|| options.merge::<W, i32>(parts)).map_err(raise)?),
+    })
+}
+
+/// The shape that a file's header gives.
+#[pyfunction]
+fn wmat_shape(py: Python<'_>, path: PathBuf) -> PyResult<Shape> {
+    Ok(py.detach(|| Header::read(path))?.shape)
+}
+
+/// Writes `indptr`, `indices` and `data`, and reports progress in entries.
+#[pyfunction]
+fn write_wmat(
+    file: File,
+    shape: Shape,
+    arrays: [Bytes<'_>; 3],
+    dtype: Dtype,
+    wide: bool,
+    info: (Option<String>, Vec<String>),
+    progress: Option<Py<PyAny>>,
+) -> PyResult<()> {
+    let (info, progress) =
+        (Info { name: info.0, comments: info.1 }, Progress::new(progress.as_ref()));
+    with_weight!(dtype, W => match wide {
+        true => write::<W, i64>(&file, shape, &arrays, &info, progress),
+        false => write::<W, i32>(&file, shape, &arrays, &info, progress),
+    })
+}
+
+fn write<W: Weight, I: Index>(
+    file: &File,
+    shape: Shape,
+    [indptr, indices, data]: &[Bytes<'_>; 3],
+    info: &Info,
+    mut progress: Progress<'_>,
+) -> PyResult<()> {
+    let py = data.py();
+    let rows = Rows::<W, I>::new(shape, borrow(indptr)?, borrow(indices)?, borrow(data)?)?;
+    let mut write_to = |gzip, emit: &mut (dyn FnMut(&[u8]) -> Result<()> + Send)| {
+        rows.write(info, gzip, |text, entries| {
+            emit(text)?;
+            progress.advance(entries).map_err(smuggle)
+        })
+    };
+    py.detach(|| match file {
+        File::Path(path) => write_atomically(path, |out| {
+            write_to(is_gzip(path), &mut |text| out.write_all(text).map_err(Error::io(path)))
+        }),
+        File::Object(_, take) => write_to(false, &mut |text| {
+            Python::attach(|py| take.call1(py, (PyBytes::new(py, text),)).map(drop))
+                .map_err(smuggle)
+        }),
+    })
+    .map_err(raise)
+}
+
+/// Whether `path` is a file that starts as the index of a snapshot series does.
+#[pyfunction]
+fn is_series_index(path: PathBuf) -> bool {
+    io::is_series_index(path)
+}
+
+/// The time in seconds and the file of each snapshot in an index.
+#[pyfunction]
+fn read_series_index(path: PathBuf) -> PyResult<Vec<(f64, PathBuf)>> {
+    Ok(io::read_series_index(path)?.into_iter().map(|entry| (entry.time_s, entry.path)).collect())
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(is_series_index, module)?)?;
+    module.add_function(wrap_pyfunction!(read_series_index, module)?)?;
+    module.add_function(wrap_pyfunction!(read_wmat, module)?)?;
+    module.add_function(wrap_pyfunction!(wmat_shape, module)?)?;
+    module.add_function(wrap_pyfunction!(write_wmat, module)?)
+}
