@@ -4,9 +4,9 @@
 //! [`ReadOptions`] merges the files of several ranks, reads streams, and selects columns.
 
 mod atomic;
-pub mod carlsim;
+mod carlsim;
 mod pipeline;
-pub mod recording;
+pub(crate) mod recording;
 mod series;
 pub(crate) mod source;
 mod text;

@@ -7,6 +7,8 @@ mod call;
 mod cpu;
 mod float_mode;
 mod frame;
+#[cfg(feature = "python")]
+pub(crate) mod monitor;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
 mod sys;
 

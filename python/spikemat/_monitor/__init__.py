@@ -1,1 +1,6 @@
-__all__: list[str] = []
+"""The connection monitor and its recordings."""
+
+from .group import Group
+from .monitor import ConnectionMonitor
+
+__all__ = ["ConnectionMonitor", "Group"]

@@ -1,0 +1,66 @@
+"""Passing times and weights to the Rust core, and taking snapshots back."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._matrix import Matrix, SparseMatrix, host
+from .._matrix.host import HostArray, Shape
+
+SLACK_MS = 1e-3
+"""A time this close below a millisecond has reached it: `step * dt` often falls just short."""
+
+
+def milliseconds(name: str, time: Any) -> int:
+    """The whole milliseconds that `time` has reached."""
+    value = np.asarray(one_time(name, time)).item()
+    if not abs(value) < 2**53:
+        raise ValueError(f"{name} is {value}, expected a finite time below 2**53 ms")
+    return value if isinstance(value, int) else math.floor(value + SLACK_MS)
+
+
+def one_time(name: str, time: Any) -> Any:
+    given = host.numbers(name, time)
+    if given.shape != () or given.dtype == np.bool_:
+        raise ValueError(f"{name} is {given.dtype} of shape {given.shape}, expected one number")
+    return given
+
+
+def expect_matrix(matrix: Any) -> None:
+    if not isinstance(matrix, Matrix):
+        raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix")
+
+
+class Types(NamedTuple):
+    """Whether the core holds 64-bit weights and 64-bit indices, or 32-bit ones."""
+
+    double: bool
+    wide: bool
+
+    @property
+    def weight(self) -> np.dtype[Any]:
+        return np.dtype(np.float64 if self.double else np.float32)
+
+    @property
+    def index(self) -> np.dtype[Any]:
+        return np.dtype(np.int64 if self.wide else np.int32)
+
+    @classmethod
+    def holding(cls, shape: Shape, dtype: Any, synapses: int) -> "Types":
+        double = jax.dtypes.canonicalize_dtype(dtype) == np.float64
+        return cls(bool(double), bool(host.index_dtype(shape, synapses) == np.int64))
+
+    def encode(self, matrix: Matrix, state: int) -> tuple[Shape, list[HostArray]]:
+        indptr, indices, data = matrix._host_csr(state)
+        if data.dtype.itemsize > self.weight.itemsize:
+            raise ValueError(f"the weights are {data.dtype}, but the monitor holds {self.weight}")
+        structure = [host.raw(array, self.index) for array in (indptr, indices)]
+        return matrix.shape, [*structure, host.raw(data, self.weight)]
+
+    def decode(self, shape: Shape, arrays: Sequence[HostArray]) -> SparseMatrix:
+        indptr, indices, data = arrays
+        csr = indptr.view(self.index), indices.view(self.index), data.view(self.weight)
+        return SparseMatrix._from_canonical(shape, *csr, column_access=False)

@@ -1,0 +1,327 @@
+"""CARLsim's connection monitor."""
+
+import copy
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Literal, Self, overload
+
+import jax
+import numpy as np
+
+from .._core import monitor as core
+from .._matrix import Matrix, SparseMatrix, checks, host
+from .._matrix.host import HostArray
+from . import compiled, exchange, group
+from .compiled import M
+from .group import Group
+
+
+class ConnectionMonitor:
+    """Snapshots and statistics of one connection's weights. The methods are CARLsim's.
+
+    The monitor knows the *present* weights from `observe` or `record`. A method that *refreshes*
+    makes them the *current* snapshot if time has advanced, and the one before becomes the *last*.
+    Changes are from the last snapshot to the current one.
+
+    Args:
+        matrix: The first weights, in a matrix of any class.
+        path: Where to record: CARLsim's dense format if it ends in `.dat`, else a sparse folder.
+            `"default"` is `results/conn_<pre>_<post>.dat`.
+        interval_s: Simulated seconds between snapshots, or -1 to leave them to `take_snapshot`.
+        weight_range: The configured minimum and maximum; by default those of the first weights.
+        connect_id: The connection's number.
+        pre: The presynaptic group, or just its name.
+        post: The postsynaptic group, or just its name.
+        plastic: Whether the recording says that the weights learn.
+        state: Which state of a `ComplexMatrix` to watch.
+        if_exists: What to do about a recording that is already at `path`.
+        start_ms: The time of the first weights: 0, or the end of a continued recording.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        interval_s: float = 1.0,
+        weight_range: tuple[float, float] | None = None,
+        connect_id: int = 0,
+        pre: Group | str = "pre",
+        post: Group | str = "post",
+        plastic: bool = True,
+        state: int = 0,
+        if_exists: Literal["refuse", "continue", "replace"] = "refuse",
+        start_ms: float | None = None,
+    ) -> None:
+        exchange.expect_matrix(matrix)
+        host.expect_concrete("making a monitor", matrix)
+        if weight_range is not None:
+            if np.shape(weight_range) != (2,):
+                raise ValueError(f"weight_range is {weight_range!r}, expected (minimum, maximum)")
+            weight_range = float(weight_range[0]), float(weight_range[1])
+        values = matrix._state(state)
+        self._shape, self._state = matrix.shape, state
+        self._connect_id = group.identifier("connect_id", connect_id, 16)
+        self._types = exchange.Types.holding(matrix.shape, values.dtype, values.size)
+        groups = (
+            group.encode("pre", pre, self._shape[0], 0),
+            group.encode("post", post, self._shape[1], 1),
+        )
+        self._core = core.Monitor(
+            self._types.encode(matrix, state),
+            self._types,
+            (self._connect_id, *groups, bool(plastic), weight_range),
+            None if path is None else (path, if_exists),
+            interval_s,
+            None if start_ms is None else exchange.milliseconds("start_ms", start_ms),
+        )
+        self._key, self._lock = self._core.key, threading.Lock()
+        self._compiled = False
+        self._failure: Exception | None = None
+        if partial := self._core.discarded():
+            warnings.warn(f"{self.path}: {partial}; it is dropped", stacklevel=2)
+
+    @property
+    def path(self) -> Path | None:
+        """Where the recording is, if there is one."""
+        with self._lock:
+            return self._core.path()
+
+    def __repr__(self) -> str:
+        return f"ConnectionMonitor(shape={self._shape}, path={self.path!r})"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Writes the present weights, unless the interval is -1, and closes the recording."""
+        try:
+            self._wait()
+        finally:
+            with self._lock:
+                self._core.close()
+
+    def _wait(self) -> None:
+        """Waits for compiled code that records, and raises what it made the monitor raise."""
+        if self._compiled:
+            with suppress(jax.errors.JaxRuntimeError):  # the computation's results raise it too
+                jax.effects_barrier()  # type: ignore[no-untyped-call]
+        failure, self._failure = self._failure, None
+        if failure is not None:
+            raise failure
+
+    @contextmanager
+    def _settled(self) -> Iterator[core.Monitor]:
+        self._wait()
+        with self._lock:
+            yield self._core
+
+    # Feeding it
+
+    def observe(self, time_ms: Any, matrix: Matrix) -> None:
+        """Copies the present weights, and writes a snapshot if one is due.
+
+        One is due when time has reached a multiple of the interval since the call before.
+        Fractions of a millisecond are dropped.
+        """
+        self._check(matrix)
+        if host.traced(time_ms, matrix):
+            raise TypeError("observe needs concrete values: inside jit or scan, use record")
+        self._wait()
+        self._observe(time_ms, matrix, self._state)
+
+    def record(self, time_ms: Any, matrix: M) -> M:
+        """`observe` if a snapshot is due, and else nothing. It works inside `jit` and `scan`.
+
+        Go on with the matrix that it returns, which lets XLA update the weights in place.
+        """
+        self._check(matrix)
+        if host.traced(time_ms, matrix) or compiled.tracing():
+            self._compiled = True
+            time = exchange.one_time("time_ms", time_ms)
+            return compiled.record(self._key, self._deliver, time, matrix, self._state)
+        self._wait()
+        if core.is_due(self._key, exchange.milliseconds("time_ms", time_ms)):
+            self._observe(time_ms, matrix, self._state)
+        return matrix
+
+    def _check(self, matrix: Matrix) -> None:
+        exchange.expect_matrix(matrix)
+        matrix._unbatched(self._state)
+        if matrix.shape != self._shape:
+            raise ValueError(
+                f"the matrix has shape {matrix.shape}, expected the monitored shape {self._shape}"
+            )
+
+    def _observe(self, time_ms: Any, matrix: Matrix, state: int) -> None:
+        time, csr = exchange.milliseconds("time_ms", time_ms), self._types.encode(matrix, state)
+        with self._lock:
+            self._core.observe(time, csr)
+
+    def _deliver(self, time_ms: Any, matrix: Matrix, state: int) -> None:
+        try:
+            self._observe(time_ms, matrix, state)
+        except Exception as error:
+            # XLA passes on only its text, and only to a caller who looks at the results. The
+            # copy has no traceback, which would keep XLA's buffers.
+            self._failure = copy.copy(error)
+            raise
+
+    def set_update_time_interval_sec(self, interval_sec: float) -> None:
+        """Sets the seconds between snapshots, also for code that is already compiled.
+
+        With -1, only `take_snapshot` writes any.
+        """
+        with self._settled() as monitor:
+            monitor.set_interval(interval_sec)
+
+    # Snapshots
+
+    @overload
+    def take_snapshot(self, *, sparse: Literal[False] = False) -> HostArray: ...
+    @overload
+    def take_snapshot(self, *, sparse: Literal[True]) -> SparseMatrix: ...
+    def take_snapshot(self, *, sparse: bool = False) -> HostArray | SparseMatrix:
+        """Refreshes, writes a snapshot unless that time is written, and returns the weights.
+
+        They are a `pre × post` array with NaN where there is no synapse, or a `SparseMatrix`.
+        An array that would not fit in memory is a `MemoryError`.
+        """
+        return self._export(changes=False, sparse=sparse)
+
+    @overload
+    def calc_weight_changes(self, *, sparse: Literal[False] = False) -> HostArray: ...
+    @overload
+    def calc_weight_changes(self, *, sparse: Literal[True]) -> SparseMatrix: ...
+    def calc_weight_changes(self, *, sparse: bool = False) -> HostArray | SparseMatrix:
+        """Refreshes, and returns each synapse's change in the forms of `take_snapshot`.
+
+        It is NaN for a synapse that the last snapshot lacks, and for all if there is none.
+        """
+        return self._export(changes=True, sparse=sparse)
+
+    def _export(self, *, changes: bool, sparse: bool) -> HostArray | SparseMatrix:
+        with self._settled() as monitor:
+            arrays = monitor.export(changes, bool(sparse))
+        if sparse:
+            return self._types.decode(self._shape, arrays)
+        return arrays[0].view(self._types.weight).reshape(self._shape)
+
+    def get_time_ms_current_snapshot(self) -> int:
+        """The time of the current snapshot."""
+        return self._stamp(0)
+
+    def get_time_ms_last_snapshot(self) -> int:
+        """The time of the last snapshot, or -1 if there is none."""
+        return self._stamp(1)
+
+    def get_time_ms_since_last_snapshot(self) -> int:
+        """The time from the last snapshot to the current one."""
+        return self._stamp(2)
+
+    def _stamp(self, which: int) -> int:
+        with self._settled() as monitor:
+            return monitor.stamps()[which]
+
+    # Structure
+
+    def get_connect_id(self) -> int:
+        """The connection's number."""
+        return self._connect_id
+
+    def get_num_neurons_pre(self) -> int:
+        """The number of rows."""
+        return self._shape[0]
+
+    def get_num_neurons_post(self) -> int:
+        """The number of columns."""
+        return self._shape[1]
+
+    def get_num_synapses(self) -> int:
+        """The present number of synapses."""
+        with self._settled() as monitor:
+            return monitor.synapses()
+
+    def get_fan_in(self, neur_post_id: int) -> int:
+        """The present number of synapses onto a postsynaptic neuron."""
+        with self._settled() as monitor:
+            return monitor.fan_in(neur_post_id)
+
+    def get_fan_out(self, neur_pre_id: int) -> int:
+        """The present number of synapses from a presynaptic neuron."""
+        with self._settled() as monitor:
+            return monitor.fan_out(neur_pre_id)
+
+    # Statistics
+
+    def get_min_weight(self, get_current: bool = False) -> float:
+        """The configured minimum; or if `get_current`, refreshes and finds the least weight."""
+        with self._settled() as monitor:
+            return monitor.min_weight(bool(get_current))
+
+    def get_max_weight(self, get_current: bool = False) -> float:
+        """The configured maximum; or if `get_current`, refreshes and finds the greatest weight."""
+        with self._settled() as monitor:
+            return monitor.max_weight(bool(get_current))
+
+    def get_total_abs_weight_change(self) -> float:
+        """Refreshes, and sums the absolute changes. It is NaN if there is no last snapshot."""
+        with self._settled() as monitor:
+            return monitor.total_change()
+
+    def get_num_weights_changed(self, min_abs_changed: float = 1e-5) -> int:
+        """Refreshes, and counts the weights that changed by at least `min_abs_changed`."""
+        with self._settled() as monitor:
+            return monitor.num_changed(min_abs_changed)
+
+    def get_num_weights_in_range(self, min_value: float, max_value: float) -> int:
+        """Refreshes, and counts the weights from `min_value` to `max_value`, both included."""
+        with self._settled() as monitor:
+            return monitor.num_in_range(min_value, max_value)
+
+    def get_num_weights_with_value(self, value: float) -> int:
+        """Refreshes, and counts the weights within `2**-23` of `value`."""
+        with self._settled() as monitor:
+            return monitor.num_with_value(value)
+
+    def get_percent_weights_changed(self, min_abs_changed: float = 1e-5) -> float:
+        """`get_num_weights_changed` in percent of the synapses."""
+        with self._settled() as monitor:
+            return monitor.percent(monitor.num_changed(min_abs_changed))
+
+    def get_percent_weights_in_range(self, min_value: float, max_value: float) -> float:
+        """`get_num_weights_in_range` in percent of the synapses."""
+        with self._settled() as monitor:
+            return monitor.percent(monitor.num_in_range(min_value, max_value))
+
+    def get_percent_weights_with_value(self, value: float) -> float:
+        """`get_num_weights_with_value` in percent of the synapses."""
+        with self._settled() as monitor:
+            return monitor.percent(monitor.num_with_value(value))
+
+    # Printing
+
+    def print(self) -> None:
+        """Refreshes, and prints the weights as a `pre × post` table."""
+        with self._settled() as monitor:
+            print(monitor.format(), end="")
+
+    def print_sparse(
+        self, neur_post_id: int | None = -1, max_conn: int = 100, conn_per_line: int = 4
+    ) -> None:
+        """Refreshes, and prints the weight and change of the first `max_conn` synapses.
+
+        They are those onto one neuron, or onto all for `None` or CARLsim's `ALL`, which is -1.
+        """
+        neuron = None if neur_post_id == -1 else neur_post_id
+        most = checks.count("max_conn", max_conn, 1)
+        per_line = checks.count("conn_per_line", conn_per_line, 1)
+        with self._settled() as monitor:
+            print(monitor.format_sparse(neuron, most, per_line), end="")

@@ -1,0 +1,129 @@
+//! Writing a recording to either store.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{Connection, folder, is_dat, malformed};
+use crate::io::carlsim;
+use crate::matrix::Structure;
+use crate::{Error, Index, Real, Result};
+
+/// What a new monitor does about a recording that is already at its path.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum IfExists {
+    /// Fail, and leave it as it is.
+    #[default]
+    Refuse,
+    /// Add later snapshots to it, in place of any partial one. It must be of the same connection.
+    Continue,
+    /// Delete its snapshots.
+    Replace,
+}
+
+#[derive(Debug)]
+enum Store<I> {
+    Dat(carlsim::Writer),
+    Folder { writer: folder::Writer<I>, _lock: Option<File> },
+}
+
+/// An open recording, which no other monitor can write to meanwhile.
+#[derive(Debug)]
+pub(crate) struct Recorder<I> {
+    store: Store<I>,
+    /// The time of the last whole snapshot.
+    pub(crate) last_ms: Option<i64>,
+    /// The partial snapshot that was found on continuing, in words.
+    pub(crate) discarded: Option<String>,
+}
+
+impl<I: Index> Recorder<I> {
+    /// Opens `path` for a connection with so many `synapses`, making the folders above it.
+    pub(crate) fn open(
+        path: &Path,
+        if_exists: IfExists,
+        connection: &Connection,
+        synapses: usize,
+    ) -> Result<Self> {
+        // A later change of the working directory must not move the recording.
+        let path = &std::path::absolute(path).map_err(Error::io(path))?;
+        match is_dat(path) {
+            true => Self::open_dat(path, if_exists, connection, synapses),
+            false => Self::open_folder(path, if_exists, connection),
+        }
+    }
+
+    fn open_dat(
+        path: &Path,
+        if_exists: IfExists,
+        connection: &Connection,
+        synapses: usize,
+    ) -> Result<Self> {
+        let (failed, header) = (Error::io(path), carlsim::header(connection, synapses)?);
+        fs::create_dir_all(path.parent().unwrap_or(path)).map_err(&failed)?;
+        let file = File::options().write(true).create(true).truncate(false).open(path);
+        let file = file.map_err(&failed)?;
+        lock(&file, path)?;
+        if !continues(path, file.metadata().map_err(&failed)?.len() > 0, if_exists)? {
+            let store = Store::Dat(carlsim::Writer::create(path, file, &header)?);
+            return Ok(Self { store, last_ms: None, discarded: None });
+        }
+        let old = carlsim::Reader::open(path)?;
+        connection.check_continues(&old.connection).map_err(|error| malformed(path, error))?;
+        let store = Store::Dat(carlsim::Writer::resume(file, &old)?);
+        Ok(Self { store, last_ms: old.times_ms.last().copied(), discarded: old.partial })
+    }
+
+    fn open_folder(path: &Path, if_exists: IfExists, connection: &Connection) -> Result<Self> {
+        fs::create_dir_all(path).map_err(Error::io(path))?;
+        // Not every system can open a folder.
+        let _lock = File::open(path).ok();
+        _lock.iter().try_for_each(|folder| lock(folder, path))?;
+        if !continues(path, folder::is_occupied(path)?, if_exists)? {
+            let store = Store::Folder { writer: folder::Writer::create(path, connection)?, _lock };
+            return Ok(Self { store, last_ms: None, discarded: None });
+        }
+        let old = folder::Reader::open(path)?;
+        connection.check_continues(&old.connection).map_err(|error| malformed(path, error))?;
+        let store = Store::Folder { writer: folder::Writer::resume(path)?, _lock };
+        Ok(Self { store, last_ms: old.times_ms.last().copied(), discarded: old.partial })
+    }
+
+    /// Adds a snapshot if it is later than the last one. A failure leaves the others readable.
+    pub(crate) fn write<W: Real>(
+        &mut self,
+        time_ms: i64,
+        structure: &Arc<Structure<I>>,
+        data: &[W],
+    ) -> Result<()> {
+        if Some(time_ms) > self.last_ms {
+            match &mut self.store {
+                Store::Dat(writer) => writer.write(time_ms, structure, data)?,
+                Store::Folder { writer, .. } => writer.write(time_ms, structure, data)?,
+            }
+            self.last_ms = Some(time_ms);
+        }
+        Ok(())
+    }
+}
+
+/// Whether to go on with what is at `path`, rather than start anew.
+fn continues(path: &Path, exists: bool, if_exists: IfExists) -> Result<bool> {
+    if exists && if_exists == IfExists::Refuse {
+        let cause =
+            "it already exists: set if_exists to continue or replace it, or choose another path";
+        return Err(Error::io(path)(io::Error::new(ErrorKind::AlreadyExists, cause)));
+    }
+    Ok(exists && if_exists == IfExists::Continue)
+}
+
+/// Keeps other monitors out until `file` is closed, where the file system has locks.
+fn lock(file: &File, path: &Path) -> Result<()> {
+    if let Err(TryLockError::WouldBlock) = file.try_lock() {
+        let cause = "another monitor is writing to it: close that one first";
+        return Err(Error::io(path)(io::Error::new(ErrorKind::AlreadyExists, cause)));
+    }
+    Ok(())
+}

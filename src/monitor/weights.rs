@@ -1,0 +1,91 @@
+//! A monitor's view of any kind of matrix.
+
+use std::sync::Arc;
+
+use super::Snapshot;
+use crate::error::ensure;
+use crate::matrix::structure::check_indptr;
+use crate::matrix::{SparseMatrix, Structure, memory};
+use crate::{Index, Result, Weight};
+
+/// Borrowed weights and their synapses. A reference to any matrix converts to this.
+#[derive(Clone, Copy, Debug)]
+pub struct Weights<'a, W = f32, I = i32> {
+    shape: (usize, usize),
+    /// `indptr` and `indices`, unless every pair is a synapse.
+    rows: Option<(&'a [I], &'a [I])>,
+    data: &'a [W],
+}
+
+impl<'a, W: Weight, I: Index> Weights<'a, W, I> {
+    /// Compressed rows, each in any order. A slot whose column is negative is spare.
+    pub fn csr(shape: (usize, usize), indptr: &'a [I], indices: &'a [I], data: &'a [W]) -> Self {
+        Self { shape, rows: Some((indptr, indices)), data }
+    }
+
+    /// A weight for every pair, in row-major order.
+    pub fn dense(shape: (usize, usize), data: &'a [W]) -> Self {
+        Self { shape, rows: None, data }
+    }
+
+    pub(super) fn shape(&self) -> (usize, usize) {
+        self.shape
+    }
+
+    /// Copies the weights. They share the `known` structure if it is theirs.
+    pub(super) fn capture(
+        &self,
+        time_ms: i64,
+        known: Option<&Arc<Structure<I>>>,
+    ) -> Result<Snapshot<W::Sum, I>> {
+        let pairs = self.shape.0.saturating_mul(self.shape.1);
+        let (given, slots) = (self.data.len(), self.rows.map_or(pairs, |rows| rows.1.len()));
+        ensure!(given == slots, "data has length {given}, expected {slots}");
+        let mut data = memory::with_capacity(slots)?;
+        let unchanged = known.filter(|known| match self.rows {
+            Some(rows) => rows == (known.indptr(), known.indices()),
+            None => known.nnz() == pairs,
+        });
+        let structure = if let Some(known) = unchanged {
+            data.extend(self.data.iter().map(|weight| weight.widen()));
+            Arc::clone(known)
+        } else {
+            let sorted = self.sort(&mut data)?;
+            known.filter(|known| ***known == sorted).cloned().unwrap_or_else(|| sorted.into())
+        };
+        Ok(Snapshot { time_ms, structure, data: data.into() })
+    }
+
+    /// The synapses in row-major order. Their weights are added to `data`.
+    fn sort(&self, data: &mut Vec<W::Sum>) -> Result<Structure<I>> {
+        let (shape, slots) = (self.shape, self.data.len());
+        match self.rows {
+            Some((indptr, _)) => check_indptr(shape, indptr, slots)?,
+            None => memory::check_size::<I>(shape, slots)?,
+        }
+        let (mut starts, mut columns) =
+            (memory::with_capacity(shape.0 + 1)?, memory::with_capacity(slots)?);
+        starts.push(I::default());
+        let mut row = Vec::new();
+        for i in 0..shape.0 {
+            if let Some((indptr, indices)) = self.rows {
+                let span = indptr[i].as_usize()..indptr[i + 1].as_usize();
+                row.extend(span.map(|slot| (indices[slot], slot)).filter(|e| e.0 >= I::default()));
+                row.sort_unstable();
+            } else {
+                row.extend((0..shape.1).map(|j| (I::from_usize(j), i * shape.1 + j)));
+            }
+            columns.extend(row.iter().map(|&(column, _)| column));
+            data.extend(row.drain(..).map(|(_, slot)| self.data[slot].widen()));
+            starts.push(I::from_usize(columns.len()));
+        }
+        Structure::new(shape, starts, columns)
+    }
+}
+
+impl<'a, W: Weight, I: Index> From<&'a SparseMatrix<W, I>> for Weights<'a, W, I> {
+    fn from(matrix: &'a SparseMatrix<W, I>) -> Self {
+        let structure = matrix.structure();
+        Self::csr(structure.shape(), structure.indptr(), structure.indices(), matrix.data())
+    }
+}

@@ -1,7 +1,0 @@
-//! Bindings of `crate::monitor`.
-
-use pyo3::prelude::*;
-
-pub fn register(_module: &Bound<'_, PyModule>) -> PyResult<()> {
-    Ok(())
-}

@@ -1,0 +1,59 @@
+//! Bindings of `crate::monitor`.
+
+mod live;
+mod recording;
+
+use numpy::PyArray1;
+use pyo3::prelude::*;
+use pyo3::types::PyCapsule;
+
+use super::array::give;
+use super::xla::capsule;
+use crate::matrix::SparseMatrix;
+use crate::monitor::{Connection, Group};
+use crate::{Index, Weight, xla};
+
+type Given<'py> = Bound<'py, PyArray1<u8>>;
+
+/// A [`Group`] as `(id, name, grid)`.
+type GroupTuple = (i32, String, [usize; 3]);
+/// A [`Connection`] as `(id, pre, post, plastic, weight_range)`.
+type ConnectionTuple = (i16, GroupTuple, GroupTuple, bool, Option<(f64, f64)>);
+
+fn from_tuple((id, pre, post, plastic, weight_range): ConnectionTuple) -> Connection {
+    let [pre, post] = [pre, post].map(|(id, name, grid)| Group { id, name, grid });
+    Connection { id, pre, post, plastic, weight_range }
+}
+
+fn to_tuple(connection: &Connection) -> ConnectionTuple {
+    let Connection { id, pre, post, plastic, weight_range } = connection.clone();
+    let [pre, post] = [pre, post].map(|Group { id, name, grid }| (id, name, grid));
+    (id, pre, post, plastic, weight_range)
+}
+
+fn give_csr<W: Weight, I: Index>(
+    py: Python<'_>,
+    matrix: SparseMatrix<W, I>,
+) -> PyResult<[Given<'_>; 3]> {
+    let (structure, data) = matrix.into_parts();
+    let (indptr, indices) = structure.into_parts();
+    Ok([give(py, indptr)?, give(py, indices)?, give(py, data)?])
+}
+
+/// The handlers `due` and `after`.
+#[pyfunction]
+fn handlers(py: Python<'_>) -> PyResult<[Bound<'_, PyCapsule>; 2]> {
+    Ok([capsule(py, xla::monitor::due)?, capsule(py, xla::monitor::after)?])
+}
+
+#[pyfunction]
+fn is_due(key: usize, time_ms: i64) -> bool {
+    xla::monitor::is_due(key, time_ms)
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<live::Monitor>()?;
+    module.add_class::<recording::Recording>()?;
+    module.add_function(wrap_pyfunction!(handlers, module)?)?;
+    module.add_function(wrap_pyfunction!(is_due, module)?)
+}
