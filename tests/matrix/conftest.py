@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-
 import spikemat as sm
 
 SHAPE = 5, 7

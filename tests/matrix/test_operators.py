@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
-
 import spikemat as sm
+from numpy.testing import assert_array_equal
 
 pytestmark = pytest.mark.operators
 

@@ -24,7 +24,15 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, source: Any, target: Any, shape: Shape, self_connections: bool = True) -> Self:
+        for name, neurons in ("source", source), ("target", target):
+            if not isinstance(neurons, Neurons):
+                raise TypeError(f"{name} is {neurons!r}, expected a range, a slice or None")
         return cls(*_ends(source, shape, 0), *_ends(target, shape, 1), bool(self_connections))
+
+    @classmethod
+    def at(cls, rows: Any, cols: Any, shape: Shape) -> Self:
+        """The block of a subscript, where one index stands for a range of one."""
+        return cls(*_ends(rows, shape, 0), *_ends(cols, shape, 1), True)
 
     @property
     def shape(self) -> Shape:

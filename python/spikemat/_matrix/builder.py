@@ -152,7 +152,7 @@ class MatrixBuilder:
         rows, cols, slices = _parse(key)
         if not slices:
             return self._elements(rows, cols)[0]
-        where = Block.of(rows, cols, self.shape)
+        where = Block.at(rows, cols, self.shape)
         i, j, weights = self._core.read(where)
         if slices == 1:
             length = where.shape[0] * where.shape[1]
@@ -164,7 +164,7 @@ class MatrixBuilder:
     def __setitem__(self, key: Any, value: Any) -> None:
         rows, cols, slices = _parse(key)
         if slices:
-            where = Block.of(rows, cols, self.shape)
+            where = Block.at(rows, cols, self.shape)
             self._write(where, block.synapses(value, where.shape, slices == 1), replace=True)
         else:
             rows, cols = self._pairs(rows, cols)

@@ -134,18 +134,30 @@ impl Builder {
 
     /// Adds synapses by a rule. `weight` is a number, or a function of arrays of rows and columns.
     fn connect(
-        &mut self,
-        py: Python<'_>,
+        this: &Bound<'_, Self>,
         bounds: Bounds,
         rule: (String, Bound<'_, PyAny>, u64),
         weight: Value,
     ) -> PyResult<()> {
-        with_builder!(&mut self.0, builder => {
-            let block = Block::from(bounds).within(builder.shape())?;
-            let mut patch = choose(block, &rule.0, &rule.1, rule.2)?;
-            weigh(py, &mut patch, weight)?;
-            py.detach(|| builder.merge(patch));
-        });
+        let py = this.py();
+        let shape = with_builder!(&this.try_borrow()?.0, builder => builder.shape());
+        let block = Block::from(bounds).within(shape)?;
+        // The builder is not borrowed while the user's functions run, so that they can read it.
+        macro_rules! connect {
+            ($precision:path) => {{
+                let mut patch = choose(block, &rule.0, &rule.1, rule.2)?;
+                weigh(py, &mut patch, weight)?;
+                if let $precision(builder) = &mut this.try_borrow_mut()?.0 {
+                    builder.merge(patch);
+                }
+            }};
+        }
+        let double = matches!(this.try_borrow()?.0, Any::Double(_));
+        if double {
+            connect!(Any::Double)
+        } else {
+            connect!(Any::Single)
+        }
         Ok(())
     }
 

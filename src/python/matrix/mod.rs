@@ -1,7 +1,7 @@
 //! Bindings of `crate::matrix`.
 
 mod builder;
-mod structure;
+pub(super) mod structure;
 
 use pyo3::prelude::*;
 

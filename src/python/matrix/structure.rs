@@ -31,7 +31,7 @@ macro_rules! with_index {
         }
     };
 }
-pub(super) use with_index;
+pub(in crate::python) use with_index;
 
 /// Views `out` as the `length` elements that it must hold.
 pub fn fill<'a, T: Pod>(out: &'a mut Out<'_>, length: usize) -> PyResult<&'a mut [T]> {
@@ -44,7 +44,8 @@ pub fn fill<'a, T: Pod>(out: &'a mut Out<'_>, length: usize) -> PyResult<&'a mut
     })
 }
 
-fn give_csr<W: Weight, I: Index>(
+/// The bytes of `indptr`, `indices` and `data`.
+pub fn give_csr<W: Weight, I: Index>(
     py: Python<'_>,
     matrix: SparseMatrix<W, I>,
 ) -> PyResult<[Given<'_>; 3]> {
