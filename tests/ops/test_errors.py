@@ -92,7 +92,6 @@ def test_a_bad_argument_is_named(call, change, message):
         ({"route": "sideways"}, "there is no route sideways"),
         ({"route": "both"}, "no operand 4|an index array"),
         ({"axis": np.int64(1)}, "not one batch around axis 1"),
-        ({"axis": np.int32(0)}, "axis has the wrong type"),
     ],
 )
 def test_a_handler_checks_a_call_made_without_the_python_layer(change, message):

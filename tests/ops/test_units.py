@@ -26,7 +26,7 @@ def test_an_update_converts_to_the_weights_unit():
         w = np.float32([1, 2]) * u.nS
         return sm.update_csr_on_binary_pre(w, [0, 1], [0, 2], [1], trace, 0, w_max, shape=(1, 2))
 
-    new = update(np.float32([500, 4000]) * u.pS, 0.003 * u.uS)
+    new = update(np.float32([0.0005, 0.004]) * u.uS, 0.003 * u.uS)
     np.testing.assert_allclose(new.to_decimal(u.nS), [1.5, 3], rtol=1e-6)
     with pytest.raises(ValueError, match="post_trace has unit mV"):
         update(np.ones(2) * u.mV, None)
