@@ -1,0 +1,88 @@
+"""One library's process. It answers pickled requests, so that libraries can take turns.
+
+Each library has a process of its own because they need different environments, and so that none
+inherits another's threads or compiled kernels.
+"""
+
+import functools
+import resource
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from multiprocessing.connection import Connection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from libraries import implement
+from workloads import Program, Workload
+
+_matrix = functools.lru_cache(1)(Workload.matrix)
+
+
+class Worker:
+    def __init__(self, library: str) -> None:
+        self.library = library
+        self.run: Callable[[], Any] = tuple
+
+    def _load(self, program: Program) -> Any:
+        function, arguments = program
+        arguments = jax.tree.map(jnp.asarray, arguments)
+        self.compiled = jax.jit(function).lower(*arguments).compile()
+        self.run = lambda: jax.block_until_ready(self.compiled(*arguments))
+        return self.run()
+
+    def prepare(self, workload: Workload) -> list[np.ndarray] | None:
+        """Compiles and warms up. Returns a sample of the results, or `None` if it cannot run."""
+        self.run = tuple
+        A = _matrix(replace(workload, active=0, steps=0, batch=None))
+        if (implementation := implement(self.library, workload.operation, A)) is None:
+            return None
+        weights, structure, apply = implementation
+        program = workload.program(jnp.asarray(weights, workload.dtype), structure, apply)
+        results = jax.tree.leaves(self._load(program))
+        if workload.train and self.library == "dense":
+            results[0] = results[0][A.tocoo().coords]
+        return [np.asarray(r).ravel()[:: 1 + r.size // 200_000].astype(float) for r in results]
+
+    def prepare_network(self, A: scipy.sparse.csr_array, steps: int, in_blocks: bool) -> np.ndarray:
+        """The same for the Vogels-Abbott network. Returns its first spikes."""
+        from spikemat._demo import network
+
+        data, csr, push = implement(self.library, "push", A)
+
+        def simulate(data: jax.Array, csr: Any, state: network.State) -> Any:
+            product = jax.vmap(push, (None, None, 0)) if in_blocks else push
+
+            def transmit(spikes: jax.Array) -> list[jax.Array]:
+                return jnp.split(product(data, csr, spikes), 2, axis=-1)
+
+            return network.simulate(transmit, state, steps, in_blocks=in_blocks)
+
+        return np.asarray(self._load((simulate, (data, csr, network.at_rest(A.shape[0]))))[1][:1000])
+
+    def time(self) -> float:
+        start = time.perf_counter()
+        self.run()
+        return time.perf_counter() - start
+
+    def memory(self) -> tuple[int, int]:
+        """The process's peak resident bytes, and those of the program's temporaries."""
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        unit = 1 if sys.platform == "darwin" else 1024
+        return peak * unit, self.compiled.memory_analysis().temp_size_in_bytes
+
+    def platform(self) -> str:
+        return jax.default_backend()
+
+
+if __name__ == "__main__":
+    worker, connection = Worker(sys.argv[1]), Connection(int(sys.argv[2]))
+    for method, arguments in iter(connection.recv, None):
+        try:
+            connection.send(getattr(worker, method)(*arguments))
+        except Exception as error:
+            connection.send(RuntimeError(f"{worker.library}: {error!r}"))

@@ -1,0 +1,90 @@
+"""The operator workloads: their data, and the program that every library runs on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+Operation = Literal["push", "pull", "prepared-pull", "coo", "pre-update", "post-update"]
+Program = tuple[Callable[..., Any], tuple[Any, ...]]
+"""A function to jit, and its arguments."""
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Many steps in one scan, each with fresh spikes, on a square random matrix."""
+
+    operation: Operation
+    neurons: int
+    synapses: int
+    """The mean length of a row."""
+    active: float
+    steps: int
+    batch: int | None = None
+    train: bool = False
+    heavy_tailed: bool = False
+    dtype: str = "float32"
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        rng, n = np.random.default_rng(0), self.neurons
+        if self.heavy_tailed:
+            shares = 1 + rng.pareto(1.3, n)
+            lengths = np.minimum(shares * self.synapses / shares.mean(), n).astype(int)
+        else:
+            lengths = rng.binomial(n, self.synapses / n, n)
+        indptr = np.append(0, np.cumsum(lengths)).astype(np.int32)
+        indices = rng.integers(0, n, indptr[-1], np.int32)
+        data = rng.random(indptr[-1], np.float32) / self.synapses
+        matrix = scipy.sparse.csr_array((data, indices, indptr), shape=(n, n))
+        matrix.sum_duplicates()
+        return matrix
+
+    def program(self, weights: jax.Array, structure: Any, apply: Callable[..., Any]) -> Program:
+        """The scan over `apply(weights, structure, spikes)`, or with a trace too for an update."""
+        rng = np.random.default_rng(1)
+        shape = (self.neurons,) if self.batch is None else (self.batch, self.neurons)
+        spikes = np.stack([rng.random(shape, np.float32) < self.active for _ in range(self.steps)])
+        if self.batch is not None:
+            apply = jax.vmap(apply, (None, None, 0))
+
+        def transmit(weights: jax.Array, structure: Any, spikes: jax.Array) -> jax.Array:
+            def step(total: jax.Array, s: jax.Array) -> tuple[jax.Array, None]:
+                return total + apply(weights, structure, s), None
+
+            return jax.lax.scan(step, jnp.zeros(shape, np.float32), spikes)[0]
+
+        def loss(weights: jax.Array, structure: Any, spikes: jax.Array) -> jax.Array:
+            def step(u: jax.Array, s: jax.Array) -> tuple[jax.Array, None]:
+                return jnp.tanh(0.9 * u + 0.1 * apply(weights, structure, s)), None
+
+            return jax.lax.scan(step, jnp.zeros(shape, np.float32), spikes)[0].sum()
+
+        def learn(weights: jax.Array, structure: Any, spikes: jax.Array, trace: jax.Array) -> Any:
+            return jax.lax.scan(lambda w, s: (apply(w, structure, s, trace), None), weights, spikes)[0]
+
+        if self.train:
+            return jax.grad(loss, (0, 2)), (weights, structure, jnp.asarray(spikes, np.float32))
+        if self.operation.endswith("update"):
+            trace = jnp.asarray(rng.normal(0, 0.01, self.neurons), np.float32)
+            return learn, (weights, structure, jnp.asarray(spikes), trace)
+        return transmit, (weights, structure, jnp.asarray(spikes))
+
+
+TARGETS: dict[str, tuple[Workload, float]] = {
+    "push-small": (Workload("push", 4_000, 80, 0.005, 2000), 15),
+    "push-large": (Workload("push", 100_000, 100, 0.01, 200), 3),
+    "push-busy": (Workload("push", 10_000, 1_000, 0.1, 60), 2.5),
+    "pull-large": (Workload("pull", 100_000, 100, 0.01, 20), 4),
+    "prepared-pull": (Workload("prepared-pull", 100_000, 100, 0.01, 40), 25),
+    "coo-shuffled": (Workload("coo", 100_000, 100, 0.01, 20), 3),
+    "vmap-push": (Workload("push", 10_000, 100, 0.02, 40, batch=64), 4),
+    "vmap-pull": (Workload("pull", 10_000, 100, 0.02, 40, batch=64), 8),
+    "train": (Workload("push", 4_000, 100, 0.02, 20, batch=64, train=True), 8),
+    "stdp": (Workload("pre-update", 100_000, 100, 0.01, 200), 4),
+    "stdp-post": (Workload("post-update", 100_000, 100, 0.01, 200), 4),
+}
+"""Each workload, with how many times faster than the best peer spikemat should be."""
