@@ -11,6 +11,9 @@ use super::walk::Visitor;
 use super::{Cpu, Operand, Route, Synapses, dense};
 use crate::{Index, Weight};
 
+/// How many entries of a run to load at a time.
+const LOT: usize = 4;
+
 /// The weights of a matrix.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Weights<'a, W> {
@@ -21,32 +24,47 @@ pub(crate) enum Weights<'a, W> {
 }
 
 impl<W: Weight> Weights<'_, W> {
-    /// Calls `visit` with each index and its weight, the first of which is at position `first`.
+    /// Calls `visit` with each index that is below `limit` and its weight. The first weight is at
+    /// position `first`.
     #[inline(always)]
-    pub(super) fn zip<I: Index>(
-        self,
-        indices: &[I],
-        first: usize,
-        mut visit: impl FnMut(usize, W::Sum),
-    ) {
+    pub(super) fn zip<I: Index>(self, indices: &[I], first: usize, limit: usize, visit: impl FnMut(usize, W::Sum)) {
         match self {
             Self::Each(weights) => {
                 let weights = &weights[first..first + indices.len()];
-                let (index_pairs, weight_pairs) =
-                    (indices.as_chunks::<2>(), weights.as_chunks::<2>());
-                for (indices, weights) in index_pairs.0.iter().zip(weight_pairs.0) {
-                    visit(indices[0].as_usize(), weights[0].widen());
-                    visit(indices[1].as_usize(), weights[1].widen());
-                }
-                if let ([index], [weight]) = (index_pairs.1, weight_pairs.1) {
-                    visit(index.as_usize(), weight.widen());
-                }
+                let lots = weights.as_chunks().0.iter();
+                zip(indices, limit, lots, |entry| weights[entry], visit);
             }
-            Self::Same(weight) => {
-                for index in indices {
-                    visit(index.as_usize(), weight.widen());
-                }
-            }
+            Self::Same(weight) => zip(indices, limit, std::iter::repeat(&[weight; LOT]), |_| weight, visit),
+        }
+    }
+}
+
+/// [`Weights::zip`], given the weights both in lots and one by one.
+#[inline(always)]
+fn zip<'a, W: Weight, I: Index>(
+    indices: &[I],
+    limit: usize,
+    lots: impl Iterator<Item = &'a [W; LOT]>,
+    weight: impl Fn(usize) -> W,
+    mut visit: impl FnMut(usize, W::Sum),
+) {
+    let mut done = 0;
+    // Testing a lot at once puts its loads ahead of its stores. A load that follows a store to an
+    // indexed place may have to wait for that index, which would chain all the loads together.
+    for (indices, weights) in indices.as_chunks::<LOT>().0.iter().zip(lots) {
+        let [a, b, c, d] = indices.map(I::as_usize);
+        if a >= limit || b >= limit || c >= limit || d >= limit {
+            break;
+        }
+        visit(a, weights[0].widen());
+        visit(b, weights[1].widen());
+        visit(c, weights[2].widen());
+        visit(d, weights[3].widen());
+        done += LOT;
+    }
+    for (entry, index) in indices.iter().enumerate().skip(done) {
+        if index.as_usize() < limit {
+            visit(index.as_usize(), weight(entry).widen());
         }
     }
 }
@@ -137,7 +155,7 @@ impl<W: Weight, I: Index> Job<'_, '_, W, I> {
 /// Adds each synapse's share to the sums of its output.
 pub(super) struct Accumulate<'a, S: Source<W::Sum> + 'a, W: Weight, V> {
     pub(super) isa: V,
-    pub(super) table: S::Table<'a>,
+    pub(super) table: &'a [S::Signal],
     pub(super) weights: Weights<'a, W>,
     pub(super) sums: &'a mut [S::Lanes],
 }
@@ -174,12 +192,9 @@ impl<S: Source<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
         self.weights.zip(
             outputs,
             first,
+            sums.len(),
             #[inline(always)]
-            |output, weight| {
-                if let Some(sums) = sums.get_mut(output) {
-                    *sums = S::add(isa, *sums, signal, weight);
-                }
-            },
+            |output, weight| sums[output] = S::add(isa, sums[output], signal, weight),
         );
     }
 }

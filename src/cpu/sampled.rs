@@ -112,7 +112,7 @@ fn add_tile<S: Source<A>, A: Real, I: Index>(
 /// Adds to each synapse's sum the product of what its two ends hold.
 struct Dot<'a, S: Source<A> + 'a, A: Real, V> {
     isa: V,
-    table: S::Table<'a>,
+    table: &'a [S::Signal],
     y: &'a [S::Lanes],
     sums: Shared<'a, A>,
 }

@@ -23,10 +23,6 @@ pub(super) trait Source<A: Real>: Sync + Send {
     type Lanes: Pod + Send + Sync;
     /// What one input sends.
     type Signal: Copy;
-    /// A cheap copy that a loop keeps in registers.
-    type Table<'a>: Copy
-    where
-        Self: 'a;
 
     /// Lays out `samples`, of which there are at most `LANES`. If `whole`, the source can also
     /// serve [`Source::sum_run`].
@@ -37,10 +33,11 @@ pub(super) trait Source<A: Real>: Sync + Send {
         whole: bool,
     ) -> Self;
 
-    fn table(&self) -> Self::Table<'_>;
+    /// Each input's signal.
+    fn table(&self) -> &[Self::Signal];
 
     /// The signal of an input that is active in some lane.
-    fn signal(table: Self::Table<'_>, input: usize) -> Self::Signal;
+    fn signal(table: &[Self::Signal], input: usize) -> Self::Signal;
 
     /// `sums + signal·weight`.
     fn add(isa: impl Isa, sums: Self::Lanes, signal: Self::Signal, weight: A) -> Self::Lanes;
@@ -51,7 +48,7 @@ pub(super) trait Source<A: Real>: Sync + Send {
     /// `Σ signal(inputs[e])·weights[e]` over `entries`, with inputs that may be silent or invalid.
     fn sum_run<W: Weight<Sum = A>, I: Index>(
         isa: impl Isa,
-        table: Self::Table<'_>,
+        table: &[Self::Signal],
         inputs: &[I],
         weights: Weights<'_, W>,
         entries: Range<usize>,
@@ -115,7 +112,6 @@ pub(super) struct Single<A>(Option<Scratch<A>>);
 impl<A: Real> Source<A> for Single<A> {
     type Lanes = A;
     type Signal = A;
-    type Table<'a> = &'a [A];
 
     fn new<W: Weight<Sum = A>>(
         cpu: Cpu<'_>,
@@ -216,7 +212,6 @@ where
 {
     type Lanes = [Vector<A>; K];
     type Signal = u64;
-    type Table<'a> = &'a [u64];
 
     fn new<W: Weight<Sum = A>>(
         cpu: Cpu<'_>,
@@ -276,7 +271,6 @@ pub(super) struct Values<A>(Scratch<Vector<A>>);
 impl<A: Real> Source<A> for Values<A> {
     type Lanes = Vector<A>;
     type Signal = Vector<A>;
-    type Table<'a> = &'a [Vector<A>];
 
     fn new<W: Weight<Sum = A>>(
         cpu: Cpu<'_>,
@@ -324,7 +318,7 @@ impl<A: Real> Source<A> for Values<A> {
 #[inline(always)]
 fn two_chains<S: Source<W::Sum>, W: Weight, I: Index>(
     isa: impl Isa,
-    table: S::Table<'_>,
+    table: &[S::Signal],
     inputs: &[I],
     weights: Weights<'_, W>,
     entries: Range<usize>,
@@ -334,9 +328,10 @@ fn two_chains<S: Source<W::Sum>, W: Weight, I: Index>(
     weights.zip(
         &inputs[entries.clone()],
         entries.start,
+        table.len(),
         #[inline(always)]
         |input, weight| {
-            even = S::add(isa, even, S::signal(table, input), weight);
+            even = S::add(isa, even, table[input], weight);
             if !one_is_enough {
                 std::mem::swap(&mut even, &mut odd);
             }

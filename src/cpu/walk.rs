@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::activity::{Set, for_each_member};
-use super::simd::{Isa, WIDTH, prefetch, vectorized};
+use super::simd::{Isa, prefetch, vectorized};
 use super::{Groups, Route, Simd};
 use crate::Index;
 
@@ -41,12 +41,12 @@ pub(super) struct Active<'a> {
     pub(super) neurons: usize,
 }
 
-/// How many synapses ahead of the one being visited to prefetch.
-const LEAD: usize = 256;
-/// How many entries of a group to prefetch. The hardware takes over in a longer one.
-const HEAD: usize = 128;
+/// The most entries in a [`Span`], so that prefetching keeps pace along a long row.
+const SPAN: usize = 128;
+/// How many spans ahead of the one being visited to prefetch.
+const AHEAD: usize = 6;
 /// How many hits to collect before visiting them.
-const HITS: usize = 192;
+const HITS: usize = 24;
 
 /// Visits those of `entries` whose input is active.
 #[inline(always)]
@@ -103,7 +103,7 @@ pub(super) fn split_evenly(
     (0..parts).map(move |part| length * part / parts..length * (part + 1) / parts)
 }
 
-/// The entries of an active input.
+/// Consecutive entries of an active input.
 struct Span {
     input: usize,
     entries: Range<usize>,
@@ -114,36 +114,32 @@ fn spans<I: Index>(groups: Groups<&[I]>, active: Active<'_>, within: Range<usize
     let mut spans = Vec::with_capacity(active.count);
     for_each_member(active.set, groups.covering(&within), |input| {
         let entries = groups.span(input);
-        let clamp = |entry: usize| entry.max(within.start).min(within.end);
-        spans.push(Span { input, entries: clamp(entries.start)..clamp(entries.end) });
+        let (mut start, end) = (entries.start.max(within.start), entries.end.min(within.end));
+        while start < end {
+            spans.push(Span { input, entries: start..end.min(start + SPAN) });
+            start += SPAN;
+        }
     });
     spans
 }
 
-/// Runs ahead of a loop over spans, to prefetch for it.
-struct Scout<'a> {
-    spans: std::slice::Iter<'a, Span>,
-    /// How many entries it is ahead.
-    lead: usize,
-}
-
-impl<'a> Scout<'a> {
-    fn new(spans: &'a [Span]) -> Self {
-        Self { spans: spans.iter(), lead: 0 }
-    }
-
-    /// The head of the next span, unless that is `distance` entries or more beyond the loop.
-    #[inline(always)]
-    fn next(&mut self, distance: usize) -> Option<Range<usize>> {
-        let entries = &(self.lead < distance).then(|| self.spans.next())??.entries;
-        self.lead += entries.len();
-        Some(entries.start..entries.end.min(entries.start + HEAD))
-    }
-
-    /// Notes that the loop has reached `span`.
-    #[inline(always)]
-    fn reach(&mut self, span: &Span) {
-        self.lead = self.lead.saturating_sub(span.entries.len());
+/// Calls `visit` on each span, and `prefetch` on it some spans earlier, once for each cache line.
+#[inline(always)]
+fn pipeline<I, V>(
+    spans: &[Span],
+    visitor: &mut V,
+    prefetch: impl Fn(&V, usize),
+    mut visit: impl FnMut(&mut V, &Span),
+) {
+    for k in 0..spans.len() + AHEAD {
+        if let Some(span) = spans.get(k) {
+            for entry in lines::<I>(span.entries.clone()) {
+                prefetch(visitor, entry);
+            }
+        }
+        if let Some(span) = spans.get(k.wrapping_sub(AHEAD)) {
+            visit(visitor, span);
+        }
     }
 }
 
@@ -156,18 +152,23 @@ fn lines<I>(entries: Range<usize>) -> impl Iterator<Item = usize> {
 
 #[inline(always)]
 fn push<I: Index>(groups: Groups<&[I]>, spans: &[Span], visitor: &mut impl Visitor) {
-    let mut scout = Scout::new(spans);
-    for span in spans {
-        while let Some(head) = scout.next(LEAD + span.entries.len()) {
-            for entry in lines::<I>(head) {
-                prefetch(groups.indices, entry);
-                visitor.prefetch(entry);
-            }
-        }
-        scout.reach(span);
-        let outputs = &groups.indices[span.entries.clone()];
-        visitor.visit_run(visitor.signal(span.input), outputs, span.entries.start);
-    }
+    pipeline::<I, _>(
+        spans,
+        visitor,
+        #[inline(always)]
+        |visitor, entry| {
+            prefetch(groups.indices, entry);
+            visitor.prefetch(entry);
+        },
+        #[inline(always)]
+        |visitor, Span { input, entries }| {
+            visitor.visit_run(
+                visitor.signal(*input),
+                &groups.indices[entries.clone()],
+                entries.start,
+            );
+        },
+    );
 }
 
 /// The weights are scattered, so this prefetches in two stages: the index arrays some spans
@@ -179,28 +180,29 @@ fn push_indexed<I: Index>(
     spans: &[Span],
     visitor: &mut impl Visitor,
 ) {
-    let mut scout = Scout::new(spans);
     let mut upcoming = spans.iter().flat_map(|span| &positions[span.entries.clone()]);
-    for position in upcoming.by_ref().take(48) {
+    for position in upcoming.by_ref().take(64) {
         visitor.prefetch(position.as_usize());
     }
-    for span in spans {
-        while let Some(head) = scout.next(LEAD + span.entries.len()) {
-            for entry in lines::<I>(head) {
-                prefetch(groups.indices, entry);
-                prefetch(positions, entry);
+    pipeline::<I, _>(
+        spans,
+        visitor,
+        #[inline(always)]
+        |_, entry| {
+            prefetch(groups.indices, entry);
+            prefetch(positions, entry);
+        },
+        #[inline(always)]
+        |visitor, Span { input, entries }| {
+            let (signal, outputs) = (visitor.signal(*input), &groups.indices[entries.clone()]);
+            for (output, position) in outputs.iter().zip(&positions[entries.clone()]) {
+                if let Some(position) = upcoming.next() {
+                    visitor.prefetch(position.as_usize());
+                }
+                visitor.visit(signal, output.as_usize(), position.as_usize());
             }
-        }
-        scout.reach(span);
-        let signal = visitor.signal(span.input);
-        let outputs = &groups.indices[span.entries.clone()];
-        for (output, position) in outputs.iter().zip(&positions[span.entries.clone()]) {
-            if let Some(position) = upcoming.next() {
-                visitor.prefetch(position.as_usize());
-            }
-            visitor.visit(signal, output.as_usize(), position.as_usize());
-        }
-    }
+        },
+    );
 }
 
 /// The output of each of a series of ascending entries.
@@ -272,16 +274,19 @@ fn scan<I: Index>(
         }
         return;
     }
-    let mut hits = [0; HITS + 64];
-    while active.count > 0 && !entries.is_empty() {
-        let count = find_hits(simd, inputs, active.set, &mut entries, &mut hits);
-        for &entry in &hits[..count] {
+    // The weights of one lot of hits arrive while the next lot is being found.
+    let (mut found, mut waiting) = (&mut [0; HITS + 64], &mut [0; HITS + 64]);
+    let mut count = 0;
+    while active.count > 0 && (count > 0 || !entries.is_empty()) {
+        let next = find_hits(simd, inputs, active.set, &mut entries, found);
+        for &entry in &found[..next] {
             visitor.prefetch(entry);
             outputs.prefetch(entry);
         }
-        for &entry in &hits[..count] {
+        for &entry in &waiting[..count] {
             visitor.visit(visitor.signal(inputs[entry].as_usize()), outputs.of(entry), entry);
         }
+        (count, found, waiting) = (next, waiting, found);
     }
 }
 
@@ -294,9 +299,10 @@ fn find_hits<I: Index>(
     entries: &mut Range<usize>,
     hits: &mut [usize; HITS + 64],
 ) -> usize {
-    let (blocks, rest) = inputs[entries.clone()].as_chunks::<64>();
-    let mut padded = [I::from_usize(0); 64];
+    let (blocks, rest) = inputs.get(entries.clone()).unwrap_or_default().as_chunks::<64>();
+    let mut padded;
     let (blocks, real) = if blocks.is_empty() {
+        padded = [I::from_usize(0); 64];
         padded[..rest.len()].copy_from_slice(rest);
         (std::slice::from_ref(&padded), (1 << rest.len()) - 1)
     } else {
@@ -306,12 +312,10 @@ fn find_hits<I: Index>(
     let (count, next) = vectorized!(simd, |isa| {
         let (mut count, mut next) = (0, first);
         for block in blocks {
-            let mut found = 0;
-            for (k, indices) in block.as_chunks::<WIDTH>().0.iter().enumerate() {
-                prefetch(indices, 1024);
-                found |= u64::from(isa.probe(set, indices)) << (WIDTH * k);
+            for entry in lines::<I>(0..64) {
+                prefetch(block, entry + 1024);
             }
-            found &= real;
+            let mut found = isa.probe(set, block) & real;
             // Write four at a time, needed or not: a branch for each would be unpredictable.
             let end = count + found.count_ones() as usize;
             loop {

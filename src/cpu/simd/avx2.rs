@@ -2,8 +2,9 @@
 
 use std::arch::x86_64::*;
 use std::array::from_fn;
+use std::hint::black_box;
 
-use bytemuck::cast;
+use bytemuck::{cast, cast_ref};
 
 use super::{Isa, Portable, Vector};
 use crate::{Index, Real};
@@ -67,21 +68,37 @@ impl Isa for Avx2 {
     }
 
     #[inline(always)]
-    fn probe<I: Index>(self, set: &[u64], indices: &Vector<I>) -> u16 {
+    fn probe<I: Index>(self, set: &[u64], indices: &[I; 64]) -> u64 {
         let (4, Some(last @ 0..=0x7fff_ffff)) = (size_of::<I>(), (set.len() * 64).checked_sub(1))
         else {
             return Portable.probe(set, indices);
         };
-        let (avx, avx2, indices) = (self.avx, self.avx2, cast::<_, [__m256i; 2]>(*indices));
-        let [low, high] = pair!(|half| {
-            let bits = avx2._mm256_min_epu32(indices[half], avx._mm256_set1_epi32(last as i32));
-            let words = avx2._mm256_srli_epi32::<5>(bits);
-            // SAFETY: AVX2 is there, and no lane of `bits` is beyond the last bit of `set`.
-            let words = unsafe { _mm256_i32gather_epi32::<4>(set.as_ptr().cast(), words) };
+        let (avx, avx2, indices) = (self.avx, self.avx2, cast::<_, [__m256i; 8]>(*indices));
+        let (mut bits, mut places) = (indices, indices);
+        for (bits, places) in bits.iter_mut().zip(&mut places) {
+            *bits = avx2._mm256_min_epu32(*bits, avx._mm256_set1_epi32(last as i32));
+            *places = avx2._mm256_srli_epi32::<5>(*bits);
+        }
+        // Plain loads beat the gather instruction on AMD's processors and on many of Intel's. They
+        // are quickest with their indices in memory, two to a load, where `black_box` leaves them.
+        let (places, set) =
+            (cast_ref::<_, [[u64; 4]; 8]>(black_box(&places)), set.as_ptr().cast::<i32>());
+        let mut hits = 0;
+        for (k, (bits, places)) in bits.into_iter().zip(places).enumerate() {
+            let mut words = avx._mm256_setzero_si256();
+            macro_rules! load {
+                ($($lane:literal)+) => {$(
+                    // SAFETY: no lane of `bits` is beyond the last bit of `set`.
+                    let word = unsafe { *set.add((places[$lane / 2] >> ($lane % 2 * 32)) as u32 as usize) };
+                    words = avx2._mm256_blend_epi32::<{ 1 << $lane }>(words, avx._mm256_set1_epi32(word));
+                )+};
+            }
+            load!(0 1 2 3 4 5 6 7);
             let to_sign = avx2._mm256_andnot_si256(bits, avx._mm256_set1_epi32(31));
-            avx._mm256_movemask_ps(cast(avx2._mm256_sllv_epi32(words, to_sign)))
-        });
-        (low | high << 8) as u16
+            hits |= (avx._mm256_movemask_ps(cast(avx2._mm256_sllv_epi32(words, to_sign))) as u64)
+                << (8 * k);
+        }
+        hits
     }
 
     #[inline(always)]

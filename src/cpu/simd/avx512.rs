@@ -41,17 +41,8 @@ impl Isa for Avx512 {
     }
 
     #[inline(always)]
-    fn probe<I: Index>(self, set: &[u64], indices: &Vector<I>) -> u16 {
-        let (4, Some(last @ 0..=0x7fff_ffff)) = (size_of::<I>(), (set.len() * 64).checked_sub(1))
-        else {
-            return Portable.probe(set, indices);
-        };
-        let avx = self.avx512f;
-        let bits = avx._mm512_min_epu32(cast(*indices), avx._mm512_set1_epi32(last as i32));
-        let words = avx._mm512_srli_epi32::<5>(bits);
-        // SAFETY: AVX-512 is there, and no lane of `bits` is beyond the last bit of `set`.
-        let words = unsafe { _mm512_i32gather_epi32::<4>(words, set.as_ptr().cast()) };
-        avx._mm512_test_epi32_mask(words, avx._mm512_rolv_epi32(avx._mm512_set1_epi32(1), bits))
+    fn probe<I: Index>(self, set: &[u64], indices: &[I; 64]) -> u64 {
+        self.narrower().probe(set, indices)
     }
 
     #[inline(always)]

@@ -108,14 +108,12 @@ pub(super) trait Isa: Copy {
 
     /// Bit `k` is bit `indices[k]` of `set`, or the last bit of `set` for an index beyond it.
     #[inline(always)]
-    fn probe<I: Index>(self, set: &[u64], indices: &Vector<I>) -> u16 {
+    fn probe<I: Index>(self, set: &[u64], indices: &[I; 64]) -> u64 {
         let last = set.len() * 64 - 1;
-        let mut hits = 0;
-        for index in indices.iter().rev() {
-            let bit = index.as_usize().min(last);
-            hits = hits * 2 + (set[bit / 64] >> (bit % 64) & 1) as u16;
-        }
-        hits
+        self.pack(from_fn(|k| {
+            let bit = indices[k].as_usize().min(last);
+            (set[bit / 64] >> (bit % 64) & 1) as u8
+        }))
     }
 
     /// `table[indices[k]]` in the lanes that `mask` selects; 0 elsewhere, and for a bad index.
@@ -172,14 +170,15 @@ pub(super) struct Portable;
 
 impl Isa for Portable {}
 
-/// Asks for the cache line of `slice[index]`, which need not exist.
+/// Asks for the cache line of `slice[index]`, which need not exist. It goes to the second-level
+/// cache, which can wait for many more lines at once than the first.
 #[inline(always)]
 pub(super) fn prefetch<T>(slice: &[T], index: usize) {
     let _address = slice.as_ptr().wrapping_add(index);
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 CPU has SSE, and a prefetch of any address is only a hint.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(_address.cast());
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(_address.cast());
     }
 }
