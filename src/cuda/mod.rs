@@ -1,1 +1,18 @@
-//! Kernels for NVIDIA GPUs.
+//! The operators on NVIDIA GPUs: launches of the kernels in `kernels/`, from embedded PTX.
+//!
+//! An operator only enqueues work on a [`Stream`] that it borrows. It allocates nothing, never
+//! waits, and chooses its launches from shapes and addresses alone, so they can be captured into a
+//! CUDA graph and replayed on other data. The driver is loaded when the first stream is borrowed.
+
+mod driver;
+mod modules;
+mod operators;
+mod params;
+mod scratch;
+mod stream;
+
+pub(crate) use driver::version as driver_version;
+pub(crate) use operators::{Call, Rewiring, product, rewire, sampled, update};
+pub(crate) use params::Signal;
+pub(crate) use scratch::{Region, Shape, scratch_bytes};
+pub(crate) use stream::{Mode, Stream};

@@ -7,12 +7,16 @@ mod call;
 mod cpu;
 mod float_mode;
 mod frame;
+#[cfg(feature = "cuda")]
+mod gpu;
 #[cfg(feature = "python")]
 pub(crate) mod monitor;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
 mod sys;
 
 pub(crate) use cpu::HANDLERS as CPU_HANDLERS;
+#[cfg(feature = "cuda")]
+pub(crate) use gpu::HANDLERS as GPU_HANDLERS;
 
 /// What XLA calls, both to run an operator and to ask for its metadata.
 pub(crate) type Handler =

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jaxlib.version
 
-from .._core import xla
+from .._core import cuda, xla
+from .scratch import scratch
 
-PLATFORMS = ("cpu",)
+PLATFORMS = ("cpu", "cuda")
 
 _OLDEST_JAXLIB = (0, 10, 2)
 
@@ -25,6 +26,11 @@ def _register() -> None:
     xla.simd()
     for name, handler in xla.handlers():
         jax.ffi.register_ffi_target(f"spikemat_{name}", handler, platform="cpu")
+    # JAX holds these until its CUDA plugin starts, if it ever does. It would accept "cuda" too,
+    # and then not find them.
+    for name, handler in cuda.handlers():
+        stages = {"initialize": handler, "execute": handler}
+        jax.ffi.register_ffi_target(f"spikemat_{name}", stages, platform="CUDA")
 
 
 _register()
@@ -41,5 +47,8 @@ def call(
 ) -> Sequence[jax.Array]:
     """Calls a handler. If `in_place`, its first result takes over its first operand's memory."""
     aliases = {0: 0} if in_place else {}
-    handler = jax.ffi.ffi_call(f"spikemat_{name}", results, input_output_aliases=aliases)
-    return handler(*operands, **attributes)
+    buffers = list(results)
+    if platform == "cuda":
+        buffers.append(scratch(name, results, [jax.typeof(a) for a in operands], attributes))
+    handler = jax.ffi.ffi_call(f"spikemat_{name}", buffers, input_output_aliases=aliases)
+    return handler(*operands, **attributes)[: len(results)]

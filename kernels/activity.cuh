@@ -1,0 +1,69 @@
+// Which inputs are active in which samples: they fired, or their value is not zero.
+#pragma once
+
+#include "warp.cuh"
+
+// A batch is cut into tiles of 32 samples. A smaller batch is one tile, whose width is the next
+// power of two, so a vector is the tile of width 1 and its activity a plain bit set.
+struct Activity {
+    // For each tile, `width()` bits for each input. Written by `pack`.
+    u32* bits;
+    u64 words_per_tile;
+    u64 tiles;
+    u64 samples;
+    u64 log_width;
+
+    DEVICE u32 width() const { return 1u << u32(log_width); }
+
+    // The samples of `tile` in which `input` is active.
+    DEVICE u32 mask(u64 input, u64 tile) const {
+        u64 bit = input << u32(log_width);
+        return __ldg(bits + tile * words_per_tile + bit / 32) >> bit % 32 & low_bits(width());
+    }
+
+    // The same as a function of the input alone.
+    DEVICE auto masks(u64 tile) const {
+        return [*this, tile](u64 input) { return mask(input, tile); };
+    }
+
+    DEVICE bool in_any_sample(u64 input) const {
+        ROLLED for (u64 tile = 0; tile < tiles; ++tile) {
+            if (mask(input, tile)) return true;
+        }
+        return false;
+    }
+
+    // Where a neuron's value lies in an array of neurons by samples.
+    DEVICE u64 at(u64 neuron, u64 tile, u32 sample) const {
+        return neuron * samples + tile * WARP + sample;
+    }
+
+    // With the batch across lanes, a warp is `slots()` groups of `width()` lanes. Each group
+    // serves one synapse, and each of its lanes one sample.
+    DEVICE u32 slots() const { return WARP >> u32(log_width); }
+    DEVICE u32 slot() const { return lane() >> u32(log_width); }
+    DEVICE u32 sample() const { return lane() & (width() - 1); }
+
+    // Given a synapse and its mask in each lane, serves the active synapses `slots()` at a time.
+    // All lanes call `visit(source, active)`: the lane that holds their slot's synapse, and
+    // whether it is active in their sample.
+    template <class Visit>
+    DEVICE void across_lanes(u32 mask, Visit visit) const {
+        ROLLED for (u32 waiting = lanes_where(mask); waiting;) {
+            u32 first = lowest(waiting) & ~(slots() - 1);
+            waiting &= ~(low_bits(slots()) << first);
+            u32 source = first + slot();
+            visit(source, from_lane(mask, source) >> sample() & 1);
+        }
+    }
+};
+
+// Whether each lane's synapse is active in so few samples that the lane had better go through
+// them itself: with the batch across lanes, most lanes would idle.
+DEVICE bool few_samples(u32 mask) { return !lanes_where(__popc(mask) > 4); }
+
+// Shares the tiles out along the grid's second axis.
+template <class Visit>
+DEVICE void for_each_tile(Activity activity, Visit visit) {
+    ROLLED for (u64 tile = blockIdx.y; tile < activity.tiles; tile += gridDim.y) visit(tile);
+}

@@ -1,0 +1,48 @@
+// The weight gradient: for each synapse, the sum over the batch of x[input] * y[output].
+
+#include "activity.cuh"
+#include "route.cuh"
+#include "weight.cuh"
+
+using Weight = WEIGHT;
+using Index = INDEX;
+using Sum = SumOf<Weight>;
+
+// `x` is inputs by samples, or null for events, and `y` is outputs by samples. `out` starts at
+// zero, and only the synapses of active inputs are written.
+KERNEL sampled(Route<Index> route, Activity activity, const Weight* x, const Weight* y,
+               Weight* out) {
+    auto in_any_sample = [&](u64 input) { return activity.in_any_sample(input); };
+    auto over_tile = [&](Synapse synapse, u64 tile) {
+        auto term = [&](u64 input, u64 output, u32 sample) {
+            Sum factor = read(y, activity.at(output, tile, sample));
+            return x ? read(x, activity.at(input, tile, sample)) * factor : factor;
+        };
+        u32 mask = synapse.mask ? activity.mask(synapse.input, tile) : 0;
+        Sum own = 0;
+        if (few_samples(mask)) {
+            for_each_bit(mask, [&](u32 k) { own += term(synapse.input, synapse.output, k); });
+            return own;
+        }
+        activity.across_lanes(mask, [&](u32 source, bool active) {
+            u64 input = from_lane(synapse.input, source),
+                output = from_lane(synapse.output, source);
+            Sum sum = active ? term(input, output, activity.sample()) : 0;
+            sum = sum_lanes(sum, 1, activity.width());
+            // The lanes whose synapses were served fetch their sums from their slots.
+            u32 slot = lane() - (source - activity.slot());
+            sum = from_lane(sum, slot % WARP * activity.width());
+            if (slot < activity.slots()) own = sum;
+        });
+        return own;
+    };
+    __builtin_assume(route.order <= Order::List);
+    route.for_each_piece([&](Piece piece) {
+        route.for_each_synapse(piece, in_any_sample, [&](Synapse synapse) {
+            Sum sum = 0;
+            ROLLED for (u64 tile = 0; tile < activity.tiles; ++tile) sum +=
+                over_tile(synapse, tile);
+            if (synapse.mask) out[synapse.position] = Weight(sum);
+        });
+    });
+}

@@ -1,0 +1,112 @@
+//! The handlers for NVIDIA GPUs: they enqueue the kernels on XLA's stream.
+//!
+//! Each takes what the CPU's takes, and one more result after the others: bytes of scratch. Each
+//! serves two stages, so that its kernels are loaded before XLA records it in a command buffer.
+
+use std::ptr::null_mut;
+
+use super::call::{Batch, Matrix, Product, Rewire, Sampled, Update};
+use super::frame::{Buffer, Element, Frame, serve};
+use super::{Handler, sys};
+use crate::cpu::Groups;
+use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
+use crate::{Dtype, Error, Result};
+
+macro_rules! handler {
+    ($run:ident) => {{
+        unsafe extern "C" fn handler(
+            frame: *mut sys::XLA_FFI_CallFrame,
+        ) -> *mut sys::XLA_FFI_Error {
+            // SAFETY: only XLA calls a handler.
+            unsafe { serve(frame, sys::XLA_FFI_HANDLER_TRAITS_COMMAND_BUFFER_COMPATIBLE, $run) }
+        }
+        (stringify!($run), handler)
+    }};
+}
+
+/// Each operator's name and handler.
+pub(crate) const HANDLERS: [(&str, Handler); 4] =
+    [handler!(product), handler!(sampled), handler!(update), handler!(rewire)];
+
+fn product(frame: Frame<'_>) -> Result<()> {
+    let Product { matrix, data, batch } = Product::decode(frame)?;
+    let (call, shared) = (call(frame, matrix, batch)?, data.shape.is_empty());
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::product(&stream(frame)?, call, region(data), shared, region(batch.y)) }
+}
+
+fn sampled(frame: Frame<'_>) -> Result<()> {
+    let Sampled { matrix, batch, out } = Sampled::decode(frame)?;
+    let call = call(frame, matrix, batch)?;
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::sampled(&stream(frame)?, call, region(batch.y), region(out)) }
+}
+
+fn update(frame: Frame<'_>) -> Result<()> {
+    let Update { matrix, members, weights, spikes, trace, bounds } = Update::decode(frame)?;
+    let batch = Batch { x: spikes, y: trace, binary: true, outer: members, inner: 1 };
+    let call = call(frame, matrix, batch)?;
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::update(&stream(frame)?, call, region(trace), region(bounds), region(weights)) }
+}
+
+fn rewire(frame: Frame<'_>) -> Result<()> {
+    let Rewire { groups, rows, cols, slots, columns, remove, wide } = Rewire::decode(frame)?;
+    let [indices, indptr, rows, cols, slots, scratch] =
+        [groups.indices, groups.indptr, rows, cols, slots, frame.result(2)?].map(region);
+    let groups = Groups { indices, indptr };
+    let call = Rewiring { groups, rows, cols, slots, columns, remove, wide, scratch };
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::rewire(&stream(frame)?, call) }
+}
+
+fn call(frame: Frame<'_>, matrix: Matrix<'_>, batch: Batch<'_>) -> Result<Call> {
+    let Matrix { synapses, inputs, outputs, entries, dtype, wide } = matrix;
+    let Batch { x, y, binary, outer, inner } = batch;
+    let signal = match x.element {
+        _ if !binary => Signal::Number,
+        Element::I32 => Signal::I32,
+        Element::Float(Dtype::F16) => Signal::F16,
+        Element::Float(Dtype::Bf16) => Signal::Bf16,
+        Element::Float(Dtype::F32) => Signal::F32,
+        Element::Float(Dtype::F64) => Signal::F64,
+        _ => Signal::Bool,
+    };
+    let weight_size = y.element.size();
+    Ok(Call {
+        shape: Shape { inputs, outputs, entries, outer, inner, weight_size, binary },
+        dtype,
+        wide,
+        synapses: synapses.map(|&array| region(array)),
+        x: region(x),
+        signal,
+        scratch: region(frame.result(1)?),
+    })
+}
+
+fn region(buffer: Buffer<'_>) -> Region {
+    // SAFETY: XLA orders every reuse of a buffer after the work that its handler enqueued.
+    unsafe { Region::new(buffer.data.addr() as u64, buffer.len() * buffer.element.size()) }
+}
+
+fn stream(Frame(frame): Frame<'_>) -> Result<Stream> {
+    let mut args = sys::XLA_FFI_Stream_Get_Args {
+        struct_size: size_of::<sys::XLA_FFI_Stream_Get_Args>(),
+        extension_start: null_mut(),
+        ctx: frame.ctx,
+        stream: null_mut(),
+    };
+    let executes = frame.stage == sys::XLA_FFI_ExecutionStage_EXECUTE;
+    // SAFETY: every version of the API has these functions. The stream outlives the handler.
+    unsafe {
+        let error = (*frame.api).XLA_FFI_Stream_Get.expect("XLA has streams")(&mut args);
+        if !error.is_null() {
+            let struct_size = size_of::<sys::XLA_FFI_Error_Destroy_Args>();
+            let mut args =
+                sys::XLA_FFI_Error_Destroy_Args { struct_size, extension_start: null_mut(), error };
+            (*frame.api).XLA_FFI_Error_Destroy.expect("XLA frees errors")(&mut args);
+            return Err(Error::Device("a CUDA handler was called without a CUDA stream".into()));
+        }
+        Stream::borrow(args.stream, if executes { Mode::Run } else { Mode::Load })
+    }
+}
