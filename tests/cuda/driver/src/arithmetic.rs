@@ -1,0 +1,136 @@
+//! The instructions that compute a register from others, as the PTX ISA defines them.
+
+use half::f16;
+
+/// Takes the bits of up to three sources, and returns those of the destination.
+pub type Formula = Box<dyn Fn([u64; 3]) -> u64 + Send + Sync>;
+
+/// A type that a register can hold. Bits beyond its width are ignored.
+trait Value: Copy + PartialOrd + 'static {
+    fn get(bits: u64) -> Self;
+    fn put(self) -> u64;
+}
+
+macro_rules! value {
+    ($($type:ty),+ => $get:expr, $put:expr) => {$(
+        impl Value for $type {
+            fn get(bits: u64) -> Self {
+                $get(bits)
+            }
+            fn put(self) -> u64 {
+                $put(self)
+            }
+        }
+    )+};
+}
+value!(u16, u32, u64, i16, i32, i64 => |bits| bits as Self, |x| x as u64);
+value!(f16, f32, f64 => |bits| Self::from_bits(bits as _), |x: Self| x.to_bits() as u64);
+value!(bool => |bits| bits & 1 == 1, u64::from);
+
+fn unary<A: Value, R: Value>(f: impl Fn(A) -> R + Send + Sync + 'static) -> Formula {
+    Box::new(move |[a, ..]| f(A::get(a)).put())
+}
+
+fn binary<A: Value, B: Value, R: Value>(f: impl Fn(A, B) -> R + Send + Sync + 'static) -> Formula {
+    Box::new(move |[a, b, _]| f(A::get(a), B::get(b)).put())
+}
+
+fn ternary<A: Value>(f: impl Fn(A, A, A) -> A + Send + Sync + 'static) -> Formula {
+    Box::new(move |[a, b, c]| f(A::get(a), A::get(b), A::get(c)).put())
+}
+
+fn comparison<T: Value>(name: &str) -> Option<Formula> {
+    Some(match name {
+        "eq" => binary(|a: T, b: T| a == b),
+        "ne" => binary(|a: T, b: T| a.partial_cmp(&b).is_some_and(|order| order.is_ne())),
+        "neu" => binary(|a: T, b: T| a != b),
+        "lt" => binary(|a: T, b: T| a < b),
+        "le" => binary(|a: T, b: T| a <= b),
+        "gt" => binary(|a: T, b: T| a > b),
+        "ge" => binary(|a: T, b: T| a >= b),
+        _ => return None,
+    })
+}
+
+macro_rules! integer {
+    ($T:ty, $operation:expr) => {
+        Some(match $operation {
+            ["add"] => binary(<$T>::wrapping_add),
+            ["sub"] => binary(<$T>::wrapping_sub),
+            ["mul", "lo"] => binary(<$T>::wrapping_mul),
+            ["mad", "lo"] => ternary(|a: $T, b, c| a.wrapping_mul(b).wrapping_add(c)),
+            // On a GPU the result of dividing by zero is unspecified. Here it is a panic.
+            ["div"] => binary(<$T>::wrapping_div),
+            ["rem"] => binary(<$T>::wrapping_rem),
+            ["neg"] => unary(<$T>::wrapping_neg),
+            ["min"] => binary(<$T>::min),
+            ["max"] => binary(<$T>::max),
+            ["not"] => unary(|a: $T| !a),
+            ["and"] => binary(|a: $T, b: $T| a & b),
+            ["or"] => binary(|a: $T, b: $T| a | b),
+            ["xor"] => binary(|a: $T, b: $T| a ^ b),
+            ["shl"] => binary(<$T>::unbounded_shl),
+            ["shr"] => binary(<$T>::unbounded_shr),
+            ["popc"] => unary(<$T>::count_ones),
+            ["clz"] => unary(<$T>::leading_zeros),
+            ["brev"] => unary(<$T>::reverse_bits),
+            ["cvt", "u16"] => unary(|a: $T| a as u16),
+            ["cvt", "u32"] => unary(|a: $T| a as u32),
+            ["cvt", "u64" | "s64"] => unary(|a: $T| a as u64),
+            ["setp", name] => return comparison::<$T>(name),
+            _ => return None,
+        })
+    };
+}
+
+macro_rules! float {
+    ($T:ty, $operation:expr) => {
+        Some(match $operation {
+            ["add"] => binary(|a: $T, b: $T| a + b),
+            ["mul"] => binary(|a: $T, b: $T| a * b),
+            ["fma", "rn"] => ternary(<$T>::mul_add),
+            ["setp", name] => return comparison::<$T>(name),
+            _ => return None,
+        })
+    };
+}
+
+/// What an opcode computes, given its parts: `["setp", "lt", "u64"]`.
+pub fn formula(opcode: &[&str]) -> Option<Formula> {
+    Some(match opcode {
+        ["mov", _] | ["cvta", "to", "global", "u64"] => unary(|bits: u64| bits),
+        ["selp", _] => ternary(|a, b, choice| if bool::get(choice) { a } else { b }),
+        ["not", "pred"] => unary(|a: bool| !a),
+        ["and", "pred"] => binary(|a: bool, b: bool| a & b),
+        ["or", "pred"] => binary(|a: bool, b: bool| a | b),
+        ["xor", "pred"] => binary(|a: bool, b: bool| a ^ b),
+        ["mul", "wide", "u32"] => binary(|a: u32, b: u32| u64::from(a) * u64::from(b)),
+        ["mul", "wide", "s32"] => binary(|a: i32, b: i32| i64::from(a) * i64::from(b)),
+        ["bfind", "shiftamt", "u32"] => unary(|a: u32| if a == 0 { !0 } else { a.leading_zeros() }),
+        ["cvt", "f32", "f16"] => unary(f16::to_f32),
+        ["cvt", "rn", "f16", "f32"] => unary(f16::from_f32),
+        [operation @ .., "u16" | "b16"] => integer!(u16, operation)?,
+        [operation @ .., "u32" | "b32"] => integer!(u32, operation)?,
+        [operation @ .., "u64" | "b64"] => integer!(u64, operation)?,
+        [operation @ .., "s16"] => integer!(i16, operation)?,
+        [operation @ .., "s32"] => integer!(i32, operation)?,
+        [operation @ .., "s64"] => integer!(i64, operation)?,
+        [operation @ .., "f32"] => float!(f32, operation)?,
+        [operation @ .., "f64"] => float!(f64, operation)?,
+        _ => return None,
+    })
+}
+
+/// `mov d, {low, high}`, where each half has `bits`.
+pub fn join(bits: u32) -> Formula {
+    binary(move |low: u64, high: u64| low & ((1 << bits) - 1) | high << bits)
+}
+
+/// What `atom.global.add` stores. In f32, and only there, it flushes subnormal numbers to zero.
+pub fn atomic_add(kind: &str) -> Option<Formula> {
+    let flush = |x: f32| if x.is_subnormal() { 0f32.copysign(x) } else { x };
+    match kind {
+        "f32" => Some(binary(move |a, b| flush(flush(a) + flush(b)))),
+        _ => formula(&["add", kind]),
+    }
+}

@@ -1,0 +1,57 @@
+//! What a test can ask of the driver, through ctypes.
+
+use std::collections::HashMap;
+use std::ffi::{CStr, CString, c_char};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+
+#[derive(Default)]
+pub struct Settings {
+    /// Added to the number of XLA's device to give the number of the context.
+    pub first_context: usize,
+    /// Modules to load in place of others.
+    pub substitutes: HashMap<String, String>,
+    /// The functions that fail, and with which code.
+    pub failures: HashMap<String, u32>,
+    /// What the driver has done since the last reset, one line for each thing.
+    pub log: Vec<String>,
+    reported: CString,
+}
+
+pub fn settings() -> MutexGuard<'static, Settings> {
+    static SETTINGS: LazyLock<Mutex<Settings>> = LazyLock::new(Mutex::default);
+    SETTINGS.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// # Safety
+/// `text` ends with a NUL.
+pub unsafe fn string(text: *const c_char) -> String {
+    // SAFETY: by the caller's promise.
+    unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
+}
+
+/// Undoes all settings, and moves every device to a context in which nothing has been loaded.
+#[unsafe(no_mangle)]
+extern "C" fn emulator_reset() {
+    let mut settings = settings();
+    *settings = Settings { first_context: settings.first_context + 100, ..Settings::default() };
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn emulator_substitute(original: *const c_char, substitute: *const c_char) {
+    // SAFETY: ctypes passes C strings.
+    unsafe { settings().substitutes.insert(string(original), string(substitute)) };
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn emulator_fail(function: *const c_char, code: u32) {
+    // SAFETY: ctypes passes a C string.
+    settings().failures.insert(unsafe { string(function) }, code);
+}
+
+/// Takes the log. The text is valid until the next call.
+#[unsafe(no_mangle)]
+extern "C" fn emulator_log() -> *const c_char {
+    let mut settings = settings();
+    settings.reported = CString::new(std::mem::take(&mut settings.log).join("\n")).unwrap();
+    settings.reported.as_ptr()
+}

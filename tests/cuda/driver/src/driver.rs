@@ -1,0 +1,223 @@
+//! The driver's functions. There is none that waits, allocates or reads device memory: to call one
+//! is to fail with a missing symbol.
+//!
+//! A context is a number other than 0, and has one stream with the same number. Work is always
+//! captured, and runs once its handler has returned.
+#![allow(non_snake_case)]
+
+use std::cell::RefCell;
+use std::ffi::{CString, c_char};
+
+use crate::control::{settings, string};
+use crate::memory::{Memory, Use};
+use crate::ptx::{self, Kernel};
+use crate::{Result, machine};
+
+type Status = u32;
+const SUCCESS: Status = 0;
+const INVALID_VALUE: Status = 1;
+const INVALID_CONTEXT: Status = 201;
+const INVALID_PTX: Status = 218;
+const NOT_FOUND: Status = 500;
+const CAPTURE_UNSUPPORTED: Status = 900;
+
+/// So few that small problems make the kernels stride.
+const MULTIPROCESSORS: i32 = 1;
+
+struct Function {
+    context: usize,
+    kernel: Kernel,
+}
+
+struct Module(Vec<Function>);
+
+pub enum Work {
+    Launch { kernel: &'static Kernel, grid: [u32; 2], block_size: u32, params: Vec<u8> },
+    Fill { to: u64, value: u8, size: usize },
+    Copy { to: u64, from: u64, size: usize },
+}
+
+impl Work {
+    pub fn run(&self, memory: &mut Memory) -> Result<()> {
+        match *self {
+            Self::Launch { kernel, grid, block_size, ref params } => {
+                machine::run(kernel, grid, block_size, params, memory)?;
+            }
+            Self::Fill { to, value, size } => memory.bytes(to, size, Use::Write)?.fill(value),
+            Self::Copy { to, from, size } => {
+                let bytes = memory.bytes(from, size, Use::Read)?.to_vec();
+                memory.bytes(to, size, Use::Write)?.copy_from_slice(&bytes);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What the driver keeps for each thread.
+#[derive(Default)]
+pub struct State {
+    pub contexts: Vec<usize>,
+    /// The stream that is being captured, and its work so far.
+    pub capture: Option<(usize, Vec<Work>)>,
+    /// Why the last call failed.
+    cause: CString,
+}
+
+thread_local!(pub static STATE: RefCell<State> = RefCell::default());
+
+type Refusal = (Status, String);
+
+/// The body of every function. It fails if a test has asked for that.
+fn serve(name: &str, body: impl FnOnce(&mut State) -> Result<(), Refusal>) -> Status {
+    let failure = settings().failures.get(name).copied();
+    STATE.with_borrow_mut(|state| {
+        let outcome = failure
+            .map_or_else(|| body(state), |code| Err((code, format!("{name} was told to fail"))));
+        let Err((status, cause)) = outcome else { return SUCCESS };
+        state.cause = CString::new(cause).unwrap();
+        status
+    })
+}
+
+fn require(condition: bool, status: Status, cause: &str) -> Result<(), Refusal> {
+    if condition { Ok(()) } else { Err((status, cause.into())) }
+}
+
+impl State {
+    fn context(&self) -> Result<usize, Refusal> {
+        self.contexts.last().copied().ok_or((INVALID_CONTEXT, "no context is current".into()))
+    }
+
+    fn enqueue(&mut self, stream: usize, work: Work) -> Result<(), Refusal> {
+        require(self.context()? == stream, INVALID_CONTEXT, "the stream is another context's")?;
+        match &mut self.capture {
+            Some((captured, queue)) if *captured == stream => queue.push(work),
+            _ => return Err((INVALID_VALUE, "work was enqueued outside the capture".into())),
+        }
+        Ok(())
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuGetErrorString(_: Status, text: &mut *const c_char) -> Status {
+    *text = STATE.with_borrow(|state| state.cause.as_ptr());
+    SUCCESS
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuDriverGetVersion(version: &mut i32) -> Status {
+    *version = 12_000;
+    SUCCESS
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuStreamGetCtx(stream: usize, context: &mut usize) -> Status {
+    *context = stream;
+    serve("cuStreamGetCtx", |_| Ok(()))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuCtxPushCurrent_v2(context: usize) -> Status {
+    serve("cuCtxPushCurrent", |state| {
+        state.contexts.push(context);
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuCtxPopCurrent_v2(popped: &mut usize) -> Status {
+    serve("cuCtxPopCurrent", |state| {
+        *popped = state.context()?;
+        state.contexts.pop();
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuCtxGetDevice(device: &mut i32) -> Status {
+    serve("cuCtxGetDevice", |state| state.context().map(|context| *device = context as i32))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuDeviceGetAttribute(value: &mut i32, attribute: u32, _device: i32) -> Status {
+    const MULTIPROCESSOR_COUNT: u32 = 16;
+    *value = MULTIPROCESSORS;
+    let known = attribute == MULTIPROCESSOR_COUNT;
+    serve("cuDeviceGetAttribute", |_| require(known, INVALID_VALUE, "an unknown attribute"))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn cuModuleLoadData(module: &mut *const Module, text: *const c_char) -> Status {
+    serve("cuModuleLoadData", |state| {
+        require(state.capture.is_none(), CAPTURE_UNSUPPORTED, "a module was loaded in a capture")?;
+        // SAFETY: PTX is a C string.
+        let (context, text) = (state.context()?, unsafe { string(text) });
+        let text = settings().substitutes.get(&text).cloned().unwrap_or(text);
+        let kernels = ptx::parse(&text).map_err(|cause| (INVALID_PTX, cause))?;
+        settings().log.push(format!("load {} {context}", kernels[0].name));
+        let functions = kernels.into_iter().map(|kernel| Function { context, kernel });
+        *module = Box::leak(Box::new(Module(functions.collect())));
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn cuModuleGetFunction(
+    function: &mut *const Function,
+    module: &'static Module,
+    name: *const c_char,
+) -> Status {
+    serve("cuModuleGetFunction", |state| {
+        // The real driver loads a kernel's code no sooner than this.
+        require(state.capture.is_none(), CAPTURE_UNSUPPORTED, "a kernel was loaded in a capture")?;
+        // SAFETY: the name is a C string.
+        let name = unsafe { string(name) };
+        let found = module.0.iter().find(|function| function.kernel.name == name);
+        *function = found.ok_or((NOT_FOUND, format!("there is no kernel {name}")))?;
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn cuLaunchKernel(
+    Function { context, kernel }: &'static Function,
+    grid_x: u32,
+    grid_y: u32,
+    grid_z: u32,
+    block_x: u32,
+    block_y: u32,
+    block_z: u32,
+    shared_bytes: u32,
+    stream: usize,
+    pointers: *const *const u8,
+    extra: usize,
+) -> Status {
+    serve("cuLaunchKernel", |state| {
+        require(*context == stream, INVALID_CONTEXT, "the kernel is another context's")?;
+        let plain = (grid_z, block_y, block_z, shared_bytes, extra) == (1, 1, 1, 0, 0);
+        let fits = grid_x > 0 && (1..=65_535).contains(&grid_y) && block_x == kernel.max_threads;
+        require(plain && fits, INVALID_VALUE, "the launch has the wrong shape")?;
+        let mut params = Vec::new();
+        for (k, place) in kernel.params.iter().enumerate() {
+            params.resize(place.start, 0);
+            // SAFETY: the caller passes a pointer to each parameter that the kernel declares.
+            params.extend(unsafe { std::slice::from_raw_parts(*pointers.add(k), place.len()) });
+        }
+        settings().log.push(format!("launch {} {context}", kernel.name));
+        let grid = [grid_x, grid_y];
+        state.enqueue(stream, Work::Launch { kernel, grid, block_size: block_x, params })
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuMemsetD8Async(to: u64, value: u8, size: usize, stream: usize) -> Status {
+    serve("cuMemsetD8Async", |state| state.enqueue(stream, Work::Fill { to, value, size }))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuMemcpyDtoDAsync_v2(to: u64, from: u64, size: usize, stream: usize) -> Status {
+    serve("cuMemcpyDtoDAsync", |state| {
+        settings().log.push(format!("copy {size} {stream}"));
+        state.enqueue(stream, Work::Copy { to, from, size })
+    })
+}

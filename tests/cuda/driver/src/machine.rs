@@ -1,0 +1,201 @@
+//! Running a grid. Blocks, warps and lanes take their turns in a shuffled order, and each thread
+//! runs on its own until it must wait for others.
+
+use fastrand::Rng;
+
+use crate::Result;
+use crate::memory::{Actor, Buffer, Memory, Use};
+use crate::ptx::{Collective, Kernel, Operation, Place, SHARED_SPACING, SPECIAL, Space};
+
+const WARP: usize = 32;
+
+struct Thread {
+    id: u32,
+    /// The instruction that it runs next, or waits at.
+    next: usize,
+    registers: Vec<u64>,
+}
+
+/// A running block.
+struct Block<'a> {
+    kernel: &'a Kernel,
+    params: &'a [u8],
+    global: &'a mut Memory,
+    shared: Memory,
+    id: u32,
+    /// How many barriers it has passed.
+    phase: u32,
+    rng: &'a mut Rng,
+}
+
+pub fn run(
+    kernel: &Kernel,
+    [width, height]: [u32; 2],
+    block_size: u32,
+    params: &[u8],
+    global: &mut Memory,
+) -> Result<()> {
+    let rng = &mut Rng::with_seed(u64::from(width * height));
+    let thread = |id| Thread { id, next: 0, registers: kernel.registers.clone() };
+    let mut threads: Vec<_> = (0..block_size).map(thread).collect();
+    for id in shuffled((width * height) as usize, rng).into_iter().map(|id| id as u32) {
+        for thread in &mut threads {
+            let special = [thread.id, id % width, id / width, width, height];
+            thread.registers[..SPECIAL.len()].copy_from_slice(&special.map(u64::from));
+            thread.next = 0;
+        }
+        let variable = |&size| Buffer::undefined("a shared variable".into(), size);
+        let shared = Memory::new(SHARED_SPACING, kernel.shared.iter().map(variable).collect());
+        Block { kernel, params, global, shared, id, phase: 0, rng }
+            .run(&mut threads)
+            .map_err(|fault| format!("{fault}, in block {id} of the kernel {}", kernel.name))?;
+    }
+    global.end_launch();
+    Ok(())
+}
+
+fn shuffled(count: usize, rng: &mut Rng) -> Vec<usize> {
+    let mut order: Vec<_> = (0..count).collect();
+    rng.shuffle(&mut order);
+    order
+}
+
+impl<'a> Block<'a> {
+    fn run(&mut self, threads: &mut [Thread]) -> Result<()> {
+        loop {
+            for warp in shuffled(threads.len() / WARP, self.rng) {
+                self.run_warp(&mut threads[warp * WARP..][..WARP])?;
+            }
+            if let Operation::Return = self.meeting_point(threads)? {
+                return Ok(());
+            }
+            self.phase += 1;
+            threads.iter_mut().for_each(|thread| thread.next += 1);
+        }
+    }
+
+    /// Runs a warp to a barrier or to its end.
+    fn run_warp(&mut self, lanes: &mut [Thread]) -> Result<()> {
+        let order = shuffled(WARP, self.rng);
+        loop {
+            for &lane in &order {
+                let thread = &mut lanes[lane];
+                self.run_thread(thread).map_err(|fault| {
+                    let text = &self.kernel.code[thread.next].text;
+                    format!("{fault}, at `{text}` in thread {}", thread.id)
+                })?;
+            }
+            let Operation::Warp { collective, to, from, members } = self.meeting_point(lanes)?
+            else {
+                return Ok(());
+            };
+            let values: [u64; WARP] = std::array::from_fn(|lane| lanes[lane].registers[*from]);
+            let ballot = values.iter().rev().fold(0, |bits, vote| bits << 1 | vote & 1);
+            for (lane, Thread { next, registers, .. }) in lanes.iter_mut().enumerate() {
+                if registers[*members] as u32 != u32::MAX {
+                    return Err("a collective leaves out lanes that take part".into());
+                }
+                registers[*to] = match *collective {
+                    Collective::Ballot => ballot,
+                    Collective::Shuffle { source, selector, clamp: (clamp, whole), inside } => {
+                        if registers[clamp] as u32 != whole {
+                            return Err("the emulator does not know segmented shuffles".into());
+                        }
+                        let source = source(lane as i32, registers[selector] as i32 & 31);
+                        let value = values.get(source as usize);
+                        registers[inside] = value.is_some().into();
+                        *value.unwrap_or(&values[lane])
+                    }
+                };
+                *next += 1;
+            }
+        }
+    }
+
+    /// What the threads wait for, which must be the same for all.
+    fn meeting_point(&self, threads: &[Thread]) -> Result<&'a Operation> {
+        let code = &self.kernel.code;
+        let ended = |at: usize| matches!(code[at].operation, Operation::Return);
+        let first = threads[0].next;
+        match threads.iter().find(|t| t.next != first && !(ended(first) && ended(t.next))) {
+            None => Ok(&code[first].operation),
+            Some(other) => {
+                let (here, there) = (&code[first].text, &code[other.next].text);
+                Err(format!("divergence: threads wait at `{here}` and at `{there}`"))
+            }
+        }
+    }
+
+    /// Runs a thread until it must wait for others, or ends.
+    fn run_thread(&mut self, Thread { id, next, registers }: &mut Thread) -> Result<()> {
+        loop {
+            let instruction = &self.kernel.code[*next];
+            if instruction.guard.is_some_and(|(p, wanted)| (registers[p] & 1 == 1) != wanted) {
+                *next += 1;
+                continue;
+            }
+            match instruction.operation {
+                Operation::Return | Operation::Barrier | Operation::Warp { .. } => return Ok(()),
+                Operation::Branch(target) => {
+                    *next = target;
+                    continue;
+                }
+                Operation::Compute { to, from: [a, b, c], ref formula } => {
+                    registers[to] = formula([registers[a], registers[b], registers[c]]);
+                }
+                Operation::Split { low, high, from } => {
+                    (registers[low], registers[high]) = (registers[from], registers[from] >> 32);
+                }
+                Operation::Load { to, place, signed } => {
+                    let value = match place.space {
+                        Space::Param => {
+                            number(&self.params[address(place, registers) as usize..][..place.size])
+                        }
+                        Space::Cached => {
+                            number(self.access(place, registers, Use::CachedRead, *id)?)
+                        }
+                        _ => number(self.access(place, registers, Use::Read, *id)?),
+                    };
+                    let unused = if signed { 64 - 8 * place.size } else { 0 };
+                    registers[to] = ((value << unused) as i64 >> unused) as u64;
+                }
+                Operation::Store { place, from } => {
+                    store(self.access(place, registers, Use::Write, *id)?, registers[from]);
+                }
+                Operation::Atomic { to, place, from, ref formula } => {
+                    let bytes = self.access(place, registers, Use::Atomic, *id)?;
+                    let old = number(bytes);
+                    store(bytes, formula([old, registers[from], 0]));
+                    registers[to] = old;
+                }
+            }
+            *next += 1;
+        }
+    }
+
+    fn access(
+        &mut self,
+        place: Place,
+        registers: &[u64],
+        how: Use,
+        thread: u32,
+    ) -> Result<&mut [u8]> {
+        let memory =
+            if place.space == Space::Shared { &mut self.shared } else { &mut *self.global };
+        let who = Actor { block: self.id, thread, phase: self.phase };
+        memory.access(address(place, registers), place.size, how, who)
+    }
+}
+
+fn address(place: Place, registers: &[u64]) -> u64 {
+    let address = registers[place.base].wrapping_add_signed(place.offset);
+    if place.space == Space::Shared { address & u64::from(u32::MAX) } else { address }
+}
+
+fn number(bytes: &[u8]) -> u64 {
+    bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+}
+
+fn store(bytes: &mut [u8], value: u64) {
+    bytes.copy_from_slice(&value.to_le_bytes()[..bytes.len()]);
+}

@@ -1,0 +1,82 @@
+"""A pytest plugin under which spikemat runs as it does on a GPU, on the driver in ./driver.
+
+With `pytest -p cuda.emulator`, JAX's CPU devices get spikemat's CUDA lowerings and handlers in
+place of its CPU ones. `make test-cuda` builds the driver and runs this.
+"""
+
+import ctypes
+import os
+import sys
+from pathlib import Path
+from unittest import mock
+
+import jax
+import pytest
+from jax.interpreters import mlir
+
+LIBRARY = Path(__file__).parent / "driver/target/release/libcuda.so"
+
+
+class Driver:
+    """The driver's controls."""
+
+    def __init__(self):
+        self.library = ctypes.CDLL(str(LIBRARY))
+        self.library.emulator_log.restype = ctypes.c_char_p
+
+    def substitute(self, original, substitute):
+        """Has the driver load other PTX than it is given."""
+        self.library.emulator_substitute(original.encode(), substitute.encode())
+
+    def fail(self, function, code):
+        self.library.emulator_fail(function.encode(), code)
+
+    def log(self):
+        """What has been done since the last time, as (action, kernel, context)."""
+        return [tuple(line.split()) for line in self.library.emulator_log().decode().splitlines()]
+
+
+def import_spikemat(library):
+    """Imports spikemat, and gives the CPU what it registers for CUDA."""
+    assert "spikemat" not in sys.modules
+    register_target, register_lowering = jax.ffi.register_ffi_target, mlir.register_lowering
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    wrap = library.emulator_wrap
+    wrap.argtypes, wrap.restype = [ctypes.c_void_p] * 2, ctypes.CFUNCTYPE(None)
+
+    def target(name, stages, platform):
+        if platform == "CUDA":
+            names = "initialize", "execute"
+            handler = wrap(*(pointer(stages[n], b"xla._CUSTOM_CALL_TARGET") for n in names))
+            register_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+
+    def lowering(primitive, rule, platform=None, **options):
+        if not primitive.name.startswith("spikemat_"):
+            register_lowering(primitive, rule, platform, **options)
+        elif platform != "cpu":
+            register_lowering(primitive, rule, "cpu" if platform == "cuda" else platform, **options)
+
+    with (
+        mock.patch.object(jax.ffi, "register_ffi_target", target),
+        mock.patch.object(mlir, "register_lowering", lowering),
+    ):
+        import spikemat  # noqa: F401
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_load_initial_conftests():
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 4)
+    import_spikemat(Driver().library)
+
+
+@pytest.fixture
+def driver():
+    """The driver, with nothing loaded. What a test sets on it ends with the test."""
+    driver = Driver()
+    driver.library.emulator_reset()
+    yield driver
+    driver.library.emulator_reset()
