@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use super::recording::{Connection, Group, malformed};
+use super::recording::{Connection, Group, check_order, malformed};
 use crate::error::ensure;
 use crate::matrix::{SparseMatrix, Structure, memory};
 use crate::{Error, Index, Result, Weight};
@@ -116,11 +116,7 @@ impl Reader {
             let start = SeekFrom::Start(HEADER_BYTES + k * record_bytes);
             fields.source.seek(start).map_err(&failed)?;
             let time = i64::from_le_bytes(fields.next().map_err(&failed)?);
-            if let Some(before) = times_ms.last().filter(|&&before| time < before) {
-                let cause =
-                    format!("time runs backwards: record {k} is at {time} ms, after {before} ms");
-                return Err(malformed(path, cause));
-            }
+            check_order(path, &times_ms, time)?;
             times_ms.push(time);
         }
         let partial = Some(body % record_bytes).filter(|&extra| extra > 0).map(|extra| {

@@ -27,6 +27,8 @@ mod dense;
 mod options;
 mod snapshot;
 mod statistics;
+#[cfg(test)]
+mod tests;
 mod text;
 mod weights;
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Snapshot;
 use crate::error::ensure;
 use crate::matrix::structure::check_indptr;
-use crate::matrix::{SparseMatrix, Structure, memory};
+use crate::matrix::{ComplexMatrix, DenseMatrix, DynamicMatrix, SparseMatrix, Structure, memory};
 use crate::{Index, Result, Weight};
 
 /// Borrowed weights and their synapses. A reference to any matrix converts to this.
@@ -26,6 +26,16 @@ impl<'a, W: Weight, I: Index> Weights<'a, W, I> {
     /// A weight for every pair, in row-major order.
     pub fn dense(shape: (usize, usize), data: &'a [W]) -> Self {
         Self { shape, rows: None, data }
+    }
+
+    /// One state of a [`ComplexMatrix`], whose reference stands for state 0.
+    pub fn state(matrix: &'a ComplexMatrix<W, I>, state: usize) -> Result<Self> {
+        matrix.check_state(state)?;
+        Ok(Self::on(matrix.structure(), &matrix.states[state]))
+    }
+
+    fn on(structure: &'a Structure<I>, data: &'a [W]) -> Self {
+        Self::csr(structure.shape(), structure.indptr(), structure.indices(), data)
     }
 
     pub(super) fn shape(&self) -> (usize, usize) {
@@ -85,7 +95,24 @@ impl<'a, W: Weight, I: Index> Weights<'a, W, I> {
 
 impl<'a, W: Weight, I: Index> From<&'a SparseMatrix<W, I>> for Weights<'a, W, I> {
     fn from(matrix: &'a SparseMatrix<W, I>) -> Self {
-        let structure = matrix.structure();
-        Self::csr(structure.shape(), structure.indptr(), structure.indices(), matrix.data())
+        Self::on(matrix.structure(), matrix.data())
+    }
+}
+
+impl<'a, W: Weight, I: Index> From<&'a ComplexMatrix<W, I>> for Weights<'a, W, I> {
+    fn from(matrix: &'a ComplexMatrix<W, I>) -> Self {
+        Self::on(matrix.structure(), &matrix.states[0])
+    }
+}
+
+impl<'a, W: Weight, I: Index> From<&'a DynamicMatrix<W, I>> for Weights<'a, W, I> {
+    fn from(matrix: &'a DynamicMatrix<W, I>) -> Self {
+        Self::csr(matrix.shape, matrix.indptr(), matrix.indices(), matrix.data())
+    }
+}
+
+impl<'a, W: Weight> From<&'a DenseMatrix<W>> for Weights<'a, W> {
+    fn from(matrix: &'a DenseMatrix<W>) -> Self {
+        Self::dense(matrix.view().dim(), matrix.data())
     }
 }

@@ -2,5 +2,6 @@
 
 from .group import Group
 from .monitor import ConnectionMonitor
+from .snapshots import Snapshots, read_snapshots
 
-__all__ = ["ConnectionMonitor", "Group"]
+__all__ = ["ConnectionMonitor", "Group", "Snapshots", "read_snapshots"]

@@ -1,11 +1,13 @@
 //! Snapshots of a connection's weights over time, in any of their stores.
 
+mod auryn;
 mod connection;
 mod folder;
 mod reader;
 mod recorder;
 mod tensors;
 
+use std::fmt::Display;
 use std::path::Path;
 
 pub use connection::{Connection, Group};
@@ -13,7 +15,7 @@ pub use reader::Recording;
 pub use recorder::IfExists;
 pub(crate) use recorder::Recorder;
 
-use crate::Error;
+use crate::{Error, Result};
 
 /// Whether `path` asks for CARLsim's format.
 fn is_dat(path: &Path) -> bool {
@@ -23,4 +25,16 @@ fn is_dat(path: &Path) -> bool {
 /// The error for a file that is not what its format requires.
 pub(super) fn malformed(path: &Path, cause: impl ToString) -> Error {
     Error::Format { path: path.to_owned(), line: None, cause: cause.to_string() }
+}
+
+/// Checks that the `next` snapshot in a file is no earlier than the one before.
+pub(super) fn check_order<T: PartialOrd + Display>(
+    path: &Path,
+    times: &[T],
+    next: T,
+) -> Result<()> {
+    let Some(before) = times.last().filter(|&before| next < *before) else { return Ok(()) };
+    let k = times.len();
+    let cause = format!("time runs backwards: snapshot {k} is at {next} ms, after {before} ms");
+    Err(malformed(path, cause))
 }

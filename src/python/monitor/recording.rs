@@ -13,8 +13,15 @@ pub struct Recording(monitor::Recording);
 #[pymethods]
 impl Recording {
     #[new]
-    fn new(py: Python<'_>, path: PathBuf) -> PyResult<Self> {
-        Ok(Self(py.detach(|| monitor::Recording::open(path))?))
+    fn new(py: Python<'_>, paths: Vec<PathBuf>) -> PyResult<Self> {
+        Ok(Self(py.detach(|| match &paths[..] {
+            [path] => monitor::Recording::open(path),
+            ranks => monitor::Recording::open_ranks(ranks),
+        })?))
+    }
+
+    fn format(&self) -> &'static str {
+        self.0.format()
     }
 
     #[staticmethod]

@@ -1,0 +1,127 @@
+"""`spikemat plot`, and what `spikemat info` says of a recording."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._core import monitor as core
+from .._io import read_any, read_wmat
+from .snapshots import read_snapshots
+
+_KINDS = ("heatmap", "histogram", "weights-over-time", "receptive-fields", "response-fields")
+_MOVIES = (".gif", ".mp4")
+
+
+def is_recording(path: str | os.PathLike[str]) -> bool:
+    return core.Recording.is_at(path)
+
+
+def describe(path: Any) -> dict[str, Any]:
+    """JSON values about a recording, or the indexes of its ranks, and about its last snapshot."""
+    snapshots = read_snapshots(path)
+    facts: dict[str, Any] = {
+        "format": f"{snapshots.format} recording",
+        "shape": list(snapshots.shape),
+    }
+    if snapshots.weight_range is not None:
+        facts |= {
+            "connect_id": snapshots.connect_id,
+            "pre": snapshots.pre._asdict(),
+            "post": snapshots.post._asdict(),
+            "plastic": snapshots.plastic,
+            "weight_range": [b if np.isfinite(b) else None for b in snapshots.weight_range],
+        }
+    facts |= {"snapshots": len(snapshots), "partial": snapshots.partial}
+    if snapshots:
+        times, weights = snapshots.times_ms.tolist(), np.asarray(snapshots[-1].data)
+        facts |= {"first_ms": times[0], "last_ms": times[-1], "nnz": weights.size}
+        if (weights := weights[np.isfinite(weights)].astype(np.float64)).size:
+            facts |= {
+                name: float(getattr(weights, name)()) for name in ("min", "max", "mean", "std")
+            }
+    return facts
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="a matrix or a recording, or a file for each rank")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        help="a picture, or a .gif or .mp4 to animate a recording (default: a window)",
+    )
+    add("--kind", choices=_KINDS, default="heatmap", help="default: heatmap")
+    add(
+        "--snapshot", type=int, default=-1, help="which snapshot of a recording (default: the last)"
+    )
+    add("--state", type=int, default=0, help="which state of a ComplexMatrix (default: 0)")
+    add("--neurons", type=int, nargs="+", metavar="N", help="whose fields to draw")
+    add(
+        "--grid", type=int, nargs="+", metavar="N", help="x, y and z of the grid that fields lie on"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from .. import plot  # here, because matplotlib is optional and slow to import
+
+    source, kind = _open(args.files, args.state), args.kind.replace("-", "_")
+    options = {name: getattr(args, name) for name in ("neurons", "grid") if getattr(args, name)}
+    if options and not kind.endswith("fields"):
+        raise ValueError("--neurons and --grid are for receptive-fields and response-fields")
+    if args.output is None:
+        _expect_display()
+    elif not args.output.suffix:
+        raise ValueError(f"{args.output} needs a suffix that names a format, such as .png")
+
+    if args.output and args.output.suffix.lower() in _MOVIES:
+        _write(args.output, _movie_saver(plot.animate(source, kind, **options), args.output))
+        return 0
+    if kind != "weights_over_time":
+        options["snapshot"] = args.snapshot
+    figure = getattr(plot, kind)(source, **options).figure
+    if args.output:
+        _write(args.output, lambda path: figure.savefig(path, dpi=150))
+    else:
+        import matplotlib.pyplot as plt
+
+        plt.show()
+    return 0
+
+
+def _open(paths: list[str], state: int) -> Any:
+    if is_recording(paths[0]):
+        if state != 0:
+            raise ValueError(f"--state is {state}, but a recording holds one state")
+        return read_snapshots(paths)
+    matrix = read_any(paths[0]) if len(paths) == 1 else read_wmat(paths, column_access=False)
+    return matrix.to_sparse(state=state, column_access=False)
+
+
+def _expect_display() -> None:
+    import matplotlib
+
+    if matplotlib.get_backend().lower() == "agg":
+        raise ValueError("there is no display for a window: name a file with --output")
+
+
+def _movie_saver(animation: Any, output: Path) -> Any:
+    from matplotlib.animation import writers
+
+    writer = "pillow" if output.suffix.lower() == ".gif" else "ffmpeg"
+    if not writers.is_available(writer):
+        raise ValueError(f"{output} needs {writer}, which is not installed: write a .gif")
+    return lambda path: animation.save(path, writer=writer)
+
+
+def _write(output: Path, save: Any) -> None:
+    """Has `save` write a temporary file, which replaces `output` once it is whole."""
+    if not output.parent.is_dir():
+        raise ValueError(f"there is no folder {output.parent}")
+    with tempfile.TemporaryDirectory(prefix=".spikemat-", dir=output.parent) as folder:
+        save(draft := Path(folder, output.name))
+        draft.replace(output)

@@ -1,0 +1,85 @@
+"""What all plots share: one matrix on the host, and its colours."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+
+from .._matrix import Matrix
+from .._matrix.host import HostArray, Shape
+from .._monitor import Group, Snapshots
+
+Source: TypeAlias = Matrix | Snapshots
+Range: TypeAlias = tuple[float, float]
+
+_ABSENT = "0.85"
+
+
+class Frame(NamedTuple):
+    """A matrix in sorted rows, and what is known about it."""
+
+    shape: Shape
+    indptr: HostArray
+    indices: HostArray
+    data: HostArray
+    pre: Group
+    post: Group
+    title: str
+
+    @classmethod
+    def of(cls, source: Source, snapshot: int = -1) -> "Frame":
+        if isinstance(source, Snapshots):
+            matrix: Matrix = source[snapshot]
+            pre, post = source.pre, source.post
+            title = f"{pre.name} → {post.name} at {source.times_ms[snapshot] / 1000:g} s"
+        elif not isinstance(source, Matrix):
+            raise TypeError(
+                f"source is a {type(source).__name__}, expected a matrix or read_snapshots(path)"
+            )
+        elif snapshot not in (0, -1):
+            raise IndexError(f"snapshot {snapshot} is out of range: a matrix is one snapshot")
+        else:
+            matrix, pre, post, title = source, Group("pre"), Group("post"), source.name or ""
+        indptr, indices, data = matrix._host_csr()
+        data = data.astype(np.float32) if data.itemsize < 4 else data
+        # A name is plain text, never matplotlib's mathematics.
+        return cls(matrix.shape, indptr, indices, data, pre, post, title.replace("$", r"\$"))
+
+    def finite(self) -> HostArray:
+        """The weights that can be drawn."""
+        finite = np.isfinite(self.data)
+        return self.data if finite.all() else self.data[finite]
+
+
+def expect_snapshots(source: Any, purpose: str) -> None:
+    if not isinstance(source, Snapshots):
+        raise ValueError(f"{purpose} needs a recording, but was given a {type(source).__name__}")
+    if not source:
+        raise ValueError(f"{purpose} needs a snapshot, but the recording has none")
+
+
+def span(values: HostArray) -> Range:
+    """A range of some width that holds all finite `values`."""
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    if high - low > 1e-5 * abs(high):
+        return low, high
+    return (min(low, 0.0), max(high, 0.0)) if low or high else (0.0, 1.0)
+
+
+def colours(weight_range: Range, cmap: Any) -> dict[str, Any]:
+    """Arguments for `imshow`. Weights of both signs diverge from 0; absent synapses are grey."""
+    low, high = weight_range
+    if not low < high:
+        raise ValueError(f"weight_range is {weight_range}, expected a minimum below a maximum")
+    if cmap is None and low < 0 < high:
+        cmap, low, high = "RdBu_r", min(low, -high), max(high, -low)
+    chosen = matplotlib.colormaps.get_cmap(cmap or "viridis").with_extremes(bad=_ABSENT)
+    return {"cmap": chosen, "norm": Normalize(low, high), "interpolation": "nearest"}
+
+
+def axes(given: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if given is None else given
