@@ -16,7 +16,9 @@ mod threads;
 #[cfg(feature = "xla")]
 mod xla;
 
+pub use cpu::{Direction, Plasticity, Products, Through};
 pub use element::{Dtype, Event, Index, Real, Weight};
 pub use error::{Error, Result};
 pub use half::{bf16, f16};
+pub use ndarray;
 pub use threads::Threads;

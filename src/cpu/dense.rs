@@ -1,4 +1,4 @@
-//! The product of events with a dense matrix: a sum of the rows, or columns, that fired.
+//! The product with a dense matrix: a sum of the rows, or columns, of the active inputs.
 
 use ndarray::{ArrayViewMut2, Axis};
 
@@ -11,7 +11,6 @@ use super::{Cpu, Operand};
 use crate::Weight;
 
 /// Overwrites `y`. A row of `weights` belongs to an input if `by_input`, else to an output.
-/// Values of `x` are ignored: a matrix product serves those better.
 pub(super) fn product<W: Weight>(
     cpu: Cpu<'_>,
     by_input: bool,
@@ -24,8 +23,10 @@ pub(super) fn product<W: Weight>(
     let samples: Vec<_> = (0..x.samples)
         .map(|sample| {
             let (set, mut fired) = (x.union(sample..sample + 1), Vec::new());
-            for_each_member(&set, 0..inputs, |input| fired.push(input));
-            (set, fired)
+            let signal =
+                |input| x.values.map_or(W::one(), |values| values[(sample, input)]).widen();
+            for_each_member(&set, 0..inputs, |input| fired.push((input, signal(input))));
+            (x.values.is_none().then_some(set), fired)
         })
         .collect();
     // All samples take their turn on a block of outputs, while its weights are in the cache.
@@ -37,14 +38,15 @@ pub(super) fn product<W: Weight>(
         for ((set, fired), y) in samples.iter().zip(y.axis_chunks_iter_mut(Axis(0), 1)) {
             vectorized!(cpu.simd, |isa| if by_input {
                 bytemuck::fill_zeroes(sums);
-                for input in fired {
+                for &(input, signal) in fired {
                     for (sum, weight) in sums.iter_mut().zip(&weights[input * outputs + first..]) {
-                        *sum += weight.widen();
+                        *sum += signal * weight.widen();
                     }
                 }
             } else {
                 for (output, sum) in (first..).zip(&mut *sums) {
-                    *sum = sum_row(isa, &weights[output * inputs..][..inputs], set, fired);
+                    *sum =
+                        sum_row(isa, &weights[output * inputs..][..inputs], set.as_deref(), fired);
                 }
             });
             copy(cpu.simd, as_batch::<W::Sum, _>(sums, 1).view(), y);
@@ -52,13 +54,18 @@ pub(super) fn product<W: Weight>(
     });
 }
 
-/// The sum of the weights of the inputs that fired, given both as a set and as a list.
+/// `Σ signal·weight` over the inputs that `fired`. If they are `events`, that is their set.
 #[inline(always)]
-fn sum_row<W: Weight>(isa: impl Isa, row: &[W], set: &[u64], fired: &[usize]) -> W::Sum {
+fn sum_row<W: Weight>(
+    isa: impl Isa,
+    row: &[W],
+    events: Option<&[u64]>,
+    fired: &[(usize, W::Sum)],
+) -> W::Sum {
     let zero = W::Sum::default();
-    if fired.len() * WIDTH < row.len() {
-        return fired.iter().fold(zero, |sum, &input| sum + row[input].widen());
-    }
+    let Some(set) = events.filter(|_| fired.len() * WIDTH >= row.len()) else {
+        return fired.iter().fold(zero, |sum, &(input, signal)| sum + signal * row[input].widen());
+    };
     let mut sums = isa.splat(zero);
     for first in (0..row.len()).step_by(WIDTH) {
         sums =

@@ -5,12 +5,17 @@
 //! with one sample a row, in either memory order. Indices are never trusted: an entry that is
 //! out of range is ignored.
 
+// Only the XLA handlers use some routes and kernels.
+#![cfg_attr(not(feature = "xla"), allow(dead_code))]
+
 mod activity;
 mod copy;
 mod dense;
+mod matrices;
 mod plan;
 mod product;
 mod pull;
+#[cfg(feature = "xla")]
 mod rewire;
 mod route;
 mod sampled;
@@ -19,13 +24,18 @@ mod scratch;
 mod shared;
 mod simd;
 mod source;
+#[cfg(test)]
+mod tests;
 mod update;
 mod walk;
 
 pub(crate) use activity::Operand;
+pub use matrices::{Direction, Plasticity, Products, Through};
 pub(crate) use product::{Weights, product};
+#[cfg(feature = "xla")]
 pub(crate) use rewire::rewire;
 pub(crate) use route::{Groups, Route, Synapses};
+#[cfg(feature = "xla")]
 pub(crate) use sampled::sampled;
 pub(crate) use simd::Simd;
 pub(crate) use update::update;

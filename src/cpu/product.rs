@@ -27,14 +27,22 @@ impl<W: Weight> Weights<'_, W> {
     /// Calls `visit` with each index that is below `limit` and its weight. The first weight is at
     /// position `first`.
     #[inline(always)]
-    pub(super) fn zip<I: Index>(self, indices: &[I], first: usize, limit: usize, visit: impl FnMut(usize, W::Sum)) {
+    pub(super) fn zip<I: Index>(
+        self,
+        indices: &[I],
+        first: usize,
+        limit: usize,
+        visit: impl FnMut(usize, W::Sum),
+    ) {
         match self {
             Self::Each(weights) => {
                 let weights = &weights[first..first + indices.len()];
                 let lots = weights.as_chunks().0.iter();
                 zip(indices, limit, lots, |entry| weights[entry], visit);
             }
-            Self::Same(weight) => zip(indices, limit, std::iter::repeat(&[weight; LOT]), |_| weight, visit),
+            Self::Same(weight) => {
+                zip(indices, limit, std::iter::repeat(&[weight; LOT]), |_| weight, visit)
+            }
         }
     }
 }
