@@ -13,9 +13,9 @@ pub(super) fn quote(word: &str) -> String {
 }
 
 /// The words of a line before its comment, if it has one.
-pub(super) fn words(line: &str) -> impl Iterator<Item = &str> + Clone {
-    let before_comment = line.split(['%', '#']).next().unwrap_or(line);
-    before_comment.split(is_blank).filter(|word| !word.is_empty())
+pub(super) fn words(line: &str) -> impl Iterator<Item = &str> {
+    let words = line.split(is_blank).filter(|word| !word.is_empty());
+    words.take_while(|word| !word.starts_with(['%', '#']))
 }
 
 /// Besides white space: DOS's end-of-file mark, and the byte-order mark of an appended file.
