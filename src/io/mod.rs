@@ -5,10 +5,16 @@
 
 mod atomic;
 mod carlsim;
+#[cfg(feature = "python")]
+pub(crate) mod checkpoint;
 mod pipeline;
 pub(crate) mod recording;
 mod series;
 pub(crate) mod source;
+#[cfg(feature = "python")]
+pub(crate) mod summary;
+#[cfg(feature = "python")]
+pub(crate) mod tensors;
 mod text;
 pub(crate) mod wmat;
 

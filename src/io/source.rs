@@ -51,7 +51,7 @@ pub(super) fn read_error(path: &Path, error: io::Error) -> Error {
     format_error(path, None, cause)
 }
 
-pub(super) fn format_error(path: &Path, line: Option<u64>, cause: impl Into<String>) -> Error {
+pub(crate) fn format_error(path: &Path, line: Option<u64>, cause: impl Into<String>) -> Error {
     Error::Format { path: path.to_owned(), line, cause: cause.into() }
 }
 

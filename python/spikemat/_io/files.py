@@ -1,10 +1,14 @@
-"""Paths and file objects, as the Rust core takes them."""
+"""The arguments of the readers and writers, as the Rust core takes them."""
 
 import codecs
 import io
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import IO, Any, TypeAlias
+
+import jax
+import numpy as np
 
 from .._matrix import Matrix
 
@@ -76,7 +80,24 @@ def expect_matrix(matrix: object) -> None:
         raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix: {hint}")
 
 
-def comments(matrix: Matrix) -> list[str]:
-    """A matrix's comments, where one string may have been assigned in place of several."""
-    given: Any = matrix.comments
-    return [given] if isinstance(given, str) else list(given)
+def labels(name: Any, comments: Any) -> tuple[str | None, list[str]]:
+    """A matrix's name and comments, to which a user may have assigned anything."""
+    lines = [comments] if isinstance(comments, str) else list(comments)
+    if not isinstance(name, str | None):
+        raise TypeError(f"name is a {type(name).__name__}, expected text")
+    if not all(isinstance(line, str) for line in lines):
+        raise TypeError(f"comments is {comments!r}, expected lines of text")
+    return name, lines
+
+
+def has_x64() -> bool:
+    return bool(jax.dtypes.canonicalize_dtype(np.int64) == np.int64)
+
+
+@contextmanager
+def blamed(file: Path, *errors: type[Exception]) -> Iterator[None]:
+    """Turns a `ValueError`, a `TypeError` or any of `errors` into a `ValueError` about `file`."""
+    try:
+        yield
+    except (ValueError, TypeError, *errors) as error:
+        raise ValueError(f"{path(file)}: {error}") from None

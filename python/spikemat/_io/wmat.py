@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._core import io as core
@@ -60,7 +59,7 @@ def read(
 ) -> SparseMatrix:
     """`read_wmat`, of a range of columns if given, reporting progress in bytes."""
     sources, dtype = [files.source(file) for file in files.listed(path)], host.weight_dtype(dtype)
-    may_widen = bool(jax.dtypes.canonicalize_dtype(np.int64) == np.int64)
+    may_widen = files.has_x64()
     found = core.read_wmat(sources, dtype.name, may_widen, bool(allow_truncated), columns, progress)
     for message in found["warnings"]:
         warnings.warn(message, WmatWarning, stacklevel=3)
@@ -104,20 +103,23 @@ def write(
 ) -> None:
     """`write_wmat`, reporting progress in entries."""
     files.expect_matrix(matrix)
-    name, comments = matrix.name if name is None else name, files.comments(matrix)
-    if not (name is None or isinstance(name, str)):
-        raise TypeError(f"name is a {type(name).__name__}, expected text")
+    name, comments = files.labels(matrix.name if name is None else name, matrix.comments)
     sink = files.sink(path)
-    indptr, indices, data = matrix._host_csr(chosen := 0 if state is None else state)
+    indptr, indices, data = matrix._host_csr(chosen := choose_state(matrix, state))
     if isinstance(matrix, ComplexMatrix):
         note = f"State {chosen:d} of a ComplexMatrix with states 0 to {matrix.num_states - 1}"
         comments = [*(line for line in comments if not _STATE_COMMENT.fullmatch(line)), note]
-        if state is None and matrix.num_states > 1:
-            message = (
-                f"writing state 0 alone of {matrix.num_states} states, as a wmat holds one: "
-                "choose it with `state`, or keep them all in a checkpoint with `save`"
-            )
-            warnings.warn(message, WmatWarning, stacklevel=3)
     arrays = [host.raw(indptr, indices.dtype), host.raw(indices), host.raw(data)]
     wide = bool(indices.dtype == np.int64)
     core.write_wmat(sink, matrix.shape, arrays, data.dtype.name, wide, (name, comments), progress)
+
+
+def choose_state(matrix: Matrix, state: int | None) -> int:
+    """The state to write to a file that holds one, with a warning if others go unnoticed."""
+    if state is None and isinstance(matrix, ComplexMatrix) and matrix.num_states > 1:
+        message = (
+            f"writing state 0 alone of {matrix.num_states} states, as the file holds one: "
+            "choose it with `state`, or keep them all in a checkpoint"
+        )
+        warnings.warn(message, WmatWarning, stacklevel=4)
+    return 0 if state is None else state

@@ -1,14 +1,21 @@
 //! Bindings of `crate::io`.
 
+mod checkpoint;
 mod stream;
+mod summary;
 mod wmat;
+
+use std::io::Write;
+use std::path::PathBuf;
 
 use bytemuck::Pod;
 use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::types::PySlice;
 
-use super::array::give;
+use super::array::{Bytes, give};
+use crate::Error;
+use crate::io::write_atomically;
 
 /// JAX copies an array that does not start at a multiple of this.
 const XLA_ALIGNMENT: usize = 64;
@@ -29,6 +36,18 @@ fn give_aligned<T: Pod + Send + Sync>(
     bytes.get_item(PySlice::new(py, (start * size) as isize, ((start + length) * size) as isize, 1))
 }
 
+/// Replaces a file atomically.
+#[pyfunction]
+fn write_bytes(py: Python<'_>, path: PathBuf, bytes: Bytes<'_>) -> PyResult<()> {
+    let bytes = bytes.as_slice()?;
+    Ok(py.detach(|| {
+        write_atomically(&path, |file| file.write_all(bytes).map_err(Error::io(&path)))
+    })?)
+}
+
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(write_bytes, module)?)?;
+    checkpoint::register(module)?;
+    summary::register(module)?;
     wmat::register(module)
 }

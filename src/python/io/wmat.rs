@@ -1,7 +1,6 @@
 //! Wmat files and Auryn's series index.
 
 use std::io::Write;
-use std::ops::Range;
 use std::path::PathBuf;
 
 use pyo3::prelude::*;
@@ -86,7 +85,7 @@ fn read_wmat(
     check_distinct(&paths.collect::<Vec<_>>())?;
     let mut options = ReadOptions::new().allow_truncated(allow_truncated);
     if let Some((start, end)) = columns {
-        options = options.columns(Range { start, end });
+        options = options.columns(start..end);
     }
     let count = files.len() as u64;
     let mut parts = files.into_iter().map(|file| file.open(progress.as_ref())).peekable();
@@ -100,10 +99,11 @@ fn read_wmat(
     })
 }
 
-/// The shape that a file's header gives.
+/// The shape and the number of ranks that a file's header gives.
 #[pyfunction]
-fn wmat_shape(py: Python<'_>, path: PathBuf) -> PyResult<Shape> {
-    Ok(py.detach(|| Header::read(path))?.shape)
+fn wmat_header(py: Python<'_>, path: PathBuf) -> PyResult<(Shape, Option<usize>)> {
+    let header = py.detach(|| Header::read(path))?;
+    Ok((header.shape, header.ranks))
 }
 
 /// Writes `indptr`, `indices` and `data`, and reports progress in entries.
@@ -168,6 +168,6 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(is_series_index, module)?)?;
     module.add_function(wrap_pyfunction!(read_series_index, module)?)?;
     module.add_function(wrap_pyfunction!(read_wmat, module)?)?;
-    module.add_function(wrap_pyfunction!(wmat_shape, module)?)?;
+    module.add_function(wrap_pyfunction!(wmat_header, module)?)?;
     module.add_function(wrap_pyfunction!(write_wmat, module)?)
 }

@@ -1,0 +1,79 @@
+"""The `spikemat` command."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from tqdm import tqdm
+
+from .._core import __version__
+from .._io import WmatWarning
+
+FAILED = 1
+# What a shell reports of a process that SIGINT or SIGPIPE ended.
+INTERRUPTED = 130
+PIPE_CLOSED = 141
+
+# Each module has `add_arguments(parser)` and `run(args) -> int`.
+_COMMANDS = {
+    "info": ("_cli.info", "describe a weight file or a recording"),
+    "convert": ("_cli.convert", "convert between wmat, checkpoints and SciPy's npz"),
+    "merge": ("_cli.merge", "join the wmat files that Auryn wrote on several ranks"),
+    "plot": ("_monitor.command", "plot weights or a recording"),
+    "demo": ("_demo.command", "simulate the Vogels-Abbott network"),
+    "doctor": ("_doctor", "check the installation and the GPU"),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns its exit code. A wrong command line exits with 2."""
+    argv = sys.argv[1:] if argv is None else argv
+    args = _parser(argv[0] if argv else None).parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", WmatWarning)
+        warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+        try:
+            code: int = args.run_command(args)
+            sys.stdout.flush()
+        except BrokenPipeError:
+            # Python flushes again as it exits, and would complain then.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return PIPE_CLOSED
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        except (OSError, ValueError, IndexError, MemoryError, ImportError) as error:
+            _tell("error", _cause(error))
+            return FAILED
+    return code
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    """Lists every command, but imports only the `chosen` one."""
+    parser = argparse.ArgumentParser(
+        prog="spikemat", description="Work with synaptic weight files."
+    )
+    parser.add_argument("--version", action="version", version=f"spikemat {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (place, summary) in _COMMANDS.items():
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=description)
+        if name == chosen:
+            module = importlib.import_module(f"spikemat.{place}")
+            module.add_arguments(command)
+            command.set_defaults(run_command=module.run)
+    return parser
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or type(error).__name__
+
+
+def _tell(level: str, message: object) -> None:
+    """Prints above any progress bar, with the library's options spelled as flags."""
+    text = str(message).replace("`allow_truncated`", "--allow-truncated")
+    tqdm.write(f"spikemat: {level}: {text.replace('`state`', '--state')}", file=sys.stderr)

@@ -1,0 +1,149 @@
+"""Checkpoints: a matrix of any class in a safetensors file, bit for bit."""
+
+import json
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import io as core
+from .._matrix import ComplexMatrix, DenseMatrix, DynamicMatrix, Matrix, SparseMatrix, host
+from .._matrix.host import HostArray, Shape
+from .._ops import operands
+from . import files
+from .files import Path, Progress
+
+# The keys are part of the format, so they must outlive any renaming of a class.
+_CLASSES: dict[str, type[Matrix]] = {
+    "SparseMatrix": SparseMatrix,
+    "DenseMatrix": DenseMatrix,
+    "DynamicMatrix": DynamicMatrix,
+    "ComplexMatrix": ComplexMatrix,
+}
+_STRUCTURE = ("indptr", "indices")
+
+
+def save(path: Path, matrix: Matrix) -> None:
+    """Writes a checkpoint, from which `load` gives back the same matrix bit for bit.
+
+    It keeps the class, every state, spare slots, the name and the comments. The file is in
+    safetensors format, and appears at exactly `path` only once it is whole.
+    """
+    write(path, matrix)
+
+
+def load(path: Path, *, dtype: Any = None, column_access: bool | None = None) -> Matrix:
+    """Reads a checkpoint that `save` wrote, in this release or an earlier one.
+
+    Args:
+        path: The file.
+        dtype: A type to round every state to; by default the one that it was saved in.
+        column_access: Whether a `SparseMatrix` or `ComplexMatrix` gets a column index; by
+            default as it was saved.
+
+    Raises:
+        ValueError: The file is no checkpoint, is damaged, or is from a later release.
+        OSError: The file cannot be read.
+    """
+    return read(path, dtype=dtype, column_access=column_access)
+
+
+def write(
+    path: Path, matrix: Matrix, *, column_access: bool | None = None, progress: Progress = None
+) -> None:
+    """`save`, reporting progress in bytes. `column_access` overrides what `load` will build."""
+    files.expect_matrix(matrix)
+    kind = next((name for name, cls in _CLASSES.items() if isinstance(matrix, cls)), None)
+    if kind is None:
+        raise TypeError(
+            f"matrix is a {type(matrix).__name__}, expected one of {', '.join(_CLASSES)}"
+        )
+    meta, arrays = matrix._to_checkpoint()
+    meta["name"], meta["comments"] = files.labels(matrix.name, matrix.comments)
+    if column_access is not None and "column_access" in meta:
+        meta["column_access"] = column_access
+    tensors = [((name, a.dtype.name, a.shape), host.raw(a)) for name, a in arrays.items()]
+    core.save_checkpoint(files.path(path), kind, json.dumps(meta), tensors, progress)
+
+
+def read(
+    path: Path,
+    *,
+    dtype: Any,
+    column_access: bool | None,
+    columns: tuple[int, int] | None = None,
+    progress: Progress = None,
+) -> Matrix:
+    """`load`, of a range of columns if given, reporting progress in bytes."""
+    dtype = None if dtype is None else host.weight_dtype(dtype)
+    file = Checkpoint(path, progress)
+    meta = dict(file.meta)
+    if column_access is not None:
+        meta["column_access"] = bool(column_access)
+    if columns is None:
+        arrays = {name: file.array(name) for name in file.arrays}
+    else:
+        arrays, meta["shape"] = file.columns(*columns), (file.shape[0], columns[1] - columns[0])
+    with files.blamed(path):
+        for name in arrays.keys() - _STRUCTURE:
+            if dtype is not None:
+                arrays[name] = host.cast(name, arrays[name], dtype)
+            elif arrays[name].dtype == np.float64 and not files.has_x64():
+                raise ValueError(f"{name} is float64: set jax_enable_x64, or pass dtype='float32'")
+        return file.cls._from_checkpoint(meta, arrays)
+
+
+class Checkpoint:
+    """An open checkpoint, of which only the header has been read."""
+
+    def __init__(self, path: Path, progress: Progress = None) -> None:
+        self._path, self._progress = files.path(path), progress
+        self._file = core.Checkpoint(self._path)
+        self.arrays = {name: (dtype, tuple(shape)) for name, dtype, shape in self._file.arrays()}
+        kind, description = self._file.description()
+        self.meta: dict[str, Any] = json.loads(description)
+        with files.blamed(path):
+            if kind not in _CLASSES:
+                raise ValueError(f"the class {kind!r} is unknown: a later spikemat may read it")
+            if not isinstance(self.meta, dict):
+                raise ValueError("the description of the matrix is damaged")
+            self.cls = _CLASSES[kind]
+            self.shape: Shape = operands.matrix_shape(self.meta.get("shape"))
+
+    def array(self, name: str) -> HostArray:
+        shape = self.arrays[name][1]
+        return self._runs(name, np.array([[0, math.prod(shape)]])).reshape(shape)
+
+    def _runs(self, name: str, runs: HostArray) -> HostArray:
+        """The elements of a flattened array from `runs[k, 0]` up to `runs[k, 1]`, for each `k`."""
+        out = host.allocate(int(np.diff(runs).sum()), jnp.dtype(self.arrays[name][0]))
+        self._file.read(name, host.raw(runs, np.uintp), host.raw(out), self._progress)
+        return out
+
+    def _expect(self, name: str, shape: tuple[int, ...]) -> None:
+        with files.blamed(self._path):
+            if name not in self.arrays:
+                raise ValueError(f"the array {name!r} is missing")
+            if (found := self.arrays[name][1]) != shape:
+                raise ValueError(f"{name} has shape {found}, expected {shape}")
+
+    def columns(self, start: int, stop: int) -> dict[str, HostArray]:
+        """The arrays of a matrix of these columns alone."""
+        rows, count = self.shape
+        if stop > count:
+            raise ValueError(f"the columns are {start}..{stop}, expected a range within 0..{count}")
+        if self.cls is DenseMatrix:
+            self._expect("data", self.shape)
+            runs = np.arange(rows)[:, None] * count + [start, stop]
+            return {"data": self._runs("data", runs).reshape(rows, stop - start)}
+        self._expect("indptr", (rows + 1,))
+        whole = self.array("indptr").astype(np.int64)
+        indptr, found = self._file.find_columns(whole, start, stop, count)
+        runs = found.view(np.uintp).reshape(-1, 2)
+        arrays = {"indptr": indptr.view(np.int64).astype(self.arrays["indptr"][0])}
+        for name in self.arrays.keys() - {"indptr"}:
+            self._expect(name, self.arrays["indices"][1])
+            arrays[name] = self._runs(name, runs)
+        np.subtract(indices := arrays["indices"], start, out=indices, where=indices >= 0)
+        return arrays

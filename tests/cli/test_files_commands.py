@@ -1,0 +1,199 @@
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+import spikemat as sm
+from spikemat._cli import main
+
+BANNER = "%%MatrixMarket matrix coordinate real general\n"
+TEXT = (
+    BANNER + "% Connection name: E to I\n%\n3 4 4\n1 2 0.123456789012\n1 4 0.0\n3 2 -2.0\n3 3 5.0\n"
+)
+VALUES = np.array([0.123456789012, 0, -2, 5])
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "w.wmat").write_text(TEXT)
+    (tmp_path / "cut.wmat").write_text(TEXT[:-3])
+    for k in range(2):
+        (tmp_path / f"r.{k}.wmat").write_text(
+            f"{BANNER}% Locked range: 2\n1 2 1\n1 {k + 1} {k + 5}\n"
+        )
+    return tmp_path
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs a command line, checks its exit code, and returns what it printed."""
+
+    def run(line, code=0):
+        assert main(line.split()) == code
+        return capsys.readouterr()
+
+    return run
+
+
+def test_info_as_json(run):
+    facts = json.loads(run("info w.wmat --json").out)
+    assert facts.pop("weights") == pytest.approx(
+        {name: getattr(VALUES, name)() for name in ("min", "mean", "max", "std", "sum")}
+        | {"zero": 1, "negative": 1, "not_finite": 0},
+        rel=1e-14,
+    )
+    assert facts == {
+        "format": "wmat",
+        "class": "SparseMatrix",
+        "name": "E to I",
+        "comments": [],
+        "shape": [3, 4],
+        "dtype": None,
+        "synapses": 4,
+        "density": 1 / 3,
+        "out_degree": {"min": 0, "mean": 4 / 3, "max": 2, "unconnected": 1},
+        "in_degree": {"min": 0, "mean": 1, "max": 2, "unconnected": 1},
+    }
+
+
+def test_info_as_text(run):
+    printed = run("info w.wmat")
+    assert "shape       3 x 4\n" in printed.out
+    assert "in degree   min 0, mean 1, max 2, unconnected 1\n" in printed.out
+    assert printed.err == ""
+
+
+def test_info_on_checkpoints(run):
+    sparse = sm.SparseMatrix.from_dense(np.float32([[np.nan, 3, 0], [0, 0, np.inf]]))
+    sparse.name = "\x1b[2J"
+    sm.save("complex", sm.ComplexMatrix.from_sparse(sparse, 2))
+    sm.save("dynamic", sm.DynamicMatrix.from_sparse(sparse, 1))
+    sm.save("empty", sm.DenseMatrix(np.zeros((0, 2), np.float16)))
+    facts = json.loads(run("info complex --json").out)
+    assert (facts["weights"]["mean"], facts["weights"]["not_finite"]) == (3, 2)
+    assert (facts["num_states"], facts["state_1"]["zero"], facts["dtype"]) == (2, 3, "float32")
+    assert json.loads(run("info dynamic --json").out)["spare_slots"] == 2
+    assert "\x1b" not in run("info dynamic").out
+    assert json.loads(run("info empty --json").out)["weights"]["mean"] is None
+
+
+def test_info_on_a_snapshot_series(run, folder):
+    (folder / "s.0.wmat").write_text("0.0 1 0 out/w.wmat\n0.5 1 0 out/w.wmat\n")
+    assert json.loads(run("info s.0.wmat --json").out)["shape"] == [3, 4]
+
+
+def test_converting_keeps_every_digit(run, folder):
+    run("convert w.wmat w.npz")
+    np.testing.assert_array_equal(scipy.sparse.load_npz("w.npz").data, VALUES)
+    run("convert w.npz w.safetensors")
+    run("convert w.safetensors w.mtx.gz")
+    np.testing.assert_array_equal(scipy.io.mmread("w.mtx.gz", spmatrix=False).data, VALUES)
+    run("convert w.wmat copy --to wmat")
+    assert (folder / "copy").read_text() == TEXT
+
+
+def test_a_checkpoint_made_from_text_is_what_read_wmat_gives(run):
+    run("convert w.wmat w.safetensors")
+    matrix = sm.load("w.safetensors")
+    np.testing.assert_array_equal(matrix.data, VALUES.astype(np.float32), strict=True)
+    assert (matrix.name, matrix.column_access) == ("E to I", True)
+    run("convert w.safetensors half.safetensors --dtype bfloat16 --name half")
+    assert (sm.load("half.safetensors").dtype.name, sm.load("half.safetensors").name) == (
+        "bfloat16",
+        "half",
+    )
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia"])
+def test_scipys_layouts(run, layout):
+    scipy.sparse.save_npz("in.npz", scipy.sparse.coo_array([[1, 0], [2, 3]]).asformat(layout))
+    assert run("convert in.npz -").out.endswith("2 2 3\n1 1 1.0\n2 1 2.0\n2 2 3.0\n")
+
+
+def test_states(run):
+    matrix = sm.ComplexMatrix.from_sparse(sm.read_wmat("w.wmat"), 2)
+    matrix.set_state_vector(1, 7.0)
+    sm.save("c.safetensors", matrix)
+    for output in ("o.wmat", "o.npz"):
+        assert "state 0 alone" in (warning := run(f"convert c.safetensors {output}").err)
+        assert "--state" in warning
+    assert run("convert c.safetensors - --state 1").out.endswith("3 3 7.0\n")
+    run("convert c.safetensors all.safetensors")
+    assert sm.load("all.safetensors").num_states == 2
+    run("convert c.safetensors one.safetensors --state 1")
+    assert sm.load("one.safetensors").data.tolist() == [7] * 4
+
+
+def test_merge(run):
+    assert run("merge r.1.wmat r.0.wmat -o r.wmat").err == ""
+    assert scipy.io.mmread("r.wmat", spmatrix=False).toarray().tolist() == [[5, 6]]
+    assert "r.1.wmat" in run("merge r.0.wmat -o part.wmat --allow-missing").err
+
+
+def test_standard_input_truncation_and_progress(run, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(TEXT.encode())))
+    assert run("convert - -").out == TEXT
+    printed = run("convert cut.wmat o.wmat --allow-truncated --progress").err
+    for part in ("reading: 100%", "writing: 100%", "warning: cut.wmat: the file is cut short"):
+        assert part in printed
+    assert sm.read_wmat("o.wmat").nnz == 3
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("info absent", "absent: No such file"),
+        ("info cut.wmat", "--allow-truncated"),
+        ("convert w.wmat o.txt", "use --to"),
+        ("convert w.wmat absent/o.npz", "absent: No such folder"),
+        ("convert w.wmat - --to npz", "only a wmat"),
+        ("convert w.wmat o.npz --state 1", "state 1 is out of range"),
+        ("convert dense.npz o.wmat", "dense.npz: "),
+        ("convert wild.npz o.wmat", "wild.npz: "),
+        ("convert cut.npz o.wmat", "cut.npz: "),
+        ("merge r.0.wmat -o o.wmat", "--allow-missing"),
+        ("merge r.0.wmat r.1.wmat -o r.0.wmat", "one of the inputs"),
+        ("merge r.0.wmat w.wmat -o o.wmat", "cannot be merged"),
+    ],
+)
+def test_a_failure_is_one_line_and_changes_nothing(run, folder, line, cause):
+    np.savez("dense.npz", np.eye(2))
+    np.savez("wild.npz", format="csc", shape=(1, 1), data=[1.0], indices=[10**6], indptr=[0, 1])
+    (folder / "cut.npz").write_bytes((folder / "wild.npz").read_bytes()[:-30])
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    printed = run(line, code=1)
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert printed.err.startswith("spikemat: error: ")
+    assert cause in printed.err
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@pytest.mark.parametrize("line", ["", "unknown", "info", "merge r.0.wmat r.1.wmat"])
+def test_a_wrong_command_line_exits_with_2(line):
+    with pytest.raises(SystemExit, match="2"):
+        main(line.split())
+
+
+def test_an_interruption_exits_with_130(run, monkeypatch):
+    class Interrupted(io.BytesIO):
+        def read(self, size):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(Interrupted()))
+    run("info -", code=130)
+
+
+@pytest.mark.slow
+def test_a_closed_pipe_ends_the_process_quietly():
+    sm.save("big", sm.DenseMatrix(np.ones((300, 300), np.float32)))
+    command = [sys.executable, "-m", "spikemat", "convert", "big", "-"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert process.stdout.readline().decode() == BANNER
+        process.stdout.close()
+        assert b"BrokenPipe" not in process.stderr.read()
+    assert process.returncode == 141
