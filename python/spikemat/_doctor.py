@@ -1,0 +1,199 @@
+"""`python -m spikemat doctor`: what is installed, and whether it computes the right numbers."""
+
+import argparse
+import importlib.metadata
+import platform
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from . import _ops as ops
+from ._core import __version__, cuda, xla
+from ._matrix import DenseMatrix, DynamicMatrix, SparseMatrix, events
+
+# Each type of weight, with the type of index that it is checked with.
+_TYPES = {"float32": np.int32, "float16": np.int32, "bfloat16": np.int32, "float64": np.int64}
+_PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "numpy", "scipy")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--dtype", choices=_TYPES, action="append", help="check only this type of weight"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    """Prints the report. Returns 1 if anything failed."""
+    for name, value in _installation():
+        print(f"{name:<18} {value}")
+    try:
+        devices = list(dict.fromkeys([*jax.local_devices(), *jax.local_devices(backend="cpu")]))
+    except RuntimeError as error:
+        print(f"\nJAX cannot start: {error}")
+        return 1
+    passed = [_check_device(device, args.dtype or list(_TYPES)) for device in devices]
+    if _driver() and all(device.platform == "cpu" for device in devices):
+        print(
+            "\nThere is an NVIDIA driver, but JAX has no GPU. "
+            'Install "jax[cuda12]" or "jax[cuda13]", and leave JAX_PLATFORMS unset.'
+        )
+    print("\nAll checks passed." if all(passed) else "\nSome checks FAILED.")
+    return int(not all(passed))
+
+
+def _installation() -> Iterator[tuple[str, object]]:
+    yield "spikemat", __version__
+    yield "Python", f"{platform.python_version()} on {platform.system()} {platform.machine()}"
+    for package in _PACKAGES:
+        for found in list(importlib.metadata.distributions(name=package))[:1]:
+            yield package, found.version
+    yield "SIMD", xla.simd()
+    yield "threads", xla.threads()
+    yield "NVIDIA driver", _driver() or "none"
+
+
+def _driver() -> str | None:
+    try:
+        return "for CUDA {}.{}".format(*cuda.driver_version())
+    except RuntimeError:
+        return None
+
+
+def _check_device(device: Any, dtypes: list[str]) -> bool:
+    capability = getattr(device, "compute_capability", None)
+    print(f"\n{device}: {device.device_kind}", end="")
+    print(f", compute capability {capability}" if capability else "")
+    if device.platform == "tpu":
+        dtypes = [dtype for dtype in dtypes if dtype != "float64"]
+    passed = True
+    for name, check in _CHECKS.items():
+        faults = {dtype: fault for dtype in dtypes if (fault := _fault(check, device, dtype))}
+        print(f"  {name:<16} {'FAILED' if faults else 'ok'}", flush=True)
+        for dtype, fault in faults.items():
+            print(f"    {dtype}: {fault}")
+        passed &= not faults
+    return passed
+
+
+def _fault(check: "Callable[[_Problem], _Outcome]", device: Any, dtype: str) -> str | None:
+    try:
+        with jax.default_device(device), jax.enable_x64(dtype == "float64"):
+            for ours, exact in zip(*check(_Problem(dtype)), strict=True):
+                wrong = np.asarray(ours) != exact.astype(ours.dtype)
+                if wrong.any():
+                    return f"{wrong.sum()} of {wrong.size} numbers differ from NumPy's"
+    except Exception as error:  # Whatever it is, it belongs in the report.
+        return f"{type(error).__name__}: {error}".splitlines()[0]
+    return None
+
+
+class _Problem:
+    """A matrix with one long row, of small whole numbers whose sums are exact in any order."""
+
+    def __init__(self, dtype: str) -> None:
+        self.dtype, self._rng = jnp.dtype(dtype), np.random.default_rng(0)
+        self.shape = (40, 300)
+        present = self._rng.random(self.shape) < 0.05
+        present[1] = True
+        self.A = present * self._rng.integers(1, 4, self.shape).astype(np.float32)
+        csr = scipy.sparse.csr_array(self.A)
+        self.data = jnp.asarray(csr.data, dtype)
+        self.row, self.col, self.indptr = (
+            array.astype(_TYPES[dtype]) for array in (*csr.tocoo().coords, csr.indptr)
+        )
+
+    def operand(self, *shape: int) -> NDArray[np.float32]:
+        return self._rng.integers(-1, 2, shape).astype(np.float32)
+
+
+_Outcome = tuple[list[jax.Array], list[NDArray[Any]]]
+"""spikemat's results, and NumPy's."""
+
+
+def _products(p: _Problem, operators: list[Callable[..., Any]], *arrays: Any) -> _Outcome:
+    """`operators` are the binary matvec and matmat, and then the ordinary ones."""
+    calls, exact = [], []
+    for k, operator in enumerate(operators):
+        for transpose, A in ((False, p.A), (True, p.A.T)):
+            x = p.operand(A.shape[1], *([12] if k % 2 else []))
+            calls.append((operator, x, transpose))
+            exact.append(A @ (x > 0 if k < 2 else x))
+
+    def compute(data: jax.Array) -> list[jax.Array]:
+        return [f(data, *arrays, x, shape=p.shape, transpose=t) for f, x, t in calls]
+
+    return jax.jit(compute)(p.data), exact
+
+
+def _csr(p: _Problem) -> _Outcome:
+    operators = [ops.binary_csrmv, ops.binary_csrmm, ops.csrmv, ops.csrmm]
+    return _products(p, operators, p.col, p.indptr)
+
+
+def _coo(p: _Problem) -> _Outcome:
+    return _products(p, [ops.binary_coomv, ops.binary_coomm, ops.coomv, ops.coomm], p.row, p.col)
+
+
+def _both_ways(p: _Problem, W: Any) -> _Outcome:
+    x, y = p.operand(3, p.shape[0]) > 0, p.operand(p.shape[1]) > 0
+    return jax.jit(lambda W: [events(x) @ W, W @ events(y)])(W), [x @ p.A, p.A @ y]
+
+
+def _gradients(p: _Problem) -> _Outcome:
+    x, cotangent = p.operand(12, p.shape[0]), p.operand(12, p.shape[1])
+
+    def product(data: jax.Array, x: jax.Array) -> Any:
+        return ops.binary_csrmv(data, p.col, p.indptr, x, shape=p.shape, transpose=True)
+
+    def pull_back(data: jax.Array) -> Any:
+        pullback = jax.vjp(jax.vmap(product, (None, 0)), data, jnp.asarray(x))[1]
+        return pullback(jnp.asarray(cotangent, p.dtype))
+
+    by_spike = (cotangent @ p.A.T).astype(p.dtype)
+    return jax.jit(pull_back)(p.data), [((x > 0).T @ cotangent)[p.row, p.col], by_spike]
+
+
+def _plasticity(p: _Problem) -> _Outcome:
+    steps = p.operand(3, p.shape[0]), p.operand(3, p.shape[1])
+
+    def step(W: SparseMatrix, activity: Any) -> tuple[SparseMatrix, None]:
+        pre, post = activity
+        return W.update_on_pre(pre, post, 0, 4).update_on_post(post, pre, 0, 4), None
+
+    W = SparseMatrix.from_dense(p.A, dtype=p.dtype)
+    w = p.A[p.row, p.col]
+    for pre, post in zip(*steps, strict=True):
+        w = np.where(pre[p.row] > 0, np.clip(w + post[p.col], 0, 4), w)
+        w = np.where(post[p.col] > 0, np.clip(w + pre[p.row], 0, 4), w)
+    return [jax.jit(lambda W: jax.lax.scan(step, W, steps)[0].data)(W)], [w]
+
+
+def _rewiring(p: _Problem) -> _Outcome:
+    rows, added = np.arange(p.shape[0]), p.A.argmin(axis=1)
+    removed = p.row[::3], p.col[::3]
+
+    def rewire(W: DynamicMatrix) -> Any:
+        W.remove(*removed)
+        W.insert(rows, added, 5)
+        return W.to_dense()
+
+    exact = p.A.copy()
+    exact[removed], exact[rows, added] = 0, 5
+    W = DynamicMatrix.from_sparse(SparseMatrix.from_dense(p.A, dtype=p.dtype))
+    return [jax.jit(rewire)(W)], [exact]
+
+
+_CHECKS: dict[str, Callable[[_Problem], _Outcome]] = {
+    "CSR products": _csr,
+    "COO products": _coo,
+    "column index": lambda p: _both_ways(p, SparseMatrix.from_dense(p.A, dtype=p.dtype)),
+    "dense products": lambda p: _both_ways(p, DenseMatrix(p.A, dtype=p.dtype)),
+    "gradients": _gradients,
+    "plasticity": _plasticity,
+    "rewiring": _rewiring,
+}
