@@ -40,7 +40,7 @@ class Nvrtc:
 
     def compile(self, source: Path, defines: list[str]) -> str:
         flags = ["-arch=compute_75", "-std=c++17", *defines]
-        flags += [f"-I{SOURCES}", f"-I{self.headers}"]
+        flags += [f"-I{source.parent}", f"-I{self.headers}"]
         options = (ctypes.c_char_p * len(flags))(*(flag.encode() for flag in flags))
         program = ctypes.c_void_p()
         text, name = source.read_bytes(), source.name.encode()

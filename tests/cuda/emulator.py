@@ -14,7 +14,9 @@ import jax
 import pytest
 from jax.interpreters import mlir
 
-LIBRARY = Path(__file__).parent / "driver/target/release/libcuda.so"
+ROOT = Path(__file__).parents[2]
+LIBRARY = ROOT / "build/cuda/driver/release/libcuda.so"
+OPERATORS = ("product", "sampled", "update", "rewire")
 
 
 class Driver:
@@ -47,13 +49,15 @@ def import_spikemat(library):
     wrap.argtypes, wrap.restype = [ctypes.c_void_p] * 2, ctypes.CFUNCTYPE(None)
 
     def target(name, stages, platform):
-        if platform == "CUDA":
+        if name.removeprefix("spikemat_") not in OPERATORS:
+            register_target(name, stages, platform=platform)
+        elif platform == "CUDA":
             names = "initialize", "execute"
             handler = wrap(*(pointer(stages[n], b"xla._CUSTOM_CALL_TARGET") for n in names))
             register_target(name, jax.ffi.pycapsule(handler), platform="cpu")
 
     def lowering(primitive, rule, platform=None, **options):
-        if not primitive.name.startswith("spikemat_"):
+        if primitive.name.removeprefix("spikemat_") not in OPERATORS:
             register_lowering(primitive, rule, platform, **options)
         elif platform != "cpu":
             register_lowering(primitive, rule, "cpu" if platform == "cuda" else platform, **options)
@@ -80,3 +84,7 @@ def driver():
     driver.library.emulator_reset()
     yield driver
     driver.library.emulator_reset()
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "emulated: needs the emulated GPU")

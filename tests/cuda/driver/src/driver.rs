@@ -69,7 +69,7 @@ type Refusal = (Status, String);
 
 /// The body of every function. It fails if a test has asked for that.
 fn serve(name: &str, body: impl FnOnce(&mut State) -> Result<(), Refusal>) -> Status {
-    let failure = settings().failures.get(name).copied();
+    let failure = settings().failures.get(name).copied().filter(|&code| code != SUCCESS);
     STATE.with_borrow_mut(|state| {
         let outcome = failure
             .map_or_else(|| body(state), |code| Err((code, format!("{name} was told to fail"))));

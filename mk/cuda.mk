@@ -1,0 +1,30 @@
+.PHONY: ptx check-ptx test-cuda xla-gpu-compile
+
+CUDA_TOOLKIT = build/cuda/toolkit
+CUDA_PLUGIN = build/cuda/xla
+CUDA_DRIVER = --manifest-path tests/cuda/driver/Cargo.toml --target-dir build/cuda/driver
+CUDA_INSTALL = $(PY) -m pip install --quiet --no-deps --target
+
+$(CUDA_TOOLKIT)/installed: kernels/requirements.txt | $(READY)
+	rm -rf $(@D)
+	$(CUDA_INSTALL) $(@D) --requirement $<
+	touch $@
+
+ptx: $(CUDA_TOOLKIT)/installed ## Compile kernels/*.cu to the committed PTX; needs no GPU
+	$(PY) kernels/build.py $(CUDA_TOOLKIT)
+
+check-ptx: $(CUDA_TOOLKIT)/installed ## Compare the PTX with its sources, and assemble it
+	$(PY) kernels/build.py $(CUDA_TOOLKIT) --check
+
+test-cuda: $(READY) check-ptx ## Run the operator tests on an emulated GPU, and on a real one if any
+	cargo fmt --manifest-path tests/cuda/driver/Cargo.toml --check
+	cargo build $(CUDA_DRIVER) --release --locked
+	$(PY) -m pytest -p cuda.emulator -n 2 -m "operators or emulated"
+	if $(PY) -c "import jax; exit(jax.default_backend() != 'gpu')"; then \
+		$(PY) -m pytest -m operators; fi
+
+xla-gpu-compile: $(READY) $(CUDA_TOOLKIT)/installed ## Compile for an A100 with XLA; fetches 450 MB
+	version=$$($(PY) -c "import jaxlib; print(jaxlib.__version__)"); \
+	test -d $(CUDA_PLUGIN)/$$version || $(CUDA_INSTALL) $(CUDA_PLUGIN)/$$version \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version; \
+	$(PY) tests/cuda/xla_compile.py $(CUDA_PLUGIN)/$$version $(CUDA_TOOLKIT)

@@ -1,0 +1,45 @@
+"""Programs that between them make every kind of custom call."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import spikemat as sm
+
+A = np.float32(np.arange(35).reshape(5, 7) % 3)
+SPIKES = np.ones((3, 5), np.float32)
+
+
+def forward(W, spikes):
+    return sm.events(spikes) @ W
+
+
+def backward(W, spikes):
+    def loss(data, spikes):
+        return jnp.sin(jax.vmap(forward, (None, 0))(W.with_data(data), spikes)).sum()
+
+    return jax.grad(loss, (0, 1))(W.data, spikes)
+
+
+def learn(W, spikes):
+    def step(W, pre):
+        post = sm.events(pre) @ W
+        return W.update_on_pre(pre, post, 0, 1).update_on_post(post, pre, 0, 1), None
+
+    return jax.lax.scan(step, W, spikes)[0]
+
+
+def rewire(W, spikes):
+    W.insert(jnp.arange(3), spikes.argmax(axis=1), 1.0)
+    return W
+
+
+def programs():
+    """Each one's name, function and arguments, and the handlers that it calls."""
+    W = sm.SparseMatrix.from_dense(A)
+    return {
+        "forward": (forward, (W, SPIKES), {"product"}),
+        "dense": (forward, (sm.DenseMatrix(A), SPIKES), {"product"}),
+        "backward": (backward, (W, SPIKES), {"product", "sampled"}),
+        "learn": (learn, (W, SPIKES), {"product", "update"}),
+        "rewire": (rewire, (sm.DynamicMatrix.from_sparse(W), SPIKES), {"rewire"}),
+    }

@@ -1,0 +1,50 @@
+import argparse
+
+import jax
+import pytest
+from spikemat import _doctor, _ops
+
+
+def doctor(capsys, *argv):
+    parser = argparse.ArgumentParser()
+    _doctor.add_arguments(parser)
+    return _doctor.run(parser.parse_args(argv)), capsys.readouterr().out
+
+
+@pytest.fixture(autouse=True)
+def one_device_of_each_kind(monkeypatch):
+    every = jax.local_devices
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: every(backend=backend)[-1:])
+
+
+@pytest.mark.operators
+def test_a_sound_installation_passes(capsys):
+    code, report = doctor(capsys)
+    assert code == 0, report
+    for fact in (jax.__version__, "SIMD", "threads", str(jax.local_devices()[0]), "rewiring"):
+        assert fact in report
+
+
+def test_wrong_numbers_and_errors_are_reported(capsys, monkeypatch):
+    def broken(*_, **__):
+        raise RuntimeError("the launch failed\nand much more")
+
+    right = _ops.csrmv
+    monkeypatch.setattr(_ops, "csrmv", lambda *a, **k: right(*a, **k).at[0].add(1))
+    monkeypatch.setattr(_ops, "coomm", broken)
+    code, report = doctor(capsys, "--dtype", "float32")
+    assert code == 1
+    assert "CSR products     FAILED\n    float32: 1 of 40 numbers differ from NumPy's\n" in report
+    assert "COO products     FAILED\n    float32: RuntimeError: the launch failed\n" in report
+    assert "gradients        ok" in report
+
+
+def test_a_driver_that_jax_does_not_use_is_pointed_out(capsys, monkeypatch):
+    cpus = jax.local_devices(backend="cpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpus)
+    monkeypatch.setattr(_doctor.cuda, "driver_version", lambda: (12, 4))
+    monkeypatch.setattr(_doctor, "_CHECKS", {})
+    code, report = doctor(capsys)
+    assert code == 0
+    assert "for CUDA 12.4" in report
+    assert "jax[cuda12]" in report

@@ -1,0 +1,61 @@
+"""What spikemat gives JAX for CUDA, and that it costs other platforms nothing."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import pytest
+from cuda.programs import programs
+
+PROGRAMS = programs()
+
+
+def lower(name, *platforms):
+    function, arguments, _ = PROGRAMS[name]
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=platforms).as_text()
+
+
+def run(script):
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_cuda_gets_custom_calls_with_scratch(name):
+    calls = re.findall(r"custom_call @spikemat_(\w+).*-> (.*)", lower(name, "cuda"))
+    assert {handler for handler, _ in calls} == PROGRAMS[name][2]
+    assert all(results.endswith("xui8>)") for _, results in calls)
+
+
+@pytest.mark.parametrize("platform", ["tpu", "rocm"])
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_other_platforms_get_plain_xla(name, platform):
+    assert "custom_call" not in lower(name, platform)
+
+
+def test_one_program_serves_cpu_and_cuda():
+    results = re.findall(r"@spikemat_product.*-> (.*)", lower("forward", "cpu", "cuda"))
+    assert sorted("xui8>" in result for result in results) == [False, True]
+
+
+@pytest.mark.parametrize("order", ["import spikemat; start()", "start(); import spikemat"])
+def test_the_plugin_gets_the_handlers_whenever_it_starts(order):
+    script = f"""
+from jaxlib import xla_client
+
+def receive(name, handler, *_):
+    if name.startswith("spikemat"):
+        print(name, *sorted(handler))
+
+def start():  # as jax_plugins.xla_cuda12.initialize does
+    xla_client.register_custom_call_handler("CUDA", receive)
+
+{order}
+"""
+    names = "product", "sampled", "update", "rewire"
+    assert run(script).splitlines() == [f"spikemat_{name} execute initialize" for name in names]
