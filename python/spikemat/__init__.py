@@ -5,3 +5,4 @@ from ._io import *  # noqa: F403
 from ._matrix import *  # noqa: F403
 from ._monitor import *  # noqa: F403
 from ._ops import *  # noqa: F403
+from ._sharding import *  # noqa: F403

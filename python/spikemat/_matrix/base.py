@@ -21,6 +21,7 @@ from .vector import ConnectionVector, SparseVector
 if TYPE_CHECKING:
     import scipy.sparse
 
+    from .._sharding import ShardedMatrix
     from .sparse import SparseMatrix
 
 
@@ -249,6 +250,12 @@ class Matrix(ABC):
         return values
 
     # Conversions
+
+    def shard(self, mesh: jax.sharding.Mesh, axis: str) -> "ShardedMatrix":
+        """The matrix split by postsynaptic neuron over one axis of a mesh."""
+        from .._sharding.matrix import shard  # here, because it builds on this class
+
+        return shard(self, mesh, axis)
 
     def to_dense(self, *, state: int = 0) -> jax.Array:
         """The weights as a 2-D array, with 0 where there is no synapse."""

@@ -10,7 +10,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from . import ffi
+from . import ffi, partition
 
 
 def define(
@@ -18,13 +18,14 @@ def define(
     result: Callable[..., Any],
     plain: Callable[..., Any],
     native: Callable[..., Any],
+    batch_axes: Callable[..., partition.BatchAxes] | None = None,
     *,
     multiple_results: bool = False,
 ) -> Primitive:
     """A primitive whose one parameter, `spec`, has a `backend`.
 
     `result` is its abstract evaluation. `plain` computes it in XLA's own operations, and `native`,
-    which also takes the `platform`, by custom calls.
+    which also takes the `platform`, by custom calls. `batch_axes` takes what `result` does.
     """
     primitive = Primitive(f"spikemat_{name}")
     primitive.multiple_results = multiple_results
@@ -43,9 +44,14 @@ def define(
         if platform is None and spec.backend == "native":
             raise ValueError("backend is 'native', which runs on CPU and CUDA alone; use 'jax'")
         is_native = platform is not None and spec.backend != "jax"
-        function = partial(native, platform=platform) if is_native else plain
-        return mlir.lower_fun(partial(function, spec=spec), multiple_results)(context, *operands)
+        function = partial(partial(native, platform=platform) if is_native else plain, spec=spec)
+        if batch_axes is not None and partition.is_automatic(context):
+            return partition.lower(
+                function, batch_axes(*context.avals_in, spec=spec), context, operands
+            )
+        return mlir.lower_fun(function, multiple_results)(context, *operands)
 
+    partition.declare(primitive)
     primitive.def_impl(evaluate)
     for platform in (None, *ffi.PLATFORMS):
         mlir.register_lowering(primitive, partial(lower, platform), platform)

@@ -26,6 +26,7 @@ from jax.core import ShapedArray
 from jax.interpreters import ad, batching
 
 from . import ffi, operands, plain, units
+from .partition import BatchAxes
 from .pattern import Pattern, Spec
 from .primitive import array_like, batch_by_loop, bind, define
 
@@ -96,8 +97,18 @@ def _native_sampled(x: Any, y: Any, *arrays: Any, spec: Spec, platform: str) -> 
     return _call("sampled", out, (x, y), arrays, spec, platform)
 
 
-product_p = define("product", _product_result, plain.product, _native_product)
-sampled_p = define("sampled", _sampled_result, plain.sampled, _native_sampled)
+def _product_batch(_: ShapedArray, x: ShapedArray, *__: ShapedArray, spec: Spec) -> BatchAxes:
+    axes = [axis for axis in range(x.ndim) if axis != spec.axis]
+    return (), axes, axes
+
+
+def _sampled_batch(x: ShapedArray, *_: ShapedArray, spec: Spec) -> BatchAxes:
+    axes = [axis for axis in range(x.ndim) if axis != spec.axis]
+    return axes, axes, ()
+
+
+product_p = define("product", _product_result, plain.product, _native_product, _product_batch)
+sampled_p = define("sampled", _sampled_result, plain.sampled, _native_sampled, _sampled_batch)
 
 
 def _defjvp(primitive: Any, *rules: Callable[..., jax.Array]) -> None:

@@ -11,6 +11,7 @@ from jax.core import ShapedArray
 from jax.interpreters import batching
 
 from . import ffi, operands
+from .ordering import readers
 from .pattern import Backend
 from .primitive import batch_by_loop, bind, define
 
@@ -51,18 +52,25 @@ def rewire(
         return request.astype(indices.dtype)
 
     spec = _Spec(shape, remove, operands.backend(backend))
-    indices, slots = bind(rewire_p, indices, indptr, convert(rows), convert(cols), spec=spec)
+    requests = convert(rows), convert(cols)
+    indices, slots = bind(rewire_p, indices, indptr, *requests, readers(indices), spec=spec)
     return indices, slots
 
 
 def _result(
-    indices: ShapedArray, indptr: ShapedArray, rows: ShapedArray, cols: ShapedArray, *, spec: _Spec
+    indices: ShapedArray, indptr: ShapedArray, rows: ShapedArray, *_: ShapedArray, spec: _Spec
 ) -> Sequence[ShapedArray]:
     return indices, rows.update(weak_type=False)
 
 
 def _plain(
-    indices: jax.Array, indptr: jax.Array, rows: jax.Array, cols: jax.Array, *, spec: _Spec
+    indices: jax.Array,
+    indptr: jax.Array,
+    rows: jax.Array,
+    cols: jax.Array,
+    _: jax.Array,
+    *,
+    spec: _Spec,
 ) -> Sequence[jax.Array]:
     size = indices.size
     slots = jnp.arange(size, dtype=indices.dtype)

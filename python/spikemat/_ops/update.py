@@ -12,6 +12,8 @@ from jax.core import ShapedArray
 from jax.interpreters import ad, batching
 
 from . import ffi, operands, plain, units
+from .ordering import readers
+from .partition import BatchAxes
 from .pattern import Pattern, Spec
 from .primitive import batch_by_loop, bind, define
 from .product import sampled_p
@@ -27,8 +29,12 @@ def update(
     *,
     post: bool,
     backend: str | None = None,
+    after: Any = None,
 ) -> Any:
-    """The weights after the rows that fired, or the columns if `post`, received `trace`."""
+    """The weights after the rows that fired, or the columns if `post`, received `trace`.
+
+    The update waits for the number `after`, by default for the `readers` of the weights.
+    """
     spec = Spec(*pattern[:2], not post, True, 0, operands.backend(backend))
     spike_name, trace_name = ("post_spike", "pre_trace") if post else ("pre_spike", "post_trace")
     weight, unit = units.split(weight)
@@ -39,12 +45,13 @@ def update(
     operands.expect_shape("weight", weight, spec.weight_shape(pattern.arrays), "one for each entry")
     operands.expect_shape(spike_name, spikes, (spec.inputs,), why)
     operands.expect_shape(trace_name, trace, (spec.outputs,), why)
-    bounds = _bounds(w_min, w_max, unit, weight.dtype)
-    values = weight, operands.events(spikes), jnp.asarray(trace, weight.dtype), bounds
+    limits = bounds(w_min, w_max, unit, weight.dtype)
+    after = readers(weight) if after is None else after
+    values = weight, operands.events(spikes), jnp.asarray(trace, weight.dtype), limits, after
     return units.attach(bind(update_p, *values, *pattern.arrays, spec=spec), unit)
 
 
-def _bounds(w_min: Any, w_max: Any, unit: units.Unit, dtype: Any) -> jax.Array:
+def bounds(w_min: Any, w_max: Any, unit: units.Unit, dtype: Any) -> jax.Array:
     def bound(name: str, value: Any, default: float) -> operands.AnyArray:
         if value is None:
             return np.array(default)
@@ -68,13 +75,16 @@ def _formula(
     spikes: jax.Array,
     trace: jax.Array,
     bounds: jax.Array,
+    after: jax.Array,
     *arrays: jax.Array,
     spec: Spec,
 ) -> jax.Array:
     """The update as arithmetic on every synapse, which defines its derivatives."""
     if spikes.ndim > 1:
         member = partial(_formula, spec=spec)
-        return jax.vmap(lambda *values: member(*values, *arrays))(weight, spikes, trace, bounds)
+        return jax.vmap(lambda *values: member(*values, after, *arrays))(
+            weight, spikes, trace, bounds
+        )
     if spec.format in ("columns", "dense"):
         spec, arrays = spec._replace(format="coo"), plain.coordinates(spec, arrays)
 
@@ -91,16 +101,18 @@ def _result(weight: ShapedArray, *_: ShapedArray, spec: Spec) -> ShapedArray:
 
 
 def _native(*values: jax.Array, spec: Spec, platform: str) -> jax.Array:
-    route, arrays = spec.route(values[4:])
+    route, arrays = spec.route(values[5:])
     if route == "both":
         route, arrays = "indexed", arrays[2:]
-    result = [jax.typeof(values[0])]
-    return ffi.call("update", platform, result, [*values[:4], *arrays], in_place=True, route=route)[
-        0
-    ]
+    result, ordered = [jax.typeof(values[0])], [*values[:4], *arrays, values[4]]
+    return ffi.call("update", platform, result, ordered, in_place=True, route=route)[0]
 
 
-update_p = define("update", _result, _formula, _native)
+def _batch_axes(_: ShapedArray, spikes: ShapedArray, *__: ShapedArray, spec: Spec) -> BatchAxes:
+    return [range(spikes.ndim - 1)] * 5
+
+
+update_p = define("update", _result, _formula, _native, _batch_axes)
 
 
 def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:

@@ -1,0 +1,210 @@
+"""Tests that need four devices. test_sharding.py runs them in a process that has as many."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+
+import spikemat as sm
+from ops.model import Synapses, assert_close, operand
+
+KINDS = {
+    "sparse": lambda W: W,
+    "rows only": lambda W: W.with_column_access(False),
+    "dense": lambda W: sm.DenseMatrix(W.to_dense()),
+    "dynamic": lambda W: sm.DynamicMatrix.from_sparse(W, 2),
+    "complex": lambda W: sm.ComplexMatrix.from_sparse(W, 2),
+}
+COLLECTIVE = re.compile(
+    r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[(-]"
+)
+
+
+def matrix(shape, nnz=150):
+    s = Synapses.random(shape, nnz)
+    return sm.SparseMatrix.from_coo(s.data, s.row, s.col, shape)
+
+
+def make_mesh(kind, **axes):
+    return jax.make_mesh(tuple(axes.values()), tuple(axes), (kind,) * len(axes))
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def mesh(kind):
+    return make_mesh(kind, x=4)
+
+
+def moved(function, *arguments):
+    """The type and size of each array that the compiled program sends between devices."""
+    text = jax.jit(function).lower(*arguments).compile().as_text()
+    arrays = re.findall(r"(\w+)\[([\d,]*)\]", " ".join(COLLECTIVE.findall(text)))
+    return {
+        (dtype, int(np.prod([int(n) for n in shape.split(",") if n]))) for dtype, shape in arrays
+    }
+
+
+def put(x, mesh, *spec):
+    return jax.device_put(x, NamedSharding(mesh, jax.P(*spec)))
+
+
+def everything(W, pre, post):
+    """Products in both directions, their gradients, and both updates."""
+
+    def loss(data, pre, post):
+        M = W.with_data(data)
+        ys = sm.events(pre) @ M, M @ sm.events(post.T), pre[0] @ M, M @ post[0]
+        return sum(jnp.sin(y).sum() for y in ys), ys
+
+    (by_weight, *by_spike), ys = jax.grad(loss, (0, 1, 2), has_aux=True)(W.data, pre, post)
+    learnt = W.update_on_pre(pre[0], post[1], -0.5, 1).update_on_post(post[0], pre[1], w_max=0.75)
+    return (ys, by_spike), (W.with_data(by_weight), learnt)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        *((name, (13, 10)) for name in KINDS),
+        ("sparse", (16, 12)),
+        ("sparse", (9, 2)),
+        ("sparse", (5, 0)),
+    ],
+)
+def test_results_and_gradients_equal_one_devices(mesh, name, shape):
+    W, operands = (
+        KINDS[name](matrix(shape)),
+        (operand((3, shape[0])), operand((3, shape[1]), seed=2)),
+    )
+    sharded = W.shard(mesh, "x")
+    assert (sharded.shape, sharded.nnz, sharded.dtype) == (W.shape, W.nnz, W.dtype)
+    arrays, matrices = jax.jit(everything)(sharded, *operands)
+    expected_arrays, expected_matrices = jax.jit(everything)(W, *operands)
+    assert_close(arrays, expected_arrays)
+    for actual, expected in zip(matrices, expected_matrices, strict=True):
+        assert type(actual.unshard()) is type(W)
+        assert_close(actual.unshard().to_dense(), expected.to_dense())
+
+
+def test_eager_calls_and_vmap(mesh):
+    W, spikes = matrix((13, 10)), operand((3, 13)) > 0
+    sharded, expected = W.shard(mesh, "x"), spikes @ np.asarray(W.to_dense())
+    np.testing.assert_array_equal(sm.events(spikes) @ sharded, expected)
+    np.testing.assert_array_equal(jax.vmap(lambda s: sm.events(s) @ sharded)(spikes), expected)
+    learnt = sharded.update_on_pre(spikes[0], np.ones(10)).unshard()
+    np.testing.assert_array_equal(learnt.data, W.update_on_pre(spikes[0], np.ones(10)).data)
+    with pytest.raises(ValueError, match=r"has shape \(10,\), expected 13 neurons"):
+        sm.events(np.ones(10)) @ sharded
+    with pytest.raises(ValueError, match="axis is 'y'"):
+        W.shard(mesh, "y")
+
+
+def test_only_spikes_travel_and_no_weights_are_copied(mesh):
+    W = matrix((64, 64), 3000).shard(mesh, "x")
+
+    def run(W, v):
+        def step(carry, _):
+            W, v = carry
+            spikes = v > 0.5
+            drive = sm.events(spikes) @ W
+            return (W.update_on_pre(spikes, 0.01 * v), 0.9 * v + drive), None
+
+        return jax.lax.scan(step, (W, v), length=5)[0]
+
+    v = put(operand(64), mesh, "x")
+    assert moved(run, W, v) == {("pred", 64)}
+    text = jax.jit(run, donate_argnums=0).lower(W, v).compile().as_text()
+    assert not re.findall(rf"f32\[{W.data.size // 4}\]\S* copy\(", text)
+
+
+@pytest.mark.parametrize("columns", [64, 61])
+def test_training_moves_no_weights_or_indices(mesh, columns):
+    W = matrix((64, columns), 3000).shard(mesh, "x")
+    sent = moved(everything, W, operand((3, 64)), operand((3, columns)))
+    assert {dtype for dtype, _ in sent} <= {"f32", "pred"}
+    assert max(size for _, size in sent) <= 3 * 64 < W.data.size // 4
+
+
+def test_states_and_rewiring(mesh):
+    W = sm.SparseMatrix.from_dense(matrix((13, 10), 40).to_dense().at[12].set(0))
+    tagged = sm.ComplexMatrix.from_sparse(W, 2).shard(mesh, "x")
+    tagged.set_state_vector(1, 2 * tagged.get_state_vector(0))
+    tagged = tagged.update_on_pre(np.ones(13), np.ones(10), state=1)
+    np.testing.assert_array_equal(tagged.unshard().get_state_vector(1), 2 * W.data + 1)
+    np.testing.assert_array_equal(
+        np.ones(13) @ tagged.state(1), np.ones(13) @ W.with_data(2 * W.data + 1)
+    )
+
+    dynamic, expected = sm.DynamicMatrix.from_sparse(W, 1).shard(mesh, "x"), np.array(W.to_dense())
+    dynamic.insert(12, [0, 1, 4, 9], [1.0, 2, 3, 4])  # the first two fall to one block
+    dynamic.remove(W.rows[:5], W.indices[:5])
+    expected[12, [0, 4, 9]], expected[W.rows[:5], W.indices[:5]] = [1, 3, 4], 0
+    np.testing.assert_array_equal(dynamic.unshard().to_dense(), expected)
+    assert dynamic.dropped == dynamic.unshard().dropped == 1
+
+
+@pytest.mark.parametrize("name", ["wmat", "complex", "dynamic", "dense"])
+def test_loading_equals_sharding(tmp_path, name):
+    W, mesh = KINDS.get(name, KINDS["sparse"])(matrix((13, 10))), make_mesh(AxisType.Auto, x=4)
+    (sm.write_wmat if name == "wmat" else sm.save)(tmp_path / "W", W)
+    loaded = sm.load_sharded(tmp_path / "W", mesh, "x")
+    jax.tree.map(np.testing.assert_array_equal, loaded, W.shard(mesh, "x"))
+
+
+@pytest.mark.parametrize("backend", ["native", "jax"])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_sharded_batch_stays_sharded(mesh, backend, axis):
+    s = Synapses.random((9, 7), 40)
+    x, spec = np.moveaxis(operand((8, 9)), 0, axis), [None] * axis + ["x"]
+    product = jax.vmap(s.operator("csr", True, True, backend), (None, axis), axis)
+    gradient = jax.grad(lambda w, x: jnp.sin(product(w, x)).sum(), (0, 1))
+    sharded = put(x, mesh, *spec)
+    assert jax.jit(product)(s.data, sharded).sharding.is_equivalent_to(sharded.sharding, 2)
+    assert moved(product, s.data, sharded) == set()
+    assert moved(gradient, s.data, sharded) == {("f32", 40)}  # the sum of the weight gradients
+    assert_close(jax.jit(gradient)(s.data, sharded), gradient(s.data, x))
+
+
+def test_a_sharded_batch_of_updates_stays_sharded(mesh):
+    W = matrix((9, 7))
+    update = jax.vmap(lambda data, s, trace: W.with_data(data).update_on_pre(s, trace).data)
+    arguments = operand((8, W.nnz)), operand((8, 9)), operand((8, 7))
+    sharded = put(arguments, mesh, "x")
+    assert moved(update, *sharded) == set()
+    np.testing.assert_array_equal(jax.jit(update)(*sharded), update(*arguments))
+
+
+def test_sharded_neurons_are_gathered_for_an_unsharded_matrix(mesh):
+    W, x = matrix((8, 7)), operand((3, 8))
+    y = jax.jit(lambda x: sm.events(x) @ W)(put(x, mesh, None, "x"))
+    np.testing.assert_array_equal(y, sm.events(x) @ W)
+
+
+def test_the_operators_run_under_a_users_shard_map(mesh):
+    W, x = matrix((9, 7)), operand((8, 9))
+
+    def loss(data, x):
+        return jnp.sin(sm.events(x) @ W.with_data(data)).sum()
+
+    specs = {"in_specs": (jax.P(), jax.P("x")), "out_specs": jax.P()}
+    mapped = jax.shard_map(lambda *a: jax.lax.psum(loss(*a), "x"), mesh=mesh, **specs)
+    actual = jax.jit(jax.grad(mapped))(put(W.data, mesh), put(x, mesh, "x"))
+    assert_close(actual, jax.grad(loss)(W.data, x))
+
+
+def test_batch_and_neurons_on_two_axes(kind):
+    mesh, W, x = make_mesh(kind, batch=2, x=2), matrix((16, 12)), operand((6, 16))
+    sharded, batch = W.shard(mesh, "x"), put(x, mesh, "batch")
+
+    def gradient(W, x):
+        return jax.grad(lambda data: jnp.sin(sm.events(x) @ W.with_data(data)).sum())(W.data)
+
+    assert moved(lambda W, x: sm.events(x) @ W, sharded, batch) == set()
+    actual = sharded.with_data(jax.jit(gradient)(sharded, batch)).unshard()
+    assert_close(actual.data, gradient(W, x))
