@@ -1,0 +1,1 @@
+"""`spikemat demo`: the Vogels-Abbott benchmark network."""

@@ -1,0 +1,43 @@
+import re
+
+import numpy as np
+import pytest
+
+from spikemat._cli import main
+from spikemat._demo import command, network, weights
+
+pytestmark = pytest.mark.filterwarnings("ignore::spikemat.WmatWarning")
+
+
+@pytest.fixture
+def files(outside_data):
+    return [outside_data / f"auryn-coba/pynn.{name}.wmat" for name in weights.CONNECTIONS]
+
+
+def rates(capsys, *arguments):
+    assert main(["demo", *map(str, arguments)]) == 0
+    return [float(rate) for rate in re.findall(r"([\d.]+) Hz", capsys.readouterr().out)]
+
+
+def test_the_first_100_ms_have_auryns_spikes(files):
+    auryn = np.loadtxt(files[0].parent / "spikes-first-200ms.txt", int)
+    _, spikes = command.advance(weights.read(files).matrix, network.at_rest(4000))
+    assert sorted(auryn[auryn[:, 0] < 1000].tolist()) == np.argwhere(spikes).tolist()
+
+
+@pytest.mark.slow
+def test_the_rates_over_10_s_are_auryns(files, capsys, tmp_path):
+    measured = rates(capsys, *files, "--plot", tmp_path / "raster.png")
+    np.testing.assert_allclose(measured, [17.42, 16.97], rtol=0.05)
+
+
+def test_the_generated_network_fires_irregularly(capsys, tmp_path):
+    measured = rates(capsys, "--seconds", 0.5, "--plot", tmp_path / "raster.png")
+    assert len(measured) == 2
+    assert all(10 < rate < 30 for rate in measured)  # unconnected neurons would fire at 53 Hz
+    assert (tmp_path / "raster.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_files_in_the_wrong_order_are_refused(files, capsys):
+    assert main(["demo", *map(str, [files[0], files[2], files[1], files[3]])]) == 1
+    assert "give the files in the order ee, ei, ie, ii" in capsys.readouterr().err
