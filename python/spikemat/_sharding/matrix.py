@@ -127,23 +127,24 @@ class ShardedMatrix:
         return self._placement.split(x, axis % x.ndim) if side else x
 
     def __rmatmul__(self, operand: Any) -> Any:
-        binary = isinstance(operand, Events)
-        x, unit = units.split(operand.spikes if binary else operand)
-        x = self._neurons("the operand", x, 0, binary=binary, axis=-1)
-        stacks = self._stack._layout, self.data
-        y = self._placement.each(_product, stacks, [x], transpose=True, binary=binary, axis=-1)
-        return units.attach(self._placement.merge(y, x.ndim - 1), unit)
+        return self._multiply(operand, left=True)
 
     def __matmul__(self, operand: Any) -> Any:
-        binary = isinstance(operand, Events)
+        return self._multiply(operand, left=False)
+
+    def _multiply(self, operand: Any, *, left: bool) -> Any:
+        binary, placement = isinstance(operand, Events), self._placement
         x, unit = units.split(operand.spikes if binary else operand)
-        axis = -1 if operands.array("the operand", x).ndim < 2 else -2
-        stacks = (
-            self._stack._layout,
-            self.data,
-            self._neurons("the operand", x, 1, binary=binary, axis=axis),
-        )
-        y = self._placement.each(_product, stacks, [], transpose=False, binary=binary, axis=axis)
+        axis = -1 if left or operands.array("the operand", x).ndim < 2 else -2
+        x = self._neurons("the operand", x, 0 if left else 1, binary=binary, axis=axis)
+        batch = placement.others(x)[0 if left else 1 :]
+        batch[axis] = None
+        x = placement.lay(x, batch if left else [placement.axis, *batch])
+        matrix, options = (self._stack._layout, self.data), {"binary": binary, "axis": axis}
+        if left:
+            y = placement.each(_product, matrix, [x], batch, transpose=True, **options)
+            return units.attach(placement.merge(y, x.ndim - 1), unit)
+        y = placement.each(_product, [*matrix, x], [], batch, transpose=False, **options)
         return units.attach(y.sum(axis=0), unit)
 
     def update_on_pre(
@@ -168,7 +169,7 @@ class ShardedMatrix:
 
     def _update(self, state: int, by_column: Any, by_row: Any, limits: Any, *, post: bool) -> Self:
         weights = self._stack._state(state)
-        after = self._placement.place(readers(weights, (self._placement.count,)), 0)
+        after = readers(weights, (self._placement.count,))
         stacks = self._stack._layout, weights, after, by_column
         return self._with_state(
             state, self._placement.each(_update, stacks, [by_row, limits], post=post)

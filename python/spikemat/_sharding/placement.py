@@ -31,12 +31,20 @@ class Placement(NamedTuple):
             self.mesh.axis_types[self.mesh.axis_names.index(self.axis)] == AxisType.Explicit
         )
 
+    def others(self, x: Any) -> list[Any]:
+        """The other axes of the mesh along which each axis of `x` lies, by its type."""
+        return [None if name == self.axis else name for name in jax.typeof(x).sharding.spec]
+
     def place(self, x: Any, dimension: int | None) -> Any:
         """`x` with only `dimension` along the axis. Its place on other axes of the mesh stays."""
-        if not self.explicit:
+        return self.lay(
+            x, [self.axis if d == dimension else name for d, name in enumerate(self.others(x))]
+        )
+
+    def lay(self, x: Any, spec: Sequence[Any]) -> Any:
+        """`x` laid out as `spec` says, unless that is left to XLA."""
+        if not self.explicit or (spec and tuple(spec) == tuple(jax.typeof(x).sharding.spec)):
             return x
-        others = [None if name == self.axis else name for name in jax.typeof(x).sharding.spec]
-        spec = [self.axis if d == dimension else name for d, name in enumerate(others)]
         return jax.sharding.reshard(x, NamedSharding(self.mesh, jax.P(*spec)))
 
     def split(self, x: Any, dimension: int) -> Any:
@@ -65,31 +73,46 @@ class Placement(NamedTuple):
         function: Callable[..., Any],
         stacks: Sequence[Any],
         shared: Sequence[Any],
+        batch: Sequence[Any] = (),
         **options: Any,
     ) -> Any:
         """Runs `function(*blocks, *shared, **options)` on each device.
 
         Arrays in `stacks` are cut along their first axis, and the results are joined along theirs.
+        Their other axes lie on the mesh as `batch` says.
         """
+        stacks = jax.tree.map(lambda x: self.place(x, 0), tuple(stacks))
         shared = jax.tree.map(lambda x: self.place(x, None), tuple(shared))
-        return _each(self, function, tuple(options.items()), tuple(stacks), shared)
+        return _each(
+            self, function, tuple(options.items()), jax.P(self.axis, *batch), stacks, shared
+        )
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _each(
-    placement: Placement, function: Callable[..., Any], options: Any, stacks: Any, shared: Any
+    placement: Placement,
+    function: Callable[..., Any],
+    options: Any,
+    result: jax.P,
+    stacks: Any,
+    shared: Any,
 ) -> Any:
     def on_device(blocks: Any, shared: Any) -> Any:
         return function(*blocks, *shared, **dict(options))
 
     def leave_open(x: jax.Array) -> Any:
-        return jax.lax.with_sharding_constraint(
-            x, NamedSharding(mesh, jax.P(*[jax.P.UNCONSTRAINED] * x.ndim))
-        )
+        spec = jax.P(*[jax.P.UNCONSTRAINED] * x.ndim)
+        return jax.lax.with_sharding_constraint(x, NamedSharding(mesh, spec))
 
     mesh, axis, _ = placement
-    if not placement.explicit:
+    if placement.explicit:
+        manual = {axis, *mesh.explicit_axes}
+        given = jax.tree.map(lambda x: jax.typeof(x).sharding.spec, (stacks, shared))
+    else:
+        manual, given, result = {axis}, (jax.P(axis), jax.P()), jax.P(axis)
         # Otherwise XLA gathers what the spikes are computed from, and not the spikes.
         shared = jax.tree.map(leave_open, shared)
-    specs: dict[str, Any] = {"in_specs": (jax.P(axis), jax.P()), "out_specs": jax.P(axis)}
-    return jax.shard_map(on_device, mesh=mesh, axis_names={axis}, **specs)(stacks, shared)
+    mapped = jax.shard_map(
+        on_device, mesh=mesh, in_specs=given, out_specs=result, axis_names=manual
+    )
+    return mapped(stacks, shared)

@@ -1,0 +1,78 @@
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spikemat as sm
+from ops.model import Synapses, operand
+
+
+@pytest.mark.operators
+@pytest.mark.parametrize("batch", [(), (19,)])
+def test_garbage_indices_under_jit_reach_only_real_weights(batch):
+    """The kernels' own tests run such indices between guard pages."""
+    shape, nnz, rng = (40, 40), 300, np.random.default_rng(0)
+
+    def garbage(length):
+        wild = rng.integers(-(2**31), 2**31, length)
+        return np.where(
+            rng.random(length) < 0.3, wild, rng.integers(-3, 50 if length == nnz else 320, length)
+        ).astype(np.int32)
+
+    @jax.jit
+    def everything(a, b, indptr):
+        w, x, ones = jnp.ones(nnz), jnp.ones((40, *batch)), jnp.ones(40)
+        coo, csr = (
+            (sm.binary_coomm, sm.binary_csrmm) if batch else (sm.binary_coomv, sm.binary_csrmv)
+        )
+
+        def products(w, x):
+            return [
+                product(w, a, second, x, shape=shape, transpose=transpose)
+                for product, second in ((coo, b), (csr, indptr))
+                for transpose in (False, True)
+            ]
+
+        ys, pullback = jax.vjp(products, w, x)
+        pre = sm.update_csr_on_binary_pre(w, a, indptr, ones, ones, shape=shape)
+        post = sm.update_csr_on_binary_post(w, a, indptr, b, ones, ones, shape=shape)
+        return *ys, *pullback([jnp.ones_like(y) for y in ys]), pre, post
+
+    for _ in range(4):
+        for result in everything(garbage(nnz), garbage(nnz), garbage(41)):
+            assert ((result >= 0) & (result <= 10**5) & (result % 1 == 0)).all()
+
+
+def test_calls_from_several_threads_at_once():
+    s = Synapses.random((600, 600), 200_000)  # enough for each call to use the workers too
+    dense, products = s.dense(), [jax.jit(s.operator("csr", True, t)) for t in (False, True)]
+
+    def call(seed):
+        x, transpose = operand((600, 9), seed=seed), seed % 2
+        return np.array_equal(
+            products[transpose](s.data, x), (dense.T if transpose else dense) @ (x > 0)
+        )
+
+    with ThreadPoolExecutor(6) as pool:
+        assert all(pool.map(call, range(120)))
+
+
+def test_subnormal_sums_are_the_same_on_every_thread():
+    size = 400_000
+    tiny = np.full(size, 2**-140, np.float32)
+    y = sm.binary_csrmv(tiny, np.zeros(size, int), np.arange(size + 1), [True], shape=(size, 1))
+    np.testing.assert_array_equal(np.asarray(y).view(np.int32), tiny.view(np.int32))
+
+
+def test_the_environment_chooses_threads_and_instructions():
+    script = "from spikemat._core import xla; print(xla.threads(), xla.simd())"
+    variables = os.environ | {"SPIKEMAT_NUM_THREADS": "5", "SPIKEMAT_SIMD": "portable"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=variables).split() == [
+        b"5",
+        b"portable",
+    ]

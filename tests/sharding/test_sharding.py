@@ -1,0 +1,40 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from spikemat._demo import command, network, weights
+
+HERE = Path(__file__).parent
+
+
+def run(*arguments, **variables):
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"} | variables
+    result = subprocess.run(
+        [sys.executable, *arguments], env=environment, capture_output=True, text=True, timeout=600
+    )
+    assert result.returncode == 0, result.stdout[-5000:] + result.stderr[-5000:]
+    return result.stdout
+
+
+@pytest.mark.parametrize("mesh", ["explicit", "not explicit"])
+def test_on_four_devices(mesh):
+    tests = HERE / "four_devices.py"
+    assert " passed" in run("-m", "pytest", "-q", "-k", mesh, tests, JAX_NUM_CPU_DEVICES="4")
+
+
+@pytest.mark.filterwarnings("ignore::spikemat.WmatWarning")
+def test_two_processes_give_the_spikes_of_one(outside_data, tmp_path):
+    files = [outside_data / f"auryn-coba/pynn.{name}.wmat" for name in weights.CONNECTIONS]
+    outputs = "--spikes", tmp_path / "spikes", "--program", tmp_path / "program"
+    run(HERE.parents[1] / "examples/distributed_network.py", *files, "--processes", "2", *outputs)
+    _, alone = command.advance(weights.read(files).matrix, network.at_rest(4000))
+    np.testing.assert_array_equal(np.loadtxt(tmp_path / "spikes", int), np.argwhere(alone))
+    sent = re.findall(
+        r"= (\S+?)\{\S* (?:all-|collective-|reduce-scatter)", (tmp_path / "program").read_text()
+    )
+    assert sorted(sent) == ["pred[8,3200]", "pred[8,800]"]
