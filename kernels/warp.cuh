@@ -11,7 +11,8 @@ constexpr u32 ALL_LANES = ~0u;
 // The threads in a block, as in src/cuda/stream.rs. Every kernel works with any number of blocks.
 constexpr u32 BLOCK = 256;
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK)
+// Four blocks to a multiprocessor allow 64 registers. Left to itself, ptxas spills to fit more.
+#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 4)
 #define DEVICE __device__ __forceinline__
 // For loops that wait on memory, where unrolling would only make the shipped code longer.
 #define ROLLED _Pragma("unroll 1")

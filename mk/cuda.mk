@@ -27,4 +27,6 @@ xla-gpu-compile: $(READY) $(CUDA_TOOLKIT)/installed ## Compile for an A100 with 
 	version=$$($(PY) -c "import jaxlib; print(jaxlib.__version__)"); \
 	test -d $(CUDA_PLUGIN)/$$version || $(CUDA_INSTALL) $(CUDA_PLUGIN)/$$version \
 		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version; \
-	$(PY) tests/cuda/xla_compile.py $(CUDA_PLUGIN)/$$version $(CUDA_TOOLKIT)
+	for order in "" --plugin-first; do \
+		$(PY) tests/cuda/xla_compile.py $(CUDA_PLUGIN)/$$version $(CUDA_TOOLKIT) $$order || exit; \
+	done

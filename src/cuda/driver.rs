@@ -40,6 +40,7 @@ pub(super) fn failed(action: &str, error: DriverError) -> Error {
             ". The kernels need compute capability 7.5 and a driver for CUDA 12, or later; \
              backend=\"jax\" works without them"
         }
+        CUDA_ERROR_STUB_LIBRARY => ". Take the CUDA toolkit's stubs folder off LD_LIBRARY_PATH",
         _ => "",
     };
     let cause = error.error_string().map_or("no description".into(), CStr::to_string_lossy);

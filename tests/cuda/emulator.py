@@ -33,6 +33,10 @@ class Driver:
     def fail(self, function, code):
         self.library.emulator_fail(function.encode(), code)
 
+    def twin(self, operand):
+        """Has the handlers get their first operand's buffer for this operand too."""
+        self.library.emulator_twin(operand)
+
     def log(self):
         """What has been done since the last time, as (action, kernel, context)."""
         return [tuple(line.split()) for line in self.library.emulator_log().decode().splitlines()]
@@ -60,7 +64,8 @@ def import_spikemat(library):
         if primitive.name.removeprefix("spikemat_") not in OPERATORS:
             register_lowering(primitive, rule, platform, **options)
         elif platform != "cpu":
-            register_lowering(primitive, rule, "cpu" if platform == "cuda" else platform, **options)
+            for place in ("cpu", "cuda") if platform == "cuda" else (platform,):
+                register_lowering(primitive, rule, place, **options)
 
     with (
         mock.patch.object(jax.ffi, "register_ffi_target", target),

@@ -49,7 +49,7 @@ def test_the_plugin_gets_the_handlers_whenever_it_starts(order):
 from jaxlib import xla_client
 
 def receive(name, handler, *_):
-    if name.startswith("spikemat"):
+    if isinstance(handler, dict):
         print(name, *sorted(handler))
 
 def start():  # as jax_plugins.xla_cuda12.initialize does

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.core import ShapedArray
 
@@ -45,8 +44,10 @@ def scratch(
     # XLA may pass the buffer that changes in place for another operand too, which is then copied.
     copies = [a.size * a.dtype.itemsize for a in read if a.size == operands[0].size]
     size = cuda.scratch_bytes(shape, copies)
-    sharding = results[0].sharding.update(spec=jax.P())
-    return results[0].update(shape=(size,), dtype=np.dtype(np.uint8), sharding=sharding)
+    model: Any = results[0]
+    whole = model.sharding.update(spec=(None,))
+    buffer: ShapedArray = model.update(shape=(size,), dtype=np.dtype(np.uint8), sharding=whole)
+    return buffer
 
 
 def _shape(x: ShapedArray, y: ShapedArray, entries: int, axis: int, binary: bool) -> _Shape:

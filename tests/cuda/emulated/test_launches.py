@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import spikemat as sm
+from cuda import test_kernels as kernels
 from cuda.emulator import LIBRARY, ROOT
 from numpy.testing import assert_array_equal
 from ops.model import Synapses, operand
@@ -85,6 +86,24 @@ def test_a_failure_is_a_clear_error_and_the_next_call_works(driver, function, co
         push()
     driver.fail(function, 0)
     assert_array_equal(push(), EXPECTED)
+
+
+def test_a_trace_is_copied_only_if_it_is_the_weights(driver):
+    def update(w):
+        return sm.update_csr_on_binary_pre(w, [1, 0], [0, 2], [1], w, shape=(1, 2))
+
+    assert_array_equal(update(np.float32([1, 4])), [5, 5])
+    assert not done(driver.log(), "copy")
+    driver.twin(2)
+    assert_array_equal(update(np.float32([1, 4])), [5, 5])
+    assert len(done(driver.log(), "copy")) == 1
+
+
+@pytest.mark.parametrize("twin", [2, 3])
+def test_requests_are_copied_if_they_are_the_indices(driver, twin):
+    driver.twin(twin)
+    kernels.test_requests_may_be_the_array_that_they_change()
+    assert len(done(driver.log(), "copy")) == 1
 
 
 def test_too_little_scratch_is_refused():

@@ -13,6 +13,7 @@ trait Value: Copy + PartialOrd + 'static {
 
 macro_rules! value {
     ($($type:ty),+ => $get:expr, $put:expr) => {$(
+        #[allow(clippy::unnecessary_cast)]
         impl Value for $type {
             fn get(bits: u64) -> Self {
                 $get(bits)

@@ -10,6 +10,8 @@ pub struct Settings {
     pub first_context: usize,
     /// Modules to load in place of others.
     pub substitutes: HashMap<String, String>,
+    /// An operand for which the handler is given the first operand's buffer.
+    pub twin: Option<usize>,
     /// The functions that fail, and with which code.
     pub failures: HashMap<String, u32>,
     /// What the driver has done since the last reset, one line for each thing.
@@ -46,6 +48,11 @@ unsafe extern "C" fn emulator_substitute(original: *const c_char, substitute: *c
 unsafe extern "C" fn emulator_fail(function: *const c_char, code: u32) {
     // SAFETY: ctypes passes a C string.
     settings().failures.insert(unsafe { string(function) }, code);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn emulator_twin(operand: u32) {
+    settings().twin = Some(operand as usize);
 }
 
 /// Takes the log. The text is valid until the next call.

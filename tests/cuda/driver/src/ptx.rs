@@ -157,7 +157,7 @@ impl<'a> Parser<'a> {
     fn directive(&mut self, line: &'a str) -> Option<()> {
         let Kernel { params, shared, .. } = &mut self.kernel;
         let (space, name, size) = match words(line)[..] {
-            [".reg" | ".pragma", ..] => return Some(()),
+            [".reg" | ".pragma" | ".minnctapersm", ..] => return Some(()),
             [".maxntid", x, "1", "1"] => {
                 return x.parse().ok().map(|x| self.kernel.max_threads = x);
             }

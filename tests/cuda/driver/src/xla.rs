@@ -75,6 +75,9 @@ unsafe fn emulate(stages: [Handler; 2], host: &XLA_FFI_CallFrame) -> Result<*mut
             on_device(&mut memory, host.rets.rets, host.rets.size, true),
         )
     };
+    if let Some(twin) = settings().twin {
+        operands[twin] = operands[0];
+    }
     let pointers = |all: &mut [XLA_FFI_Buffer]| -> Vec<*mut c_void> {
         all.iter_mut().map(|buffer| std::ptr::from_mut(buffer).cast()).collect()
     };
