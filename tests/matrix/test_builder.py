@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -148,3 +151,11 @@ def test_a_weight_function_may_read_the_builder():
 def test_more_synapses_than_memory_fail_at_once():
     with pytest.raises(MemoryError, match="not enough memory"):
         sm.MatrixBuilder((10**5, 10**9)).connect_full()
+
+
+def test_copies_and_pickles_are_builders_of_their_own():
+    builder = sm.MatrixBuilder((2, 2), dtype=np.float16).connect_one_to_one(weight=lambda i, j: i)
+    for other in copy.copy(builder), pickle.loads(pickle.dumps(builder)):
+        other[0, 1] = 3
+        assert (other.nnz, builder.nnz, other.dtype) == (3, 2, np.float16)
+        assert_array_equal(other[:, :].toarray(), [[0, 3], [0, 1]])

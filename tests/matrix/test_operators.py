@@ -1,5 +1,7 @@
 """Products and plasticity on every kind of matrix, against dense algebra."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -106,3 +108,25 @@ def test_operands_of_the_wrong_length(W):
         W.update_on_pre(numbers(5), numbers(5))
     with pytest.raises(ValueError, match="the spikes come first"):
         W.update_on_post(numbers(5), numbers(7) > 0)
+
+
+def assign(W, i):
+    W[i, i] = 2.0
+    W[i, :] = 0.5
+
+
+def rewire(W, i):
+    W.remove(i, i + 1)
+    W.insert(i, i + 2, 1.0, where=~W.has_synapse(i, i + 2))
+
+
+@pytest.mark.parametrize(("structure", "edit"), [("sparse", assign), ("dynamic", rewire)])
+def test_a_scan_that_transmits_and_edits_holds_no_copy(structure, edit):
+    def step(W, i):
+        received = sm.events(jnp.arange(50) == i) @ W
+        edit(W, i)
+        return W, received
+
+    W = sm.MatrixBuilder((50, 50)).connect_random(p=0.5, seed=0).build(structure)
+    run = jax.jit(lambda W: jax.lax.scan(step, W, jnp.arange(9)), donate_argnums=0)
+    assert not re.findall(rf"\[{W.data.size}\]\S* copy\(.*", run.lower(W).compile().as_text())

@@ -57,6 +57,14 @@ class MatrixBuilder:
     def __repr__(self) -> str:
         return f"MatrixBuilder(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
 
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.shape, self.dtype, self._core.read(Block.of(None, None, self.shape))
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        shape, dtype, synapses = state
+        MatrixBuilder.__init__(self, shape, dtype=dtype)
+        self._write(Block.of(None, None, shape), synapses, replace=True)
+
     def connect_random(
         self,
         source: Neurons = None,

@@ -22,7 +22,7 @@ def guard(holds: Any, indices: Any, message: str) -> Any:
         return np.zeros(np.shape(holds), np.int32)
 
     zero = jnp.zeros_like(holds, np.int32)
-    result = jax.ShapeDtypeStruct((), np.int32)
+    result = np.zeros((), np.int32)
     return indices + jax.lax.cond(
         holds,
         lambda: zero,

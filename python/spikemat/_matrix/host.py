@@ -93,7 +93,8 @@ def allocate(length: int, dtype: Any) -> HostArray:
     size = length * np.dtype(dtype).itemsize
     memory = np.empty(size + _XLA_ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _XLA_ALIGNMENT
-    return memory[start : start + size].view(dtype)
+    aligned: HostArray = memory[start : start + size].view(dtype)
+    return aligned
 
 
 def adopt(array: HostArray) -> jax.Array:
@@ -104,7 +105,7 @@ def adopt(array: HostArray) -> jax.Array:
 
 def raw(array: Any, dtype: Any = None) -> NDArray[np.uint8]:
     """The bytes of an array, as the Rust core takes them."""
-    return np.require(np.asarray(array), dtype, "CA").reshape(-1).view(np.uint8)
+    return np.require(np.asarray(array), dtype, ["C", "A"]).reshape(-1).view(np.uint8)
 
 
 def expect_concrete(action: str, *values: Any) -> None:

@@ -111,7 +111,7 @@ class Compressed(Layout):
             return found.view(dtype).reshape(rows.shape)
         ends = slots.gather(self.indptr, rows + 1)
 
-        def unfinished(slot: jax.Array) -> jax.Array:
+        def unfinished(slot: jax.Array) -> Any:
             return (slot < ends) & (slots.gather(self.indices, slot) != cols)
 
         slot = jax.lax.while_loop(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._ops.ordering import readers
 from . import host
 
 
@@ -37,6 +38,10 @@ def write(data: jax.Array, slots: Any, values: Any, *, distinct: bool = False) -
         # Lengths are rounded up to a power of two, so that few of them are compiled.
         padding = 0, max(16, 1 << (slots.size - 1).bit_length()) - slots.size
         slots, values = np.pad(slots, padding, constant_values=-1), np.pad(values, padding)
+    if host.traced(data):
+        # Adds 0, but makes the write wait for the readers of `data`, which then needs no copy.
+        ready = readers(data)
+        slots = slots + ((ready > 0) & (ready < 0))
     return _scatter(data, slots, values, distinct)  # type: ignore[no-any-return]
 
 

@@ -103,7 +103,7 @@ class DenseVector(ConnectionVector):
         self._length = self.values.size
 
     @property
-    def indices(self) -> host.HostArray:  # type: ignore[override]
+    def indices(self) -> host.HostArray:
         return np.arange(len(self))
 
     def to_dense(self) -> "DenseVector":
