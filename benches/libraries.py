@@ -15,7 +15,9 @@ Implementation = tuple[Any, Any, Callable[..., Any]]
 MOST_DENSE = 10**8
 
 
-def implement(library: str, operation: Operation, A: scipy.sparse.csr_array) -> Implementation | None:
+def implement(
+    library: str, operation: Operation, A: scipy.sparse.csr_array
+) -> Implementation | None:
     """`None` if the library cannot do it."""
     if library == "dense":
         return _dense(operation, A)
@@ -38,7 +40,11 @@ def implement(library: str, operation: Operation, A: scipy.sparse.csr_array) -> 
             return A.data, csr, lambda w, csr, s: module.binary_csrmv(w, *csr, s, **options)
         case "coo":
             data, pairs = _shuffled(A)
-            return data, tuple(pairs.T), lambda w, coo, s: module.binary_coomv(w, *coo, s, **options)
+            return (
+                data,
+                tuple(pairs.T),
+                lambda w, coo, s: module.binary_coomv(w, *coo, s, **options),
+            )
         case "pre-update":
             pre = module.update_csr_on_binary_pre
             return A.data, csr, lambda w, csr, s, trace: pre(w, *csr, s, trace, **options)
@@ -62,10 +68,18 @@ def _jax_sparse(operation: Operation, A: scipy.sparse.csr_array) -> Implementati
     match operation:
         case "push":
             pairs = np.stack(A.tocoo().coords, axis=1)
-            return A.data, pairs, lambda w, ij, s: s.astype(w.dtype) @ BCOO((w, ij), shape=shape, **ordered)
+            return (
+                A.data,
+                pairs,
+                lambda w, ij, s: s.astype(w.dtype) @ BCOO((w, ij), shape=shape, **ordered),
+            )
         case "pull" | "prepared-pull":
             csr = A.indices, A.indptr
-            return A.data, csr, lambda w, csr, s: BCSR((w, *csr), shape=shape, **ordered) @ s.astype(w.dtype)
+            return (
+                A.data,
+                csr,
+                lambda w, csr, s: BCSR((w, *csr), shape=shape, **ordered) @ s.astype(w.dtype),
+            )
         case "coo":
             return *_shuffled(A), lambda w, ij, s: BCOO((w, ij), shape=shape) @ s.astype(w.dtype)
     return None
@@ -74,4 +88,8 @@ def _jax_sparse(operation: Operation, A: scipy.sparse.csr_array) -> Implementati
 def _dense(operation: Operation, A: scipy.sparse.csr_array) -> Implementation | None:
     if A.shape[0] * A.shape[1] > MOST_DENSE or operation not in ("push", "pull"):
         return None
-    return (A if operation == "push" else A.T).toarray("C"), (), lambda w, _, s: s.astype(w.dtype) @ w
+    return (
+        (A if operation == "push" else A.T).toarray("C"),
+        (),
+        lambda w, _, s: s.astype(w.dtype) @ w,
+    )

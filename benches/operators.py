@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Iterator, Sequence
 
-from race import libraries, measure, table, verdict
+from race import contenders, libraries, measure, table, verdict
 from workloads import TARGETS
 
 
@@ -12,14 +12,20 @@ def rows(names: Sequence[str], alone: bool) -> Iterator[list[str]]:
     with libraries(*peers) as everyone:
         for name in names:
             workload, target = TARGETS[name]
-            unfit = ("brainevent", "brainevent parallel", "brainevent cuSPARSE")
-            if workload.operation != "coo":
-                unfit = tuple(library.name for library in everyone if "0.0.7" in library.name)
-            times = measure(workload, [library for library in everyone if library.name not in unfit])
+            # Only the old brainevent has COO operators, and for the rest the newest one stands.
+            old = workload.operation == "coo"
+            fit = [e for e in everyone if "brainevent" not in e.name or ("0.0.7" in e.name) == old]
+            times = measure(workload, contenders(workload, fit))
             ours = times.pop("spikemat")
             best = min(times, key=times.__getitem__, default=None)
             size = f"{workload.neurons:,} × {workload.synapses:,}"
-            row = [name, size, f"{workload.active:.1%}", str(workload.batch or ""), f"{ours * 1e6:,.1f}"]
+            row = [
+                name,
+                size,
+                f"{workload.active:.1%}",
+                str(workload.batch or ""),
+                f"{ours * 1e6:,.1f}",
+            ]
             if best is not None:
                 row += [best, f"{times[best] * 1e6:,.0f}", *verdict(times[best] / ours, target)]
             yield row

@@ -2,15 +2,16 @@
 
 import multiprocessing
 import os
-import statistics
 import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from tqdm import tqdm
 from workloads import Workload
 
 ROUNDS = 7
@@ -60,35 +61,45 @@ def libraries(*peers: str) -> Iterator[list[Library]]:
 
 
 def race(entrants: Sequence[Library], rounds: int = ROUNDS) -> dict[str, float]:
-    """Each prepared library's median seconds. They take turns, so that noise hits all alike.
-
-    After one run, a peer that is three times slower than the best peer stops.
-    """
-    times = {library.name: [library("time")] for library in entrants}
-    best = min((times[peer.name][0] for peer in entrants[1:]), default=0)
-    staying = [entrants[0], *(peer for peer in entrants[1:] if times[peer.name][0] < 3 * best)]
-    for _ in range(rounds - 1):
-        for library in staying:
-            times[library.name].append(library("time"))
-    return {name: statistics.median(runs) for name, runs in times.items()}
+    """Each prepared library's median seconds. They take turns, so that noise hits all alike."""
+    turns = [[library("time") for library in entrants] for _ in range(rounds)]
+    return dict(zip((library.name for library in entrants), np.median(turns, axis=0), strict=True))
 
 
-def measure(workload: Workload, entrants: Sequence[Library], rounds: int = ROUNDS) -> dict[str, float]:
-    """The seconds a step of each library that can run `workload`, once their results agree."""
+def agreeing(workload: Workload, entrants: Sequence[Library]) -> list[Library]:
+    """Prepares the libraries, checks their results, and returns those that can run `workload`."""
     ours, able = entrants[0]("prepare", workload), [entrants[0]]
     tolerance = 1e-3 if workload.dtype == "float32" else 0.1
     for peer in entrants[1:]:
         try:
             theirs = peer("prepare", workload)
         except RuntimeError as error:
-            print(f"  left out, {str(error)[:200]}", file=sys.stderr)
+            tqdm.write(f"  left out, {str(error)[:200]}", file=sys.stderr)
             continue
         if theirs is not None:
             able.append(peer)
             for a, b in zip(ours, theirs, strict=True):
                 margin = tolerance * np.abs(b).max()
-                np.testing.assert_allclose(a, b, rtol=0, atol=margin, err_msg=f"{peer.name} differs")
-    return {name: seconds / workload.steps for name, seconds in race(able, rounds).items()}
+                np.testing.assert_allclose(
+                    a, b, rtol=0, atol=margin, err_msg=f"{peer.name} differs"
+                )
+    return able
+
+
+def measure(
+    workload: Workload, entrants: Sequence[Library], rounds: int = ROUNDS
+) -> dict[str, float]:
+    """The seconds a step of each library that can run `workload`."""
+    times = race(agreeing(workload, entrants), rounds)
+    return {name: seconds / workload.steps for name, seconds in times.items()}
+
+
+def contenders(workload: Workload, entrants: Sequence[Library]) -> list[Library]:
+    """spikemat, and the peers that come within three times the best one in a short heat."""
+    times = measure(replace(workload, steps=max(2, workload.steps // 20)), entrants, rounds=1)
+    del times["spikemat"]
+    close = [name for name, seconds in times.items() if seconds < 3 * min(times.values())]
+    return [entrants[0], *(library for library in entrants if library.name in close)]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

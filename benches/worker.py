@@ -27,11 +27,18 @@ class Worker:
     def __init__(self, library: str) -> None:
         self.library = library
         self.run: Callable[[], Any] = tuple
+        self.key = self.types = None
 
-    def _load(self, program: Program) -> Any:
+    def _load(self, program: Program, key: object) -> Any:
         function, arguments = program
         arguments = jax.tree.map(jnp.asarray, arguments)
-        self.compiled = jax.jit(function).lower(*arguments).compile()
+        types = jax.tree.map(jax.typeof, arguments)
+        if key != self.key or types != self.types:  # a sweep over activity reuses one program
+            self.compiled, self.key, self.types = (
+                jax.jit(function).lower(*arguments).compile(),
+                key,
+                types,
+            )
         self.run = lambda: jax.block_until_ready(self.compiled(*arguments))
         return self.run()
 
@@ -43,13 +50,15 @@ class Worker:
             return None
         weights, structure, apply = implementation
         program = workload.program(jnp.asarray(weights, workload.dtype), structure, apply)
-        results = jax.tree.leaves(self._load(program))
+        results = jax.tree.leaves(self._load(program, replace(workload, active=0)))
         if workload.train and self.library == "dense":
             results[0] = results[0][A.tocoo().coords]
         return [np.asarray(r).ravel()[:: 1 + r.size // 200_000].astype(float) for r in results]
 
-    def prepare_network(self, A: scipy.sparse.csr_array, steps: int, in_blocks: bool) -> np.ndarray:
-        """The same for the Vogels-Abbott network. Returns its first spikes."""
+    def prepare_network(
+        self, A: scipy.sparse.csr_array, steps: int, in_blocks: bool
+    ) -> tuple[np.ndarray, int]:
+        """The same for the Vogels-Abbott network. Returns its first spikes, and how many in all."""
         from spikemat._demo import network
 
         data, csr, push = implement(self.library, "push", A)
@@ -62,7 +71,10 @@ class Worker:
 
             return network.simulate(transmit, state, steps, in_blocks=in_blocks)
 
-        return np.asarray(self._load((simulate, (data, csr, network.at_rest(A.shape[0]))))[1][:1000])
+        spikes = np.asarray(
+            self._load((simulate, (data, csr, network.at_rest(A.shape[0]))), in_blocks)[1]
+        )
+        return spikes[:1000], np.count_nonzero(spikes)
 
     def time(self) -> float:
         start = time.perf_counter()

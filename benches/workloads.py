@@ -64,7 +64,9 @@ class Workload:
             return jax.lax.scan(step, jnp.zeros(shape, np.float32), spikes)[0].sum()
 
         def learn(weights: jax.Array, structure: Any, spikes: jax.Array, trace: jax.Array) -> Any:
-            return jax.lax.scan(lambda w, s: (apply(w, structure, s, trace), None), weights, spikes)[0]
+            return jax.lax.scan(
+                lambda w, s: (apply(w, structure, s, trace), None), weights, spikes
+            )[0]
 
         if self.train:
             return jax.grad(loss, (0, 2)), (weights, structure, jnp.asarray(spikes, np.float32))

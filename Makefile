@@ -1,0 +1,97 @@
+# Every target sets up what it needs, under .venv* and build/. `make help` lists them.
+
+PYTHON ?= python3
+# The newest JAX, and the benchmark's peers, need a newer Python than spikemat does.
+NEWEST_PYTHON ?= $(shell tools/newest_python.sh)
+
+PY = .venv/bin/python
+READY = .venv/test.installed
+WHEEL = build/wheel/built
+SOURCES := Cargo.toml Cargo.lock build.rs pyproject.toml \
+	$(shell find src python kernels -type f -not -name '*.pyc' -not -name '*.so')
+PIP = -m pip install --quiet --disable-pip-version-check
+
+.PHONY: help demo test test-rust test-python test-newest test-install lint lint-rust lint-python \
+	bindings check-bindings wheel bench
+.DELETE_ON_ERROR:
+.SECONDARY:
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+demo: .venv/demo.installed ## Simulate the Vogels-Abbott network; FILES="EE EI IE II" names wmat files
+	$(PY) -m spikemat demo $(FILES)
+
+test: test-rust test-python ## Run the Rust and Python tests
+
+test-rust:
+	cargo test --locked
+
+test-python: $(READY)
+	$(PY) -m pytest -n auto --maxprocesses 8
+
+test-newest: .venv-newest/test.installed ## Run the Python tests on the newest Python and JAX
+	.venv-newest/bin/python -m pytest -n auto --maxprocesses 8 -m "not slow"
+
+test-install: $(WHEEL) ## Install from the wheel, an sdist and a git URL, and run the demo from each
+	tools/test_install.sh $(PY)
+
+lint: lint-rust lint-python ## Run rustfmt, clippy, rustdoc, ruff and mypy
+
+lint-rust: .venv/pyvenv.cfg
+	for crate in . fuzz tests/cuda/driver; do \
+		cargo fmt --manifest-path $$crate/Cargo.toml --check && \
+		PYO3_PYTHON=$(abspath $(PY)) cargo clippy --manifest-path $$crate/Cargo.toml --locked \
+			--target-dir target --all-targets --all-features -- -D warnings || exit 1; \
+	done
+	cargo clippy --locked -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps
+
+lint-python: .venv/lint.installed
+	$(PY) -m ruff format --check
+	$(PY) -m ruff check
+	$(PY) -m mypy
+
+bench: .venv-bench/bench.installed .venv-bench-coo/bench-coo.group ## Run every benchmark beside the peers
+	for part in $(or $(ONLY),operators network sweep memory files matrices monitor); do \
+		.venv-bench/bin/python benches/$$part.py || exit 1; \
+	done
+
+# XLA's bindings are made from the header of the oldest jaxlib that spikemat supports.
+BINDINGS = tools/xla_bindings.sh $(PY) build/bindings
+
+bindings: .venv/pyvenv.cfg ## Regenerate src/xla/sys.rs
+	$(BINDINGS) > build/sys.rs && mv build/sys.rs src/xla/sys.rs
+
+check-bindings: .venv/pyvenv.cfg
+	$(BINDINGS) | diff -u src/xla/sys.rs -
+
+wheel: $(WHEEL) ## Build the wheel, in build/wheel
+
+$(WHEEL): $(SOURCES) .venv/pyvenv.cfg
+	rm -rf $(@D)
+	$(PY) -m maturin build --release --locked --interpreter $(PY) --out $(@D)
+	touch $@
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'make needs PYTHON=python3.11 or later')"
+	$(PYTHON) -m venv $(@D)
+	$(PY) $(PIP) "pip>=25.1" "maturin>=1.9.4,<2"
+	mkdir -p build
+
+.venv-%/pyvenv.cfg:
+	$(NEWEST_PYTHON) -m venv $(@D)
+	$(@D)/bin/python $(PIP) "pip>=25.1"
+
+# ENVIRONMENT/NAME.group installs that dependency group of pyproject.toml, and NAME.installed
+# adds spikemat itself.
+.SECONDEXPANSION:
+%.group: pyproject.toml $$(@D)/pyvenv.cfg
+	$(@D)/bin/python $(PIP) --group $(*F)
+	touch $@
+
+%.installed: %.group $(WHEEL)
+	$(@D)/bin/python $(PIP) --force-reinstall --no-deps build/wheel/*.whl
+	touch $@
+
+include mk/*.mk

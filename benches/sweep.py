@@ -1,0 +1,89 @@
+"""The vmapped products over activity, batch width, row lengths and dtype, beside brainevent and dense."""
+
+import argparse
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from race import ROOT, libraries, measure, table
+from tqdm import tqdm
+from workloads import Workload
+
+NEURONS, SYNAPSES = 4_000, 100
+ACTIVITIES = (0.001, 0.01, 0.1, 1.0)
+BATCHES = (1, 3, 17, 64, 256)
+VARIANTS = {
+    "uniform, f32": {},
+    "heavy-tailed, f32": {"heavy_tailed": True},
+    "uniform, bf16": {"dtype": "bfloat16"},
+    "heavy-tailed, bf16": {"heavy_tailed": True, "dtype": "bfloat16"},
+}
+PANELS = list(itertools.product(VARIANTS, ("push", "pull")))
+PEERS = ("brainevent", "dense")
+
+
+def sweep() -> np.ndarray:
+    """How many times faster spikemat is, by panel, batch, activity and peer."""
+    ratios = np.empty((len(PANELS), len(BATCHES), len(ACTIVITIES), len(PEERS)))
+    with libraries(*PEERS) as everyone:
+        for panel, b, a in tqdm(list(np.ndindex(ratios.shape[:3]))):
+            (variant, operation), batch = PANELS[panel], BATCHES[b]
+            steps = max(2, 32 // batch)
+            workload = Workload(
+                operation, NEURONS, SYNAPSES, ACTIVITIES[a], steps, batch, **VARIANTS[variant]
+            )
+            times = measure(workload, everyone, rounds=3)
+            for k, peer in enumerate(PEERS):
+                best = min(
+                    (t for name, t in times.items() if name.startswith(peer)), default=np.nan
+                )
+                ratios[panel, b, a, k] = best / times["spikemat"]
+    return ratios
+
+
+def plot(ratios: np.ndarray) -> Figure:
+    figure = Figure(figsize=(11, 9), layout="constrained")
+    grid = figure.subplots(2 * len(PEERS), len(VARIANTS), sharex=True, sharey="row")
+    for (panel, (variant, operation)), (k, peer) in itertools.product(
+        enumerate(PANELS), enumerate(PEERS)
+    ):
+        axes = grid[2 * k + panel % 2, panel // 2]
+        for batch, line in zip(BATCHES, ratios[panel, :, :, k], strict=True):
+            axes.loglog(100 * np.array(ACTIVITIES), line, ".-", label=f"batch {batch}")
+        axes.axhline(1, color="black", linewidth=0.8)
+        axes.set(xlabel="active (%)", ylabel=f"{operation}: {peer} / spikemat")
+        axes.label_outer()
+        grid[0, panel // 2].set_title(variant)
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(BATCHES)
+    )
+    figure.suptitle(
+        f"The peer's time over spikemat's, {NEURONS:,} neurons × {SYNAPSES} synapses each"
+    )
+    return figure
+
+
+def rows(ratios: np.ndarray) -> Iterator[list[str]]:
+    for k, peer in enumerate(PEERS):
+        own = ratios[..., k]
+        panel, b, a = np.unravel_index(np.nanargmin(own), own.shape)
+        where = f"{', '.join(PANELS[panel])}, batch {BATCHES[b]}, {ACTIVITIES[a]:.1%} active"
+        counts = f"{np.sum(own < 1)} of {np.sum(np.isfinite(own))}"
+        yield [peer, f"{np.nanmedian(own):.1f}×", f"{np.nanmin(own):.2f}×", where, counts]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", type=Path, default=ROOT / "build/sweep.png")
+    path = parser.parse_args().plot
+    ratios = sweep()
+    table(
+        ["sweep, beside", "median ratio", "lowest", "at", "points where the peer wins"],
+        rows(ratios),
+    )
+    path.parent.mkdir(exist_ok=True)
+    plot(ratios).savefig(path, dpi=80)
+    np.save(path.with_suffix(".npy"), ratios)
+    print(f"\nplot: {path}")
