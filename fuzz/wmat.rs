@@ -44,9 +44,26 @@ fn check<W: Weight, I: Index>(bytes: &[u8]) {
     assert_same(&file, &again);
 }
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| match bytes.len() % 4 {
-    0 => check::<f32, i32>(bytes),
-    1 => check::<f64, i64>(bytes),
-    2 => check::<f16, i32>(bytes),
-    _ => check::<bf16, i32>(bytes),
+/// Takes the last line as a value. If the standard library knows it, the reader must agree.
+fn check_value(bytes: &[u8]) {
+    let word = String::from_utf8_lossy(bytes.rsplit(|&byte| byte == b'\n').next().unwrap());
+    if let Some(expected) = word.parse::<f32>().ok().filter(|value| value.is_finite()) {
+        let text = format!(
+            "%%MatrixMarket matrix coordinate real general\n1 1 1\n1 1 {word}\n{:16}\n",
+            ""
+        );
+        let file =
+            read::<f32, i32>(text.as_bytes(), ReadOptions::new()).expect("a number is refused");
+        assert_eq!(file.matrix.data()[0].to_bits(), expected.to_bits());
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    check_value(bytes);
+    match bytes.len() % 4 {
+        0 => check::<f32, i32>(bytes),
+        1 => check::<f64, i64>(bytes),
+        2 => check::<f16, i32>(bytes),
+        _ => check::<bf16, i32>(bytes),
+    }
 });

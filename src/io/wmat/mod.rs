@@ -12,6 +12,7 @@ mod parse;
 mod permute;
 mod ranks;
 pub(crate) mod read;
+mod scan;
 #[cfg(test)]
 mod tests;
 mod warning;

@@ -2,7 +2,8 @@
 
 use std::borrow::Cow;
 
-use crate::{Dtype, Weight};
+use super::scan::leading_weight;
+use crate::Weight;
 
 /// A word for a message: quoted, escaped and not too long.
 pub(super) fn quote(word: &str) -> String {
@@ -21,18 +22,6 @@ pub(super) fn words(line: &str) -> impl Iterator<Item = &str> {
 /// Besides white space: DOS's end-of-file mark, and the byte-order mark of an appended file.
 pub(super) fn is_blank(c: char) -> bool {
     c.is_whitespace() || c == '\x1a' || c == '\u{feff}'
-}
-
-/// The weight nearest to the plain number that `bytes` start with, and the number's length.
-#[inline(always)]
-pub(super) fn leading_weight<W: Weight>(bytes: &[u8]) -> Option<(W, usize)> {
-    // Going through f64 would round twice.
-    let (value, length) = match W::DTYPE {
-        Dtype::F32 => fast_float2::parse_partial::<f32, _>(bytes).map(|(x, n)| (x.into(), n)),
-        _ => fast_float2::parse_partial::<f64, _>(bytes),
-    }
-    .ok()?;
-    Some((W::from_f64(value), length))
 }
 
 /// What a comma in a number stands for.
@@ -92,33 +81,4 @@ pub(super) fn whole(what: &str, word: &str) -> Result<u64, String> {
         _ => "is not a whole number",
     };
     Err(format!("the {what} {} {problem}", quote(word)))
-}
-
-/// The number of one to seven digits that `bytes` start with, and its length, from one load.
-#[inline(always)]
-fn leading_short(bytes: &[u8]) -> Option<(u64, usize)> {
-    const EACH: u64 = u64::from_le_bytes([1; 8]);
-    let digits = u64::from_le_bytes(*bytes.first_chunk()?) ^ (EACH * u64::from(b'0'));
-    // Adding 118 sets the top bit of a byte above 9. A carry spoils only bytes after such a one.
-    let others = (digits.wrapping_add(EACH * 118) | digits) & (EACH * 0x80);
-    let length = others.trailing_zeros() as usize / 8;
-    if !(1..8).contains(&length) {
-        return None;
-    }
-    // Pad with leading zeros, then join neighbours: into pairs, fours and the whole.
-    let ones = digits << (64 - 8 * length);
-    let pairs = (ones * 10 + (ones >> 8)) & 0x00ff_00ff_00ff_00ff;
-    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
-    Some(((fours * 10_000 + (fours >> 32)) & 0xffff_ffff, length))
-}
-
-/// The number in the digits that `bytes` start with, and its length. It is 0 if there are none.
-#[inline(always)]
-pub(super) fn leading_digits(bytes: &[u8]) -> (u64, usize) {
-    leading_short(bytes).unwrap_or_else(|| {
-        let digits = bytes.iter().take(18).take_while(|byte| byte.is_ascii_digit());
-        digits.fold((0, 0), |(number, length), byte| {
-            (number * 10 + u64::from(byte - b'0'), length + 1)
-        })
-    })
 }

@@ -5,6 +5,7 @@
 
 use super::header::{Header, Layout, Symmetry};
 use super::number::{self, Comma, quote};
+use super::scan;
 use crate::io::source::to_text;
 use crate::io::text::{Block, LINE_TOO_LONG, first_line};
 use crate::{Index, Weight};
@@ -147,13 +148,16 @@ fn skip_blanks(mut bytes: &[u8]) -> &[u8] {
 /// The blanks between two numbers, of which there must be one.
 #[inline(always)]
 fn separator(bytes: &[u8]) -> Option<&[u8]> {
-    let [b' ' | b'\t', rest @ ..] = bytes else { return None };
-    Some(skip_blanks(rest))
+    match bytes {
+        [b' ', b'!'..=b'~', ..] => Some(&bytes[1..]),
+        [b' ' | b'\t', rest @ ..] => Some(skip_blanks(rest)),
+        _ => None,
+    }
 }
 
 #[inline(always)]
 fn plain_index(bytes: &[u8], count: usize) -> Option<(usize, &[u8])> {
-    let (number, length) = number::leading_digits(bytes);
+    let (number, length) = scan::leading_digits(bytes)?;
     let index = number.wrapping_sub(1);
     (index < count as u64).then(|| (index as usize, &bytes[length..]))
 }
@@ -170,7 +174,7 @@ fn plain_line<'a, W: Weight>(bytes: &'a [u8], header: &Header) -> Option<(Entry<
         rest = separator(rest)?;
     }
     if header.layout != Layout::Pattern {
-        let (weight, length) = number::leading_weight::<W>(rest)?;
+        let (weight, length) = scan::leading_weight::<W>(rest)?;
         (value, rest) = (weight, &rest[length..]);
     }
     if value.is_infinite() || on_skew_diagonal(row, col, header) {

@@ -128,8 +128,19 @@ proptest! {
 
     #[test]
     fn digits_parse_as_in_the_standard_library(digits in "[0-9]{0,12}", rest in "[^0-9].{0,9}") {
-        let found = number::leading_digits(format!("{digits}{rest}").as_bytes());
-        prop_assert_eq!(found, (digits.parse().unwrap_or(0), digits.len()));
+        let found = scan::leading_digits(format!("{digits}{rest:16}").as_bytes());
+        prop_assert_eq!(found, Some((digits.parse().unwrap_or(0), digits.len())));
+    }
+
+    #[test]
+    fn decimals_parse_as_in_the_standard_library(
+        words in prop::collection::vec("-?[0-9]{1,10}(\\.[0-9]{0,10})?([eE][-+]?0?[0-3]?[0-9])?", 50),
+    ) {
+        for word in words {
+            let line = format!("{word}\n{:16}", "");
+            prop_assert_eq!(scan::leading_weight(line.as_bytes()), Some((word.parse::<f32>().unwrap(), word.len())));
+            prop_assert_eq!(scan::leading_weight(line.as_bytes()), Some((word.parse::<f64>().unwrap(), word.len())));
+        }
     }
 }
 
@@ -170,7 +181,12 @@ fn gzip_may_not_expand_without_bound() {
 
 #[test]
 fn single_precision_is_rounded_once() {
-    // The nearest f64 is exactly halfway between 1 and the next f32.
-    let file = read::<f32>(format!("{BANNER}\n1 1 1\n1 1 1.00000005960464477539062500001\n"));
-    assert_eq!(file.unwrap().matrix.data(), [1.0 + f32::EPSILON]);
+    // The nearest f64 to each is exactly halfway between two f32.
+    for word in ["1.00000005960464477539062500001", "8.00000524520874"] {
+        let expected: f32 = word.parse().unwrap();
+        assert_ne!(word.parse::<f64>().unwrap() as f32, expected);
+        let file =
+            read::<f32>(format!("{BANNER}\n1 1 1\n1 1 {word}\n% room for eight-byte loads\n"));
+        assert_eq!(file.unwrap().matrix.data(), [expected]);
+    }
 }
