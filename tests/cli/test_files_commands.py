@@ -21,7 +21,7 @@ VALUES = np.array([0.123456789012, 0, -2, 5])
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "w.wmat").write_text(TEXT)
-    (tmp_path / "cut.wmat").write_text(TEXT[:-3])
+    (tmp_path / "cut.wmat").write_text(TEXT[:-5])
     for k in range(2):
         (tmp_path / f"r.{k}.wmat").write_text(
             f"{BANNER}% Locked range: 2\n1 2 1\n1 {k + 1} {k + 5}\n"
@@ -111,8 +111,8 @@ def test_a_checkpoint_made_from_text_is_what_read_wmat_gives(run):
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia"])
 def test_scipys_layouts(run, layout):
-    scipy.sparse.save_npz("in.npz", scipy.sparse.coo_array([[1, 0], [2, 3]]).asformat(layout))
-    assert run("convert in.npz -").out.endswith("2 2 3\n1 1 1.0\n2 1 2.0\n2 2 3.0\n")
+    scipy.sparse.save_npz("in.npz", scipy.sparse.coo_array([[1, 4], [2, 3]]).asformat(layout))
+    assert run("convert in.npz -").out.endswith("2 2 4\n1 1 1.0\n1 2 4.0\n2 1 2.0\n2 2 3.0\n")
 
 
 def test_states(run):
