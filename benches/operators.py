@@ -2,42 +2,59 @@
 
 import argparse
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-from race import contenders, libraries, measure, table, verdict
-from workloads import TARGETS
+from race import Library, contenders, libraries, measure, table, verdict
+from workloads import TARGETS, Workload
+
+PEERS = "brainevent", "brainevent 0.0.7", "jax.experimental.sparse", "dense"
 
 
-def rows(names: Sequence[str], alone: bool) -> Iterator[list[str]]:
-    peers = [] if alone else ["brainevent", "brainevent 0.0.7", "jax.experimental.sparse", "dense"]
-    with libraries(*peers) as everyone:
-        for name in names:
-            workload, target = TARGETS[name]
-            # Only the old brainevent has COO operators, and for the rest the newest one stands.
-            old = workload.operation == "coo"
-            fit = [e for e in everyone if "brainevent" not in e.name or ("0.0.7" in e.name) == old]
-            times = measure(workload, contenders(workload, fit))
-            ours = times.pop("spikemat")
-            best = min(times, key=times.__getitem__, default=None)
-            size = f"{workload.neurons:,} × {workload.synapses:,}"
-            row = [
-                name,
-                size,
-                f"{workload.active:.1%}",
-                str(workload.batch or ""),
-                f"{ours * 1e6:,.1f}",
-            ]
-            if best is not None:
-                row += [best, f"{times[best] * 1e6:,.0f}", *verdict(times[best] / ours, target)]
-            yield row
+def entrants(workload: Workload, everyone: Sequence[Library]) -> list[Library]:
+    """Only the old brainevent has COO operators, and for the rest the newest one stands."""
+    old = workload.operation == "coo"
+    return [e for e in everyone if "brainevent" not in e.name or ("0.0.7" in e.name) == old]
+
+
+def cpu_rows(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[list[str]]:
+    for name in names:
+        workload, target = TARGETS[name]
+        times = measure(workload, contenders(workload, entrants(workload, everyone)))
+        ours, best = times.pop("spikemat"), min(times, key=times.__getitem__)
+        size = f"{workload.neurons:,} × {workload.synapses:,}", f"{workload.active:.1%}"
+        speeds = f"{ours * 1e6:,.{int(ours < 1e-4)}f}", best, f"{times[best] * 1e6:,.0f}"
+        yield [
+            name,
+            *size,
+            str(workload.batch or ""),
+            *speeds,
+            *verdict(times[best] / ours, target),
+        ]
+
+
+def gpu_rows(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[list[str]]:
+    """Every library's time, since the targets are for CPUs. More steps hide the dispatch."""
+    for name in names:
+        workload = replace(TARGETS[name][0], steps=10 * TARGETS[name][0].steps)
+        times = measure(workload, entrants(workload, everyone))
+        yield [name, *(f"{times[e.name] * 1e6:,.1f}" if e.name in times else "" for e in everyone)]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(TARGETS))
-    parser.add_argument("--alone", action="store_true", help="time spikemat without its peers")
-    args = parser.parse_args()
-    if unknown := set(args.names) - TARGETS.keys():
+    names = parser.parse_args().names or list(TARGETS)
+    if unknown := set(names) - TARGETS.keys():
         parser.error(f"there is no workload {min(unknown)}")
-    header = ["workload", "neurons × synapses each", "active", "batch", "spikemat, µs a step"]
-    header += [] if args.alone else ["best peer", "µs a step", "ratio", "target"]
-    table(header, rows(args.names or list(TARGETS), args.alone))
+    with libraries(*PEERS) as everyone:
+        if everyone[0]("platform") == "cpu":
+            header = [
+                "workload",
+                "neurons × synapses each",
+                "active",
+                "batch",
+                "spikemat, µs a step",
+            ]
+            table([*header, "best peer", "µs a step", "ratio", "target"], cpu_rows(names, everyone))
+        else:
+            table(["µs a step", *(e.name for e in everyone)], gpu_rows(names, everyone))

@@ -20,6 +20,7 @@ import scipy.sparse
 from libraries import implement
 from workloads import Program, Workload
 
+jax.config.update("jax_default_matmul_precision", "highest")  # a GPU's default is not float32
 _matrix = functools.lru_cache(1)(Workload.matrix)
 
 

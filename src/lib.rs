@@ -1,4 +1,26 @@
 //! Event-driven sparse synaptic operators and connection matrices for spiking networks.
+//!
+//! This crate is the core of the Python package of the same name, and a library in its own right.
+//!
+//! | item | gives |
+//! | --- | --- |
+//! | [`matrix`] | sparse, dense, dynamic and multi-state matrices, and their builder |
+//! | [`Products`], [`Plasticity`] | products and weight updates that visit only what fired |
+//! | [`io`] | Auryn's wmat files, and recordings |
+//! | [`monitor`] | snapshots and statistics of weights |
+//!
+//! ```
+//! use spikemat::matrix::SparseMatrix;
+//! use spikemat::ndarray::array;
+//! use spikemat::{Direction, Products, Threads};
+//!
+//! // Rows are presynaptic neurons, and columns postsynaptic.
+//! let weights = SparseMatrix::from_coo((2, 3), &[0, 0, 1], &[0, 2, 2], &[0.5f32, 1.0, 2.0])?;
+//! let spikes = array![true, false];
+//! let received = weights.event_product(Direction::Forward, &spikes, Threads::global()?)?;
+//! assert_eq!(received, array![0.5, 0.0, 1.0]);
+//! # Ok::<(), spikemat::Error>(())
+//! ```
 
 #[cfg(feature = "cpp")]
 mod cpp;
