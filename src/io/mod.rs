@@ -13,7 +13,6 @@ mod series;
 pub(crate) mod source;
 #[cfg(feature = "python")]
 pub(crate) mod summary;
-#[cfg(feature = "python")]
 pub(crate) mod tensors;
 mod text;
 pub(crate) mod wmat;

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _Bytes: TypeAlias = NDArray[np.uint8]
-_Csr: TypeAlias = tuple[tuple[int, int], list[_Bytes]]
+_Matrix: TypeAlias = tuple[tuple[int, int], _Bytes, list[_Bytes] | None]
 _Group: TypeAlias = tuple[int, str, list[int]]
 _Connection: TypeAlias = tuple[int, _Group, _Group, bool, tuple[float, float] | None]
 _Path: TypeAlias = str | PathLike[str]
@@ -15,7 +15,7 @@ class Monitor:
     key: int
     def __init__(
         self,
-        matrix: _Csr,
+        matrix: _Matrix,
         double_and_wide: tuple[bool, bool],
         connection: _Connection,
         store: tuple[_Path, str] | None,
@@ -25,7 +25,7 @@ class Monitor:
     def connection(self) -> _Connection: ...
     def path(self) -> Path | None: ...
     def discarded(self) -> str | None: ...
-    def observe(self, time_ms: int, matrix: _Csr) -> None: ...
+    def observe(self, time_ms: int, matrix: _Matrix) -> None: ...
     def set_interval(self, interval_s: float) -> None: ...
     def close(self) -> None: ...
     def export(self, changes: bool, sparse: bool) -> list[_Bytes]: ...

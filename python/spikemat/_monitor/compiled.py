@@ -3,12 +3,13 @@
 Each step asks whether a snapshot is `due`, which on the CPU is a look-up in Rust. Only then does a
 `cond` hand the matrix to Python. Left at that, XLA would copy the weights at every step, lest the
 next in-place update overtake the `cond`; so the weights go on through `after`, which orders them.
+They come in through `after` too, which waits for their earlier readers, and keeps XLA from fusing
+whatever made them once for the `cond` and once more for the rest.
 """
 
-import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .._core import monitor as core
-from .._matrix import ComplexMatrix, DynamicMatrix, Matrix, SparseMatrix, host
+from .._matrix import host
+from .._ops.ordering import readers
+from . import watched
 from .exchange import SLACK_MS
-
-M = TypeVar("M", bound=Matrix)
+from .watched import Arrays, M
 
 _FLAG = jax.ShapeDtypeStruct((), np.bool_)
 
@@ -41,29 +43,20 @@ def tracing() -> bool:
     return host.traced(jnp.negative(0))
 
 
-def record(
-    key: int, observe: Callable[[Any, Matrix, int], None], time: Any, matrix: M, state: int
-) -> M:
-    """Stages out `observe(time, matrix, state)` for the times when monitor `key` is due."""
-    # Only what a snapshot needs is sent: no column index, and no other state.
-    sent: Matrix = matrix
-    if isinstance(matrix, SparseMatrix | ComplexMatrix):
-        sent = matrix.to_sparse(state=state, column_access=False)
+def record(key: int, observe: Callable[[Any, Arrays], None], time: Any, matrix: M, state: int) -> M:
+    """Stages out `observe(time, arrays)` for the times when monitor `key` is due."""
+    # With a flag for each device, the updates of a sharded matrix can wait for it too.
+    undone = np.zeros(watched.block_count(matrix), bool)
 
-    def deliver(time: Any, matrix: Matrix) -> np.bool_:
-        observe(np.asarray(time), jax.tree.map(np.asarray, matrix), 0)
-        return np.True_
+    def deliver(time: Any, arrays: Arrays) -> Any:
+        observe(time, arrays)
+        return ~undone
 
-    time, sent = jax.lax.stop_gradient((jnp.asarray(time), sent))
+    matrix = watched.map_changeable(lambda a: after_p.bind(a, readers(a)), matrix, state)
+    time, sent = jax.lax.stop_gradient((jnp.asarray(time), watched.arrays(matrix, state)))
     due = due_p.bind(_whole(time), key=key)
-    done = jax.lax.cond(due, lambda: io_callback(deliver, _FLAG, time, sent), lambda: np.False_)
-    result = copy.copy(matrix)._rebind(state, after_p.bind(matrix._state(state), done))
-    if isinstance(result, DynamicMatrix):
-        indices = result.indices
-        result._layout = jax.tree.map(
-            lambda array: after_p.bind(array, done) if array is indices else array, result._layout
-        )
-    return result
+    done = jax.lax.cond(due, lambda: io_callback(deliver, undone, time, sent), lambda: undone)
+    return watched.map_changeable(lambda array: after_p.bind(array, done), matrix, state)
 
 
 def _whole(time: jax.Array) -> jax.Array:
@@ -92,15 +85,15 @@ def _ask_rust(context: Any, time: Any, *, key: int) -> Any:
     return jax.ffi.ffi_lowering("spikemat_due")(context, time, key=np.int64(key))
 
 
-def _pass_on(context: Any, array: Any, done: Any) -> Any:
+def _pass_on(context: Any, array: Any, *_: Any) -> Any:
     return [array]
 
 
-def _order(context: Any, array: Any, done: Any) -> Any:
-    if not _on_one_device(context):
+def _order(context: Any, array: Any, *earlier: Any) -> Any:
+    if not _on_one_device(context):  # XLA would gather a sharded array for the call
         return [array]
     call = jax.ffi.ffi_lowering("spikemat_after", operand_output_aliases={0: 0})
-    return call(context, array, done)
+    return call(context, array, *earlier)
 
 
 def _refuse_vmap(*_: Any, **__: Any) -> NoReturn:
@@ -114,8 +107,8 @@ mlir.register_lowering(due_p, _ask_host)
 mlir.register_lowering(due_p, _ask_rust, "cpu")
 
 after_p = Primitive("spikemat_after")
-after_p.def_impl(lambda array, done: array)
-after_p.def_abstract_eval(lambda array, done: array)
+after_p.def_impl(lambda array, *_: array)
+after_p.def_abstract_eval(lambda array, *_: array)
 mlir.register_lowering(after_p, _pass_on)
 mlir.register_lowering(after_p, _order, "cpu")
 mlir.register_lowering(after_p, _order, "cuda")

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._matrix import Matrix, SparseMatrix, host
+from .._matrix import SparseMatrix, host
 from .._matrix.host import HostArray, Shape
+from .watched import Arrays
 
 SLACK_MS = 1e-3
 """A time this close below a millisecond has reached it: `step * dt` often falls just short."""
@@ -27,11 +28,6 @@ def one_time(name: str, time: Any) -> Any:
     if given.shape != () or given.dtype == np.bool_:
         raise ValueError(f"{name} is {given.dtype} of shape {given.shape}, expected one number")
     return given
-
-
-def expect_matrix(matrix: Any) -> None:
-    if not isinstance(matrix, Matrix):
-        raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix")
 
 
 class Types(NamedTuple):
@@ -53,12 +49,14 @@ class Types(NamedTuple):
         double = jax.dtypes.canonicalize_dtype(dtype) == np.float64
         return cls(bool(double), bool(host.index_dtype(shape, synapses) == np.int64))
 
-    def encode(self, matrix: Matrix, state: int) -> tuple[Shape, list[HostArray]]:
-        indptr, indices, data = matrix._host_csr(state)
+    def encode(
+        self, shape: Shape, arrays: Arrays
+    ) -> tuple[Shape, HostArray, list[HostArray] | None]:
+        data, rows = arrays
         if data.dtype.itemsize > self.weight.itemsize:
             raise ValueError(f"the weights are {data.dtype}, but the monitor holds {self.weight}")
-        structure = [host.raw(array, self.index) for array in (indptr, indices)]
-        return matrix.shape, [*structure, host.raw(data, self.weight)]
+        structure = None if rows is None else [host.raw(array, self.index) for array in rows]
+        return shape, host.raw(data, self.weight), structure
 
     def decode(self, shape: Shape, arrays: Sequence[HostArray]) -> SparseMatrix:
         indptr, indices, data = arrays

@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self, overload
 
@@ -13,11 +14,11 @@ import jax
 import numpy as np
 
 from .._core import monitor as core
-from .._matrix import Matrix, SparseMatrix, checks, host
+from .._matrix import SparseMatrix, checks, host
 from .._matrix.host import HostArray
-from . import compiled, exchange, group
-from .compiled import M
+from . import compiled, exchange, group, watched
 from .group import Group
+from .watched import AnyMatrix, Arrays, M
 
 
 class ConnectionMonitor:
@@ -28,7 +29,7 @@ class ConnectionMonitor:
     Changes are from the last snapshot to the current one.
 
     Args:
-        matrix: The first weights, in a matrix of any class.
+        matrix: The first weights, in a matrix of any class, sharded or not.
         path: Where to record: CARLsim's dense format if it ends in `.dat`, else a sparse folder.
             `"default"` is `results/conn_<pre>_<post>.dat`.
         interval_s: Simulated seconds between snapshots, or -1 to leave them to `take_snapshot`.
@@ -44,7 +45,7 @@ class ConnectionMonitor:
 
     def __init__(
         self,
-        matrix: Matrix,
+        matrix: AnyMatrix,
         path: str | os.PathLike[str] | None = None,
         *,
         interval_s: float = 1.0,
@@ -57,22 +58,21 @@ class ConnectionMonitor:
         if_exists: Literal["refuse", "continue", "replace"] = "refuse",
         start_ms: float | None = None,
     ) -> None:
-        exchange.expect_matrix(matrix)
+        arrays = watched.arrays(matrix, state)
         host.expect_concrete("making a monitor", matrix)
         if weight_range is not None:
             if np.shape(weight_range) != (2,):
                 raise ValueError(f"weight_range is {weight_range!r}, expected (minimum, maximum)")
             weight_range = float(weight_range[0]), float(weight_range[1])
-        values = matrix._state(state)
         self._shape, self._state = matrix.shape, state
         self._connect_id = group.identifier("connect_id", connect_id, 16)
-        self._types = exchange.Types.holding(matrix.shape, values.dtype, values.size)
+        self._types = exchange.Types.holding(matrix.shape, arrays.data.dtype, arrays.data.size)
         groups = (
             group.encode("pre", pre, self._shape[0], 0),
             group.encode("post", post, self._shape[1], 1),
         )
         self._core = core.Monitor(
-            self._types.encode(matrix, state),
+            self._encode(arrays, watched.block_count(matrix)),
             self._types,
             (self._connect_id, *groups, bool(plastic), weight_range),
             None if path is None else (path, if_exists),
@@ -82,8 +82,8 @@ class ConnectionMonitor:
         self._key, self._lock = self._core.key, threading.Lock()
         self._compiled = False
         self._failure: Exception | None = None
-        if partial := self._core.discarded():
-            warnings.warn(f"{self.path}: {partial}; it is dropped", stacklevel=2)
+        if discarded := self._core.discarded():
+            warnings.warn(f"{self.path}: {discarded}; it is dropped", stacklevel=2)
 
     @property
     def path(self) -> Path | None:
@@ -125,49 +125,52 @@ class ConnectionMonitor:
 
     # Feeding it
 
-    def observe(self, time_ms: Any, matrix: Matrix) -> None:
+    def observe(self, time_ms: Any, matrix: AnyMatrix) -> None:
         """Copies the present weights, and writes a snapshot if one is due.
 
         One is due when time has reached a multiple of the interval since the call before.
         Fractions of a millisecond are dropped.
         """
-        self._check(matrix)
-        if host.traced(time_ms, matrix):
+        arrays = self._checked(matrix)
+        if host.traced(time_ms, arrays):
             raise TypeError("observe needs concrete values: inside jit or scan, use record")
         self._wait()
-        self._observe(time_ms, matrix, self._state)
+        self._observe(time_ms, arrays, watched.block_count(matrix))
 
     def record(self, time_ms: Any, matrix: M) -> M:
         """`observe` if a snapshot is due, and else nothing. It works inside `jit` and `scan`.
 
         Go on with the matrix that it returns, which lets XLA update the weights in place.
         """
-        self._check(matrix)
+        arrays, blocks = self._checked(matrix), watched.block_count(matrix)
         if host.traced(time_ms, matrix) or compiled.tracing():
             self._compiled = True
-            time = exchange.one_time("time_ms", time_ms)
-            return compiled.record(self._key, self._deliver, time, matrix, self._state)
+            time, deliver = exchange.one_time("time_ms", time_ms), partial(self._deliver, blocks)
+            return compiled.record(self._key, deliver, time, matrix, self._state)
         self._wait()
         if core.is_due(self._key, exchange.milliseconds("time_ms", time_ms)):
-            self._observe(time_ms, matrix, self._state)
+            self._observe(time_ms, arrays, blocks)
         return matrix
 
-    def _check(self, matrix: Matrix) -> None:
-        exchange.expect_matrix(matrix)
-        matrix._unbatched(self._state)
+    def _checked(self, matrix: AnyMatrix) -> Arrays:
+        arrays = watched.arrays(matrix, self._state)
         if matrix.shape != self._shape:
             raise ValueError(
                 f"the matrix has shape {matrix.shape}, expected the monitored shape {self._shape}"
             )
+        return arrays
 
-    def _observe(self, time_ms: Any, matrix: Matrix, state: int) -> None:
-        time, csr = exchange.milliseconds("time_ms", time_ms), self._types.encode(matrix, state)
+    def _encode(self, arrays: Arrays, blocks: int) -> Any:
+        return self._types.encode(self._shape, watched.on_host(arrays, blocks, self._shape[1]))
+
+    def _observe(self, time_ms: Any, arrays: Arrays, blocks: int) -> None:
+        time, matrix = exchange.milliseconds("time_ms", time_ms), self._encode(arrays, blocks)
         with self._lock:
-            self._core.observe(time, csr)
+            self._core.observe(time, matrix)
 
-    def _deliver(self, time_ms: Any, matrix: Matrix, state: int) -> None:
+    def _deliver(self, blocks: int, time_ms: Any, arrays: Arrays) -> None:
         try:
-            self._observe(time_ms, matrix, state)
+            self._observe(time_ms, arrays, blocks)
         except Exception as error:
             # XLA passes on only its text, and only to a caller who looks at the results. The
             # copy has no traceback, which would keep XLA's buffers.

@@ -7,17 +7,18 @@
 //! | `weights-<ms>.safetensors` | `data`, and the note `structure_ms`, which names its structure |
 
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
+use bytemuck::Pod;
 use safetensors::Dtype;
 use serde::{Deserialize, Serialize};
 
-use super::tensors::{self, Tensors};
 use super::{Connection, Group, malformed};
+use crate::io::tensors::{self, Tensor, Tensors};
 use crate::io::write_atomically;
-use crate::matrix::{SparseMatrix, Structure};
+use crate::matrix::{SparseMatrix, Structure, memory};
 use crate::{Error, Index, Real, Result, Weight};
 
 pub(super) const HEADER: &str = "recording.json";
@@ -128,16 +129,16 @@ impl Reader {
 
     /// Whether snapshot `k`, which must exist, has `f64` weights.
     pub(super) fn is_double(&self, k: usize) -> Result<bool> {
-        Ok(Tensors::open(&self.weights_path(k))?.dtype("data")? == Dtype::F64)
+        Ok(Tensors::open(&self.weights_path(k))?.info("data")?.dtype == Dtype::F64)
     }
 
     /// Snapshot `k`, which must exist.
     pub(super) fn read<W: Weight, I: Index>(&self, k: usize) -> Result<SparseMatrix<W, I>> {
         let path = self.weights_path(k);
         let file = Tensors::open(&path)?;
-        let data = match file.dtype("data")? {
-            Dtype::F32 => convert(file.read::<f32>("data")?),
-            Dtype::F64 => convert(file.read::<f64>("data")?),
+        let data = match file.info("data")?.dtype {
+            Dtype::F32 => convert(read_vector::<f32>(&file, "data")?),
+            Dtype::F64 => convert(read_vector::<f64>(&file, "data")?),
             other => return Err(malformed(&path, format!("data is {other}, expected F32 or F64"))),
         };
         let time = file.note("structure_ms").and_then(|time| time.parse().ok());
@@ -149,9 +150,9 @@ impl Reader {
     fn structure<I: Index>(&self, path: &Path) -> Result<Structure<I>> {
         let file = Tensors::open(path)?;
         let vector = |name| {
-            let converted = match file.dtype(name)? {
-                Dtype::I32 => renumber(file.read::<i32>(name)?),
-                Dtype::I64 => renumber(file.read::<i64>(name)?),
+            let converted = match file.info(name)?.dtype {
+                Dtype::I32 => renumber(read_vector::<i32>(&file, name)?),
+                Dtype::I64 => renumber(read_vector::<i64>(&file, name)?),
                 _ => None,
             };
             let cause = || format!("{name} must hold integers from 0 to {}", I::MAX);
@@ -160,6 +161,18 @@ impl Reader {
         Structure::new(self.connection.shape(), vector("indptr")?, vector("indices")?)
             .map_err(|error| malformed(path, error))
     }
+}
+
+fn vector<'a, T: Pod>(name: &'a str, dtype: Dtype, elements: &'a [T]) -> Tensor<'a> {
+    Tensor { name, dtype, shape: vec![elements.len()], bytes: bytemuck::cast_slice(elements) }
+}
+
+/// The tensor `name`, whose dtype the caller has found to be `T`.
+fn read_vector<T: Pod>(file: &Tensors, name: &str) -> Result<Vec<T>> {
+    let mut bytes = file.bytes(name)?;
+    let mut elements = memory::zeros::<T>(bytes.limit() as usize / size_of::<T>())?;
+    bytes.read_exact(bytemuck::cast_slice_mut(&mut elements)).map_err(Error::io(&file.path))?;
+    Ok(elements)
 }
 
 fn convert<V: Weight, W: Weight>(stored: Vec<V>) -> Vec<W> {
@@ -230,13 +243,17 @@ impl<I: Index> Writer<I> {
             Some((written, time)) if written.as_ptr() == Arc::as_ptr(structure) => *time,
             _ => {
                 let dtype = if size_of::<I>() == 4 { Dtype::I32 } else { Dtype::I64 };
-                let vectors = [("indptr", structure.indptr()), ("indices", structure.indices())];
-                tensors::write(&path("structure"), dtype, &vectors, None)?;
+                let (indptr, indices) = (
+                    vector("indptr", dtype, structure.indptr()),
+                    vector("indices", dtype, structure.indices()),
+                );
+                tensors::write(&path("structure"), vec![indptr, indices], None, &mut |_| Ok(()))?;
                 self.structure.insert((Arc::downgrade(structure), time_ms)).1
             }
         };
         let dtype = if size_of::<W>() == 4 { Dtype::F32 } else { Dtype::F64 };
         let notes = [("structure_ms".to_owned(), structure_ms.to_string())];
-        tensors::write(&path("weights"), dtype, &[("data", data)], Some(notes.into()))
+        let data = vec![vector("data", dtype, data)];
+        tensors::write(&path("weights"), data, Some(notes.into()), &mut |_| Ok(()))
     }
 }

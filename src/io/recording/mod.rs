@@ -5,7 +5,6 @@ mod connection;
 mod folder;
 mod reader;
 mod recorder;
-mod tensors;
 
 use std::fmt::Display;
 use std::path::Path;
@@ -15,6 +14,7 @@ pub use reader::Recording;
 pub use recorder::IfExists;
 pub(crate) use recorder::Recorder;
 
+use super::source::format_error;
 use crate::{Error, Result};
 
 /// Whether `path` asks for CARLsim's format.
@@ -24,7 +24,7 @@ fn is_dat(path: &Path) -> bool {
 
 /// The error for a file that is not what its format requires.
 pub(super) fn malformed(path: &Path, cause: impl ToString) -> Error {
-    Error::Format { path: path.to_owned(), line: None, cause: cause.to_string() }
+    format_error(path, None, cause.to_string())
 }
 
 /// Checks that the `next` snapshot in a file is no earlier than the one before.

@@ -31,17 +31,21 @@ macro_rules! typed {
     };
 }
 
-/// A matrix's shape, and the bytes of its `indptr`, `indices` and `data`.
-type Csr<'py> = ((usize, usize), [Bytes<'py>; 3]);
+/// A matrix's shape, the bytes of its `data`, and unless it is dense those of `indptr` and `indices`.
+type Matrix<'py> = ((usize, usize), Bytes<'py>, Option<[Bytes<'py>; 2]>);
 
-fn view<'a, W: Real, I: Index>(matrix: &'a Csr<'_>) -> PyResult<Weights<'a, W, I>> {
-    let (shape, [indptr, indices, data]) = matrix;
-    Ok(Weights::csr(*shape, borrow(indptr)?, borrow(indices)?, borrow(data)?))
+fn view<'a, W: Real, I: Index>((shape, data, rows): &'a Matrix<'_>) -> PyResult<Weights<'a, W, I>> {
+    Ok(match rows {
+        Some([indptr, indices]) => {
+            Weights::csr(*shape, borrow(indptr)?, borrow(indices)?, borrow(data)?)
+        }
+        None => Weights::dense(*shape, borrow(data)?),
+    })
 }
 
 fn start<W: Real, I: Index>(
     py: Python<'_>,
-    matrix: &Csr<'_>,
+    matrix: &Matrix<'_>,
     options: Options,
 ) -> PyResult<ConnectionMonitor<W, I>> {
     let weights = view::<W, I>(matrix)?;
@@ -52,7 +56,7 @@ fn observe<W: Real, I: Index>(
     py: Python<'_>,
     monitor: &mut ConnectionMonitor<W, I>,
     time_ms: i64,
-    matrix: &Csr<'_>,
+    matrix: &Matrix<'_>,
 ) -> PyResult<()> {
     let weights = view::<W, I>(matrix)?;
     Ok(py.detach(|| monitor.observe(time_ms, weights))?)
@@ -103,7 +107,7 @@ impl Monitor {
     #[new]
     fn new(
         py: Python<'_>,
-        matrix: Csr<'_>,
+        matrix: Matrix<'_>,
         double_and_wide: (bool, bool),
         connection: ConnectionTuple,
         store: Option<(PathBuf, String)>,
@@ -148,7 +152,7 @@ impl Monitor {
         typed!(&self.typed, m => m.discarded())
     }
 
-    fn observe(&mut self, py: Python<'_>, time_ms: i64, matrix: Csr<'_>) -> PyResult<()> {
+    fn observe(&mut self, py: Python<'_>, time_ms: i64, matrix: Matrix<'_>) -> PyResult<()> {
         let observed = typed!(&mut self.typed, m => observe(py, m, time_ms, &matrix));
         self.publish();
         observed

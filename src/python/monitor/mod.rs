@@ -7,11 +7,10 @@ use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
-use super::array::give;
+use super::matrix::structure::give_csr;
 use super::xla::capsule;
-use crate::matrix::SparseMatrix;
 use crate::monitor::{Connection, Group};
-use crate::{Index, Weight, xla};
+use crate::xla;
 
 type Given<'py> = Bound<'py, PyArray1<u8>>;
 
@@ -29,15 +28,6 @@ fn to_tuple(connection: &Connection) -> ConnectionTuple {
     let Connection { id, pre, post, plastic, weight_range } = connection.clone();
     let [pre, post] = [pre, post].map(|Group { id, name, grid }| (id, name, grid));
     (id, pre, post, plastic, weight_range)
-}
-
-fn give_csr<W: Weight, I: Index>(
-    py: Python<'_>,
-    matrix: SparseMatrix<W, I>,
-) -> PyResult<[Given<'_>; 3]> {
-    let (structure, data) = matrix.into_parts();
-    let (indptr, indices) = structure.into_parts();
-    Ok([give(py, indptr)?, give(py, indices)?, give(py, data)?])
 }
 
 /// The handlers `due` and `after`.
