@@ -1,0 +1,126 @@
+import argparse
+import json
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import spikemat as sm
+from PIL import Image
+from spikemat import plot
+from spikemat._monitor import command
+
+
+@pytest.fixture(autouse=True)
+def no_windows():
+    matplotlib.use("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def recording(matrix, tmp_path):
+    """The weights times 1, 2 and 3."""
+    with sm.ConnectionMonitor(matrix, tmp_path / "w", pre=sm.Group("in", (3, 2))) as monitor:
+        for k in (1, 2):
+            monitor.observe(1000 * k, matrix.with_data((k + 1) * np.asarray(matrix.data)))
+    return monitor.path
+
+
+def pixels(ax):
+    return ax.images[0].get_array().filled(np.nan)
+
+
+def spikemat_plot(*words):
+    command.add_arguments(parser := argparse.ArgumentParser())
+    return command.run(parser.parse_args(map(str, words)))
+
+
+def test_heatmap(matrix, weights, recording):
+    np.testing.assert_array_equal(pixels(plot.heatmap(matrix)), weights)
+    ax = plot.heatmap(sm.read_snapshots(recording), snapshot=1, bins=2)
+    means = [[np.nanmean(2 * weights[i : i + 3, j : j + 3]) for j in (0, 3)] for i in (0, 3)]
+    np.testing.assert_allclose(pixels(ax), means, rtol=1e-6)
+    assert ax.get_title() == "in → post at 1 s"
+
+
+def test_the_heatmap_of_a_huge_matrix_is_small():
+    n = 2_560_000
+    w = sm.SparseMatrix.from_coo([1.0, 3.0], [0, 1], [n - 1, n - 2], (n, n), column_access=False)
+    image = pixels(plot.heatmap(w))
+    assert (image.shape, image[0, -1], np.isfinite(image).sum()) == ((256, 256), 2, 1)
+
+
+def test_histogram():
+    ax = plot.histogram(sm.DenseMatrix([[-1, 0.5, 1, np.nan]]), bins=2)
+    assert ax.patches[0].get_data().values.tolist() == [1, 2]
+    assert ax.get_xlabel() == "weight (1 not finite)"
+
+
+@pytest.mark.parametrize("dense", [np.zeros((0, 0)), np.zeros((2, 2)), np.full((2, 2), 0.4)])
+def test_no_weights_or_equal_ones(dense):
+    w = sm.SparseMatrix.from_dense(dense)
+    assert np.isfinite(pixels(plot.heatmap(w))).sum() == w.nnz
+    assert plot.histogram(w).patches[0].get_data().values.sum() == w.nnz
+
+
+def test_weights_over_time(recording, weights):
+    snapshots, (i, j) = sm.read_snapshots(recording), np.argwhere(weights > 0)[0]
+    lines = [
+        line.get_ydata()
+        for line in plot.weights_over_time(snapshots, synapses=[(i, j), (2, 0)]).lines
+    ]
+    expected = np.outer([np.nanmean(weights), weights[i, j], np.nan], [1, 2, 3])
+    np.testing.assert_allclose(lines, expected, rtol=1e-6)
+    every = [line.get_ydata()[0] for line in plot.weights_over_time(snapshots, synapses=99).lines]
+    np.testing.assert_array_equal(every[1:], weights[~np.isnan(weights)])
+
+
+def test_fields(recording, matrix, weights):
+    figure = plot.receptive_fields(sm.read_snapshots(recording), neurons=[4], snapshot=0)
+    np.testing.assert_array_equal(pixels(figure.axes[0]), weights[:, 4].reshape(2, 3))
+    figure = plot.response_fields(matrix.T, neurons=[0, 1], grid=(1, 3, 2))
+    np.testing.assert_array_equal(pixels(figure.axes[1]), weights[:, 1].reshape(2, 3).T)
+    with pytest.raises(ValueError, match="has 4 neurons, expected 6"):
+        plot.receptive_fields(matrix, grid=(2, 2))
+    with pytest.raises(IndexError, match="column -1"):
+        plot.receptive_fields(matrix, neurons=[-1])
+
+
+@pytest.mark.parametrize("kind", ["histogram", "weights-over-time", "response-fields"])
+def test_the_command_draws(recording, tmp_path, kind):
+    assert spikemat_plot(recording, "--kind", kind, "-o", tmp_path / "w.png") == 0
+    with Image.open(tmp_path / "w.png") as image:
+        assert len(image.getcolors(1 << 24)) > 100
+
+
+def test_the_command_animates(recording, weights, tmp_path):
+    spikemat_plot(recording, "-o", tmp_path / "w.gif")
+    with Image.open(tmp_path / "w.gif") as image:
+        assert image.n_frames == 3
+    ax = plt.gcf().axes[0]
+    np.testing.assert_array_equal(pixels(ax), 3 * weights)
+    assert ax.images[0].norm.vmax == 3 * np.nanmax(np.abs(weights))
+
+
+def test_the_command_takes_a_matrix(matrix, weights, tmp_path):
+    sm.write_wmat(path := tmp_path / "w.wmat", matrix)
+    spikemat_plot(path, "-o", tmp_path / "w.svg")
+    np.testing.assert_array_equal(pixels(plt.gcf().axes[0]), weights)
+    for words, message in [
+        (["-o", tmp_path / "w.gif"], "needs a recording"),
+        (["-o", tmp_path / "w.xyz"], "xyz"),
+        (["--grid", 2], "are for receptive-fields"),
+        ([], "no display"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            spikemat_plot(path, *words)
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["w.svg", "w.wmat"]
+
+
+def test_a_recording_is_described(recording, matrix, weights):
+    assert command.is_recording(recording)
+    assert not command.is_recording(recording.parent)
+    facts = json.loads(json.dumps(command.describe(recording), allow_nan=False))
+    assert (facts["snapshots"], facts["last_ms"], facts["nnz"]) == (3, 2000, matrix.nnz)
+    assert facts["mean"] == pytest.approx(3 * np.nanmean(weights))
