@@ -1,4 +1,4 @@
-//! Embeds the committed PTX, so that building needs no CUDA toolkit.
+//! Embeds the committed PTX, so that building needs no CUDA toolkit, and builds the C++ bridge.
 
 use std::path::PathBuf;
 use std::{env, fs, io};
@@ -8,7 +8,16 @@ fn main() -> io::Result<()> {
     if cfg!(feature = "cuda") {
         embed_ptx()?;
     }
+    #[cfg(feature = "cpp")]
+    build_bridge();
     Ok(())
+}
+
+/// Generates and compiles the C++ side of `src/cpp.rs`.
+#[cfg(feature = "cpp")]
+fn build_bridge() {
+    println!("cargo::rerun-if-changed=src/cpp.rs");
+    cxx_build::bridge("src/cpp.rs").std("c++17").compile("spikemat-bridge");
 }
 
 /// Writes the table of names and texts that `src/cuda/modules.rs` includes.

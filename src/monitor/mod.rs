@@ -38,7 +38,7 @@ pub use snapshot::Snapshot;
 pub use weights::Weights;
 
 pub use crate::io::recording::{Connection, Group, IfExists, Recording};
-#[cfg(feature = "python")]
+#[cfg(any(feature = "python", feature = "cpp"))]
 pub(crate) use dense::check_fits;
 #[cfg(any(feature = "python", feature = "cpp"))]
 pub(crate) use statistics::neuron_id;
