@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+
 from workloads import Operation
 
 Implementation = tuple[Any, Any, Callable[..., Any]]

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+
 from brian_network import BrianNetwork
 from race import ROUNDS, libraries, race, table, verdict
-
 from spikemat._demo import network, weights
 
 SECONDS = 1

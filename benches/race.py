@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 from tqdm import tqdm
+
 from workloads import Workload
 
 ROUNDS = 7

@@ -1,4 +1,4 @@
-"""The vmapped products over activity, batch width, row lengths and dtype, beside brainevent and dense."""
+"""Batched products over activity, batch, row lengths and dtype, beside brainevent and dense."""
 
 import argparse
 import itertools
@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from race import ROOT, libraries, measure, table
 from tqdm import tqdm
+
+from race import ROOT, libraries, measure, table
 from workloads import Workload
 
 NEURONS, SYNAPSES = 4_000, 100

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+
 from libraries import implement
 from workloads import Program, Workload
 

@@ -42,7 +42,7 @@ def simulate(matrices: list[sm.ShardedMatrix], mesh: Mesh, steps: int) -> list[j
     ee, ei, ie, ii = matrices
 
     def share(spikes: jax.Array) -> Any:
-        """Sends a population's spikes to all devices once, where each product would do so itself."""
+        """Sends a population's spikes to all devices once, and not once for each product."""
         own = jax.lax.with_sharding_constraint(spikes, NamedSharding(mesh, jax.P(None, "neurons")))
         return sm.events(jax.lax.with_sharding_constraint(own, NamedSharding(mesh, jax.P())))
 

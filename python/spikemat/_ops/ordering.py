@@ -10,10 +10,10 @@ from functools import reduce
 from typing import Any
 
 import jax
+import jax.extend.mlir.dialects.stablehlo as hlo
+import jax.extend.mlir.ir as ir
 import numpy as np
 from jax.extend.core import Primitive
-from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import stablehlo as hlo
 from jax.interpreters import ad, batching, mlir
 
 from .primitive import array_like

@@ -109,7 +109,7 @@ class _Call(NamedTuple):
             reduction_factors=tuple(factors[self.leader][d] for d in summed),
             need_replication_factors=tuple(f for names in factors for f in names if "whole" in f),
         )
-        wrapped: Any = custom_partitioning(lambda *values: self.function(*values))  # type: ignore[no-untyped-call]
+        wrapped: Any = custom_partitioning(lambda *values: self.function(*values))
         wrapped.def_partition(partition=partition, sharding_rule=rule)
         return wrapped  # type: ignore[no-any-return]
 

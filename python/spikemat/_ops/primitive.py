@@ -74,7 +74,10 @@ def array_like(
 ) -> ShapedArray:
     """An abstract array on the mesh of `model`."""
     sharding = model.sharding.update(spec=jax.P(*partitions))
-    return model.update(shape=tuple(shape), dtype=dtype, weak_type=False, sharding=sharding)
+    like: ShapedArray = model.update(
+        shape=tuple(shape), dtype=dtype, weak_type=False, sharding=sharding
+    )
+    return like
 
 
 def batch_by_loop(

@@ -79,7 +79,11 @@ def _call(
     name: str, result: Any, values: Sequence[Any], arrays: Sequence[Any], spec: Spec, platform: str
 ) -> jax.Array:
     route, arrays = spec.route(arrays)
-    attributes = {"route": route, "binary": spec.binary, "axis": np.int64(spec.axis)}
+    attributes: dict[str, Any] = {
+        "route": route,
+        "binary": spec.binary,
+        "axis": np.int64(spec.axis),
+    }
     return ffi.call(name, platform, [result], [*values, *arrays], **attributes)[0]
 
 

@@ -96,7 +96,7 @@ def _formula(
     return jnp.where(fired, jnp.clip(moved, bounds[0], bounds[1]), moved)
 
 
-def _result(weight: ShapedArray, *_: ShapedArray, spec: Spec) -> ShapedArray:
+def _result(weight: ShapedArray, *_: ShapedArray, spec: Spec) -> Any:
     return weight.update(weak_type=False)
 
 

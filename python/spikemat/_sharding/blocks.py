@@ -57,7 +57,8 @@ def stack(block_of: Callable[[int, int], Matrix], columns: int, mesh: Mesh, axis
     own = sorted(set(homes.values()))
     blocks = {k: widened(k) for k in own}
     leaves = {k: jax.tree.leaves(block) for k, block in blocks.items()}
-    structure = jax.tree.structure(blocks[own[0]])
+    structure: Any = jax.tree.structure(blocks[own[0]])
+    shapes: list[tuple[int, ...]]
     if isinstance(blocks[own[0]], DenseMatrix):
         shapes = [blocks[own[0]].shape]
     else:

@@ -23,7 +23,7 @@ from .placement import Placement
 
 @jax.tree_util.register_pytree_node_class
 class ShardedMatrix:
-    """A matrix whose columns are split over one axis of a mesh. `W.shard` and `load_sharded` make one.
+    """A matrix whose columns are split over an axis of a mesh, from `W.shard` or `load_sharded`.
 
     Each device holds the synapses onto its own run of postsynaptic neurons. Products and updates
     take and give whole arrays, as those of the unsharded matrix do, and synapses never move.
@@ -64,7 +64,7 @@ class ShardedMatrix:
         counts = self._placement.each(_count, [stack.indices], [])
         if host.traced(counts):
             return counts.sum()
-        return int(blocks.fetch(counts, self._placement.count).sum(dtype=np.int64))
+        return int(blocks.fetch(counts, self._placement.devices).sum(dtype=np.int64))
 
     @property
     def data(self) -> jax.Array:
@@ -78,7 +78,7 @@ class ShardedMatrix:
     def unshard(self) -> Matrix:
         """The whole matrix, in its first class. Every process must call this, and gets it all."""
         host.expect_concrete("joining a sharded matrix", self)
-        return blocks.join(self._stack, self._placement.columns, self._placement.count)
+        return blocks.join(self._stack, self._placement.columns, self._placement.devices)
 
     def _with_state(self, state: int, values: jax.Array) -> Self:
         return type(self)(copy.copy(self._stack)._rebind(state, values), self._placement)
@@ -169,7 +169,7 @@ class ShardedMatrix:
 
     def _update(self, state: int, by_column: Any, by_row: Any, limits: Any, *, post: bool) -> Self:
         weights = self._stack._state(state)
-        after = readers(weights, (self._placement.count,))
+        after = readers(weights, (self._placement.devices,))
         stacks = self._stack._layout, weights, after, by_column
         return self._with_state(
             state, self._placement.each(_update, stacks, [by_row, limits], post=post)

@@ -17,12 +17,12 @@ class Placement(NamedTuple):
     columns: int
 
     @property
-    def count(self) -> int:
+    def devices(self) -> int:
         return int(self.mesh.shape[self.axis])
 
     @property
     def width(self) -> int:
-        return -(-self.columns // self.count)
+        return -(-self.columns // self.devices)
 
     @property
     def explicit(self) -> bool:
@@ -49,9 +49,9 @@ class Placement(NamedTuple):
 
     def split(self, x: Any, dimension: int) -> Any:
         """From postsynaptic neurons along `dimension` to a block of them for each device."""
-        if spare := self.count * self.width - self.columns:
+        if spare := self.devices * self.width - self.columns:
             x = jnp.pad(self.place(x, None), [(0, spare * (d == dimension)) for d in range(x.ndim)])
-        shape = *x.shape[:dimension], self.count, self.width, *x.shape[dimension + 1 :]
+        shape = *x.shape[:dimension], self.devices, self.width, *x.shape[dimension + 1 :]
         return self.place(jnp.moveaxis(x.reshape(shape), dimension, 0), 0)
 
     def merge(self, blocks: Any, dimension: int) -> Any:
@@ -60,7 +60,7 @@ class Placement(NamedTuple):
             blocks = self.place(blocks, None)
         shape = (
             *blocks.shape[1 : dimension + 1],
-            self.count * self.width,
+            self.devices * self.width,
             *blocks.shape[dimension + 2 :],
         )
         x = jnp.moveaxis(blocks, 0, dimension).reshape(shape)
