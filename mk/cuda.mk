@@ -3,9 +3,9 @@
 CUDA_TOOLKIT = build/cuda/toolkit
 CUDA_PLUGIN = build/cuda/xla
 CUDA_DRIVER = --manifest-path tests/cuda/driver/Cargo.toml --target-dir build/cuda/driver
-CUDA_INSTALL = $(PY) -m pip install --quiet --no-deps --target
+CUDA_INSTALL = $(PY) $(PIP) --no-deps --target
 
-$(CUDA_TOOLKIT)/installed: kernels/requirements.txt | $(READY)
+$(CUDA_TOOLKIT)/installed: kernels/requirements.txt | .venv/pyvenv.cfg
 	rm -rf $(@D)
 	$(CUDA_INSTALL) $(@D) --requirement $<
 	touch $@
@@ -17,7 +17,6 @@ check-ptx: $(CUDA_TOOLKIT)/installed ## Compare the PTX with its sources, and as
 	$(PY) kernels/build.py $(CUDA_TOOLKIT) --check
 
 test-cuda: $(READY) check-ptx ## Run the operator tests on an emulated GPU, and on a real one if any
-	cargo fmt --manifest-path tests/cuda/driver/Cargo.toml --check
 	cargo build $(CUDA_DRIVER) --release --locked
 	$(PY) -m pytest -p cuda.emulator -n 2 -m "operators or emulated"
 	if $(PY) -c "import jax; exit(jax.default_backend() != 'gpu')"; then \

@@ -82,6 +82,15 @@ def pytest_load_initial_conftests():
     import_spikemat(Driver().library)
 
 
+@pytest.fixture(autouse=True)
+def races_on_garbage(request):
+    """Random index arrays give one weight to several synapses, so that its value is unspecified.
+
+    A test that makes such arrays says `garbage_indices` in its name. All other checks still apply.
+    """
+    Driver().library.emulator_allow_races("garbage_indices" in request.node.name)
+
+
 @pytest.fixture
 def driver():
     """The driver, with nothing loaded. What a test sets on it ends with the test."""

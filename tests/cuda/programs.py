@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+
 import spikemat as sm
 
 A = np.float32(np.arange(35).reshape(5, 7) % 3)

@@ -2,6 +2,7 @@ import argparse
 
 import jax
 import pytest
+
 from spikemat import _doctor, _ops
 
 

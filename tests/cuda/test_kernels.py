@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import spikemat as sm
 from numpy.testing import assert_array_equal
+
+import spikemat as sm
 from ops.model import Synapses, eighths, operand
 from spikemat._ops.rewire import rewire
 

@@ -7,6 +7,7 @@ import sys
 
 import jax
 import pytest
+
 from cuda.programs import programs
 
 PROGRAMS = programs()

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
+
 import spikemat as sm
 from cuda import test_kernels as kernels
 from cuda.emulator import LIBRARY, ROOT
-from numpy.testing import assert_array_equal
 from ops.model import Synapses, operand
 
 pytestmark = pytest.mark.emulated

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 import pytest
-from cuda.emulator import ROOT
 
 from cuda import test_kernels as kernels
+from cuda.emulator import ROOT
 
 pytestmark = pytest.mark.emulated
 

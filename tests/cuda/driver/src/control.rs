@@ -12,6 +12,8 @@ pub struct Settings {
     pub substitutes: HashMap<String, String>,
     /// An operand for which the handler is given the first operand's buffer.
     pub twin: Option<usize>,
+    /// Whether races in global memory go unreported.
+    pub races_allowed: bool,
     /// The functions that fail, and with which code.
     pub failures: HashMap<String, u32>,
     /// What the driver has done since the last reset, one line for each thing.
@@ -53,6 +55,11 @@ unsafe extern "C" fn emulator_fail(function: *const c_char, code: u32) {
 #[unsafe(no_mangle)]
 extern "C" fn emulator_twin(operand: u32) {
     settings().twin = Some(operand as usize);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn emulator_allow_races(allowed: bool) {
+    settings().races_allowed = allowed;
 }
 
 /// Takes the log. The text is valid until the next call.

@@ -109,6 +109,7 @@ impl Buffer {
 /// An address space. Buffer `k` starts at `(k + 1) * spacing`.
 pub struct Memory {
     pub buffers: Vec<Buffer>,
+    pub races_allowed: bool,
     spacing: u64,
     /// For each address that this launch has used, who has used it in each way.
     history: HashMap<u64, [Option<Actor>; 4]>,
@@ -116,7 +117,7 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(spacing: u64, buffers: Vec<Buffer>) -> Self {
-        Self { buffers, spacing, history: HashMap::new() }
+        Self { buffers, races_allowed: false, spacing, history: HashMap::new() }
     }
 
     pub fn address_of(&self, buffer: usize) -> u64 {
@@ -141,7 +142,7 @@ impl Memory {
         if !start.is_multiple_of(size) {
             return Err(format!("misaligned: {size} bytes at {start} of {}", buffer.name));
         }
-        if buffer.written.is_some() {
+        if buffer.written.is_some() && !self.races_allowed {
             let users = self.history.entry(address).or_default();
             for before in [Use::Read, Use::CachedRead, Use::Write, Use::Atomic] {
                 if users[before as usize].is_some_and(|user| races((before, user), (how, who))) {

@@ -68,6 +68,7 @@ unsafe fn query(handler: Handler, frame: *mut XLA_FFI_CallFrame) -> *mut XLA_FFI
 /// Returns the handler's own error, which is null if there is none, or else the emulator's.
 unsafe fn emulate(stages: [Handler; 2], host: &XLA_FFI_CallFrame) -> Result<*mut XLA_FFI_Error> {
     let mut memory = Memory::new(GLOBAL_SPACING, Vec::new());
+    memory.races_allowed = settings().races_allowed;
     // SAFETY: the frame lists this many buffers, which are valid for the call.
     let (mut operands, mut results) = unsafe {
         (
