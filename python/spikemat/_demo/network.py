@@ -24,7 +24,7 @@ class Neurons(NamedTuple):
     excitation: jax.Array
     inhibition: jax.Array
     refractory: jax.Array
-    """The steps for which the voltage is still held."""
+    """For how many steps the voltage is held, counting the last one."""
 
 
 class State(NamedTuple):
@@ -35,22 +35,20 @@ class State(NamedTuple):
 
 def at_rest(size: int) -> State:
     zeros = jnp.zeros(size, jnp.float32)
-    neurons = Neurons(zeros + _REST_MV, zeros, zeros, jnp.zeros(size, jnp.int32))
+    neurons = Neurons(zeros + _REST_MV, zeros, zeros, jnp.zeros(size, jnp.int8))
     return State(neurons, jnp.zeros((DELAY, size), bool))
 
 
 def _step(neurons: Neurons, arriving: Sequence[jax.Array]) -> tuple[Neurons, jax.Array]:
     v, excitation, inhibition, refractory = neurons
+    # A spike resets its neuron at the start of the next step. XLA then computes the voltage once,
+    # where a reset in the same step has it do so for each of the three results.
+    refractory = jnp.where(v > _THRESHOLD_MV, _REFRACTORY_STEPS, jnp.maximum(refractory - 1, 0))
     drive = (_REST_MV - v) - excitation * v - inhibition * (v - _INHIBITORY_MV) + _DRIVE_MV
-    v = jnp.where(refractory > 0, v, v + STEP_MS / _MEMBRANE_MS * drive)
-    spikes = v > _THRESHOLD_MV
-    neurons = Neurons(
-        jnp.where(spikes, _REST_MV, v),
-        excitation * math.exp(-STEP_MS / _EXCITATORY_MS) + arriving[0],
-        inhibition * math.exp(-STEP_MS / _INHIBITORY_MS) + arriving[1],
-        jnp.where(spikes, _REFRACTORY_STEPS, jnp.maximum(refractory - 1, 0)),
-    )
-    return neurons, spikes
+    v = jnp.where(refractory > 0, _REST_MV, v + STEP_MS / _MEMBRANE_MS * drive)
+    excitation = excitation * math.exp(-STEP_MS / _EXCITATORY_MS) + arriving[0]
+    inhibition = inhibition * math.exp(-STEP_MS / _INHIBITORY_MS) + arriving[1]
+    return Neurons(v, excitation, inhibition, refractory), v > _THRESHOLD_MV
 
 
 def simulate(
