@@ -1,6 +1,6 @@
 //! Copying between a caller's batch and a kernel's working layout.
 
-use std::array::from_fn;
+use std::hint::black_box;
 
 use ndarray::{ArrayView2, ArrayViewMut2};
 
@@ -57,23 +57,35 @@ fn transpose_blocks<S: Weight, D: Weight<Sum = S::Sum>>(
     for strip in (0..columns as isize).step_by(64) {
         for i in (0..rows as isize).step_by(8) {
             for j in (strip..(strip + 64).min(columns as isize)).step_by(8) {
-                let mut block = [[S::Sum::default(); 8]; 8];
-                for (k, column) in (j..).zip(&mut block) {
-                    // SAFETY: rows `i..i + 8` of column `k` are in the view, and contiguous.
-                    let given = unsafe {
-                        from.as_ptr().offset(k * column_stride + i).cast::<[S; 8]>().read()
-                    };
-                    *column = from_fn(|lane| given[lane].widen());
+                let mut block = [[S::default(); 8]; 8];
+                for (k, column) in block.iter_mut().enumerate() {
+                    let start = (j + k as isize) * column_stride + i;
+                    // SAFETY: rows `i..i + 8` of this column are in the view, and contiguous.
+                    *column = unsafe { from.as_ptr().offset(start).cast::<[S; 8]>().read() };
                 }
-                for (k, row) in (i..).zip(isa.transpose(block)) {
-                    let row: [D; 8] = from_fn(|lane| D::narrow(row[lane]));
-                    // SAFETY: columns `j..j + 8` of row `k` are in the view, and contiguous.
-                    unsafe {
-                        to.as_mut_ptr().offset(k * row_stride + j).cast::<[D; 8]>().write(row)
-                    };
+                let block = convert(isa.transpose(convert(block, S::widen)), D::narrow);
+                for (k, row) in block.into_iter().enumerate() {
+                    let start = (i + k as isize) * row_stride + j;
+                    // SAFETY: columns `j..j + 8` of this row are in the view, and contiguous.
+                    unsafe { to.as_mut_ptr().offset(start).cast::<[D; 8]>().write(row) };
                 }
             }
         }
     }
     (rows, columns)
+}
+
+/// Widens or narrows a block. LLVM would merge this loop with the shuffles of a transpose, into
+/// scalar code; so it is left out if it does nothing, and otherwise kept apart by `black_box`.
+#[inline(always)]
+fn convert<S: Weight, D: Weight>(block: [[S; 8]; 8], each: impl Fn(S) -> D) -> [[D; 8]; 8] {
+    if S::DTYPE == D::DTYPE {
+        return bytemuck::cast(block);
+    }
+    let mut converted = [[D::default(); 8]; 8];
+    for (to, from) in converted.as_flattened_mut().iter_mut().zip(black_box(&block).as_flattened())
+    {
+        *to = each(*from);
+    }
+    *black_box(&converted)
 }

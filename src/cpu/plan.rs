@@ -34,6 +34,9 @@ pub(super) enum Task {
 const PROBE: f64 = 1.2;
 /// Starting on an active input's group.
 const GROUP: f64 = 30.0;
+/// What a group costs on top of that if the matrix has more entries than `CACHED`.
+const MISS: f64 = 400.0;
+const CACHED: f64 = 2e6;
 
 /// Every plan that could serve. There is none for a dense matrix.
 pub(super) fn candidates<'a, W: Weight, I: Copy>(
@@ -52,6 +55,7 @@ pub(super) fn candidates<'a, W: Weight, I: Copy>(
         let is_pull = task == Task::Product && matches!(route, Route::Pull(_));
         let entries = route.entries() as f64;
         let degree = entries / x.neurons.max(1) as f64;
+        let (group, scattered) = if entries > CACHED { (GROUP + MISS, 20.0) } else { (GROUP, 4.0) };
         for lanes in [false, true].into_iter().take(x.samples) {
             let width = match lanes {
                 false => 1,
@@ -63,9 +67,9 @@ pub(super) fn candidates<'a, W: Weight, I: Copy>(
             let vectors = if lanes { width.div_ceil(WIDTH) as f64 } else { 0.0 };
             let visit = 1.5 + vectors * if task == Task::Product { 2.5 } else { 3.5 };
             let cycles = match route {
-                Route::Push(_) => active * (GROUP + degree * visit),
-                Route::Indexed(..) => active * (GROUP + degree * (visit + 6.0)),
-                _ => passes * entries * PROBE + active * degree * (visit + 4.0),
+                Route::Push(_) => active * (group + degree * visit),
+                Route::Indexed(..) => active * (group + degree * (visit + scattered + 2.0)),
+                _ => passes * entries * PROBE + active * degree * (visit + scattered),
             };
             plans.push(Plan { route, lanes, whole: false, cycles });
             if is_pull {

@@ -190,7 +190,7 @@ impl<S: Source<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
             Weights::Same(weight) => Some(weight),
         };
         if let (Some(sums), Some(weight)) = (self.sums.get_mut(output), weight) {
-            *sums = S::add(self.isa, *sums, signal, weight.widen());
+            *sums = S::add(self.isa, *sums, &signal, weight.widen());
         }
     }
 
@@ -202,7 +202,7 @@ impl<S: Source<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
             first,
             sums.len(),
             #[inline(always)]
-            |output, weight| sums[output] = S::add(isa, sums[output], signal, weight),
+            |output, weight| sums[output] = S::add(isa, sums[output], &signal, weight),
         );
     }
 }

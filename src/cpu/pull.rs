@@ -12,7 +12,7 @@ use super::walk::{scan_groups, split_evenly};
 use crate::{Index, Weight};
 
 /// How many sums to hold at a time: few enough to stay in the first-level cache.
-const BLOCK: usize = 2048;
+const BLOCK: usize = 4096;
 
 /// Computes one tile of samples.
 pub(super) fn pull<S: Source<W::Sum>, W: Weight, I: Index>(

@@ -40,7 +40,7 @@ pub(super) trait Source<A: Real>: Sync + Send {
     fn signal(table: &[Self::Signal], input: usize) -> Self::Signal;
 
     /// `sums + signal·weight`.
-    fn add(isa: impl Isa, sums: Self::Lanes, signal: Self::Signal, weight: A) -> Self::Lanes;
+    fn add(isa: impl Isa, sums: Self::Lanes, signal: &Self::Signal, weight: A) -> Self::Lanes;
 
     /// `Σ signal·y` over the lanes.
     fn dot(isa: impl Isa, signal: Self::Signal, y: Self::Lanes) -> A;
@@ -144,8 +144,8 @@ impl<A: Real> Source<A> for Single<A> {
     }
 
     #[inline(always)]
-    fn add(_: impl Isa, sum: A, signal: A, weight: A) -> A {
-        sum + signal * weight
+    fn add(_: impl Isa, sum: A, signal: &A, weight: A) -> A {
+        sum + *signal * weight
     }
 
     #[inline(always)]
@@ -232,9 +232,12 @@ where
     }
 
     #[inline(always)]
-    fn add(isa: impl Isa, mut sums: Self::Lanes, mask: u64, weight: A) -> Self::Lanes {
+    fn add(isa: impl Isa, mut sums: Self::Lanes, mask: &u64, weight: A) -> Self::Lanes {
+        // Loading each vector's mask from memory leaves the vector units free of shifts.
+        let masks: &[u16; 4] = bytemuck::cast_ref(mask);
         for (k, sums) in sums.iter_mut().enumerate() {
-            *sums = isa.add_where(*sums, isa.splat(weight), (mask >> (WIDTH * k)) as u16);
+            let mask = masks[if cfg!(target_endian = "big") { 3 - k } else { k }];
+            *sums = isa.add_where(*sums, isa.splat(weight), mask);
         }
         sums
     }
@@ -291,8 +294,8 @@ impl<A: Real> Source<A> for Values<A> {
     }
 
     #[inline(always)]
-    fn add(isa: impl Isa, sums: Vector<A>, signal: Vector<A>, weight: A) -> Vector<A> {
-        isa.add_product(sums, signal, isa.splat(weight))
+    fn add(isa: impl Isa, sums: Vector<A>, signal: &Vector<A>, weight: A) -> Vector<A> {
+        isa.add_product(sums, *signal, isa.splat(weight))
     }
 
     #[inline(always)]
@@ -331,7 +334,7 @@ fn two_chains<S: Source<W::Sum>, W: Weight, I: Index>(
         table.len(),
         #[inline(always)]
         |input, weight| {
-            even = S::add(isa, even, table[input], weight);
+            even = S::add(isa, even, &table[input], weight);
             if !one_is_enough {
                 std::mem::swap(&mut even, &mut odd);
             }
