@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+
 import spikemat as sm
 
 FAN_IN, WEIGHT, STEPS, ACTIVE = 100, 0.5, 20, 0.01

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import spikemat as sm
 from tqdm import trange
+
+import spikemat as sm
 
 # Times are in ms, potentials in mV, and conductances in units of the leak.
 DT = 0.1

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+
 import spikemat as sm
 
 NEURONS, FAN_IN, PATCH = 200, 12, 8

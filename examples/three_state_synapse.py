@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+
 import spikemat as sm
 
 WEIGHT, TAG, SCAFFOLD = range(3)

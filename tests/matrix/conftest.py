@@ -1,5 +1,7 @@
+import jax
 import numpy as np
 import pytest
+
 import spikemat as sm
 
 SHAPE = 5, 7
@@ -11,6 +13,13 @@ KINDS = {
     "dynamic": lambda W: sm.DynamicMatrix.from_sparse(W, spare=2),
     "complex": lambda W: sm.ComplexMatrix.from_sparse(W, 3),
 }
+
+
+@pytest.fixture(autouse=True)
+def _default_precision():
+    """With JAX_ENABLE_X64 set, a test of too large a shape would really allocate it."""
+    with jax.enable_x64(False):
+        yield
 
 
 @pytest.fixture

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import spikemat as sm
 from numpy.testing import assert_array_equal
+
+import spikemat as sm
 
 
 def test_reading(A, W, present):

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.special
-import spikemat as sm
 from numpy.testing import assert_array_equal
+
+import spikemat as sm
 
 
 def pattern(builder):

@@ -1,8 +1,9 @@
 import jax
 import numpy as np
 import pytest
-import spikemat as sm
 from numpy.testing import assert_array_equal
+
+import spikemat as sm
 
 
 @pytest.fixture

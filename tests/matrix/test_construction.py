@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-import spikemat as sm
 from numpy.testing import assert_array_equal
+
+import spikemat as sm
 
 ROW, COL, DATA = [2, 0, 2, 0, 1], [1, 3, 1, 0, 2], [1.0, 2.0, 4.0, 0.0, 8.0]
 

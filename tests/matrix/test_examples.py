@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import matplotlib.image
 import numpy as np
 import pytest
+
 import spikemat as sm
 
 pytestmark = pytest.mark.slow

@@ -5,9 +5,10 @@ import contextlib
 import jax
 import numpy as np
 import pytest
-import spikemat as sm
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+
+import spikemat as sm
 
 ROWS, COLS = 5, 7
 # One index in each direction is out of range.

@@ -325,7 +325,7 @@ def _parse(key: Any) -> tuple[Any, Any, int]:
         raise IndexError(f"there are {len(parts)} indices, expected a row, a column and a state")
     if any(isinstance(part, slice) and part != _ALL for part in parts):
         raise IndexError("the only slice that a matrix takes is ':'; use arrays of indices")
-    completed = [*parts, *[_ALL, 0][len(parts) - 1 :]]
+    completed: list[Any] = [*parts, *[_ALL, 0][len(parts) - 1 :]]
     rows, cols, state = completed
     return (
         _ALL if isinstance(rows, slice) else rows,
