@@ -20,6 +20,7 @@ import jax
 import numpy as np
 import scipy.io
 import scipy.sparse
+
 import spikemat as sm
 from spikemat._io import read_columns
 
@@ -110,15 +111,16 @@ def resident(field: str) -> int:
     return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def measure(path: Path, columns: int) -> tuple[float, int, int, float]:
-    """Seconds, peak bytes, and the result's bytes and sum. It runs in a process of its own."""
+def measure(path: Path, columns: int) -> tuple[float, float, int, int, float]:
+    """Seconds, CPU seconds, peak bytes, and the result's bytes and sum, in a fresh process."""
     sm.SparseMatrix.from_dense(np.eye(2))
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, start = resident("VmRSS"), time.perf_counter()
+    before, start, cpu_start = resident("VmRSS"), time.perf_counter(), time.process_time()
     matrix = jax.block_until_ready(read_columns(path, 0, columns, column_access=False))
-    seconds, peak = time.perf_counter() - start, resident("VmHWM") - before
+    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu_start
+    peak = resident("VmHWM") - before
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(matrix))
-    return seconds, peak, size, float(np.asarray(matrix.data).sum(dtype=np.float64))
+    return seconds, cpu, peak, size, float(np.asarray(matrix.data).sum(dtype=np.float64))
 
 
 def scale(folder: Path, entries: int) -> None:
@@ -127,10 +129,10 @@ def scale(folder: Path, entries: int) -> None:
     def report(name: str, columns: int = source.shape[1]) -> None:
         os.sync()
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, peak, size, total = pool.submit(measure, path, columns).result()
+            seconds, cpu, peak, size, total = pool.submit(measure, path, columns).result()
         assert np.isclose(total, source.data.sum(where=source.indices < columns, dtype=np.float64))
         print(
-            f"| {name} | {entries:,} | {seconds:.2f} | {seconds / entries * 1e9:.1f} "
+            f"| {name} | {entries:,} | {seconds:.2f} | {cpu / entries * 1e9:.1f} "
             f"| {size / 1e6:.0f} | {peak / 1e6:.0f} | {peak / size:.2f} |",
             flush=True,
         )
@@ -151,7 +153,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         if not args.scaling:
             return compare(Path(folder), args.entries or 10**7)
-        print("| read | entries | s | ns an entry | matrix, MB | peak, MB | peak / matrix |")
+        print("| read | entries | s | CPU ns an entry | matrix, MB | peak, MB | peak / matrix |")
         print("| --- " * 7 + "|")
         largest = args.entries or 10**8
         for entries in (largest // 10, largest):

@@ -1,4 +1,4 @@
-.PHONY: fuzz bench-files
+.PHONY: fuzz
 
 FUZZ_SECONDS ?= 600
 FUZZ_HOST = $(shell rustc --print host-tuple)
@@ -12,6 +12,3 @@ fuzz: ## Fuzz the wmat reader and writer for FUZZ_SECONDS; needs a C++ compiler
 	cd fuzz && RUSTFLAGS="$(FUZZ_FLAGS)" SPIKEMAT_NUM_THREADS=1 \
 		cargo run --release --target $(FUZZ_HOST) -- corpus seeds -dict=wmat.dict \
 		-artifact_prefix=artifacts/ -max_total_time=$(FUZZ_SECONDS) -max_len=2048 -timeout=20
-
-bench-files: $(READY) ## Time reading and writing wmat files beside SciPy
-	$(PY) benches/files.py

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+
 import spikemat as sm
 from spikemat._cli import main
 

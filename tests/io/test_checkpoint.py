@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import safetensors.numpy
-import spikemat as sm
 from hypothesis import given
 from hypothesis import strategies as st
+
+import spikemat as sm
 from spikemat._io import read_columns, read_shape
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+
 import spikemat as sm
 from spikemat._core import io as core
 

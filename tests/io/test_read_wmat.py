@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+
 import spikemat as sm
 
 pytestmark = pytest.mark.filterwarnings("error::spikemat.WmatWarning")

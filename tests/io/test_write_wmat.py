@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
-import spikemat as sm
 from hypothesis import given
 from hypothesis import strategies as st
+
+import spikemat as sm
 
 DENSE = np.float32([[0, 0.1, 0], [0, 0, 0], [-2.5, 0, 1e-20]])
 

@@ -135,7 +135,7 @@ class Checkpoint:
             raise ValueError(f"the columns are {start}..{stop}, expected a range within 0..{count}")
         if self.cls is DenseMatrix:
             self._expect("data", self.shape)
-            runs = np.arange(rows)[:, None] * count + [start, stop]
+            runs: HostArray = np.arange(rows)[:, None] * count + [start, stop]
             return {"data": self._runs("data", runs).reshape(rows, stop - start)}
         self._expect("indptr", (rows + 1,))
         whole = self.array("indptr").astype(np.int64)

@@ -77,6 +77,8 @@ def _name(file: object) -> str:
 def expect_matrix(matrix: object) -> None:
     if not isinstance(matrix, Matrix):
         hint = "the path comes first" if is_path(matrix) else "see SparseMatrix.from_scipy"
+        if hasattr(matrix, "unshard"):
+            hint = "join its parts with unshard()"
         raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix: {hint}")
 
 
@@ -97,7 +99,8 @@ def has_x64() -> bool:
 @contextmanager
 def blamed(file: Path, *errors: type[Exception]) -> Iterator[None]:
     """Turns a `ValueError`, a `TypeError` or any of `errors` into a `ValueError` about `file`."""
+    expected: tuple[type[Exception], ...] = (ValueError, TypeError, *errors)
     try:
         yield
-    except (ValueError, TypeError, *errors) as error:
+    except expected as error:
         raise ValueError(f"{path(file)}: {error}") from None
