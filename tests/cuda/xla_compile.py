@@ -54,8 +54,8 @@ def main():
     jax.devices()  # starts the plugins
     from cuda.programs import programs
 
-    (gpu,) = get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices
-    on_gpu = jax.sharding.SingleDeviceSharding(gpu)
+    gpus = get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices
+    on_gpu = jax.NamedSharding(jax.sharding.Mesh(gpus, ("gpu",)), jax.P())
 
     def compile(function, *arguments):
         def describe(array):
