@@ -11,41 +11,43 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
 import spikemat as sm
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "inhibitory_plasticity.py"
-NEURONS, ROUNDS, TARGET_PERCENT = 10_000, 15, 5
+NEURONS, ROUNDS, TARGET_PERCENT = 10_000, 60, 5
 SIZE, FAN_IN, SECONDS, TARGET_MB = 100_000, 100, 5, 500
 
 
 def slowdown(path: Path) -> str:
-    """Runs each simulated second with and without a monitor, in alternating order."""
+    """Runs each 100 ms with and without a monitor, in turns short enough to share the noise."""
     example = runpy.run_path(str(EXAMPLE))
     network, state = example["build"](NEURONS)
-    times: dict[bool, list[float]] = {False: [], True: []}
+    seconds = np.zeros((2, ROUNDS + 1))
     with sm.ConnectionMonitor(state.plastic, path) as monitor:
-        advance = {
-            False: example["simulator"](None, 1000),
-            True: example["simulator"](monitor, 1000),
-        }
-        for second in range(ROUNDS + 1):
+        advance = example["simulator"](None, 100), example["simulator"](monitor, 100)
+        for chunk in range(10 * (ROUNDS + 1)):
+            if chunk % 10 == 0:
+                last_due = state.plastic.data
             results = {}
-            for watched in (False, True)[:: (-1) ** second]:
+            for k in (0, 1) if (chunk + chunk // 10) % 2 else (1, 0):
                 start = time.perf_counter()
-                results[watched] = jax.block_until_ready(advance[watched](network, state))[0]
-                times[watched].append(time.perf_counter() - start)
-            np.testing.assert_array_equal(results[True].plastic.data, results[False].plastic.data)
-            before, state = state, results[True]
+                results[k] = jax.block_until_ready(advance[k](network, state))[0]
+                seconds[k, chunk // 10] += time.perf_counter() - start
+            assert np.array_equal(results[0].plastic.data, results[1].plastic.data)
+            state = results[1]
     snapshots = sm.read_snapshots(path)
     np.testing.assert_array_equal(snapshots.times_ms, 1000 * np.arange(ROUNDS + 1))
-    np.testing.assert_array_equal(snapshots[-1].data, before.plastic.data)
+    np.testing.assert_array_equal(snapshots[-1].data, last_due)
 
-    plain, recorded = np.array(times[False][1:]), np.array(times[True][1:])  # the first compiles
-    low, median, high = statistics.quantiles(100 * (recorded / plain - 1))
+    plain, recorded = seconds[:, 1:]  # the first second compiles
+    extra = 100 * (recorded - plain) / plain.mean()
     return (
-        f"| Recording the plasticity example once a simulated second ({np.median(plain):.2f} s) "
-        f"| {median:+.1f}% (quartiles {low:+.1f}% and {high:+.1f}%) | under {TARGET_PERCENT}% |"
+        f"| Recording the plasticity example ({plain.mean():.2f} s) once a simulated second "
+        f"| {extra.mean():+.1f}% (standard error {extra.std(ddof=1) / ROUNDS**0.5:.1f}%) "
+        f"| under {TARGET_PERCENT}% |"
     )
 
 
@@ -56,8 +58,9 @@ def peak_mb() -> float:
 
 def memory(path: Path | None) -> tuple[float, float]:
     """The process's peak for a plastic connection, and the seconds that a snapshot takes."""
-    builder = sm.MatrixBuilder((SIZE, SIZE)).connect_random(in_degree=FAN_IN, weight=0.5, seed=0)
-    w = builder.build(column_access=False)
+    w = sm.MatrixBuilder((SIZE, SIZE)).connect_random(in_degree=FAN_IN, weight=0.5, seed=0)
+    w = w.build(column_access=False)
+    w = jax.block_until_ready(jax.tree.map(jnp.copy, w))  # JAX can donate only its own arrays
     monitor = sm.ConnectionMonitor(w, path) if path else None
     fired, trace = np.arange(SIZE) % 10 == 0, np.full(SIZE, 0.25, np.float32)
     touched = int(np.diff(w.indptr)[fired].sum())
@@ -91,7 +94,7 @@ def main() -> None:
         with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
             plain, watched = pool.map(memory, [None, Path(folder, "large")])
         print(slowdown(Path(folder, "example")))
-    size = f"{SIZE:,} × {SIZE:,} with {SIZE * FAN_IN:,} synapses"
+    size = f"{SIZE:,} × {SIZE:,} with {SIZE * FAN_IN:,} synapses and no column index"
     print(
         f"| Peak of a process that monitors {size}, with Python, JAX and the matrix "
         f"| {watched[0]:.0f} MB ({plain[0]:.0f} MB with no monitor) | under {TARGET_MB} MB |"

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
 use super::options::{interval_ms, resolve};
 use super::{Connection, Options, Snapshot, Weights};
@@ -23,7 +23,9 @@ pub struct ConnectionMonitor<W: Real = f32, I: Index = i32> {
     pub(super) connection: Connection,
     pub(super) present: Snapshot<W, I>,
     pub(super) current: Snapshot<W, I>,
+    /// Kept only until time advances, so that two sets of weights are in memory and not three.
     pub(super) last: Option<Snapshot<W, I>>,
+    last_ms: i64,
     /// Of the present structure, counted when it is first asked for.
     pub(super) fan_in: OnceLock<Vec<I>>,
     interval_ms: Option<i64>,
@@ -68,6 +70,7 @@ impl<W: Real, I: Index> ConnectionMonitor<W, I> {
             present,
             current,
             last: None,
+            last_ms: -1,
             fan_in,
             interval_ms,
             path,
@@ -109,11 +112,18 @@ impl<W: Real, I: Index> ConnectionMonitor<W, I> {
         );
         self.start()?;
         let due = !self.idle_times().contains(&time_ms);
-        let present = weights.capture(time_ms, Some(&self.present.structure))?;
-        if !Arc::ptr_eq(&present.structure, &self.present.structure) {
-            self.fan_in.take();
+        let rewired = !weights.lie_on(&self.present.structure);
+        let sorted =
+            rewired.then(|| weights.capture(time_ms, Some(&self.present.structure))).transpose()?;
+        if time_ms > self.current.time_ms {
+            // Whatever needs the last weights refreshes first, and so would discard them.
+            self.last = None;
         }
-        self.present = present;
+        match sorted {
+            Some(present) => (self.present, self.fan_in) = (present, OnceLock::new()),
+            None => weights.overwrite(&mut self.present.data)?,
+        }
+        self.present.time_ms = time_ms;
         if due { self.write() } else { Ok(()) }
     }
 
@@ -165,7 +175,7 @@ impl<W: Real, I: Index> ConnectionMonitor<W, I> {
 
     /// The time of the last snapshot, or -1 if there is none.
     pub fn get_time_ms_last_snapshot(&self) -> i64 {
-        self.last.as_ref().map_or(-1, Snapshot::time_ms)
+        self.last_ms
     }
 
     /// The difference of those two times.
@@ -175,6 +185,7 @@ impl<W: Real, I: Index> ConnectionMonitor<W, I> {
 
     pub(super) fn refresh(&mut self) -> &Snapshot<W, I> {
         if self.present.time_ms > self.current.time_ms {
+            self.last_ms = self.current.time_ms;
             self.last = Some(std::mem::replace(&mut self.current, self.present.clone()));
         }
         &self.current

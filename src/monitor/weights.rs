@@ -42,7 +42,28 @@ impl<'a, W: Weight, I: Index> Weights<'a, W, I> {
         self.shape
     }
 
-    /// Copies the weights. They share the `known` structure if it is theirs.
+    /// Whether the weights, of the same shape, are laid out exactly as `structure` has them.
+    pub(super) fn lie_on(&self, structure: &Structure<I>) -> bool {
+        let pairs = self.shape.0.checked_mul(self.shape.1);
+        self.data.len() == structure.nnz()
+            && match self.rows {
+                Some(rows) => rows == (structure.indptr(), structure.indices()),
+                None => pairs == Some(structure.nnz()),
+            }
+    }
+
+    /// Replaces `data` with the weights, in its own memory unless that is shared.
+    pub(super) fn overwrite(&self, data: &mut Arc<Vec<W::Sum>>) -> Result<()> {
+        if Arc::get_mut(data).is_none() {
+            *data = memory::with_capacity(self.data.len())?.into();
+        }
+        let data = Arc::make_mut(data);
+        data.clear();
+        data.extend(self.data.iter().map(|weight| weight.widen()));
+        Ok(())
+    }
+
+    /// Checks, sorts and copies the weights. They share the `known` structure if it is theirs.
     pub(super) fn capture(
         &self,
         time_ms: i64,
@@ -52,18 +73,13 @@ impl<'a, W: Weight, I: Index> Weights<'a, W, I> {
         let (given, slots) = (self.data.len(), self.rows.map_or(pairs, |rows| rows.1.len()));
         ensure!(given == slots, "data has length {given}, expected {slots}");
         let mut data = memory::with_capacity(slots)?;
-        let unchanged = known.filter(|known| match self.rows {
-            Some(rows) => rows == (known.indptr(), known.indices()),
-            None => known.nnz() == pairs,
-        });
-        let structure = if let Some(known) = unchanged {
-            data.extend(self.data.iter().map(|weight| weight.widen()));
-            Arc::clone(known)
-        } else {
-            let sorted = self.sort(&mut data)?;
-            known.filter(|known| ***known == sorted).cloned().unwrap_or_else(|| sorted.into())
-        };
-        Ok(Snapshot { time_ms, structure, data: data.into() })
+        let sorted = self.sort(&mut data)?;
+        let known = known.filter(|known| ***known == sorted).cloned();
+        Ok(Snapshot {
+            time_ms,
+            structure: known.unwrap_or_else(|| sorted.into()),
+            data: data.into(),
+        })
     }
 
     /// The synapses in row-major order. Their weights are added to `data`.

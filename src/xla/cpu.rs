@@ -165,7 +165,7 @@ fn start<T: Pod>(buffer: Buffer<'_>) -> *mut T {
     start
 }
 
-fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
+pub(super) fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
     // SAFETY: on the CPU a buffer is host memory of this length, and any bits are a `T`. Callers
     // of `write` answer for its not changing.
     unsafe { std::slice::from_raw_parts(start(buffer), buffer.len()) }

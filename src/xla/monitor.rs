@@ -1,53 +1,132 @@
-//! The two handlers that let a compiled simulation call a monitor at every step for next to nothing.
+//! The handlers through which a compiled simulation reaches a monitor.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::{PoisonError, RwLock};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use super::frame::{Element, Frame, serve};
+use super::cpu::read;
+use super::frame::{Buffer, Element, Frame, serve};
 use super::sys::{XLA_FFI_CallFrame, XLA_FFI_Error};
-use crate::Result;
 use crate::error::ensure;
+use crate::monitor::{ConnectionMonitor, Weights};
+use crate::{Dtype, Error, Index, Result, Weight, bf16, f16};
 
-/// For each monitor's key, the times at which it wants no weights.
-static IDLE: RwLock<BTreeMap<usize, Range<i64>>> = RwLock::new(BTreeMap::new());
+/// A monitor of any weight and index type.
+pub(crate) enum Typed {
+    Single(ConnectionMonitor<f32, i32>),
+    SingleWide(ConnectionMonitor<f32, i64>),
+    Double(ConnectionMonitor<f64, i32>),
+    DoubleWide(ConnectionMonitor<f64, i64>),
+}
 
-/// Tells compiled code when a monitor wants no weights. With `None` it is called at all times.
-pub(crate) fn set_idle(key: usize, times: Option<Range<i64>>) {
-    let mut idle = IDLE.write().unwrap_or_else(PoisonError::into_inner);
-    match times {
-        Some(times) => idle.insert(key, times),
-        None => idle.remove(&key),
+/// Evaluates `$body` with `$monitor` bound to the monitor in a [`Typed`].
+macro_rules! typed {
+    ($typed:expr, $monitor:ident => $body:expr) => {
+        match $typed {
+            Typed::Single($monitor) => $body,
+            Typed::SingleWide($monitor) => $body,
+            Typed::Double($monitor) => $body,
+            Typed::DoubleWide($monitor) => $body,
+        }
     };
 }
+pub(crate) use typed;
 
-/// Whether the monitor wants the weights at `time_ms`.
-pub(crate) fn is_due(key: usize, time_ms: i64) -> bool {
-    let idle = IDLE.read().unwrap_or_else(PoisonError::into_inner);
-    !idle.get(&key).is_some_and(|times| times.contains(&time_ms))
+/// A monitor that its owner and compiled code take turns in using.
+pub(crate) struct Shared {
+    pub(crate) monitor: Typed,
+    /// What made a handler fail. XLA passes on only its text.
+    pub(crate) failure: Option<Error>,
 }
 
-/// `due(time_ms; key) -> bool`, on the CPU.
-pub(crate) unsafe extern "C" fn due(frame: *mut XLA_FFI_CallFrame) -> *mut XLA_FFI_Error {
+impl Shared {
+    /// The times at which the monitor wants no weights.
+    pub(crate) fn idle_times(&self) -> Range<i64> {
+        typed!(&self.monitor, m => m.idle_times())
+    }
+}
+
+static MONITORS: Mutex<(usize, BTreeMap<usize, Weak<Mutex<Shared>>>)> =
+    Mutex::new((0, BTreeMap::new()));
+
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Shares a monitor, and gives the key by which compiled code finds it for as long as it lives.
+pub(crate) fn share(monitor: Typed) -> (usize, Arc<Mutex<Shared>>) {
+    let shared = Arc::new(Mutex::new(Shared { monitor, failure: None }));
+    let (last_key, monitors) = &mut *lock(&MONITORS);
+    *last_key += 1;
+    monitors.retain(|_, monitor| monitor.strong_count() > 0);
+    monitors.insert(*last_key, Arc::downgrade(&shared));
+    (*last_key, shared)
+}
+
+/// The whole milliseconds that `time` has reached. A microsecond is allowed for, because
+/// `step * dt` often falls just short.
+pub(crate) fn milliseconds(name: &str, time: f64) -> Result<i64> {
+    ensure!(time.abs() < 2f64.powi(53), "{name} is {time}, expected a finite time below 2**53 ms");
+    Ok((time + 1e-3).floor() as i64)
+}
+
+/// `record(time_ms, earlier, data[, indices, indptr]; key, compressed)` on the CPU, whose results
+/// alias the arrays that may be changed in place later. `earlier` only orders the call.
+pub(crate) unsafe extern "C" fn record(frame: *mut XLA_FFI_CallFrame) -> *mut XLA_FFI_Error {
     let run = |frame: Frame<'_>| -> Result<()> {
-        let (time, answer) = (frame.operand(0)?, frame.result(0)?);
-        ensure!(
-            matches!((time.element, answer.element), (Element::I32 | Element::I64, Element::Bool))
-                && (time.len(), answer.len()) == (1, 1),
-            "due takes one integer and gives one bool"
-        );
-        // SAFETY: each buffer holds one element of the type just checked, in the host's memory.
-        unsafe {
-            let time_ms = match time.element {
-                Element::I32 => time.data.cast::<i32>().read().into(),
-                _ => time.data.cast::<i64>().read(),
-            };
-            answer.data.cast::<bool>().write(is_due(frame.number("key")?, time_ms));
-        }
-        Ok(())
+        let shared = lock(&MONITORS).1.get(&frame.number("key")?).and_then(Weak::upgrade);
+        let shared = shared.ok_or_else(|| Error::Invalid("the monitor is gone".into()))?;
+        let Shared { monitor, failure } = &mut *lock(&shared);
+        show(monitor, frame).map_err(|error| Error::Invalid(failure.insert(error).to_string()))
     };
     // SAFETY: only XLA calls a handler.
     unsafe { serve(frame, 0, run) }
+}
+
+fn show(monitor: &mut Typed, frame: Frame<'_>) -> Result<()> {
+    use Dtype::*;
+    use Element::Float;
+    use Typed::*;
+
+    match (monitor, frame.operand(2)?.element) {
+        (Single(m), Float(F32)) => show_as::<f32, _>(m, frame),
+        (Single(m), Float(F16)) => show_as::<f16, _>(m, frame),
+        (Single(m), Float(Bf16)) => show_as::<bf16, _>(m, frame),
+        (SingleWide(m), Float(F32)) => show_as::<f32, _>(m, frame),
+        (SingleWide(m), Float(F16)) => show_as::<f16, _>(m, frame),
+        (SingleWide(m), Float(Bf16)) => show_as::<bf16, _>(m, frame),
+        (Double(m), Float(F64)) => show_as::<f64, _>(m, frame),
+        (DoubleWide(m), Float(F64)) => show_as::<f64, _>(m, frame),
+        (_, other) => {
+            Err(Error::Invalid(format!("the monitor takes no weights of type {other:?}")))
+        }
+    }
+}
+
+fn show_as<W: Weight, I: Index>(
+    monitor: &mut ConnectionMonitor<W::Sum, I>,
+    frame: Frame<'_>,
+) -> Result<()> {
+    let (shape, data) = (monitor.connection().shape(), read::<W>(frame.operand(2)?));
+    let time_ms = milliseconds("time_ms", time(frame.operand(0)?)?)?;
+    if !frame.flag("compressed")? {
+        return monitor.record(time_ms, Weights::dense(shape, data));
+    }
+    let (indices, indptr) = (frame.operand(3)?, frame.operand(4)?);
+    let index = if size_of::<I>() == 4 { Element::I32 } else { Element::I64 };
+    ensure!(indices.element == index && indptr.element == index, "the indices must be {index:?}");
+    monitor.record(time_ms, Weights::csr(shape, read(indptr), read(indices), data))
+}
+
+fn time(buffer: Buffer<'_>) -> Result<f64> {
+    ensure!(buffer.len() == 1, "the time must be one number");
+    match buffer.element {
+        Element::I32 => Ok(read::<i32>(buffer)[0].into()),
+        Element::I64 => Ok(read::<i64>(buffer)[0] as f64),
+        Element::Float(Dtype::F32) => Ok(read::<f32>(buffer)[0].into()),
+        Element::Float(Dtype::F64) => Ok(read::<f64>(buffer)[0]),
+        other => Err(Error::Invalid(format!("the time cannot be {other:?}"))),
+    }
 }
 
 /// `after(array, others…) -> array`, aliased, on any device. It does nothing, but XLA must run it

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+
 import spikemat as sm
 from monitor.forms import read_dat, with_nan
 

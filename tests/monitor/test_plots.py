@@ -5,8 +5,9 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import spikemat as sm
 from PIL import Image
+
+import spikemat as sm
 from spikemat import plot
 from spikemat._monitor import command
 

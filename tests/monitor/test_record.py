@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+
 import spikemat as sm
 from monitor.forms import with_nan
 
@@ -106,19 +107,37 @@ def test_nothing_is_copied_between_snapshots(kind, order):
     assert program.memory_analysis().temp_size_in_bytes < w.data.nbytes / 2
 
 
-def test_the_host_is_called_only_for_snapshots(matrix, monkeypatch):
-    monitor, calls = sm.ConnectionMonitor(matrix), []
-    observe = monitor._observe
-    monkeypatch.setattr(
-        monitor, "_observe", lambda t, *rest: observe(calls.append(int(t)) or t, *rest)
-    )
-    jax.block_until_ready(simulation(monitor)(matrix, np.arange(2500)))
-    for time in range(2998, 3003):
-        assert monitor.record(time, matrix) is matrix
-    assert calls == [0, 1000, 2000, 3000]
+def test_weights_are_taken_only_for_snapshots(matrix):
+    monitor = sm.ConnectionMonitor(matrix)
+    simulation(monitor)(matrix.with_data(0.0), np.arange(1, 2500))
+    assert monitor.record(2999, matrix) is matrix
+    assert (monitor.get_max_weight(True), monitor.get_time_ms_current_snapshot()) == (2000, 2000)
+    monitor.record(3001, matrix.with_data(7.0))
+    assert monitor.get_max_weight(True) == 7
 
 
-def test_a_large_matrix(tmp_path):
+def test_other_types_of_weights_and_time(matrix, weights):
+    monitor = sm.ConnectionMonitor(matrix)
+    w = matrix.with_data(2 * matrix.data.astype(jnp.bfloat16))
+    jax.jit(monitor.record)(np.uint8(200), w)
+    np.testing.assert_array_equal(monitor.calc_weight_changes(), weights)
+
+
+def test_the_way_through_the_host(matrix, weights):
+    """A GPU takes it. So do float32 weights for a float64 monitor, which Rust cannot view."""
+    with jax.enable_x64():
+        monitor = sm.ConnectionMonitor(matrix.with_data(np.float64(matrix.data)), interval_s=0.002)
+        run = simulation(monitor).lower(matrix, np.arange(1, 6)).compile()
+        assert "spikemat_after" in run.as_text()
+        run(matrix, np.arange(1, 6))
+        np.testing.assert_array_equal(monitor.take_snapshot(), weights + 4)
+        with pytest.raises(jax.errors.JaxRuntimeError, match="time runs backwards"):
+            jax.block_until_ready(run(matrix, np.arange(5)))
+        with pytest.raises(ValueError, match="time runs backwards"):
+            monitor.close()
+
+
+def test_a_large_matrix():
     w = sm.DenseMatrix(np.zeros((1000, 1000), np.float32))
     with sm.ConnectionMonitor(w, interval_s=0.002) as monitor:
         simulation(monitor)(w, np.arange(1, 6))
@@ -156,7 +175,7 @@ def test_misuse_under_transforms(matrix):
 
 
 @pytest.mark.parametrize(
-    ("time", "message"), [(999, "time runs backwards"), (np.nan, "time_ms is nan")]
+    ("time", "message"), [(999, "time runs backwards"), (np.nan, "time_ms is NaN")]
 )
 def test_a_bad_time_stops_a_scan(matrix, time, message):
     monitor = sm.ConnectionMonitor(matrix)

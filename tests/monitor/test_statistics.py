@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+
 import spikemat as sm
 from monitor.forms import with_nan
 
@@ -157,7 +158,7 @@ def test_bad_observations_change_nothing(matrix, weights):
     monitor.observe(10, matrix)
     for time, w, error, message in [
         (9, matrix.with_data(1.0), ValueError, "time runs backwards: 9 ms comes after 10 ms"),
-        (np.nan, matrix, ValueError, "time_ms is nan"),
+        (np.nan, matrix, ValueError, "time_ms is NaN"),
         ([11], matrix, ValueError, "expected one number"),
         (11, matrix.T, ValueError, "the monitored shape"),
         (11, weights, TypeError, "expected a spikemat matrix"),

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 import scipy.io
+
 import spikemat as sm
 from monitor.forms import HEADER, read_dat, with_nan
 

@@ -4,6 +4,7 @@ import re
 
 import jax
 import numpy as np
+
 import spikemat as sm
 
 

@@ -1,15 +1,15 @@
 """Calling a monitor from compiled code.
 
-Each step asks whether a snapshot is `due`, which on the CPU is a look-up in Rust. Only then does a
-`cond` hand the matrix to Python. Left at that, XLA would copy the weights at every step, lest the
-next in-place update overtake the `cond`; so the weights go on through `after`, which orders them.
-They come in through `after` too, which waits for their earlier readers, and keeps XLA from fusing
-whatever made them once for the `cond` and once more for the rest.
+On one CPU device, `record` is a single call to Rust, which reads XLA's buffers if a snapshot is
+due. Elsewhere each step asks the host, and only if one is due does a `cond` send it the arrays.
+
+XLA would copy the weights at every step, lest the next in-place update overtake the snapshot. So
+they go on through a call that aliases them, and that waits for their earlier readers.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -22,15 +22,13 @@ from .._core import monitor as core
 from .._matrix import host
 from .._ops.ordering import readers
 from . import watched
-from .exchange import SLACK_MS
+from .exchange import Types
 from .watched import Arrays, M
-
-_FLAG = jax.ShapeDtypeStruct((), np.bool_)
 
 
 def _register() -> None:
-    due, after = core.handlers()
-    jax.ffi.register_ffi_target("spikemat_due", due, platform="cpu")
+    record, after = core.handlers()
+    jax.ffi.register_ffi_target("spikemat_record", record, platform="cpu")
     for platform in ("cpu", "CUDA"):
         jax.ffi.register_ffi_target("spikemat_after", after, platform=platform)
 
@@ -38,80 +36,108 @@ def _register() -> None:
 _register()
 
 
+class Link(NamedTuple):
+    """How compiled code reaches a monitor: by `key` in Rust, or by the functions."""
+
+    key: int
+    types: Types
+    blocks: int
+    is_due: Callable[[Any], bool]
+    observe: Callable[[Any, Arrays, int], None]
+
+
 def tracing() -> bool:
     """Whether operations are being staged out, even those on known values."""
     return host.traced(jnp.negative(0))
 
 
-def record(key: int, observe: Callable[[Any, Arrays], None], time: Any, matrix: M, state: int) -> M:
-    """Stages out `observe(time, arrays)` for the times when monitor `key` is due."""
-    # With a flag for each device, the updates of a sharded matrix can wait for it too.
-    undone = np.zeros(watched.block_count(matrix), bool)
+def record(link: Link, time: Any, matrix: M, state: int) -> M:
+    data, rows = watched.arrays(matrix, state)
+    arrays = [data, *reversed(rows or ())]
+    changeable = 2 if watched.is_rewirable(matrix) else 1
+    earlier = sum(map(readers, arrays[1:changeable]), readers(data))
+    time = jnp.asarray(time)
+    if time.dtype not in (np.int32, np.int64, np.float32, np.float64):
+        time = time.astype(float)
+    results = record_p.bind(time, earlier, *arrays, link=link, changeable=changeable)
+    return watched.with_arrays(matrix, state, *results)
 
-    def deliver(time: Any, arrays: Arrays) -> Any:
-        observe(time, arrays)
+
+def _by_host(time: Any, *arrays: Any, link: Link) -> Any:
+    """Shows the arrays to the monitor if it is due, and gives flags that are ready after that."""
+    # With a flag for each device, the updates of a sharded matrix can wait for them too.
+    undone = np.zeros(link.blocks, bool)
+
+    def deliver(time: Any, data: Any, *rows: Any) -> Any:
+        link.observe(time, Arrays(data, (rows[1], rows[0]) if rows else None), link.blocks)
         return ~undone
 
-    matrix = watched.map_changeable(lambda a: after_p.bind(a, readers(a)), matrix, state)
-    time, sent = jax.lax.stop_gradient((jnp.asarray(time), watched.arrays(matrix, state)))
-    due = due_p.bind(_whole(time), key=key)
-    done = jax.lax.cond(due, lambda: io_callback(deliver, undone, time, sent), lambda: undone)
-    return watched.map_changeable(lambda array: after_p.bind(array, done), matrix, state)
+    due = jax.pure_callback(lambda time: np.bool_(link.is_due(time)), np.False_, time)
+    return jax.lax.cond(due, lambda: io_callback(deliver, undone, time, *arrays), lambda: undone)
 
 
-def _whole(time: jax.Array) -> jax.Array:
-    """Whole milliseconds, or -1, which is always due, for a time that the host must judge."""
-    if jnp.issubdtype(time.dtype, jnp.integer):
-        return time.astype(int)
-    whole = jnp.floor(time.astype(float) + SLACK_MS)
-    return jnp.where(jnp.abs(whole) < 2.0**31, whole, -1).astype(int)
+def _lower(platform: str | None, context: Any, *operands: Any, link: Link, changeable: int) -> Any:
+    (time, earlier, *arrays), (time_type, earlier_type, *types) = operands, context.avals_in
+    # XLA would gather a sharded array for a custom call, and make the call on every device.
+    devices = getattr(context.module_context.axis_context, "num_devices", None)
+    alone = devices == 1 and link.blocks == 1
+    fits = (types[0].dtype == np.float64) == link.types.double
+    if alone and platform == "cpu" and fits and all(t.dtype == link.types.index for t in types[1:]):
+        context.module_context.add_keepalive(link)
+        aliases = {2 + k: k for k in range(changeable)}
+        call = jax.ffi.ffi_lowering(
+            "spikemat_record", operand_output_aliases=aliases, has_side_effect=True
+        )
+        return call(context, *operands, key=np.int64(link.key), compressed=len(arrays) > 1)
+
+    flags = jax.core.ShapedArray((link.blocks,), np.bool_)
+    inner = context.replace(avals_in=[time_type, *types], avals_out=[flags])
+    (done,) = mlir.lower_fun(partial(_by_host, link=link), False)(inner, time, *arrays)
+    if not (alone and platform):
+        return arrays[:changeable]
+    after = jax.ffi.ffi_lowering("spikemat_after", operand_output_aliases={0: 0})
+    return [
+        after(
+            context.replace(avals_in=[kind, flags, earlier_type], avals_out=[kind]),
+            array,
+            done,
+            earlier,
+        )[0]
+        for array, kind in zip(arrays[:changeable], types, strict=False)
+    ]
 
 
-def _on_one_device(context: Any) -> bool:
-    return getattr(context.module_context.axis_context, "num_devices", None) == 1
+@cache
+def _effects() -> Any:
+    """Those of `io_callback`, for which JAX has no public name."""
+    return jax.make_jaxpr(lambda: io_callback(lambda: None, None))().effects
 
 
-def _ask_host(context: Any, time: Any, *, key: int) -> Any:
-    def answer(time: Any) -> np.bool_:
-        return np.bool_(core.is_due(key, int(np.asarray(time))))
-
-    return mlir.lower_fun(partial(jax.pure_callback, answer, _FLAG), False)(context, time)
+def _result(_: Any, __: Any, *arrays: Any, link: Link, changeable: int) -> Any:
+    return arrays[:changeable], _effects()
 
 
-def _ask_rust(context: Any, time: Any, *, key: int) -> Any:
-    # Several devices must not ask each for itself: a snapshot in between would make them disagree.
-    if not _on_one_device(context):
-        return _ask_host(context, time, key=key)
-    return jax.ffi.ffi_lowering("spikemat_due")(context, time, key=np.int64(key))
+def _evaluate(*operands: Any, **parameters: Any) -> Any:
+    with jax.disable_jit(False):
+        return _compiled(*operands, **parameters)
 
 
-def _pass_on(context: Any, array: Any, *_: Any) -> Any:
-    return [array]
-
-
-def _order(context: Any, array: Any, *earlier: Any) -> Any:
-    if not _on_one_device(context):  # XLA would gather a sharded array for the call
-        return [array]
-    call = jax.ffi.ffi_lowering("spikemat_after", operand_output_aliases={0: 0})
-    return call(context, array, *earlier)
+def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, link: Link, changeable: int) -> Any:
+    return record_p.bind(*values, link=link, changeable=changeable), tangents[2 : 2 + changeable]
 
 
 def _refuse_vmap(*_: Any, **__: Any) -> NoReturn:
     raise ValueError("a monitor watches one matrix: call record outside vmap, on one of the batch")
 
 
-due_p = Primitive("spikemat_due")
-due_p.def_impl(lambda time, *, key: jnp.bool_(core.is_due(key, int(time))))
-due_p.def_abstract_eval(lambda time, *, key: time.update(dtype=_FLAG.dtype, weak_type=False))
-mlir.register_lowering(due_p, _ask_host)
-mlir.register_lowering(due_p, _ask_rust, "cpu")
-
-after_p = Primitive("spikemat_after")
-after_p.def_impl(lambda array, *_: array)
-after_p.def_abstract_eval(lambda array, *_: array)
-mlir.register_lowering(after_p, _pass_on)
-mlir.register_lowering(after_p, _order, "cpu")
-mlir.register_lowering(after_p, _order, "cuda")
-ad.primitive_jvps[after_p] = lambda values, tangents: (after_p.bind(*values), tangents[0])
-
-batching.primitive_batchers[due_p] = batching.primitive_batchers[after_p] = _refuse_vmap
+# record(time, earlier, data[, indices, indptr]) gives back the first `changeable` arrays.
+record_p = Primitive("spikemat_record")
+record_p.multiple_results = True
+_compiled = jax.jit(record_p.bind, static_argnames=("link", "changeable"))
+record_p.def_impl(_evaluate)
+record_p.def_effectful_abstract_eval(_result)
+for _platform in (None, "cpu", "cuda"):
+    # Not cached, so that `readers` sees the `cond` itself.
+    mlir.register_lowering(record_p, partial(_lower, _platform), _platform, cacheable=False)
+ad.primitive_jvps[record_p] = _jvp
+batching.primitive_batchers[record_p] = _refuse_vmap

@@ -1,26 +1,20 @@
 """Passing times and weights to the Rust core, and taking snapshots back."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._core import monitor as core
 from .._matrix import SparseMatrix, host
 from .._matrix.host import HostArray, Shape
 from .watched import Arrays
 
-SLACK_MS = 1e-3
-"""A time this close below a millisecond has reached it: `step * dt` often falls just short."""
-
 
 def milliseconds(name: str, time: Any) -> int:
     """The whole milliseconds that `time` has reached."""
-    value = np.asarray(one_time(name, time)).item()
-    if not abs(value) < 2**53:
-        raise ValueError(f"{name} is {value}, expected a finite time below 2**53 ms")
-    return value if isinstance(value, int) else math.floor(value + SLACK_MS)
+    return core.milliseconds(name, float(np.asarray(one_time(name, time))))
 
 
 def one_time(name: str, time: Any) -> Any:

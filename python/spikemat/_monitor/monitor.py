@@ -6,7 +6,6 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self, overload
 
@@ -112,10 +111,12 @@ class ConnectionMonitor:
         """Waits for compiled code that records, and raises what it made the monitor raise."""
         if self._compiled:
             with suppress(jax.errors.JaxRuntimeError):  # the computation's results raise it too
-                jax.effects_barrier()  # type: ignore[no-untyped-call]
+                jax.effects_barrier()
         failure, self._failure = self._failure, None
         if failure is not None:
             raise failure
+        with self._lock:
+            self._core.raise_failure()
 
     @contextmanager
     def _settled(self) -> Iterator[core.Monitor]:
@@ -145,10 +146,10 @@ class ConnectionMonitor:
         arrays, blocks = self._checked(matrix), watched.block_count(matrix)
         if host.traced(time_ms, matrix) or compiled.tracing():
             self._compiled = True
-            time, deliver = exchange.one_time("time_ms", time_ms), partial(self._deliver, blocks)
-            return compiled.record(self._key, deliver, time, matrix, self._state)
+            link = compiled.Link(self._key, self._types, blocks, self._is_due, self._deliver)
+            return compiled.record(link, exchange.one_time("time_ms", time_ms), matrix, self._state)
         self._wait()
-        if core.is_due(self._key, exchange.milliseconds("time_ms", time_ms)):
+        if self._is_due(time_ms):
             self._observe(time_ms, arrays, blocks)
         return matrix
 
@@ -168,7 +169,15 @@ class ConnectionMonitor:
         with self._lock:
             self._core.observe(time, matrix)
 
-    def _deliver(self, blocks: int, time_ms: Any, arrays: Arrays) -> None:
+    def _is_due(self, time_ms: Any) -> bool:
+        try:
+            time = exchange.milliseconds("time_ms", time_ms)
+        except ValueError:
+            return True  # for `_observe` to refuse
+        with self._lock:
+            return self._core.is_due(time)
+
+    def _deliver(self, time_ms: Any, arrays: Arrays, blocks: int) -> None:
         try:
             self._observe(time_ms, arrays, blocks)
         except Exception as error:

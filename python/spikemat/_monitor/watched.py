@@ -1,7 +1,6 @@
 """The arrays of a matrix that a snapshot needs, whatever its class, sharded or not."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -61,13 +60,18 @@ def on_host(given: Arrays, count: int, columns: int) -> Arrays:
     return Arrays(data[block, slot], (starts, indices[block, slot] + block * -(-columns // count)))
 
 
-def map_changeable(function: Callable[[jax.Array], jax.Array], matrix: M, state: int) -> M:
-    """Applies `function` to those of the `arrays` that may be changed in place."""
+def is_rewirable(matrix: AnyMatrix) -> bool:
+    stack = matrix._stack if isinstance(matrix, ShardedMatrix) else matrix
+    return isinstance(stack._layout, Slotted)
+
+
+def with_arrays(matrix: M, state: int, data: jax.Array, indices: jax.Array | None = None) -> M:
+    """A copy of `matrix` with the same values in other arrays."""
     result: Any = copy.copy(matrix)
     if isinstance(matrix, ShardedMatrix):
-        result._stack = map_changeable(function, matrix._stack, state)
+        result._stack = with_arrays(matrix._stack, state, data, indices)
     else:
-        result._rebind(state, function(result._state(state)))
-        if isinstance(result._layout, Slotted):
-            result._layout = replace(result._layout, indices=function(result._layout.indices))
+        result._rebind(state, data)
+        if indices is not None:
+            result._layout = replace(result._layout, indices=indices)
     return result  # type: ignore[no-any-return]

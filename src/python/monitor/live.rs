@@ -1,7 +1,7 @@
 //! The monitor, for any weight and index type. Python takes turns in calling it.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -9,27 +9,8 @@ use pyo3::prelude::*;
 use super::{ConnectionTuple, Given, from_tuple, give_csr, to_tuple};
 use crate::monitor::{ConnectionMonitor, IfExists, Options, Weights, check_fits, neuron_id};
 use crate::python::array::{Bytes, borrow, give};
-use crate::xla::monitor::set_idle;
+use crate::xla::monitor::{Shared, Typed, lock, share, typed};
 use crate::{Index, Real};
-
-enum Typed {
-    Single(ConnectionMonitor<f32, i32>),
-    SingleWide(ConnectionMonitor<f32, i64>),
-    Double(ConnectionMonitor<f64, i32>),
-    DoubleWide(ConnectionMonitor<f64, i64>),
-}
-
-/// Evaluates `$body` with `$monitor` bound to the monitor in a [`Typed`].
-macro_rules! typed {
-    ($typed:expr, $monitor:ident => $body:expr) => {
-        match $typed {
-            Typed::Single($monitor) => $body,
-            Typed::SingleWide($monitor) => $body,
-            Typed::Double($monitor) => $body,
-            Typed::DoubleWide($monitor) => $body,
-        }
-    };
-}
 
 /// A matrix's shape, the bytes of its `data`, and unless it is dense those of `indptr` and `indices`.
 type Matrix<'py> = ((usize, usize), Bytes<'py>, Option<[Bytes<'py>; 2]>);
@@ -81,25 +62,12 @@ fn export<'py, W: Real, I: Index>(
     Ok(vec![give(py, py.detach(|| snapshot.to_dense())?.into_raw_vec_and_offset().0)?])
 }
 
-#[pyclass]
+#[pyclass(frozen)]
 pub struct Monitor {
-    typed: Typed,
-    /// By which compiled code asks whether a snapshot is due.
+    shared: Arc<Mutex<Shared>>,
+    /// By which compiled code finds it.
     #[pyo3(get)]
     key: usize,
-}
-
-impl Monitor {
-    /// Tells compiled code when the next snapshot is due.
-    fn publish(&self) {
-        set_idle(self.key, Some(typed!(&self.typed, m => m.idle_times())));
-    }
-}
-
-impl Drop for Monitor {
-    fn drop(&mut self) {
-        set_idle(self.key, None);
-    }
 }
 
 #[pymethods]
@@ -114,7 +82,6 @@ impl Monitor {
         interval_s: f64,
         start_ms: Option<i64>,
     ) -> PyResult<Self> {
-        static KEYS: AtomicUsize = AtomicUsize::new(0);
         let mut options = Options::new().connection(from_tuple(connection)).interval_s(interval_s);
         if let Some(start_ms) = start_ms {
             options = options.start_ms(start_ms);
@@ -137,50 +104,57 @@ impl Monitor {
             (true, false) => Typed::Double(start(py, &matrix, options)?),
             (true, true) => Typed::DoubleWide(start(py, &matrix, options)?),
         };
-        Ok(Self { typed, key: KEYS.fetch_add(1, Ordering::Relaxed) })
+        let (key, shared) = share(typed);
+        Ok(Self { shared, key })
     }
 
     fn connection(&self) -> ConnectionTuple {
-        to_tuple(typed!(&self.typed, m => m.connection()))
+        typed!(&lock(&self.shared).monitor, m => to_tuple(m.connection()))
     }
 
     fn path(&self) -> Option<PathBuf> {
-        typed!(&self.typed, m => m.path()).map(PathBuf::from)
+        typed!(&lock(&self.shared).monitor, m => m.path().map(PathBuf::from))
     }
 
-    fn discarded(&self) -> Option<&str> {
-        typed!(&self.typed, m => m.discarded())
+    fn discarded(&self) -> Option<String> {
+        typed!(&lock(&self.shared).monitor, m => m.discarded().map(String::from))
     }
 
-    fn observe(&mut self, py: Python<'_>, time_ms: i64, matrix: Matrix<'_>) -> PyResult<()> {
-        let observed = typed!(&mut self.typed, m => observe(py, m, time_ms, &matrix));
-        self.publish();
-        observed
+    fn observe(&self, py: Python<'_>, time_ms: i64, matrix: Matrix<'_>) -> PyResult<()> {
+        typed!(&mut lock(&self.shared).monitor, m => observe(py, m, time_ms, &matrix))
     }
 
-    fn set_interval(&mut self, interval_s: f64) -> PyResult<()> {
-        typed!(&mut self.typed, m => m.set_update_time_interval_sec(interval_s))?;
-        self.publish();
-        Ok(())
+    fn is_due(&self, time_ms: i64) -> bool {
+        !lock(&self.shared).idle_times().contains(&time_ms)
     }
 
-    fn close(&mut self, py: Python<'_>) -> PyResult<()> {
-        set_idle(self.key, None);
-        Ok(py.detach(|| typed!(&mut self.typed, m => m.close()))?)
+    /// Raises, once, what made a handler fail.
+    fn raise_failure(&self) -> PyResult<()> {
+        lock(&self.shared).failure.take().map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    fn set_interval(&self, interval_s: f64) -> PyResult<()> {
+        Ok(
+            typed!(&mut lock(&self.shared).monitor, m => m.set_update_time_interval_sec(interval_s))?,
+        )
+    }
+
+    fn close(&self, py: Python<'_>) -> PyResult<()> {
+        Ok(py.detach(|| typed!(&mut lock(&self.shared).monitor, m => m.close()))?)
     }
 
     fn export<'py>(
-        &mut self,
+        &self,
         py: Python<'py>,
         changes: bool,
         sparse: bool,
     ) -> PyResult<Vec<Given<'py>>> {
-        typed!(&mut self.typed, m => export(py, m, changes, sparse))
+        typed!(&mut lock(&self.shared).monitor, m => export(py, m, changes, sparse))
     }
 
     /// The times of the current and the last snapshot, and their difference.
     fn stamps(&self) -> [i64; 3] {
-        typed!(&self.typed, m => [
+        typed!(&lock(&self.shared).monitor, m => [
             m.get_time_ms_current_snapshot(),
             m.get_time_ms_last_snapshot(),
             m.get_time_ms_since_last_snapshot(),
@@ -188,52 +162,52 @@ impl Monitor {
     }
 
     fn synapses(&self) -> usize {
-        typed!(&self.typed, m => m.get_num_synapses())
+        typed!(&lock(&self.shared).monitor, m => m.get_num_synapses())
     }
 
     fn fan_in(&self, id: i64) -> PyResult<usize> {
-        Ok(typed!(&self.typed, m => m.get_fan_in(neuron_id(id)?))?)
+        Ok(typed!(&lock(&self.shared).monitor, m => m.get_fan_in(neuron_id(id)?))?)
     }
 
     fn fan_out(&self, id: i64) -> PyResult<usize> {
-        Ok(typed!(&self.typed, m => m.get_fan_out(neuron_id(id)?))?)
+        Ok(typed!(&lock(&self.shared).monitor, m => m.get_fan_out(neuron_id(id)?))?)
     }
 
-    fn min_weight(&mut self, current: bool) -> f64 {
-        typed!(&mut self.typed, m => m.get_min_weight(current))
+    fn min_weight(&self, current: bool) -> f64 {
+        typed!(&mut lock(&self.shared).monitor, m => m.get_min_weight(current))
     }
 
-    fn max_weight(&mut self, current: bool) -> f64 {
-        typed!(&mut self.typed, m => m.get_max_weight(current))
+    fn max_weight(&self, current: bool) -> f64 {
+        typed!(&mut lock(&self.shared).monitor, m => m.get_max_weight(current))
     }
 
-    fn total_change(&mut self) -> f64 {
-        typed!(&mut self.typed, m => m.get_total_abs_weight_change())
+    fn total_change(&self) -> f64 {
+        typed!(&mut lock(&self.shared).monitor, m => m.get_total_abs_weight_change())
     }
 
-    fn num_changed(&mut self, least: f64) -> PyResult<usize> {
-        Ok(typed!(&mut self.typed, m => m.get_num_weights_changed(least))?)
+    fn num_changed(&self, least: f64) -> PyResult<usize> {
+        Ok(typed!(&mut lock(&self.shared).monitor, m => m.get_num_weights_changed(least))?)
     }
 
-    fn num_in_range(&mut self, min: f64, max: f64) -> PyResult<usize> {
-        Ok(typed!(&mut self.typed, m => m.get_num_weights_in_range(min, max))?)
+    fn num_in_range(&self, min: f64, max: f64) -> PyResult<usize> {
+        Ok(typed!(&mut lock(&self.shared).monitor, m => m.get_num_weights_in_range(min, max))?)
     }
 
-    fn num_with_value(&mut self, value: f64) -> PyResult<usize> {
-        Ok(typed!(&mut self.typed, m => m.get_num_weights_with_value(value))?)
+    fn num_with_value(&self, value: f64) -> PyResult<usize> {
+        Ok(typed!(&mut lock(&self.shared).monitor, m => m.get_num_weights_with_value(value))?)
     }
 
     /// `count` in percent of the synapses of the current snapshot.
     fn percent(&self, count: usize) -> f64 {
-        typed!(&self.typed, m => m.percent(count))
+        typed!(&lock(&self.shared).monitor, m => m.percent(count))
     }
 
-    fn format(&mut self) -> PyResult<String> {
-        Ok(typed!(&mut self.typed, m => m.format())?)
+    fn format(&self) -> PyResult<String> {
+        Ok(typed!(&mut lock(&self.shared).monitor, m => m.format())?)
     }
 
-    fn format_sparse(&mut self, id: Option<i64>, most: usize, per_line: usize) -> PyResult<String> {
+    fn format_sparse(&self, id: Option<i64>, most: usize, per_line: usize) -> PyResult<String> {
         let id = id.map(neuron_id).transpose()?;
-        Ok(typed!(&mut self.typed, m => m.format_sparse(id, most, per_line))?)
+        Ok(typed!(&mut lock(&self.shared).monitor, m => m.format_sparse(id, most, per_line))?)
     }
 }

@@ -30,20 +30,20 @@ fn to_tuple(connection: &Connection) -> ConnectionTuple {
     (id, pre, post, plastic, weight_range)
 }
 
-/// The handlers `due` and `after`.
+/// The handlers `record` and `after`.
 #[pyfunction]
 fn handlers(py: Python<'_>) -> PyResult<[Bound<'_, PyCapsule>; 2]> {
-    Ok([capsule(py, xla::monitor::due)?, capsule(py, xla::monitor::after)?])
+    Ok([capsule(py, xla::monitor::record)?, capsule(py, xla::monitor::after)?])
 }
 
 #[pyfunction]
-fn is_due(key: usize, time_ms: i64) -> bool {
-    xla::monitor::is_due(key, time_ms)
+fn milliseconds(name: &str, time: f64) -> PyResult<i64> {
+    Ok(xla::monitor::milliseconds(name, time)?)
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<live::Monitor>()?;
     module.add_class::<recording::Recording>()?;
     module.add_function(wrap_pyfunction!(handlers, module)?)?;
-    module.add_function(wrap_pyfunction!(is_due, module)?)
+    module.add_function(wrap_pyfunction!(milliseconds, module)?)
 }
