@@ -1,5 +1,6 @@
 """What monitoring costs: time in the plasticity example, and memory for a large connection."""
 
+import gc
 import multiprocessing
 import resource
 import runpy
@@ -17,25 +18,25 @@ import numpy as np
 import spikemat as sm
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "inhibitory_plasticity.py"
-NEURONS, ROUNDS, TARGET_PERCENT = 10_000, 60, 5
+NEURONS, ROUNDS, TARGET_PERCENT = 10_000, 40, 5
 SIZE, FAN_IN, SECONDS, TARGET_MB = 100_000, 100, 5, 500
 
 
-def slowdown(path: Path) -> str:
-    """Runs each 100 ms with and without a monitor, in turns short enough to share the noise."""
+def slowdown(path: Path, call_ms: int) -> str:
+    """Makes each call with and without a monitor, in turns, so that both share the noise."""
     example = runpy.run_path(str(EXAMPLE))
     network, state = example["build"](NEURONS)
-    seconds = np.zeros((2, ROUNDS + 1))
+    seconds, calls = np.zeros((2, ROUNDS + 1)), 1000 // call_ms
     with sm.ConnectionMonitor(state.plastic, path) as monitor:
-        advance = example["simulator"](None, 100), example["simulator"](monitor, 100)
-        for chunk in range(10 * (ROUNDS + 1)):
-            if chunk % 10 == 0:
+        advance = example["simulator"](None, call_ms), example["simulator"](monitor, call_ms)
+        for chunk in range(calls * (ROUNDS + 1)):
+            if chunk % calls == 0:
                 last_due = state.plastic.data
             results = {}
-            for k in (0, 1) if (chunk + chunk // 10) % 2 else (1, 0):
+            for k in (0, 1) if (chunk % calls + chunk // calls) % 2 else (1, 0):
                 start = time.perf_counter()
                 results[k] = jax.block_until_ready(advance[k](network, state))[0]
-                seconds[k, chunk // 10] += time.perf_counter() - start
+                seconds[k, chunk // calls] += time.perf_counter() - start
             assert np.array_equal(results[0].plastic.data, results[1].plastic.data)
             state = results[1]
     snapshots = sm.read_snapshots(path)
@@ -45,7 +46,8 @@ def slowdown(path: Path) -> str:
     plain, recorded = seconds[:, 1:]  # the first second compiles
     extra = 100 * (recorded - plain) / plain.mean()
     return (
-        f"| Recording the plasticity example ({plain.mean():.2f} s) once a simulated second "
+        f"| Recording the plasticity example ({plain.mean():.2f} s) once a simulated second, "
+        f"with {call_ms} ms in each compiled call "
         f"| {extra.mean():+.1f}% (standard error {extra.std(ddof=1) / ROUNDS**0.5:.1f}%) "
         f"| under {TARGET_PERCENT}% |"
     )
@@ -61,6 +63,7 @@ def memory(path: Path | None) -> tuple[float, float]:
     w = sm.MatrixBuilder((SIZE, SIZE)).connect_random(in_degree=FAN_IN, weight=0.5, seed=0)
     w = w.build(column_access=False)
     w = jax.block_until_ready(jax.tree.map(jnp.copy, w))  # JAX can donate only its own arrays
+    gc.collect()
     monitor = sm.ConnectionMonitor(w, path) if path else None
     fired, trace = np.arange(SIZE) % 10 == 0, np.full(SIZE, 0.25, np.float32)
     touched = int(np.diff(w.indptr)[fired].sum())
@@ -93,7 +96,8 @@ def main() -> None:
         spawn = multiprocessing.get_context("spawn")
         with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
             plain, watched = pool.map(memory, [None, Path(folder, "large")])
-        print(slowdown(Path(folder, "example")))
+        for call_ms in (100, 500):
+            print(slowdown(Path(folder, str(call_ms)), call_ms))
     size = f"{SIZE:,} × {SIZE:,} with {SIZE * FAN_IN:,} synapses and no column index"
     print(
         f"| Peak of a process that monitors {size}, with Python, JAX and the matrix "
