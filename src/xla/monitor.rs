@@ -46,8 +46,10 @@ impl Shared {
     }
 }
 
-static MONITORS: Mutex<(usize, BTreeMap<usize, Weak<Mutex<Shared>>>)> =
-    Mutex::new((0, BTreeMap::new()));
+type ByKey = BTreeMap<usize, Weak<Mutex<Shared>>>;
+
+/// The last key that was given out, and the monitors.
+static MONITORS: Mutex<(usize, ByKey)> = Mutex::new((0, BTreeMap::new()));
 
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

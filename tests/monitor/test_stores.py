@@ -234,6 +234,9 @@ def test_a_bad_folder(tmp_path):
     with pytest.raises(FileNotFoundError):
         sm.read_snapshots(tmp_path / "absent")
     header = shutil.copytree(FIXTURE, tmp_path / "w") / "recording.json"
+    header.write_bytes((FIXTURE / header.name).read_bytes().replace(b'"in"', b'"caf\xe9"'))
+    with pytest.raises(ValueError, match="not UTF-8"):
+        sm.read_snapshots(header.parent)
     header.write_text(json.dumps({"format": "spikemat-recording", "version": 2}))
     with pytest.raises(ValueError, match="version is 2, newer than 1: upgrade"):
         sm.read_snapshots(header.parent)

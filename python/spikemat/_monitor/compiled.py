@@ -82,7 +82,12 @@ def _lower(platform: str | None, context: Any, *operands: Any, link: Link, chang
     devices = getattr(context.module_context.axis_context, "num_devices", None)
     alone = devices == 1 and link.blocks == 1
     fits = (types[0].dtype == np.float64) == link.types.double
-    if alone and platform == "cpu" and fits and all(t.dtype == link.types.index for t in types[1:]):
+    if (
+        alone
+        and platform == "cpu"
+        and fits
+        and all(t.dtype == link.types.integer for t in types[1:])
+    ):
         context.module_context.add_keepalive(link)
         aliases = {2 + k: k for k in range(changeable)}
         call = jax.ffi.ffi_lowering(

@@ -35,7 +35,7 @@ class Types(NamedTuple):
         return np.dtype(np.float64 if self.double else np.float32)
 
     @property
-    def index(self) -> np.dtype[Any]:
+    def integer(self) -> np.dtype[Any]:
         return np.dtype(np.int64 if self.wide else np.int32)
 
     @classmethod
@@ -49,10 +49,10 @@ class Types(NamedTuple):
         data, rows = arrays
         if data.dtype.itemsize > self.weight.itemsize:
             raise ValueError(f"the weights are {data.dtype}, but the monitor holds {self.weight}")
-        structure = None if rows is None else [host.raw(array, self.index) for array in rows]
+        structure = None if rows is None else [host.raw(array, self.integer) for array in rows]
         return shape, host.raw(data, self.weight), structure
 
     def decode(self, shape: Shape, arrays: Sequence[HostArray]) -> SparseMatrix:
         indptr, indices, data = arrays
-        csr = indptr.view(self.index), indices.view(self.index), data.view(self.weight)
+        csr = indptr.view(self.integer), indices.view(self.integer), data.view(self.weight)
         return SparseMatrix._from_canonical(shape, *csr, column_access=False)

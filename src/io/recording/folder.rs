@@ -186,7 +186,10 @@ fn renumber<J: Index, I: Index>(stored: Vec<J>) -> Option<Vec<I>> {
 
 fn read_header(path: &Path) -> Result<Connection> {
     let bytes = fs::read(path).map_err(Error::io(path))?;
-    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
+    let (text, _, undecodable) = encoding_rs::UTF_8.decode(&bytes);
+    if undecodable {
+        return Err(malformed(path, "it is not UTF-8 text: save it as that"));
+    }
     let damaged = |error| malformed(path, error);
     let Stamp { format, version } = serde_json::from_str(&text).map_err(damaged)?;
     if format != FORMAT {
