@@ -1,6 +1,6 @@
 //! Choosing a traversal from the activity, by estimating what each would cost.
 //!
-//! The figures are rough cycles, fitted to the benchmark's sweep. They depend on nothing but the
+//! The figures are rough cycles, fitted to timings of every plan on Zen 4. They depend on nothing but the
 //! operand and the sizes, so the same input is always summed in the same order.
 
 use super::activity::count;
@@ -32,10 +32,13 @@ pub(super) enum Task {
 
 /// Testing one entry's input.
 const PROBE: f64 = 1.2;
+/// Collecting an entry that passed that test, and finding its output.
+const HIT: f64 = 7.0;
 /// Starting on an active input's group.
 const GROUP: f64 = 30.0;
-/// What a group costs on top of that if the matrix has more entries than `CACHED`.
+/// Waiting for that group, if it is not in a cache.
 const MISS: f64 = 400.0;
+/// The most entries that stay in a cache.
 const CACHED: f64 = 2e6;
 
 /// Every plan that could serve. There is none for a dense matrix.
@@ -69,11 +72,18 @@ pub(super) fn candidates<'a, W: Weight, I: Copy>(
             let cycles = match route {
                 Route::Push(_) => active * (group + degree * visit),
                 Route::Indexed(..) => active * (group + degree * (visit + scattered + 2.0)),
-                _ => passes * entries * PROBE + active * degree * (visit + scattered),
+                _ => passes * entries * PROBE + active * degree * (visit + scattered + HIT),
             };
             plans.push(Plan { route, lanes, whole: false, cycles });
             if is_pull {
-                let cycles = passes * entries * (1.7 + 1.2 * vectors);
+                // Each entry looks its input up in a table, which is slower once it outgrows a cache.
+                let near = match (lanes, x.values) {
+                    (false, _) => x.neurons <= 1 << 14,
+                    (true, Some(_)) => x.neurons <= 1 << 13,
+                    (true, None) => true,
+                };
+                let cycles =
+                    passes * entries * (1.7 + 1.2 * vectors) * if near { 1.0 } else { 2.2 };
                 plans.push(Plan { route, lanes, whole: true, cycles });
             }
         }
