@@ -35,7 +35,7 @@ def arrays(matrix: AnyMatrix, state: int) -> Arrays:
 
 
 def block_count(matrix: AnyMatrix) -> int:
-    return matrix._placement.count if isinstance(matrix, ShardedMatrix) else 1
+    return matrix._placement.devices if isinstance(matrix, ShardedMatrix) else 1
 
 
 def on_host(given: Arrays, count: int, columns: int) -> Arrays:
