@@ -1,5 +1,6 @@
 //! The threads that kernels, builders and parsers share.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
@@ -13,6 +14,10 @@ const MOST_THREADS: usize = 4096;
 
 /// How long the caller spins for the workers before it sleeps, which costs about as much.
 const PATIENCE: Duration = Duration::from_micros(200);
+
+/// How long a worker looks for more work before it sleeps. Waking it can cost more than a whole
+/// kernel, above all in a virtual machine, and a simulation's next step is seldom far off.
+const LINGER: Duration = Duration::from_millis(1);
 
 /// The calling thread and a rayon pool of workers.
 ///
@@ -115,6 +120,7 @@ impl Threads {
                 scope.spawn(|_| {
                     job();
                     running.fetch_sub(1, Ordering::Release);
+                    linger();
                 });
             }
             job();
@@ -122,6 +128,21 @@ impl Threads {
             while running.load(Ordering::Acquire) > 0 && start.elapsed() < PATIENCE {
                 std::thread::yield_now();
             }
+        });
+    }
+}
+
+/// Keeps this worker awake for [`LINGER`] after its present job. It gives way to other threads.
+fn linger() {
+    thread_local!(static UNTIL: Cell<Option<Instant>> = const { Cell::new(None) });
+    if UNTIL.replace(Some(Instant::now() + LINGER)).is_none() {
+        rayon::spawn(|| {
+            while UNTIL.get().is_some_and(|until| Instant::now() < until) {
+                if rayon::yield_now() != Some(rayon::Yield::Executed) {
+                    std::thread::yield_now();
+                }
+            }
+            UNTIL.set(None);
         });
     }
 }
