@@ -82,16 +82,29 @@ pub(super) fn count(cpu: Cpu<'_>, bits: &[u64]) -> usize {
 /// Calls `visit` with the number of each set bit in `range`, ascending.
 #[inline(always)]
 pub(super) fn for_each_member(bits: &[u64], range: Range<usize>, mut visit: impl FnMut(usize)) {
-    for (k, &word) in bits.iter().enumerate().take(range.end.div_ceil(64)).skip(range.start / 64) {
-        let mut word = word;
-        while word != 0 {
-            let member = 64 * k + word.trailing_zeros() as usize;
-            word &= word - 1;
-            if range.contains(&member) {
-                visit(member);
+    let words = &bits[..bits.len().min(range.end.div_ceil(64))];
+    for (lot, words) in words.chunks(64).enumerate().skip(range.start / (64 * 64)) {
+        // Finding the words that have members first saves an unpredictable branch on each word.
+        let mut occupied = words.iter().rev().fold(0, |all, &word| all << 1 | u64::from(word != 0));
+        while occupied != 0 {
+            let k = take_lowest(&mut occupied);
+            let mut word = words[k];
+            while word != 0 {
+                let member = 64 * (64 * lot + k) + take_lowest(&mut word);
+                if range.contains(&member) {
+                    visit(member);
+                }
             }
         }
     }
+}
+
+/// Clears the lowest set bit, and returns its number.
+#[inline(always)]
+pub(super) fn take_lowest(bits: &mut u64) -> usize {
+    let lowest = bits.trailing_zeros() as usize;
+    *bits &= bits.wrapping_sub(1);
+    lowest
 }
 
 /// One [`Set`] for each row of `x`, read in the order in which it lies in memory.

@@ -101,7 +101,7 @@ fn add_tile<S: Source<A>, A: Real, I: Index>(
                 cpu.simd,
                 plan.route,
                 tile.active(),
-                entries,
+                entries.into(),
                 &mut Dot::<S, A, _> { isa: $isa, table, y, sums },
             )
         };

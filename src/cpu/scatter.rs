@@ -1,7 +1,5 @@
 //! The product along routes whose outputs come in any order. Each thread has its own sums.
 
-use std::ops::Range;
-
 use ndarray::{ArrayViewMut2, Axis};
 
 use super::copy::copy;
@@ -10,7 +8,7 @@ use super::product::{Accumulate, Job};
 use super::scratch::Scratch;
 use super::simd::{Isa, Portable, WIDTH, vectorized};
 use super::source::{Single, Source, Tile, as_batch};
-use super::walk::{split, walk};
+use super::walk::{Part, split, walk};
 use crate::{Index, Weight};
 
 /// Computes one tile of samples.
@@ -69,15 +67,15 @@ fn sum_tile<S: Source<W::Sum>, W: Weight, I: Index>(
     let overhead = 0.25 * size_of_val(sums) as f64;
     let parts = cpu.parts(plan.cycles).min((plan.cycles / overhead) as usize);
     if parts <= 1 {
-        return sum_entries(job, tile, 0..plan.route.entries(), sums);
+        return sum_entries(job, tile, (0..plan.route.entries()).into(), sums);
     }
-    let ranges = split(plan.route, tile.active(), parts);
+    let parts = split(plan.route, tile.active(), parts);
     let mut others: Vec<Scratch<S::Lanes>> =
-        ranges[1..].iter().map(|_| Scratch::new(sums.len())).collect();
+        parts[1..].iter().map(|_| Scratch::new(sums.len())).collect();
     let mut targets = vec![&mut *sums];
     targets.extend(others.iter_mut().map(|other| &mut **other));
-    cpu.threads.for_each(ranges.into_iter().zip(targets), |(entries, sums)| {
-        sum_entries(job, tile, entries, sums)
+    cpu.threads.for_each(parts.into_iter().zip(targets), |(part, sums)| {
+        sum_entries(job, tile, part, sums)
     });
 
     let sums: &mut [W::Sum] = bytemuck::cast_slice_mut(sums);
@@ -94,7 +92,7 @@ fn sum_tile<S: Source<W::Sum>, W: Weight, I: Index>(
 fn sum_entries<S: Source<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
     tile: &Tile<S>,
-    entries: Range<usize>,
+    part: Part,
     sums: &mut [S::Lanes],
 ) {
     #[inline(always)]
@@ -102,17 +100,17 @@ fn sum_entries<S: Source<W::Sum>, W: Weight, I: Index>(
         isa: impl Isa,
         job: Job<'_, '_, W, I>,
         tile: &Tile<S>,
-        entries: Range<usize>,
+        part: Part,
         sums: &mut [S::Lanes],
     ) {
         let mut visitor =
             Accumulate::<S, W, _> { isa, table: tile.source.table(), weights: job.weights, sums };
-        walk(job.cpu.simd, job.plan.route, tile.active(), entries, &mut visitor);
+        walk(job.cpu.simd, job.plan.route, tile.active(), part, &mut visitor);
     }
     bytemuck::fill_zeroes(sums);
     if const { S::LANES == 1 } {
-        run(Portable, job, tile, entries, sums);
+        run(Portable, job, tile, part, sums);
     } else {
-        vectorized!(job.cpu.simd, |isa| run(isa, job, tile, entries, sums));
+        vectorized!(job.cpu.simd, |isa| run(isa, job, tile, part, sums));
     }
 }

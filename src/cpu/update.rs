@@ -25,7 +25,7 @@ pub(crate) fn update<W: Weight, I: Index>(
     } else if let Some(plan) = plan::choose(cpu, synapses, spikes, Task::PerSynapse) {
         let parts = split(plan.route, active, cpu.parts(2.0 * plan.cycles));
         cpu.threads
-            .for_each(parts, |entries| walk(cpu.simd, plan.route, active, entries, &mut { learn }));
+            .for_each(parts, |part| walk(cpu.simd, plan.route, active, part, &mut { learn }));
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::activity::{Set, for_each_member};
+use super::activity::{Set, for_each_member, take_lowest};
 use super::simd::{Isa, prefetch, vectorized};
 use super::{Groups, Route, Simd};
 use crate::Index;
@@ -48,19 +48,34 @@ const AHEAD: usize = 6;
 /// How many hits to collect before visiting them.
 const HITS: usize = 24;
 
-/// Visits those of `entries` whose input is active.
+/// A share of a walk.
+pub(super) struct Part {
+    entries: Range<usize>,
+    /// The active ones among them, if they have been found already.
+    spans: Option<Vec<Span>>,
+}
+
+impl From<Range<usize>> for Part {
+    fn from(entries: Range<usize>) -> Self {
+        Self { entries, spans: None }
+    }
+}
+
+/// Visits the entries of `part` whose input is active.
 #[inline(always)]
 pub(super) fn walk<I: Index>(
     simd: Simd,
     route: Route<&[I]>,
     active: Active<'_>,
-    entries: Range<usize>,
+    part: Part,
     visitor: &mut impl Visitor,
 ) {
+    let entries = part.entries;
+    let spans = |groups| part.spans.unwrap_or_else(|| spans(groups, active, &entries));
     match route {
-        Route::Push(groups) => push(groups, &spans(groups, active, entries), visitor),
+        Route::Push(groups) => push(groups, &spans(groups), visitor),
         Route::Indexed(groups, positions) => {
-            push_indexed(groups, positions, &spans(groups, active, entries), visitor);
+            push_indexed(groups, positions, &spans(groups), visitor)
         }
         Route::Pull(groups) => {
             let covering = groups.covering(&entries);
@@ -70,30 +85,17 @@ pub(super) fn walk<I: Index>(
     }
 }
 
-/// Splits the entries into `parts` ranges that take about equally long to walk.
-pub(super) fn split<I: Index>(
-    route: Route<&[I]>,
-    active: Active<'_>,
-    parts: usize,
-) -> Vec<Range<usize>> {
+/// Splits a walk into `parts` that take about equally long.
+pub(super) fn split<I: Index>(route: Route<&[I]>, active: Active<'_>, parts: usize) -> Vec<Part> {
     let all = 0..route.entries();
     let (2.., Route::Push(groups) | Route::Indexed(groups, _)) = (parts, route) else {
-        return split_evenly(all.end, parts).collect();
+        return split_evenly(all.end, parts).map(Part::from).collect();
     };
-    // Cut by active synapses, within a row if need be, because networks have hubs.
-    let spans = spans(groups, active, all.clone());
-    let share = spans.iter().map(|span| span.entries.len()).sum::<usize>() / parts + 1;
-    let (mut ranges, mut start, mut passed) = (Vec::with_capacity(parts), 0, 0);
-    for Span { entries, .. } in spans {
-        passed += entries.len();
-        while passed >= share {
-            passed -= share;
-            let end = (entries.end - passed).max(start);
-            ranges.push(std::mem::replace(&mut start, end)..end);
-        }
-    }
-    ranges.push(start..all.end);
-    ranges
+    // Spans are short, so this cuts within a row if need be: networks have hubs.
+    let spans = spans(groups, active, &all);
+    let part =
+        |share: Range<usize>| Part { entries: all.clone(), spans: Some(spans[share].to_vec()) };
+    split_evenly(spans.len(), parts).map(part).collect()
 }
 
 pub(super) fn split_evenly(
@@ -104,22 +106,29 @@ pub(super) fn split_evenly(
 }
 
 /// Consecutive entries of an active input.
+#[derive(Clone)]
 struct Span {
     input: usize,
     entries: Range<usize>,
 }
 
 #[inline(never)]
-fn spans<I: Index>(groups: Groups<&[I]>, active: Active<'_>, within: Range<usize>) -> Vec<Span> {
-    let mut spans = Vec::with_capacity(active.count);
-    for_each_member(active.set, groups.covering(&within), |input| {
+fn spans<I: Index>(groups: Groups<&[I]>, active: Active<'_>, within: &Range<usize>) -> Vec<Span> {
+    // Two passes, so that the first one's mispredicted branches do not wait for `indptr`.
+    let mut inputs = Vec::with_capacity(active.count);
+    for_each_member(active.set, groups.covering(within), |input| {
+        prefetch(groups.indptr, input);
+        inputs.push(input);
+    });
+    let mut spans = Vec::with_capacity(inputs.len());
+    for input in inputs {
         let entries = groups.span(input);
         let (mut start, end) = (entries.start.max(within.start), entries.end.min(within.end));
         while start < end {
             spans.push(Span { input, entries: start..end.min(start + SPAN) });
             start += SPAN;
         }
-    });
+    }
     spans
 }
 
@@ -320,8 +329,7 @@ fn find_hits<I: Index>(
             let end = count + found.count_ones() as usize;
             loop {
                 for hit in &mut hits[count..count + 4] {
-                    *hit = next + found.trailing_zeros() as usize;
-                    found &= found.wrapping_sub(1);
+                    *hit = next + take_lowest(&mut found);
                 }
                 count += 4;
                 if found == 0 {
