@@ -96,7 +96,7 @@ def main() -> None:
         spawn = multiprocessing.get_context("spawn")
         with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
             plain, watched = pool.map(memory, [None, Path(folder, "large")])
-        for call_ms in (100, 500):
+        for call_ms in (500, 100):  # the example makes the longer calls
             print(slowdown(Path(folder, str(call_ms)), call_ms))
     size = f"{SIZE:,} × {SIZE:,} with {SIZE * FAN_IN:,} synapses and no column index"
     print(

@@ -25,7 +25,7 @@ REST, THRESHOLD, INHIBITORY_REVERSAL, DRIVE = -60.0, -50.0, -80.0, 20.0
 EXCITATORY_WEIGHT, INHIBITORY_WEIGHT, FAN_IN = 0.03, 0.1, 200
 TARGET_HZ, TAU_TRACE, LEARNING_RATE, W_MAX = 5.0, 20.0, 0.003, 10.0
 
-CHUNK_MS = 100
+CALL_MS, BIN_MS = 500, 100
 RASTER_NEURONS = 100
 
 
@@ -101,7 +101,7 @@ def step(network: Network, state: State) -> tuple[State, Activity]:
 
 
 def simulator(
-    monitor: sm.ConnectionMonitor | None = None, milliseconds: int = CHUNK_MS
+    monitor: sm.ConnectionMonitor | None = None, milliseconds: int = CALL_MS
 ) -> Callable[[Network, State], tuple[State, Activity]]:
     """A compiled function that advances the network, and shows its weights to `monitor`."""
 
@@ -119,9 +119,9 @@ def simulator(
 
 class Result(NamedTuple):
     rates_hz: np.ndarray
-    """The mean rate of the excitatory neurons in each chunk of time."""
+    """The mean rate of the excitatory neurons in each bin of time."""
     rasters: tuple[np.ndarray, np.ndarray]
-    """Spikes of the first and the last chunk."""
+    """Spikes of the first and the last bin."""
     recording: Path
 
     @property
@@ -137,18 +137,19 @@ def simulate(recording: Path, neurons: int = 10_000, seconds: float = 8.0) -> Re
         state.plastic, recording, interval_s=0.1, weight_range=(0, W_MAX), if_exists="replace"
     ) as monitor:
         advance = simulator(monitor)
-        for _ in trange(max(1, round(seconds * 1000 / CHUNK_MS)), unit="chunk", disable=None):
-            state, activity = advance(network, state)
-            spikes = int(activity.excitatory_spikes.sum())
-            rates.append(spikes / state.plastic.shape[1] * 1000 / CHUNK_MS)
-            rasters[1:] = [np.asarray(activity.raster)]
+        calls, steps = max(1, round(seconds * 1000 / CALL_MS)), round(BIN_MS / DT)
+        for _ in trange(calls, unit="ms", unit_scale=CALL_MS, disable=None):
+            state, activity = jax.block_until_ready(advance(network, state))
+            spikes, raster = map(np.asarray, activity)
+            rates += list(spikes.reshape(-1, steps).sum(1) / state.plastic.shape[1] * 1000 / BIN_MS)
+            rasters = [rasters[0] if rasters else raster[:steps], raster[-steps:]]
         monitor.observe(state.time_ms, state.plastic)
     return Result(np.array(rates), (rasters[0], rasters[-1]), recording)
 
 
 def plot(result: Result, path: Path) -> None:
     figure, axes = plt.subplot_mosaic("RRWW;AABB", figsize=(9, 5), layout="constrained")
-    seconds = (np.arange(len(result.rates_hz)) + 0.5) * CHUNK_MS / 1000
+    seconds = (np.arange(len(result.rates_hz)) + 0.5) * BIN_MS / 1000
     axes["R"].semilogy(seconds, result.rates_hz, label="measured")
     axes["R"].axhline(TARGET_HZ, color="black", linestyle="--", linewidth=1, label="target")
     axes["R"].set(title="Excitatory rate", xlabel="time (s)", ylabel="Hz")
@@ -167,8 +168,8 @@ def plot(result: Result, path: Path) -> None:
     for key, name, raster in zip("AB", ("First", "Last"), result.rasters, strict=True):
         steps, neurons = np.nonzero(raster)
         axes[key].plot(steps * DT, neurons, "k|", markersize=2)
-        axes[key].set(title=f"{name} {CHUNK_MS} ms", xlabel="time (ms)", ylabel="neuron")
-        axes[key].set(xlim=(0, CHUNK_MS), ylim=(-1, RASTER_NEURONS))
+        axes[key].set(title=f"{name} {BIN_MS} ms", xlabel="time (ms)", ylabel="neuron")
+        axes[key].set(xlim=(0, BIN_MS), ylim=(-1, RASTER_NEURONS))
     figure.savefig(path, dpi=100)
     plt.close(figure)
 
