@@ -1,6 +1,5 @@
 """The peak memory of the train workload, and of the same at ten times its neurons."""
 
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,9 +12,10 @@ def measure(name: str, workload: Workload) -> list[str]:
         try:
             if library("prepare", workload) is None:
                 return ["does not fit", ""]
-        except (RuntimeError, EOFError) as error:
-            print(f"  {str(error)[:200]}", file=sys.stderr)
-            return ["fails", ""]
+        except RuntimeError as error:
+            if "MemoryError" not in str(error):
+                raise
+            return ["does not fit", f"{library('memory')[1] / 1e6:,.0f}"]
         return [f"{size / 1e6:,.0f}" for size in library("memory")]
 
 

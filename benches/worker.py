@@ -5,6 +5,7 @@ inherits another's threads or compiled kernels.
 """
 
 import functools
+import os
 import resource
 import sys
 import time
@@ -41,6 +42,9 @@ class Worker:
                 key,
                 types,
             )
+        needed = self.memory()[1]
+        if needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2:
+            raise MemoryError(f"its temporaries take {needed / 1e9:.1f} GB")
         self.run = lambda: jax.block_until_ready(self.compiled(*arguments))
         return self.run()
 
@@ -51,7 +55,11 @@ class Worker:
         if (implementation := implement(self.library, workload.operation, A)) is None:
             return None
         weights, structure, apply = implementation
-        program = workload.program(jnp.asarray(weights, workload.dtype), structure, apply)
+        # BCOO takes a batch as it is, and cannot differentiate its own vmap.
+        vmap = (self.library, workload.operation) != ("jax.experimental.sparse", "push")
+        program = workload.program(
+            jnp.asarray(weights, workload.dtype), structure, apply, vmap=vmap
+        )
         results = jax.tree.leaves(self._load(program, replace(workload, active=0)))
         if workload.train and self.library == "dense":
             results[0] = results[0][A.tocoo().coords]

@@ -43,12 +43,14 @@ class Workload:
         matrix.sum_duplicates()
         return matrix
 
-    def program(self, weights: jax.Array, structure: Any, apply: Callable[..., Any]) -> Program:
+    def program(
+        self, weights: jax.Array, structure: Any, apply: Callable[..., Any], *, vmap: bool
+    ) -> Program:
         """The scan over `apply(weights, structure, spikes)`, or with a trace too for an update."""
         rng = np.random.default_rng(1)
         shape = (self.neurons,) if self.batch is None else (self.batch, self.neurons)
         spikes = np.stack([rng.random(shape, np.float32) < self.active for _ in range(self.steps)])
-        if self.batch is not None:
+        if self.batch is not None and vmap:
             apply = jax.vmap(apply, (None, None, 0))
 
         def transmit(weights: jax.Array, structure: Any, spikes: jax.Array) -> jax.Array:
