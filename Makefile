@@ -38,6 +38,8 @@ test-install: $(WHEEL) ## Install from the wheel, an sdist and a git URL, and ru
 
 lint: lint-rust lint-python ## Run rustfmt, clippy, rustdoc, ruff and mypy
 
+# Nothing is linked, so the fuzz target can do without the minute that libFuzzer takes to build.
+lint-rust: export CUSTOM_LIBFUZZER_PATH = $(CURDIR)/build/libunused.a
 lint-rust: .venv/pyvenv.cfg
 	for crate in . fuzz tests/cuda/driver; do \
 		cargo fmt --manifest-path $$crate/Cargo.toml --check && \
