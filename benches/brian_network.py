@@ -43,6 +43,7 @@ class BrianNetwork:
             synapses.connect(i=block.row, j=block.col)
             synapses.w = block.data
             network.add(synapses)
+        np.seterr(over="ignore")  # Brian's check of the results compares float32 with 1e50
         network.run(seconds * b2.second, namespace={})
         b2.device.build(str(folder), run=False, with_output=False)
 

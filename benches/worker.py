@@ -87,9 +87,13 @@ class Worker:
         return spikes[:1000], np.count_nonzero(spikes)
 
     def time(self) -> float:
-        start = time.perf_counter()
-        self.run()
-        return time.perf_counter() - start
+        """One run's seconds. A short run is repeated, as the last library left the caches cold."""
+        for _ in range(2):
+            start = time.perf_counter()
+            self.run()
+            if (seconds := time.perf_counter() - start) > 0.25:
+                break
+        return seconds
 
     def memory(self) -> tuple[int, int]:
         """The process's peak resident bytes, and those of the program's temporaries."""
