@@ -3,6 +3,7 @@
 import argparse
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from tqdm import tqdm
 from race import ROOT, libraries, measure, table
 from workloads import Workload
 
-NEURONS, SYNAPSES = 4_000, 100
+BASE = Workload("push", neurons=4_000, synapses=100, active=0, steps=0)
 ACTIVITIES = (0.001, 0.01, 0.1, 1.0)
 BATCHES = (1, 3, 17, 64, 256)
 VARIANTS = {
@@ -20,6 +21,7 @@ VARIANTS = {
     "heavy-tailed, f32": {"heavy_tailed": True},
     "uniform, bf16": {"dtype": "bfloat16"},
     "heavy-tailed, bf16": {"heavy_tailed": True, "dtype": "bfloat16"},
+    "1,000 × 250, f32": {"neurons": 1_000, "synapses": 250},
 }
 PANELS = list(itertools.product(VARIANTS, ("push", "pull")))
 PEERS = ("brainevent", "dense")
@@ -31,10 +33,8 @@ def sweep() -> np.ndarray:
     with libraries(*PEERS) as everyone:
         for panel, b, a in tqdm(list(np.ndindex(ratios.shape[:3]))):
             (variant, operation), batch = PANELS[panel], BATCHES[b]
-            steps = max(2, 32 // batch)
-            workload = Workload(
-                operation, NEURONS, SYNAPSES, ACTIVITIES[a], steps, batch, **VARIANTS[variant]
-            )
+            point = {"active": ACTIVITIES[a], "steps": max(2, 128 // batch), "batch": batch}
+            workload = replace(BASE, operation=operation, **point, **VARIANTS[variant])
             times = measure(workload, everyone, rounds=3)
             for k, peer in enumerate(PEERS):
                 best = min(
@@ -45,7 +45,7 @@ def sweep() -> np.ndarray:
 
 
 def plot(ratios: np.ndarray) -> Figure:
-    figure = Figure(figsize=(11, 9), layout="constrained")
+    figure = Figure(figsize=(12, 9), layout="constrained")
     grid = figure.subplots(2 * len(PEERS), len(VARIANTS), sharex=True, sharey="row")
     for (panel, (variant, operation)), (k, peer) in itertools.product(
         enumerate(PANELS), enumerate(PEERS)
@@ -54,15 +54,14 @@ def plot(ratios: np.ndarray) -> Figure:
         for batch, line in zip(BATCHES, ratios[panel, :, :, k], strict=True):
             axes.loglog(100 * np.array(ACTIVITIES), line, ".-", label=f"batch {batch}")
         axes.axhline(1, color="black", linewidth=0.8)
-        axes.set(xlabel="active (%)", ylabel=f"{operation}: {peer} / spikemat")
+        axes.set(xlabel="active (%)", ylabel=f"{peer}, {operation}")
         axes.label_outer()
         grid[0, panel // 2].set_title(variant)
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(BATCHES)
     )
-    figure.suptitle(
-        f"The peer's time over spikemat's, {NEURONS:,} neurons × {SYNAPSES} synapses each"
-    )
+    size = f"{BASE.neurons:,} neurons × {BASE.synapses} synapses each unless noted"
+    figure.suptitle(f"The peer's time over spikemat's, for {size}")
     return figure
 
 

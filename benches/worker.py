@@ -57,9 +57,10 @@ class Worker:
         weights, structure, apply = implementation
         # BCOO takes a batch as it is, and cannot differentiate its own vmap.
         vmap = (self.library, workload.operation) != ("jax.experimental.sparse", "push")
-        program = workload.program(
-            jnp.asarray(weights, workload.dtype), structure, apply, vmap=vmap
-        )
+        # brainevent's CPU kernels have no bfloat16, so it runs those workloads in float32.
+        numba = "brainevent" in self.library and self.platform() == "cpu"
+        weights = jnp.asarray(weights, "float32" if numba else workload.dtype)
+        program = workload.program(weights, structure, apply, vmap=vmap)
         results = jax.tree.leaves(self._load(program, replace(workload, active=0)))
         if workload.train and self.library == "dense":
             results[0] = results[0][A.tocoo().coords]
