@@ -58,10 +58,15 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def memory(path: Path | None) -> tuple[float, float]:
+def build(checkpoint: Path) -> None:
+    """Runs in a process of its own, because the allocator keeps some of a builder's memory."""
+    builder = sm.MatrixBuilder((SIZE, SIZE)).connect_random(in_degree=FAN_IN, weight=0.5, seed=0)
+    sm.save(checkpoint, builder.build(column_access=False))
+
+
+def memory(checkpoint: Path, path: Path | None) -> tuple[float, float]:
     """The process's peak for a plastic connection, and the seconds that a snapshot takes."""
-    w = sm.MatrixBuilder((SIZE, SIZE)).connect_random(in_degree=FAN_IN, weight=0.5, seed=0)
-    w = w.build(column_access=False)
+    w = sm.load(checkpoint)
     w = jax.block_until_ready(jax.tree.map(jnp.copy, w))  # JAX can donate only its own arrays
     gc.collect()
     monitor = sm.ConnectionMonitor(w, path) if path else None
@@ -95,7 +100,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         spawn = multiprocessing.get_context("spawn")
         with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
-            plain, watched = pool.map(memory, [None, Path(folder, "large")])
+            pool.submit(build, checkpoint := Path(folder, "checkpoint")).result()
+            plain, watched = pool.map(memory, [checkpoint] * 2, [None, Path(folder, "large")])
         for call_ms in (500, 100):  # the example makes the longer calls
             print(slowdown(Path(folder, str(call_ms)), call_ms))
     size = f"{SIZE:,} × {SIZE:,} with {SIZE * FAN_IN:,} synapses and no column index"
