@@ -110,9 +110,11 @@ def simulator(
         def watched(state: State, _: None) -> tuple[State, Activity]:
             if monitor is not None:
                 state = state._replace(plastic=monitor.record(state.time_ms, state.plastic))
-            return step(network, state)
+            return jax.lax.scan(lambda state, _: step(network, state), state, length=round(1 / DT))
 
-        return jax.lax.scan(watched, state, length=round(milliseconds / DT))
+        # The monitor counts in milliseconds, so it need see the weights only once in each.
+        state, activity = jax.lax.scan(watched, state, length=milliseconds)
+        return state, Activity(*(array.reshape(-1, *array.shape[2:]) for array in activity))
 
     return advance
 
