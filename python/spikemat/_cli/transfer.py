@@ -15,7 +15,8 @@ from tqdm import tqdm
 from .._io import checkpoint, formats, npz, wmat
 from .._io.files import Progress
 from .._io.formats import Format
-from .._matrix import Matrix, host
+from .._matrix import Matrix
+from .._ops.operands import FLOATS
 
 STANDARD_STREAM = "-"
 
@@ -47,7 +48,7 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--dtype",
-        choices=[dtype.name for dtype in host.FLOATS],
+        choices=[dtype.name for dtype in FLOATS],
         help="round the weights to this type (default: the input's; for a wmat, float32 in a "
         "checkpoint and otherwise float64)",
     )

@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._ops import operands, units
-from .._ops.operands import AnyArray
+from .._ops.operands import FLOATS, AnyArray
 
 Shape = tuple[int, int]
 HostArray = NDArray[Any]
 
-FLOATS = tuple(np.dtype(t) for t in (jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64))
 _XLA_ALIGNMENT = 64
 
 

@@ -12,7 +12,7 @@ from .pattern import Backend, Pattern
 
 AnyArray = jax.Array | NDArray[Any]
 
-_FLOATS = tuple(np.dtype(t) for t in (jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64))
+FLOATS = tuple(np.dtype(t) for t in (jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64))
 _INT32_MAX = np.iinfo(np.int32).max
 _BRAINEVENT_BACKENDS = frozenset(
     [
@@ -67,7 +67,7 @@ def expect_rank(name: str, value: AnyArray, rank: int) -> None:
 def weights(name: str, value: Any) -> jax.Array:
     """Weights in one of the four float types. Integers become JAX's default float."""
     given = array(name, value)
-    if given.dtype in _FLOATS:
+    if given.dtype in FLOATS:
         return jnp.asarray(given)
     return jnp.asarray(given, np.float32 if jnp.issubdtype(given.dtype, jnp.floating) else float)
 
@@ -77,7 +77,7 @@ def events(given: AnyArray) -> jax.Array:
     if isinstance(given, np.ndarray):
         # Narrowing to JAX's 32-bit types could silence an event or invent one.
         return jnp.asarray(given > 0)
-    if given.dtype in (*_FLOATS, np.bool_, np.int32):
+    if given.dtype in (*FLOATS, np.bool_, np.int32):
         return given
     return given.astype(np.float32) if jnp.issubdtype(given.dtype, jnp.floating) else given > 0
 
@@ -155,12 +155,12 @@ def _one_dtype(shape: tuple[int, int], first: AnyArray, *rest: AnyArray) -> tupl
         raise ValueError(
             f"shape {shape} with {first.size} entries needs 64-bit indices: set jax_enable_x64"
         )
-    if largest > _INT32_MAX or (wide and first.dtype.itemsize == 8):
-        return tuple(jnp.asarray(a, np.int64) for a in (first, *rest))
+    dtype = np.int64 if largest > _INT32_MAX or (wide and first.dtype.itemsize == 8) else np.int32
+    return tuple(as_indices(a, dtype) for a in (first, *rest))
 
-    def narrow(a: AnyArray) -> jax.Array:
-        if isinstance(a, jax.Array) and a.dtype.itemsize == 8:  # padding must stay out of range
-            a = jnp.clip(a.astype(np.int64), -1, _INT32_MAX)
-        return jnp.asarray(a, np.int32)
 
-    return tuple(map(narrow, (first, *rest)))
+def as_indices(given: AnyArray, dtype: Any) -> jax.Array:
+    """Indices as `dtype`. Padding in a JAX array stays out of range when it is narrowed."""
+    if isinstance(given, jax.Array) and given.dtype.itemsize > np.dtype(dtype).itemsize:
+        given = jnp.clip(given.astype(np.int64), -1, np.iinfo(dtype).max)
+    return jnp.asarray(given, dtype)

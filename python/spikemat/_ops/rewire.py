@@ -43,16 +43,8 @@ def rewire(
 
     An insertion gets the slot that holds the synapse already, or else the row's first free one.
     """
-    limit = np.iinfo(indices.dtype).max
-
-    def convert(request: jax.Array) -> jax.Array:
-        request = jnp.asarray(request)
-        if request.dtype.itemsize > indices.dtype.itemsize:
-            request = jnp.clip(request.astype(np.int64), -1, limit)
-        return request.astype(indices.dtype)
-
     spec = _Spec(shape, remove, operands.backend(backend))
-    requests = convert(rows), convert(cols)
+    requests = (operands.as_indices(jnp.asarray(r), indices.dtype) for r in (rows, cols))
     indices, slots = bind(rewire_p, indices, indptr, *requests, readers(indices), spec=spec)
     return indices, slots
 
