@@ -3,8 +3,8 @@ import re
 import numpy as np
 import pytest
 
-from spikemat._cli import main
-from spikemat._demo import command, network, weights
+from spikemat._cli import demo, main
+from spikemat._demo import network, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::spikemat.WmatWarning")
 
@@ -21,7 +21,7 @@ def rates(capsys, *arguments):
 
 def test_the_first_100_ms_have_auryns_spikes(files):
     auryn = np.loadtxt(files[0].parent / "spikes-first-200ms.txt", int)
-    _, spikes = command.advance(weights.read(files).matrix, network.at_rest(4000))
+    _, spikes = demo.advance(weights.read(files).matrix, network.at_rest(4000))
     assert sorted(auryn[auryn[:, 0] < 1000].tolist()) == np.argwhere(spikes).tolist()
 
 

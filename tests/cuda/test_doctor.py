@@ -3,13 +3,14 @@ import argparse
 import jax
 import pytest
 
-from spikemat import _doctor, _ops
+from spikemat import _ops
+from spikemat._cli import doctor as command
 
 
 def doctor(capsys, *argv):
     parser = argparse.ArgumentParser()
-    _doctor.add_arguments(parser)
-    return _doctor.run(parser.parse_args(argv)), capsys.readouterr().out
+    command.add_arguments(parser)
+    return command.run(parser.parse_args(argv)), capsys.readouterr().out
 
 
 @pytest.fixture(autouse=True)
@@ -43,8 +44,8 @@ def test_wrong_numbers_and_errors_are_reported(capsys, monkeypatch):
 def test_a_driver_that_jax_does_not_use_is_pointed_out(capsys, monkeypatch):
     cpus = jax.local_devices(backend="cpu")
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpus)
-    monkeypatch.setattr(_doctor.cuda, "driver_version", lambda: (12, 4))
-    monkeypatch.setattr(_doctor, "_CHECKS", {})
+    monkeypatch.setattr(command.cuda, "driver_version", lambda: (12, 4))
+    monkeypatch.setattr(command, "_CHECKS", {})
     code, report = doctor(capsys)
     assert code == 0
     assert "for CUDA 12.4" in report

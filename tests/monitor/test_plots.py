@@ -9,7 +9,8 @@ from PIL import Image
 
 import spikemat as sm
 from spikemat import plot
-from spikemat._monitor import command
+from spikemat._cli import main
+from spikemat._cli import plot as command
 
 
 @pytest.fixture(autouse=True)
@@ -119,9 +120,8 @@ def test_the_command_takes_a_matrix(matrix, weights, tmp_path):
     assert sorted(file.name for file in tmp_path.iterdir()) == ["w.svg", "w.wmat"]
 
 
-def test_a_recording_is_described(recording, matrix, weights):
-    assert command.is_recording(recording)
-    assert not command.is_recording(recording.parent)
-    facts = json.loads(json.dumps(command.describe(recording), allow_nan=False))
+def test_a_recording_is_described(recording, matrix, weights, capsys):
+    assert main(["info", "--json", str(recording)]) == 0
+    facts = json.loads(capsys.readouterr().out)
     assert (facts["snapshots"], facts["last_ms"], facts["nnz"]) == (3, 2000, matrix.nnz)
     assert facts["mean"] == pytest.approx(3 * np.nanmean(weights))

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from spikemat._demo import command, network, weights
+from spikemat._cli import demo
+from spikemat._demo import network, weights
 
 HERE = Path(__file__).parent
 
@@ -32,7 +33,7 @@ def test_two_processes_give_the_spikes_of_one(outside_data, tmp_path):
     files = [outside_data / f"auryn-coba/pynn.{name}.wmat" for name in weights.CONNECTIONS]
     outputs = "--spikes", tmp_path / "spikes", "--program", tmp_path / "program"
     run(HERE.parents[1] / "examples/distributed_network.py", *files, "--processes", "2", *outputs)
-    _, alone = command.advance(weights.read(files).matrix, network.at_rest(4000))
+    _, alone = demo.advance(weights.read(files).matrix, network.at_rest(4000))
     np.testing.assert_array_equal(np.loadtxt(tmp_path / "spikes", int), np.argwhere(alone))
     sent = re.findall(
         r"= (\S+?)\{\S* (?:all-|collective-|reduce-scatter)", (tmp_path / "program").read_text()

@@ -17,14 +17,14 @@ FAILED = 1
 INTERRUPTED = 130
 PIPE_CLOSED = 141
 
-# Each module has `add_arguments(parser)` and `run(args) -> int`.
+# Each is a module here, with `add_arguments(parser)` and `run(args) -> int`.
 _COMMANDS = {
-    "info": ("_cli.info", "describe a weight file or a recording"),
-    "convert": ("_cli.convert", "convert between wmat, checkpoints and SciPy's npz"),
-    "merge": ("_cli.merge", "join the wmat files that Auryn wrote on several ranks"),
-    "plot": ("_monitor.command", "plot weights or a recording"),
-    "demo": ("_demo.command", "simulate the Vogels-Abbott network"),
-    "doctor": ("_doctor", "check the installation and the GPU"),
+    "info": "describe a weight file or a recording",
+    "convert": "convert between wmat, checkpoints and SciPy's npz",
+    "merge": "join the wmat files that Auryn wrote on several ranks",
+    "plot": "plot weights or a recording",
+    "demo": "simulate the Vogels-Abbott network",
+    "doctor": "check the installation and the GPU",
 }
 
 
@@ -57,11 +57,11 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"spikemat {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, (place, summary) in _COMMANDS.items():
+    for name, summary in _COMMANDS.items():
         description = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(name, help=summary, description=description)
         if name == chosen:
-            module = importlib.import_module(f"spikemat.{place}")
+            module = importlib.import_module(f"{__name__}.{name}")
             module.add_arguments(command)
             command.set_defaults(run_command=module.run)
     return parser

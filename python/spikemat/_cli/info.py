@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._core import io as core
+from .._core import monitor
 from .._io import formats
 from .._matrix import ComplexMatrix, DynamicMatrix, Matrix, host
-from .._monitor import command as recordings
+from .._monitor import read_snapshots
 from . import transfer
 
 # The order in which statistics are shown.
@@ -35,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with transfer.on_host():
-        if recordings.is_recording(first := args.inputs[0]):
-            facts = recordings.describe(args.inputs if args.inputs[1:] else first)
+        if monitor.Recording.is_at(first := args.inputs[0]):
+            facts = _describe_recording(args.inputs if args.inputs[1:] else first)
         else:
             matrix = transfer.read(args, args.inputs, dtype=None, text_dtype="float64")
             facts = _describe(matrix, formats.detect(transfer.sources(args.inputs)))
@@ -73,6 +74,32 @@ def _describe(matrix: Matrix, kind: formats.Format) -> dict[str, Any]:
         }
     if isinstance(matrix, DynamicMatrix):
         facts["spare_slots"] = matrix.data.size - data.size
+    return facts
+
+
+def _describe_recording(path: Any) -> dict[str, Any]:
+    """JSON values about a recording, or the indexes of its ranks, and about its last snapshot."""
+    snapshots = read_snapshots(path)
+    facts: dict[str, Any] = {
+        "format": f"{snapshots.format} recording",
+        "shape": list(snapshots.shape),
+    }
+    if snapshots.weight_range is not None:
+        facts |= {
+            "connect_id": snapshots.connect_id,
+            "pre": snapshots.pre._asdict(),
+            "post": snapshots.post._asdict(),
+            "plastic": snapshots.plastic,
+            "weight_range": [b if np.isfinite(b) else None for b in snapshots.weight_range],
+        }
+    facts |= {"snapshots": len(snapshots), "partial": snapshots.partial}
+    if snapshots:
+        times, weights = snapshots.times_ms.tolist(), np.asarray(snapshots[-1].data)
+        facts |= {"first_ms": times[0], "last_ms": times[-1], "nnz": weights.size}
+        if (weights := weights[np.isfinite(weights)].astype(np.float64)).size:
+            facts |= {
+                name: float(getattr(weights, name)()) for name in ("min", "max", "mean", "std")
+            }
     return facts
 
 

@@ -1,1 +1,1 @@
-"""`spikemat demo`: the Vogels-Abbott benchmark network."""
+"""The Vogels-Abbott benchmark network, which `spikemat demo` simulates."""

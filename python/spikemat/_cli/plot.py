@@ -1,49 +1,16 @@
-"""`spikemat plot`, and what `spikemat info` says of a recording."""
+"""`spikemat plot`."""
 
 import argparse
-import os
 import tempfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._core import monitor as core
 from .._io import read_any, read_wmat
-from .snapshots import read_snapshots
+from .._monitor import read_snapshots
 
 _KINDS = ("heatmap", "histogram", "weights-over-time", "receptive-fields", "response-fields")
 _MOVIES = (".gif", ".mp4")
-
-
-def is_recording(path: str | os.PathLike[str]) -> bool:
-    return core.Recording.is_at(path)
-
-
-def describe(path: Any) -> dict[str, Any]:
-    """JSON values about a recording, or the indexes of its ranks, and about its last snapshot."""
-    snapshots = read_snapshots(path)
-    facts: dict[str, Any] = {
-        "format": f"{snapshots.format} recording",
-        "shape": list(snapshots.shape),
-    }
-    if snapshots.weight_range is not None:
-        facts |= {
-            "connect_id": snapshots.connect_id,
-            "pre": snapshots.pre._asdict(),
-            "post": snapshots.post._asdict(),
-            "plastic": snapshots.plastic,
-            "weight_range": [b if np.isfinite(b) else None for b in snapshots.weight_range],
-        }
-    facts |= {"snapshots": len(snapshots), "partial": snapshots.partial}
-    if snapshots:
-        times, weights = snapshots.times_ms.tolist(), np.asarray(snapshots[-1].data)
-        facts |= {"first_ms": times[0], "last_ms": times[-1], "nnz": weights.size}
-        if (weights := weights[np.isfinite(weights)].astype(np.float64)).size:
-            facts |= {
-                name: float(getattr(weights, name)()) for name in ("min", "max", "mean", "std")
-            }
-    return facts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -94,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _open(paths: list[str], state: int) -> Any:
-    if is_recording(paths[0]):
+    if core.Recording.is_at(paths[0]):
         if state != 0:
             raise ValueError(f"--state is {state}, but a recording holds one state")
         return read_snapshots(paths)

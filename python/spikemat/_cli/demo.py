@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from .. import SparseMatrix, events
-from . import network, weights
+from .._demo import network, weights
 
 CHUNK_MS = 100
 """The simulated time of one call to the compiled program."""
