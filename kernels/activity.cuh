@@ -38,21 +38,21 @@ struct Activity {
         return neuron * samples + tile * WARP + sample;
     }
 
-    // With the batch across lanes, a warp is `slots()` groups of `width()` lanes. Each group
+    // With the batch across lanes, a warp is `groups()` groups of `width()` lanes. Each group
     // serves one synapse, and each of its lanes one sample.
-    DEVICE u32 slots() const { return WARP >> u32(log_width); }
-    DEVICE u32 slot() const { return lane() >> u32(log_width); }
+    DEVICE u32 groups() const { return WARP >> u32(log_width); }
+    DEVICE u32 group() const { return lane() >> u32(log_width); }
     DEVICE u32 sample() const { return lane() & (width() - 1); }
 
-    // Given a synapse and its mask in each lane, serves the active synapses `slots()` at a time.
-    // All lanes call `visit(source, active)`: the lane that holds their slot's synapse, and
+    // Given a synapse and its mask in each lane, serves the active synapses `groups()` at a time.
+    // All lanes call `visit(source, active)`: the lane that holds their group's synapse, and
     // whether it is active in their sample.
     template <class Visit>
     DEVICE void across_lanes(u32 mask, Visit visit) const {
         ROLLED for (u32 waiting = lanes_where(mask); waiting;) {
-            u32 first = lowest(waiting) & ~(slots() - 1);
-            waiting &= ~(low_bits(slots()) << first);
-            u32 source = first + slot();
+            u32 first = lowest(waiting) & ~(groups() - 1);
+            waiting &= ~(low_bits(groups()) << first);
+            u32 source = first + group();
             visit(source, from_lane(mask, source) >> sample() & 1);
         }
     }

@@ -5,7 +5,7 @@
 
 using Index = INDEX;
 
-// Reserves `wanted` places for each thread of the block, in order, with one atomic for them all.
+// Reserves `wanted` elements for each thread of the block, in order, with one atomic for them all.
 DEVICE u64 reserve(u64* count, u64 wanted) {
     constexpr u32 WARPS = BLOCK / WARP;
     __shared__ u64 totals[WARPS], starts[WARPS];

@@ -7,7 +7,7 @@ using Weight = WEIGHT;
 using Sum = SumOf<Weight>;
 
 // The shape of an array of (outer, neurons, inner), whose samples are the pairs (outer, inner).
-struct Layout {
+struct Axes {
     u64 neurons, samples, inner;
 
     DEVICE u64 start(u64 sample) const { return sample / inner * inner * (neurons - 1) + sample; }
@@ -29,15 +29,15 @@ DEVICE bool is_active(const void* x, Signal signal, u64 at) {
 }
 
 // Writes the bits of `activity`, a word for each warp, and resets the count for `compact`.
-KERNEL pack(const void* x, Signal signal, Layout layout, Activity activity, u64* count) {
+KERNEL pack(const void* x, Signal signal, Axes axes, Activity activity, u64* count) {
     if (thread_id() == 0 && blockIdx.y == 0) *count = 0;
     for_each_tile(activity, [&](u64 tile) {
         u64 sample = tile * WARP + activity.sample();
-        u64 start = layout.start(sample);
+        u64 start = axes.start(sample);
         ROLLED for (u64 word = warp_id(); word < activity.words_per_tile; word += warp_count()) {
-            u64 neuron = word * activity.slots() + activity.slot();
-            bool exists = neuron < layout.neurons && sample < layout.samples;
-            u32 bits = lanes_where(exists && is_active(x, signal, start + neuron * layout.inner));
+            u64 neuron = word * activity.groups() + activity.group();
+            bool exists = neuron < axes.neurons && sample < axes.samples;
+            u32 bits = lanes_where(exists && is_active(x, signal, start + neuron * axes.inner));
             if (lane() == 0) activity.bits[tile * activity.words_per_tile + word] = bits;
         }
     });
@@ -68,28 +68,28 @@ DEVICE void transpose(u64 rows, u64 columns, Read read, Write write) {
 }
 
 // Rearranges an operand as neurons by samples, where a batch across lanes reads it coalesced.
-KERNEL stage(const Weight* x, Layout layout, Weight* staged) {
+KERNEL stage(const Weight* x, Axes axes, Weight* staged) {
     transpose(
-        layout.samples, layout.neurons,
+        axes.samples, axes.neurons,
         [&](u64 sample, u64 neuron) {
-            return read(x, layout.start(sample) + neuron * layout.inner);
+            return read(x, axes.start(sample) + neuron * axes.inner);
         },
         [&](u64 sample, u64 neuron, Sum value) {
-            staged[neuron * layout.samples + sample] = Weight(value);
+            staged[neuron * axes.samples + sample] = Weight(value);
         });
 }
 
-// Rounds sums of neurons by samples to a result of another layout.
-KERNEL unstage(const Sum* sums, Layout layout, Weight* y) {
+// Rounds sums of neurons by samples to a result of other axes.
+KERNEL unstage(const Sum* sums, Axes axes, Weight* y) {
     transpose(
-        layout.neurons, layout.samples,
-        [&](u64 neuron, u64 sample) { return read(sums, neuron * layout.samples + sample); },
+        axes.neurons, axes.samples,
+        [&](u64 neuron, u64 sample) { return read(sums, neuron * axes.samples + sample); },
         [&](u64 neuron, u64 sample, Sum value) {
-            y[layout.start(sample) + neuron * layout.inner] = Weight(value);
+            y[axes.start(sample) + neuron * axes.inner] = Weight(value);
         });
 }
 
-// Rounds sums to a result of the same layout.
+// Rounds sums to a result of the same axes.
 KERNEL narrow(const Sum* sums, u64 count, Weight* y) {
     ROLLED for (u64 k = thread_id(); k < count; k += thread_count()) y[k] = Weight(read(sums, k));
 }

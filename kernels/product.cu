@@ -18,7 +18,7 @@ struct Product {
     Sum* sums;
 
     DEVICE Sum weight(Synapse synapse) const {
-        return synapse.mask ? read(weights, synapse.position * weight_stride) : 0;
+        return synapse.mask ? read(weights, synapse.slot * weight_stride) : 0;
     }
 
     DEVICE Sum term(Sum weight, u64 at) const { return x ? weight * read(x, at) : weight; }
@@ -54,11 +54,11 @@ DEVICE void scatter_runs(Product product, Synapse synapse) {
     if (head) atomicAdd(product.sums + synapse.output, term);
 }
 
-// Calls `visit(tile, piece)` for this warp's share of the work. The `order` is a constant,
+// Calls `visit(tile, piece)` for this warp's share of the work. The `kind` is a constant,
 // so that each kernel has only the code for its own.
-template <Order order, class Visit>
+template <Kind kind, class Visit>
 DEVICE void share_out(Route<Index>& route, Activity activity, Visit visit) {
-    route.order = order;
+    route.kind = kind;
     for_each_tile(activity, [&](u64 tile) {
         route.for_each_piece([&](Piece piece) { visit(tile, piece); });
     });
@@ -66,7 +66,7 @@ DEVICE void share_out(Route<Index>& route, Activity activity, Visit visit) {
 
 // From the rows of the active inputs.
 KERNEL push(Route<Index> route, Activity activity, Product product) {
-    share_out<Order::ByInput>(route, activity, [&](u64 tile, Piece piece) {
+    share_out<Kind::Push>(route, activity, [&](u64 tile, Piece piece) {
         route.for_each_synapse(piece, activity.masks(tile),
                                [&](Synapse synapse) { scatter(product, activity, tile, synapse); });
     });
@@ -74,7 +74,7 @@ KERNEL push(Route<Index> route, Activity activity, Product product) {
 
 // From entries in any order.
 KERNEL list(Route<Index> route, Activity activity, Product product) {
-    share_out<Order::List>(route, activity, [&](u64 tile, Piece piece) {
+    share_out<Kind::List>(route, activity, [&](u64 tile, Piece piece) {
         route.for_each_synapse(piece, activity.masks(tile), [&](Synapse synapse) {
             if (activity.samples == 1) {
                 scatter_runs(product, synapse);
@@ -87,7 +87,7 @@ KERNEL list(Route<Index> route, Activity activity, Product product) {
 
 // Along the rows of the outputs, with one atomic for each piece and sample.
 KERNEL pull(Route<Index> route, Activity activity, Product product) {
-    share_out<Order::ByOutput>(route, activity, [&](u64 tile, Piece piece) {
+    share_out<Kind::Pull>(route, activity, [&](u64 tile, Piece piece) {
         Sum sum = 0;
         route.for_each_synapse(piece, activity.masks(tile), [&](Synapse synapse) {
             Sum own = product.weight(synapse);
@@ -100,7 +100,7 @@ KERNEL pull(Route<Index> route, Activity activity, Product product) {
         });
         sum = sum_lanes(sum, activity.width(), WARP);
         // A lane beyond the last sample was never active, so its sum is zero.
-        if (activity.slot() == 0 && sum != 0) {
+        if (activity.group() == 0 && sum != 0) {
             atomicAdd(product.sums + activity.at(piece.neuron, tile, lane()), sum);
         }
     });

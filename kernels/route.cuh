@@ -36,34 +36,34 @@ DEVICE Piece span(const Index* indptr, u64 group, u64 entries) {
     return {group, min(as_offset(__ldg(indptr + group)), end), end};
 }
 
-enum class Order : u64 { ByInput, ByOutput, List, DenseByInput, DenseByOutput };
+enum class Kind : u64 { Push, Pull, List, DensePush, DensePull };
 
 struct Synapse {
-    u64 input, output, position;
+    u64 input, output, slot;
     // What the kernel made of the input. Zero for a silent input, padding, or no entry at all.
     u32 mask;
 };
 
 template <class Index>
 struct Route {
-    Order order;
+    Kind kind;
     // Each entry's input and output, unless its row or its number tells them.
     const Index* input_of;
     const Index* output_of;
     // Where each entry's weight lies, or null if at the entry's own number.
-    const Index* position_of;
+    const Index* slot_of;
     u64 inputs, outputs, entries;
     Pieces pieces;
 
-    DEVICE bool by_input() const { return order != Order::ByOutput && order != Order::List; }
+    DEVICE bool by_input() const { return kind != Kind::Pull && kind != Kind::List; }
 
     // Gives each warp one piece after another. A list is cut as it lies.
     template <class Visit>
     DEVICE void for_each_piece(Visit visit) const {
-        u64 count = order == Order::List ? (entries + PIECE - 1) / PIECE : pieces.size();
+        u64 count = kind == Kind::List ? (entries + PIECE - 1) / PIECE : pieces.size();
         ROLLED for (u64 k = warp_id(); k < count; k += warp_count()) {
-            visit(order == Order::List ? Piece{0, k * PIECE, min((k + 1) * PIECE, entries)}
-                                       : pieces.list[k]);
+            visit(kind == Kind::List ? Piece{0, k * PIECE, min((k + 1) * PIECE, entries)}
+                                     : pieces.list[k]);
         }
     }
 
@@ -86,15 +86,15 @@ private:
         if (!by_input()) synapse.input = as_offset(__ldg(input_of + entry));
         u32 mask = synapse.input < inputs ? mask_of(synapse.input) : 0;
         if (!mask) return synapse;
-        if (order == Order::DenseByInput || order == Order::DenseByOutput) {
+        if (kind == Kind::DensePush || kind == Kind::DensePull) {
             synapse.output = entry;
-            synapse.position = order == Order::DenseByInput ? piece.neuron * outputs + entry
-                                                            : entry * inputs + piece.neuron;
-        } else if (order != Order::ByOutput) {
+            synapse.slot = kind == Kind::DensePush ? piece.neuron * outputs + entry
+                                                   : entry * inputs + piece.neuron;
+        } else if (kind != Kind::Pull) {
             synapse.output = as_offset(__ldg(output_of + entry));
-            if (position_of) synapse.position = as_offset(__ldg(position_of + entry));
+            if (slot_of) synapse.slot = as_offset(__ldg(slot_of + entry));
         }
-        if (synapse.output < outputs && synapse.position < entries) synapse.mask = mask;
+        if (synapse.output < outputs && synapse.slot < entries) synapse.mask = mask;
         return synapse;
     }
 };

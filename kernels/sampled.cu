@@ -29,20 +29,20 @@ KERNEL sampled(Route<Index> route, Activity activity, const Weight* x, const Wei
                 output = from_lane(synapse.output, source);
             Sum sum = active ? term(input, output, activity.sample()) : 0;
             sum = sum_lanes(sum, 1, activity.width());
-            // The lanes whose synapses were served fetch their sums from their slots.
-            u32 slot = lane() - (source - activity.slot());
-            sum = from_lane(sum, slot % WARP * activity.width());
-            if (slot < activity.slots()) own = sum;
+            // The lanes whose synapses were served fetch their sums from their groups.
+            u32 group = lane() - (source - activity.group());
+            sum = from_lane(sum, group % WARP * activity.width());
+            if (group < activity.groups()) own = sum;
         });
         return own;
     };
-    __builtin_assume(route.order <= Order::List);
+    __builtin_assume(route.kind <= Kind::List);
     route.for_each_piece([&](Piece piece) {
         route.for_each_synapse(piece, in_any_sample, [&](Synapse synapse) {
             Sum sum = 0;
             ROLLED for (u64 tile = 0; tile < activity.tiles; ++tile) sum +=
                 over_tile(synapse, tile);
-            if (synapse.mask) out[synapse.position] = Weight(sum);
+            if (synapse.mask) out[synapse.slot] = Weight(sum);
         });
     });
 }

@@ -12,7 +12,7 @@ using Sum = SumOf<Weight>;
 KERNEL update(Route<Index> route, Activity activity, const Weight* trace, const Weight* bounds,
               Weight* weights) {
     auto learn = [&](Synapse synapse, u64 sample) {
-        Weight& weight = weights[sample * route.entries + synapse.position];
+        Weight& weight = weights[sample * route.entries + synapse.slot];
         Sum low = read(bounds, 2 * sample), high = read(bounds, 2 * sample + 1);
         Sum moved = widen(weight) + read(trace, sample * route.outputs + synapse.output);
         Sum raised = moved < low ? low : moved;

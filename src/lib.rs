@@ -34,6 +34,7 @@ pub mod matrix;
 pub mod monitor;
 #[cfg(feature = "python")]
 mod python;
+mod route;
 mod threads;
 #[cfg(feature = "xla")]
 mod xla;

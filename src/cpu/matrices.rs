@@ -4,11 +4,12 @@ use std::ops::{Deref, DerefMut};
 
 use ndarray::{Array, ArrayRef, ArrayView2, Axis, Dimension, Ix2};
 
-use super::{Cpu, Groups, Operand, Route, Synapses, Weights};
+use super::{Cpu, Operand, Weights};
 use crate::error::ensure;
 use crate::matrix::{
     ColumnIndex, ComplexMatrix, DenseMatrix, DynamicMatrix, SparseMatrix, Structure,
 };
+use crate::route::{Groups, Route};
 use crate::{Event, Index, Result, Threads, Weight};
 
 /// Which way a product goes through a matrix.
@@ -160,17 +161,14 @@ impl<'a, I: Index> Wiring<'a, I> {
         if direction == Direction::Forward { (rows, columns) } else { (columns, rows) }
     }
 
-    fn synapses(&self, direction: Direction) -> Synapses<&'a [I]> {
+    fn route(&self, direction: Direction) -> Route<&'a [I]> {
         match (self.rows, direction, self.columns) {
-            (None, ..) => Synapses::Dense { by_input: direction == Direction::Forward },
-            (Some(rows), Direction::Forward, _) => Synapses::Sparse(Route::Push(rows)),
-            (Some(rows), Direction::Backward, None) => Synapses::Sparse(Route::Pull(rows)),
+            (None, ..) => Route::Dense { by_input: direction == Direction::Forward },
+            (Some(rows), Direction::Forward, _) => Route::Push(rows),
+            (Some(rows), Direction::Backward, None) => Route::Pull(rows),
             (Some(rows), Direction::Backward, Some(index)) => {
                 let columns = Groups { indices: index.indices(), indptr: index.indptr() };
-                Synapses::Both {
-                    pull: Route::Pull(rows),
-                    indexed: Route::Indexed(columns, index.positions()),
-                }
+                Route::Both { pull: rows, indexed: columns, slots: index.positions() }
             }
         }
     }
@@ -202,7 +200,7 @@ impl<'a, I: Index> Wiring<'a, I> {
         let view = out.view_mut().into_dyn();
         let view = if view.ndim() == 1 { view.insert_axis(Axis(0)) } else { view };
         let y = view.into_dimensionality::<Ix2>().expect("there are two axes");
-        super::product(cpu, self.synapses(direction), Weights::Each(weights), x, y);
+        super::product(cpu, self.route(direction), Weights::Each(weights), x, y);
         Ok(())
     }
 
@@ -224,7 +222,7 @@ impl<'a, I: Index> Wiring<'a, I> {
         );
         ensure!(low <= high, "the bounds are {low} and {high}, expected the lower one first");
         let spikes = Operand::events(cpu, ndarray::aview1(spikes).insert_axis(Axis(0)));
-        super::update(cpu, self.synapses(direction), weights, &spikes, trace, [low, high]);
+        super::update(cpu, self.route(direction), weights, &spikes, trace, [low, high]);
         Ok(())
     }
 }

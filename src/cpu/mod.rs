@@ -1,23 +1,22 @@
 //! Kernels for the CPU.
 //!
-//! Every call is oriented before it gets here: a synapse leads from an *input* neuron, on the
-//! operand's side, to an *output* neuron, and its weight lies at a *position*. Batches are views
-//! with one sample a row, in either memory order. Indices are never trusted: an entry that is
-//! out of range is ignored.
+//! Every call is oriented as a [`Route`](crate::route::Route) before it gets here. Batches are
+//! views with one sample a row, in either memory order. Indices are never trusted: an entry that
+//! is out of range is ignored.
 
-// Only the XLA handlers use some routes and kernels.
+// Only the XLA handlers use some kernels.
 #![cfg_attr(not(feature = "xla"), allow(dead_code))]
 
 mod activity;
 mod copy;
 mod dense;
+mod job;
 mod matrices;
 mod plan;
 mod product;
 mod pull;
 #[cfg(feature = "xla")]
 mod rewire;
-mod route;
 mod sampled;
 mod scatter;
 mod scratch;
@@ -28,17 +27,18 @@ mod source;
 mod tests;
 mod update;
 mod walk;
+mod weights;
 
 pub(crate) use activity::Operand;
 pub use matrices::{Direction, Plasticity, Products, Through};
-pub(crate) use product::{Weights, product};
+pub(crate) use product::product;
 #[cfg(feature = "xla")]
 pub(crate) use rewire::rewire;
-pub(crate) use route::{Groups, Route, Synapses};
 #[cfg(feature = "xla")]
 pub(crate) use sampled::sampled;
 pub(crate) use simd::Simd;
 pub(crate) use update::update;
+pub(crate) use weights::Weights;
 
 use crate::{Result, Threads};
 

@@ -5,8 +5,9 @@
 
 use super::activity::count;
 use super::simd::WIDTH;
-use super::{Cpu, Operand, Route, Synapses};
+use super::{Cpu, Operand};
 use crate::Weight;
+use crate::route::Route;
 
 /// The most samples that masks cover in one pass over the groups of a [`Route::Pull`].
 pub(super) const MOST_LANES: usize = 64;
@@ -44,14 +45,16 @@ const CACHED: f64 = 2e6;
 /// Every plan that could serve. There is none for a dense matrix.
 pub(super) fn candidates<'a, W: Weight, I: Copy>(
     cpu: Cpu<'_>,
-    synapses: Synapses<&'a [I]>,
+    route: Route<&'a [I]>,
     x: &Operand<'_, W>,
     task: Task,
 ) -> Vec<Plan<'a, I>> {
-    let routes = match synapses {
-        Synapses::Sparse(route) => [Some(route), None],
-        Synapses::Both { pull, indexed } => [Some(pull), Some(indexed)],
-        Synapses::Dense { .. } => [None, None],
+    let routes = match route {
+        Route::Both { pull, indexed, slots } => {
+            [Some(Route::Pull(pull)), Some(Route::Indexed(indexed, slots))]
+        }
+        Route::Dense { .. } => [None, None],
+        only => [Some(only), None],
     };
     let mut plans = Vec::new();
     for route in routes.into_iter().flatten() {
@@ -94,11 +97,11 @@ pub(super) fn candidates<'a, W: Weight, I: Copy>(
 /// The cheapest of the [`candidates`].
 pub(super) fn choose<'a, W: Weight, I: Copy>(
     cpu: Cpu<'_>,
-    synapses: Synapses<&'a [I]>,
+    route: Route<&'a [I]>,
     x: &Operand<'_, W>,
     task: Task,
 ) -> Option<Plan<'a, I>> {
-    candidates(cpu, synapses, x, task).into_iter().min_by(|a, b| a.cycles.total_cmp(&b.cycles))
+    candidates(cpu, route, x, task).into_iter().min_by(|a, b| a.cycles.total_cmp(&b.cycles))
 }
 
 /// The inputs that are active in any lane, summed over tiles of `width` samples.

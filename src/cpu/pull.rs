@@ -2,13 +2,13 @@
 
 use ndarray::{ArrayViewMut2, Axis};
 
-use super::Groups;
 use super::copy::copy;
-use super::product::{Accumulate, Job};
+use super::job::{Accumulate, Job};
 use super::scratch::Scratch;
 use super::simd::vectorized;
 use super::source::{Source, Tile, as_batch};
 use super::walk::{scan_groups, split_evenly};
+use crate::route::Groups;
 use crate::{Index, Weight};
 
 /// How many sums to hold at a time: few enough to stay in the first-level cache.

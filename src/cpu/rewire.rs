@@ -1,10 +1,9 @@
 //! Finding, filling and freeing slots in rows that have spare ones.
 
-use super::Groups;
 use crate::Index;
+use crate::matrix::slots::free;
+use crate::route::Groups;
 
-/// The column of a spare slot.
-const FREE: i8 = -1;
 /// The answer to an insertion into a full row, or to the removal of an absent synapse.
 const NO_SLOT: i8 = -1;
 /// The answer to a request that lies outside the matrix.
@@ -27,10 +26,10 @@ pub(crate) fn rewire<I: Index + From<i8>>(
             continue;
         }
         let find = |wanted: I| groups.span(row.as_usize()).find(|&slot| indices[slot] == wanted);
-        let slot = find(column).or_else(|| if remove { None } else { find(FREE.into()) });
+        let slot = find(column).or_else(|| if remove { None } else { find(free()) });
         *answer = slot.map_or(NO_SLOT.into(), I::from_usize);
         if let Some(slot) = slot {
-            indices[slot] = if remove { FREE.into() } else { column };
+            indices[slot] = if remove { free() } else { column };
         }
     }
 }

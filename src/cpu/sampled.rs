@@ -1,4 +1,4 @@
-//! The sampled product `out[position] = Σ x[sample, input] · y[sample, output]`, which is the
+//! The sampled product `out[slot] = Σ x[sample, input] · y[sample, output]`, which is the
 //! weight gradient.
 
 use std::ops::Range;
@@ -11,13 +11,14 @@ use super::shared::Shared;
 use super::simd::{Isa, Portable, vectorized};
 use super::source::{Masks, Single, Source, Tile, Values, to_lanes};
 use super::walk::{Visitor, split_evenly, walk};
-use super::{Cpu, Operand, Synapses};
+use super::{Cpu, Operand};
+use crate::route::Route;
 use crate::{Index, Real, Weight};
 
 /// Overwrites `out` with the sampled product, summed over `batches` of `x` and `y`.
 pub(crate) fn sampled<'x, 'y, W: Weight, I: Index>(
     cpu: Cpu<'_>,
-    synapses: Synapses<&[I]>,
+    route: Route<&[I]>,
     batches: impl Iterator<Item = (Operand<'x, W>, ArrayView2<'y, W>)>,
     out: &mut [W],
 ) {
@@ -25,7 +26,7 @@ pub(crate) fn sampled<'x, 'y, W: Weight, I: Index>(
     let accumulate = |sums: &mut [W::Sum]| {
         cpu.threads.for_each(sums.chunks_mut(share), bytemuck::fill_zeroes);
         for (x, y) in batches {
-            if let Some(plan) = plan::choose(cpu, synapses, &x, Task::PerSynapse) {
+            if let Some(plan) = plan::choose(cpu, route, &x, Task::PerSynapse) {
                 follow(cpu, plan, &x, y, sums);
             }
         }
@@ -55,7 +56,7 @@ pub(super) fn follow<W: Weight, I: Index>(
     }
 }
 
-/// Each thread takes its own entries through all the tiles, so none shares a position.
+/// Each thread takes its own entries through all the tiles, so none shares a slot.
 fn by_tiles<S: Source<W::Sum>, W: Weight, I: Index>(
     cpu: Cpu<'_>,
     plan: Plan<'_, I>,
@@ -126,15 +127,15 @@ impl<S: Source<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
     }
 
     #[inline(always)]
-    fn prefetch(&self, position: usize) {
-        self.sums.prefetch(position);
+    fn prefetch(&self, slot: usize) {
+        self.sums.prefetch(slot);
     }
 
     #[inline(always)]
-    fn visit(&mut self, signal: S::Signal, output: usize, position: usize) {
+    fn visit(&mut self, signal: S::Signal, output: usize, slot: usize) {
         if let Some(y) = self.y.get(output) {
             let term = S::dot(self.isa, signal, *y);
-            self.sums.modify(position, |sum| sum + term);
+            self.sums.modify(slot, |sum| sum + term);
         }
     }
 }

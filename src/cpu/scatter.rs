@@ -3,8 +3,8 @@
 use ndarray::{ArrayViewMut2, Axis};
 
 use super::copy::copy;
+use super::job::{Accumulate, Job};
 use super::plan::Plan;
-use super::product::{Accumulate, Job};
 use super::scratch::Scratch;
 use super::simd::{Isa, Portable, WIDTH, vectorized};
 use super::source::{Single, Source, Tile, as_batch};

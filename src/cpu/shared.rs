@@ -8,7 +8,7 @@ use bytemuck::cast;
 use super::simd::prefetch;
 use crate::Weight;
 
-/// Threads own disjoint positions when the indices are valid, but they are not trusted to be.
+/// Threads own disjoint slots when the indices are valid, but they are not trusted to be.
 /// Relaxed atomics make an overlap harmless, and compile to plain loads and stores.
 #[derive(Clone, Copy)]
 pub(super) struct Shared<'a, W>(&'a [Cell<W>]);
@@ -22,10 +22,10 @@ impl<'a, W: Weight> Shared<'a, W> {
         Self(Cell::from_mut(weights).as_slice_of_cells())
     }
 
-    /// Replaces the weight at `position`, if there is one, with `change` of it.
+    /// Replaces the weight at `slot`, if there is one, with `change` of it.
     #[inline(always)]
-    pub(super) fn modify(self, position: usize, change: impl FnOnce(W) -> W) {
-        let Some(cell) = self.0.get(position) else { return };
+    pub(super) fn modify(self, slot: usize, change: impl FnOnce(W) -> W) {
+        let Some(cell) = self.0.get(slot) else { return };
         macro_rules! modify_as {
             ($Atomic:ty) => {{
                 // SAFETY: the cell has the atomic's size, `new` checked that it is aligned to
@@ -42,7 +42,7 @@ impl<'a, W: Weight> Shared<'a, W> {
     }
 
     #[inline(always)]
-    pub(super) fn prefetch(self, position: usize) {
-        prefetch(self.0, position);
+    pub(super) fn prefetch(self, slot: usize) {
+        prefetch(self.0, slot);
     }
 }

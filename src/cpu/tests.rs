@@ -11,6 +11,7 @@ use rand_xoshiro::Xoshiro256PlusPlus as Rng;
 
 use super::plan::{Task, candidates};
 use super::*;
+use crate::route::{Groups, Route};
 use crate::{Index, Weight, bf16};
 
 static THREADS: LazyLock<[Threads; 3]> =
@@ -77,12 +78,8 @@ impl Case {
     }
 }
 
-/// Random synapses along one route, and the `(input, output, position)` of those in range.
-fn synapses<I: Index>(
-    case: &Case,
-    rng: &mut Rng,
-    route: usize,
-) -> (Synapses<Vec<I>>, Vec<[usize; 3]>) {
+/// Random synapses along one route, and the `(input, output, slot)` of those in range.
+fn sparse<I: Index>(case: &Case, rng: &mut Rng, kind: usize) -> (Route<Vec<I>>, Vec<[usize; 3]>) {
     let Case { inputs, outputs, entries, .. } = *case;
     let mut indices = |limit: usize| -> Vec<usize> {
         let padding = [limit, limit + 64, I::MAX, usize::MAX];
@@ -94,14 +91,14 @@ fn synapses<I: Index>(
         (0..entries).map(|_| index()).collect()
     };
     let mut pairs: Vec<_> = indices(inputs).into_iter().zip(indices(outputs)).collect();
-    match route {
+    match kind {
         0 | 1 => pairs.sort_by_key(|pair| pair.0),
         2 => pairs.sort_by_key(|pair| pair.1),
         _ => {}
     }
     let (from, to): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
-    let positions: Vec<_> =
-        (0..entries).map(|entry| if route == 1 { entries - 1 - entry } else { entry }).collect();
+    let slots: Vec<_> =
+        (0..entries).map(|entry| if kind == 1 { entries - 1 - entry } else { entry }).collect();
     let minus_one = bytemuck::pod_read_unaligned(&[0xff; 8][..size_of::<I>()]);
     let array = |values: &[usize]| {
         values.iter().map(|&v| if v > I::MAX { minus_one } else { I::from_usize(v) }).collect()
@@ -111,47 +108,44 @@ fn synapses<I: Index>(
             (0..=count).map(|group| sorted.partition_point(|&k| k < group)).collect();
         Groups { indices: array(others), indptr: array(&indptr) }
     };
-    let route = match route {
+    let route = match kind {
         0 => Route::Push(groups(&from, inputs, &to)),
-        1 => Route::Indexed(groups(&from, inputs, &to), array(&positions)),
+        1 => Route::Indexed(groups(&from, inputs, &to), array(&slots)),
         2 => Route::Pull(groups(&to, outputs, &from)),
         _ => Route::List { inputs: array(&from), outputs: array(&to) },
     };
-    let all = (0..entries).map(|entry| [from[entry], to[entry], positions[entry]]);
-    (
-        Synapses::Sparse(route),
-        all.filter(|&[input, output, _]| input < inputs && output < outputs).collect(),
-    )
+    let all = (0..entries).map(|entry| [from[entry], to[entry], slots[entry]]);
+    (route, all.filter(|&[input, output, _]| input < inputs && output < outputs).collect())
 }
 
-fn dense<I>(case: &Case, by_input: bool) -> (Synapses<Vec<I>>, Vec<[usize; 3]>) {
+fn dense<I>(case: &Case, by_input: bool) -> (Route<Vec<I>>, Vec<[usize; 3]>) {
     let pairs = ndarray::indices((case.inputs, case.outputs)).into_iter();
-    let position = |i, o| if by_input { i * case.outputs + o } else { o * case.inputs + i };
-    (Synapses::Dense { by_input }, pairs.map(|(i, o)| [i, o, position(i, o)]).collect())
+    let slot = |i, o| if by_input { i * case.outputs + o } else { o * case.inputs + i };
+    (Route::Dense { by_input }, pairs.map(|(i, o)| [i, o, slot(i, o)]).collect())
 }
 
-fn check<W: Weight, I: Index>(case: &Case, route: usize) {
+fn check<W: Weight, I: Index>(case: &Case, kind: usize) {
     let rng = &mut Rng::seed_from_u64(case.seed);
     let (owned, real) =
-        if route < 4 { synapses::<I>(case, rng, route) } else { dense(case, route == 4) };
-    let synapses = owned.map(Vec::as_slice);
+        if kind < 4 { sparse::<I>(case, rng, kind) } else { dense(case, kind == 4) };
+    let route = owned.map(Vec::as_slice);
     let (x, y) =
         (case.batch::<W>(rng, case.inputs, case.active), case.batch::<W>(rng, case.outputs, 0.8));
-    let count = if route < 4 { case.entries } else { real.len() };
-    let shared = (route < 4 && rng.random_bool(0.2)).then(|| quarter::<W>(rng));
+    let count = if kind < 4 { case.entries } else { real.len() };
+    let shared = (kind < 4 && rng.random_bool(0.2)).then(|| quarter::<W>(rng));
     let data: Vec<W> = (0..count).map(|_| shared.unwrap_or_else(|| quarter(rng))).collect();
     let weights = shared.map_or(Weights::Each(&data), Weights::Same);
 
     let (mut sums, mut gradient) = (Array2::<f64>::zeros(y.dim()), vec![0.0; count]);
     let (mut updated, bounds) = (data.clone(), [-0.5, 0.75]);
-    for &[input, output, position] in &real {
+    for &[input, output, slot] in &real {
         for sample in 0..case.samples {
             let signal = case.signal(x[(sample, input)]);
-            sums[(sample, output)] += signal * data[position].as_f64();
-            gradient[position] += signal * y[(sample, output)].as_f64();
+            sums[(sample, output)] += signal * data[slot].as_f64();
+            gradient[slot] += signal * y[(sample, output)].as_f64();
             if sample == 0 && signal != 0.0 {
-                let moved = data[position].as_f64() + y[(0, output)].as_f64();
-                updated[position] = W::from_f64(moved.clamp(bounds[0], bounds[1]));
+                let moved = data[slot].as_f64() + y[(0, output)].as_f64();
+                updated[slot] = W::from_f64(moved.clamp(bounds[0], bounds[1]));
             }
         }
     }
@@ -163,13 +157,13 @@ fn check<W: Weight, I: Index>(case: &Case, route: usize) {
             run(&mut out);
             assert_eq!(out, sums.mapv(W::from_f64), "{cpu:?} {what:?}");
         };
-        expect_product(&"chosen", &|out| product(cpu, synapses, weights, &operand, out.view_mut()));
-        for plan in candidates(cpu, synapses, &operand, Task::Product) {
+        expect_product(&"chosen", &|out| product(cpu, route, weights, &operand, out.view_mut()));
+        for plan in candidates(cpu, route, &operand, Task::Product) {
             expect_product(&plan, &|out| {
                 product::follow(cpu, plan, weights, &operand, out.view_mut())
             });
         }
-        for plan in candidates(cpu, synapses, &operand, Task::PerSynapse) {
+        for plan in candidates(cpu, route, &operand, Task::PerSynapse) {
             let mut out = vec![W::Sum::default(); count];
             sampled::follow(cpu, plan, &operand, y.view(), &mut out);
             assert_eq!(
@@ -180,7 +174,7 @@ fn check<W: Weight, I: Index>(case: &Case, route: usize) {
         }
         if case.samples > 0 {
             let (mut out, trace) = (data.clone(), y.row(0).to_vec());
-            update(cpu, synapses, &mut out, &operand.sample(0), &trace, bounds.map(W::from_f64));
+            update(cpu, route, &mut out, &operand.sample(0), &trace, bounds.map(W::from_f64));
             assert_eq!(out, updated, "{cpu:?}");
         }
     }
@@ -214,42 +208,42 @@ proptest! {
     })]
 
     #[test]
-    fn kernels_equal_plain_loops_in_f32(case in cases(), route in 0..6usize) {
-        check::<f32, i32>(&case, route);
+    fn kernels_equal_plain_loops_in_f32(case in cases(), kind in 0..6usize) {
+        check::<f32, i32>(&case, kind);
     }
 
     #[test]
-    fn kernels_equal_plain_loops_in_other_types(case in cases(), route in 0..6usize, wide: bool) {
-        if wide { check::<f64, i64>(&case, route) } else { check::<bf16, i32>(&case, route) }
+    fn kernels_equal_plain_loops_in_other_types(case in cases(), kind in 0..6usize, wide: bool) {
+        if wide { check::<f64, i64>(&case, kind) } else { check::<bf16, i32>(&case, kind) }
     }
 
     #[test]
     #[cfg(unix)]
-    fn garbage_indices_stay_between_guard_pages(case in cases(), route in 0..4usize, at_end: bool) {
+    fn garbage_indices_stay_between_guard_pages(case in cases(), kind in 0..4usize, at_end: bool) {
         let rng = &mut Rng::seed_from_u64(case.seed);
         let spoil = |array: &Vec<i32>| {
             let (rng, reach) = (&mut Rng::seed_from_u64(case.seed ^ array.len() as u64), 3 + case.entries as i32);
             let mut garbage = |valid| [valid, valid, rng.random(), rng.random_range(-3..reach)][rng.random_range(0..4)];
             guarded(&array.iter().map(|&valid| garbage(valid)).collect::<Vec<i32>>(), at_end)
         };
-        let arrays = synapses::<i32>(&case, rng, route).0.map(spoil);
-        let synapses = arrays.map(|array| &*array.1);
+        let arrays = sparse::<i32>(&case, rng, kind).0.map(spoil);
+        let route = arrays.map(|array| &*array.1);
         let values = |length| guarded(&vec![1f32; length], at_end);
         let (weights, trace, y) = (values(case.entries), values(case.outputs), values(case.samples * case.outputs));
         let mut y = ndarray::ArrayViewMut2::from_shape((case.samples, case.outputs).set_f(case.interleaved), y.1).unwrap();
         let x = case.batch::<f32>(rng, case.inputs, case.active);
         for cpu in cpus() {
             let operand = case.operand(cpu, &x);
-            for plan in candidates(cpu, synapses, &operand, Task::Product) {
+            for plan in candidates(cpu, route, &operand, Task::Product) {
                 product::follow(cpu, plan, Weights::Each(weights.1), &operand, y.view_mut());
                 prop_assert!(y.iter().all(|sum| sum.is_finite()));
             }
             y.fill(0.0);
-            for plan in candidates(cpu, synapses, &operand, Task::PerSynapse) {
+            for plan in candidates(cpu, route, &operand, Task::PerSynapse) {
                 sampled::follow(cpu, plan, &operand, y.view(), weights.1);
             }
             if case.samples > 0 {
-                update(cpu, synapses, weights.1, &operand.sample(0), trace.1, [0.0, 1.0]);
+                update(cpu, route, weights.1, &operand.sample(0), trace.1, [0.0, 1.0]);
             }
             prop_assert!(weights.1.iter().all(|&weight| weight == 1.0));
         }
@@ -271,8 +265,8 @@ fn the_same_input_gives_the_same_bits() {
     let rng = &mut Rng::seed_from_u64(0);
     let (x, data): (_, Vec<f32>) =
         (case.batch(rng, 300, 0.5), (0..20_000).map(|_| rng.random()).collect());
-    for (route, cpu) in (0..4).flat_map(|route| cpus().map(move |cpu| (route, cpu))) {
-        let owned = synapses::<i32>(&case, rng, route).0;
+    for (kind, cpu) in (0..4).flat_map(|kind| cpus().map(move |cpu| (kind, cpu))) {
+        let owned = sparse::<i32>(&case, rng, kind).0;
         let run = || {
             let mut y = Array2::zeros((1, 40));
             product(

@@ -4,14 +4,15 @@ use super::activity::for_each_member;
 use super::plan::{self, Task};
 use super::shared::Shared;
 use super::walk::{Active, Visitor, split, split_evenly, walk};
-use super::{Cpu, Operand, Synapses};
+use super::{Cpu, Operand};
+use crate::route::Route;
 use crate::{Index, Weight};
 
 /// `weight = clip(weight + trace[output], bounds)` where the input fired in the one sample of
 /// `spikes`. NaN stays NaN.
 pub(crate) fn update<W: Weight, I: Index>(
     cpu: Cpu<'_>,
-    synapses: Synapses<&[I]>,
+    route: Route<&[I]>,
     weights: &mut [W],
     spikes: &Operand<'_, W>,
     trace: &[W],
@@ -20,9 +21,9 @@ pub(crate) fn update<W: Weight, I: Index>(
     let set = spikes.union(0..1);
     let active = Active { set: &set, count: spikes.count(cpu), neurons: spikes.neurons };
     let learn = Learn { weights: Shared::new(weights), trace, bounds: bounds.map(W::widen) };
-    if let Synapses::Dense { by_input } = synapses {
+    if let Route::Dense { by_input } = route {
         update_dense(cpu, by_input, active, &learn);
-    } else if let Some(plan) = plan::choose(cpu, synapses, spikes, Task::PerSynapse) {
+    } else if let Some(plan) = plan::choose(cpu, route, spikes, Task::PerSynapse) {
         let parts = split(plan.route, active, cpu.parts(2.0 * plan.cycles));
         cpu.threads
             .for_each(parts, |part| walk(cpu.simd, plan.route, active, part, &mut { learn }));
@@ -57,14 +58,14 @@ impl<W: Weight> Visitor for Learn<'_, W> {
     fn signal(&self, _: usize) {}
 
     #[inline(always)]
-    fn prefetch(&self, position: usize) {
-        self.weights.prefetch(position);
+    fn prefetch(&self, slot: usize) {
+        self.weights.prefetch(slot);
     }
 
     #[inline(always)]
-    fn visit(&mut self, (): (), output: usize, position: usize) {
+    fn visit(&mut self, (): (), output: usize, slot: usize) {
         let (Some(trace), [low, high]) = (self.trace.get(output), self.bounds) else { return };
-        self.weights.modify(position, |weight| {
+        self.weights.modify(slot, |weight| {
             let moved = weight.widen() + trace.widen();
             let raised = if moved < low { low } else { moved };
             W::narrow(if raised > high { high } else { raised })

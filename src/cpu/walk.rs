@@ -5,28 +5,29 @@
 
 use std::ops::Range;
 
+use super::Simd;
 use super::activity::{Set, for_each_member, take_lowest};
 use super::simd::{Isa, prefetch, vectorized};
-use super::{Groups, Route, Simd};
 use crate::Index;
+use crate::route::{Groups, Route};
 
-/// What to do at each synapse. Inputs are in range; outputs and positions may not be.
+/// What to do at each synapse. Inputs are in range; outputs and slots may not be.
 pub(super) trait Visitor {
     /// What an input sends along all its synapses.
     type Signal: Copy;
 
     fn signal(&self, input: usize) -> Self::Signal;
 
-    /// Announces that `position` will be visited soon.
-    fn prefetch(&self, position: usize);
+    /// Announces that `slot` will be visited soon.
+    fn prefetch(&self, slot: usize);
 
-    fn visit(&mut self, signal: Self::Signal, output: usize, position: usize);
+    fn visit(&mut self, signal: Self::Signal, output: usize, slot: usize);
 
-    /// Visits synapses at consecutive positions from `first` on, all of which exist.
+    /// Visits synapses at consecutive slots from `first` on, all of which exist.
     #[inline(always)]
     fn visit_run<I: Index>(&mut self, signal: Self::Signal, outputs: &[I], first: usize) {
-        for (position, output) in (first..).zip(outputs) {
-            self.visit(signal, output.as_usize(), position);
+        for (slot, output) in (first..).zip(outputs) {
+            self.visit(signal, output.as_usize(), slot);
         }
     }
 }
@@ -74,14 +75,15 @@ pub(super) fn walk<I: Index>(
     let spans = |groups| part.spans.unwrap_or_else(|| spans(groups, active, &entries));
     match route {
         Route::Push(groups) => push(groups, &spans(groups), visitor),
-        Route::Indexed(groups, positions) => {
-            push_indexed(groups, positions, &spans(groups), visitor)
+        Route::Indexed(groups, slots) | Route::Both { indexed: groups, slots, .. } => {
+            push_indexed(groups, slots, &spans(groups), visitor)
         }
         Route::Pull(groups) => {
             let covering = groups.covering(&entries);
             scan_groups(simd, groups, covering, active, entries, visitor);
         }
         Route::List { inputs, outputs } => scan(simd, inputs, active, entries, visitor, outputs),
+        Route::Dense { .. } => unreachable!("no plan follows a dense route"),
     }
 }
 
@@ -185,13 +187,13 @@ fn push<I: Index>(groups: Groups<&[I]>, spans: &[Span], visitor: &mut impl Visit
 #[inline(always)]
 fn push_indexed<I: Index>(
     groups: Groups<&[I]>,
-    positions: &[I],
+    slots: &[I],
     spans: &[Span],
     visitor: &mut impl Visitor,
 ) {
-    let mut upcoming = spans.iter().flat_map(|span| &positions[span.entries.clone()]);
-    for position in upcoming.by_ref().take(64) {
-        visitor.prefetch(position.as_usize());
+    let mut upcoming = spans.iter().flat_map(|span| &slots[span.entries.clone()]);
+    for slot in upcoming.by_ref().take(64) {
+        visitor.prefetch(slot.as_usize());
     }
     pipeline::<I, _>(
         spans,
@@ -199,16 +201,16 @@ fn push_indexed<I: Index>(
         #[inline(always)]
         |_, entry| {
             prefetch(groups.indices, entry);
-            prefetch(positions, entry);
+            prefetch(slots, entry);
         },
         #[inline(always)]
         |visitor, Span { input, entries }| {
             let (signal, outputs) = (visitor.signal(*input), &groups.indices[entries.clone()]);
-            for (output, position) in outputs.iter().zip(&positions[entries.clone()]) {
-                if let Some(position) = upcoming.next() {
-                    visitor.prefetch(position.as_usize());
+            for (output, slot) in outputs.iter().zip(&slots[entries.clone()]) {
+                if let Some(slot) = upcoming.next() {
+                    visitor.prefetch(slot.as_usize());
                 }
-                visitor.visit(signal, output.as_usize(), position.as_usize());
+                visitor.visit(signal, output.as_usize(), slot.as_usize());
             }
         },
     );

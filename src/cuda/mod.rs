@@ -8,11 +8,13 @@ mod driver;
 mod modules;
 mod operators;
 mod params;
+mod region;
 mod scratch;
 mod stream;
 
 pub(crate) use driver::version as driver_version;
 pub(crate) use operators::{Call, Rewiring, product, rewire, sampled, update};
 pub(crate) use params::Signal;
-pub(crate) use scratch::{Region, Shape, scratch_bytes};
+pub(crate) use region::Region;
+pub(crate) use scratch::{Shape, scratch_bytes};
 pub(crate) use stream::{Mode, Stream};

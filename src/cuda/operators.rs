@@ -4,12 +4,11 @@
 //! pieces of the rows that have work. One kernel then gives each piece to a warp.
 
 use super::modules::Kernel;
-use super::params::{
-    self, Activity, Address, Dense, Layout, Order, Product, Requests, Rows, Signal,
-};
-use super::scratch::{PIECE, Region, Scratch, Shape};
+use super::params::{self, Activity, Address, Axes, Dense, Kind, Product, Requests, Rows, Signal};
+use super::region::Region;
+use super::scratch::{PIECE, Scratch, Shape};
 use super::stream::{Grid, Stream, WARP, launch};
-use crate::cpu::{Groups, Route, Synapses};
+use crate::route::{Groups, Route};
 use crate::{Dtype, Result};
 
 /// A matrix and a batch on its inputs.
@@ -23,7 +22,7 @@ pub(crate) struct Call {
     pub(crate) dtype: Dtype,
     /// Whether indices are `i64` rather than `i32`.
     pub(crate) wide: bool,
-    pub(crate) synapses: Synapses<Region>,
+    pub(crate) route: Route<Region>,
     pub(crate) x: Region,
     pub(crate) signal: Signal,
     /// At least [`scratch_bytes`](super::scratch_bytes), which is checked.
@@ -48,7 +47,7 @@ pub(crate) unsafe fn product(
     let sums = if shape.sums_apart() { job.scratch.y } else { y };
     stream.clear(sums)?;
     let (x, sums) = (job.pack()?, sums.address());
-    if let Synapses::Dense { by_input } = job.call.synapses {
+    if let Route::Dense { by_input } = job.call.route {
         job.compact(0, inputs, 1, activity)?;
         let (input_stride, output_stride) = if by_input { (outputs, 1) } else { (1, inputs) };
         let matrix = Dense { weights, outputs, input_stride, output_stride };
@@ -59,9 +58,9 @@ pub(crate) unsafe fn product(
         };
     } else {
         let (route, warps) = job.route()?;
-        let name = match route.order {
-            Order::ByOutput => "pull",
-            Order::List => "list",
+        let name = match route.kind {
+            Kind::Pull => "pull",
+            Kind::List => "list",
             _ => "push",
         };
         let product = Product { weights, weight_stride: usize::from(!shared), x, sums };
@@ -72,7 +71,7 @@ pub(crate) unsafe fn product(
     if shape.sums_apart() { job.finish(y) } else { Ok(()) }
 }
 
-/// `out[position] = Σ x·y`, for a matrix that is not dense.
+/// `out[slot] = Σ x·y`, for a matrix that is not dense.
 ///
 /// # Safety
 /// See [`Call`].
@@ -101,8 +100,8 @@ pub(crate) unsafe fn update(
     // SAFETY: by the caller's promise.
     let job = unsafe { Job::new(stream, call)? };
     let Scratch { activity, mut spare, .. } = job.scratch;
-    let trace = trace.apart(weights, &mut spare, stream)?.address();
-    let bounds = bounds.apart(weights, &mut spare, stream)?.address();
+    let trace = stream.apart(trace, weights, &mut spare)?.address();
+    let bounds = stream.apart(bounds, weights, &mut spare)?.address();
     job.pack()?;
     let (route, warps) = job.route()?;
     let (kernel, grid) = (job.by_both("update", "update"), Grid::warps(warps, activity.tiles));
@@ -132,7 +131,7 @@ pub(crate) struct Rewiring {
 pub(crate) unsafe fn rewire(stream: &Stream, call: Rewiring) -> Result<()> {
     let Rewiring { groups: Groups { indices, indptr }, columns, wide, mut scratch, .. } = call;
     let length = |array: Region| array.bytes() / if wide { 8 } else { 4 };
-    let mut apart = |array: Region| array.apart(indices, &mut scratch, stream).map(Region::address);
+    let mut apart = |array| stream.apart(array, indices, &mut scratch).map(Region::address);
     let matrix = Rows {
         indices: indices.address(),
         indptr: apart(indptr)?,
@@ -181,16 +180,16 @@ impl<'a> Job<'a> {
     fn pack(&self) -> Result<Address> {
         let (Call { shape, x, signal, .. }, Scratch { activity, pieces, .. }) =
             (self.call, self.scratch);
-        let (x, layout, values) = if shape.binary {
-            (x.address(), shape.layout(shape.inputs), 0)
+        let (x, axes, values) = if shape.binary {
+            (x.address(), shape.axes(shape.inputs), 0)
         } else {
             let values = self.stage(x, shape.inputs, self.scratch.x)?;
-            (values, Layout { inner: shape.samples(), ..shape.layout(shape.inputs) }, values)
+            (values, Axes { inner: shape.samples(), ..shape.axes(shape.inputs) }, values)
         };
         let kernel = self.by_weight("operand", "pack");
         let grid = Grid::warps(activity.words_per_tile, activity.tiles);
         // SAFETY: the parameters are as in kernels/operand.cu.
-        unsafe { launch!(self.stream, kernel, grid, x, signal, layout, activity, pieces.count)? };
+        unsafe { launch!(self.stream, kernel, grid, x, signal, axes, activity, pieces.count)? };
         Ok(values)
     }
 
@@ -199,22 +198,21 @@ impl<'a> Job<'a> {
         if !self.call.shape.is_staged() {
             return Ok(operand.address());
         }
-        let (kernel, layout) =
-            (self.by_weight("operand", "stage"), self.call.shape.layout(neurons));
-        let grid = Grid(neurons.div_ceil(WARP), layout.samples.div_ceil(WARP));
+        let (kernel, axes) = (self.by_weight("operand", "stage"), self.call.shape.axes(neurons));
+        let grid = Grid(neurons.div_ceil(WARP), axes.samples.div_ceil(WARP));
         // SAFETY: the parameters are as in kernels/operand.cu.
-        unsafe { launch!(self.stream, kernel, grid, operand.address(), layout, room.address())? };
+        unsafe { launch!(self.stream, kernel, grid, operand.address(), axes, room.address())? };
         Ok(room.address())
     }
 
-    /// Gives the sums in the scratch the type and the layout of `y`.
+    /// Gives the sums in the scratch the type and the axes of `y`.
     fn finish(&self, y: Region) -> Result<()> {
         let (shape, sums, y) = (self.call.shape, self.scratch.y.address(), y.address());
         if shape.is_staged() {
             let kernel = self.by_weight("operand", "unstage");
             let grid = Grid(shape.samples().div_ceil(WARP), shape.outputs.div_ceil(WARP));
             // SAFETY: the parameters are as in kernels/operand.cu.
-            unsafe { launch!(self.stream, kernel, grid, sums, shape.layout(shape.outputs), y) }
+            unsafe { launch!(self.stream, kernel, grid, sums, shape.axes(shape.outputs), y) }
         } else {
             let (kernel, count) =
                 (self.by_weight("operand", "narrow"), shape.outputs * shape.samples());
@@ -242,14 +240,13 @@ impl<'a> Job<'a> {
     fn route(&self) -> Result<(params::Route, usize)> {
         let Shape { inputs, outputs, entries, binary, .. } = self.call.shape;
         let Scratch { activity, pieces, .. } = self.scratch;
-        let route = |order, [input_of, output_of, position_of]: [Address; 3]| {
-            let warps =
-                if order == Order::List { entries.div_ceil(PIECE) } else { pieces.capacity };
+        let route = |kind, [input_of, output_of, slot_of]: [Address; 3]| {
+            let warps = if kind == Kind::List { entries.div_ceil(PIECE) } else { pieces.capacity };
             let route = params::Route {
-                order,
+                kind,
                 input_of,
                 output_of,
-                position_of,
+                slot_of,
                 inputs,
                 outputs,
                 entries,
@@ -257,31 +254,24 @@ impl<'a> Job<'a> {
             };
             Ok((route, warps))
         };
-        let by_input = |Groups { indices, indptr }, positions| {
+        let push = |Groups { indices, indptr }, slots| {
             self.compact(indptr, inputs, entries, activity)?;
-            route(Order::ByInput, [0, indices, positions])
+            route(Kind::Push, [0, indices, slots])
         };
-        let sparse = match self.call.synapses.map(|array| array.address()) {
-            Synapses::Sparse(only) => only,
+        match self.call.route.map(|array| array.address()) {
+            Route::Push(groups) => push(groups, 0),
+            Route::Indexed(groups, slots) => push(groups, slots),
             // The host cannot count the active inputs. Events are taken to be few, numbers not.
-            Synapses::Both { indexed, .. } if binary => indexed,
-            Synapses::Both { pull, .. } => pull,
-            Synapses::Dense { by_input } => {
+            Route::Both { indexed, slots, .. } if binary => push(indexed, slots),
+            Route::Pull(groups) | Route::Both { pull: groups, .. } => {
+                self.compact(groups.indptr, outputs, entries, Activity { bits: 0, ..activity })?;
+                route(Kind::Pull, [groups.indices, 0, 0])
+            }
+            Route::List { inputs, outputs } => route(Kind::List, [inputs, outputs, 0]),
+            Route::Dense { by_input } => {
                 self.compact(0, inputs, outputs, activity)?;
-                return route(
-                    if by_input { Order::DenseByInput } else { Order::DenseByOutput },
-                    [0; 3],
-                );
+                route(if by_input { Kind::DensePush } else { Kind::DensePull }, [0; 3])
             }
-        };
-        match sparse {
-            Route::Push(groups) => by_input(groups, 0),
-            Route::Indexed(groups, positions) => by_input(groups, positions),
-            Route::Pull(Groups { indices, indptr }) => {
-                self.compact(indptr, outputs, entries, Activity { bits: 0, ..activity })?;
-                route(Order::ByOutput, [indices, 0, 0])
-            }
-            Route::List { inputs, outputs } => route(Order::List, [inputs, outputs, 0]),
         }
     }
 }

@@ -29,17 +29,17 @@ pub(crate) enum Signal {
 
 #[derive(Clone, Copy, PartialEq, Eq, NoUninit)]
 #[repr(u64)]
-pub(super) enum Order {
-    ByInput,
-    ByOutput,
+pub(super) enum Kind {
+    Push,
+    Pull,
     List,
-    DenseByInput,
-    DenseByOutput,
+    DensePush,
+    DensePull,
 }
 
 #[derive(Clone, Copy, NoUninit)]
 #[repr(C)]
-pub(super) struct Layout {
+pub(super) struct Axes {
     pub neurons: usize,
     pub samples: usize,
     pub inner: usize,
@@ -66,10 +66,10 @@ pub(super) struct Pieces {
 #[derive(Clone, Copy, NoUninit)]
 #[repr(C)]
 pub(super) struct Route {
-    pub order: Order,
+    pub kind: Kind,
     pub input_of: Address,
     pub output_of: Address,
-    pub position_of: Address,
+    pub slot_of: Address,
     pub inputs: usize,
     pub outputs: usize,
     pub entries: usize,

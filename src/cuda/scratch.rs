@@ -1,66 +1,14 @@
-//! Regions of device memory, and how an operator divides the scratch that it is given.
+//! How an operator divides the scratch that it is given.
 
-use super::params::{Activity, Address, Layout, Pieces};
-use super::stream::{Stream, WARP};
+use super::params::{Activity, Address, Axes, Pieces};
+use super::region::{Region, padded};
+use super::stream::WARP;
 use crate::Result;
-use crate::error::ensure;
 
 /// The most entries that one warp takes from a row, as in `kernels/route.cuh`.
 pub(super) const PIECE: usize = 256;
 /// The size of a `Piece` there.
 const PIECE_BYTES: usize = 24;
-/// Each part of the scratch starts on a cache line.
-const ALIGNMENT: usize = 128;
-
-/// Some bytes of a device's memory.
-#[derive(Clone, Copy)]
-pub(crate) struct Region {
-    address: Address,
-    bytes: usize,
-}
-
-impl Region {
-    /// # Safety
-    /// These bytes stay allocated until the work that is enqueued on them has finished.
-    pub(crate) unsafe fn new(address: Address, bytes: usize) -> Self {
-        Self { address, bytes }
-    }
-
-    pub(super) fn address(self) -> Address {
-        self.address
-    }
-
-    pub(super) fn bytes(self) -> usize {
-        self.bytes
-    }
-
-    fn end(self) -> Address {
-        self.address + self.bytes as Address
-    }
-
-    /// Splits off the first `bytes`.
-    fn take(&mut self, bytes: usize) -> Result<Self> {
-        ensure!(bytes <= self.bytes, "the scratch buffer is too small for this call");
-        let (taken, used) = (Self { bytes, ..*self }, padded(bytes).min(self.bytes));
-        *self = Self { address: self.address + used as Address, bytes: self.bytes - used };
-        Ok(taken)
-    }
-
-    /// This region, or a copy of it in `spare` if it shares memory with `changing`. XLA may pass
-    /// one buffer both as the operand that changes in place and as another.
-    pub(super) fn apart(self, changing: Self, spare: &mut Self, stream: &Stream) -> Result<Self> {
-        if self.end().min(changing.end()) <= self.address.max(changing.address) {
-            return Ok(self);
-        }
-        let copy = spare.take(self.bytes)?;
-        stream.copy(self, copy)?;
-        Ok(copy)
-    }
-}
-
-fn padded(bytes: usize) -> usize {
-    bytes.next_multiple_of(ALIGNMENT)
-}
 
 /// The sizes of a call whose operand is `(outer, inputs, inner)`, on a matrix with `entries`
 /// weights.
@@ -92,8 +40,8 @@ impl Shape {
         self.is_staged() || self.weight_size < size_of::<f32>()
     }
 
-    pub(super) fn layout(self, neurons: usize) -> Layout {
-        Layout { neurons, samples: self.samples(), inner: self.inner }
+    pub(super) fn axes(self, neurons: usize) -> Axes {
+        Axes { neurons, samples: self.samples(), inner: self.inner }
     }
 
     fn activity(self, bits: Address) -> Activity {
@@ -123,7 +71,7 @@ impl Shape {
     }
 }
 
-/// The scratch that a call needs, with room for `copies` of these sizes for [`Region::apart`].
+/// The scratch that a call needs, with room for `copies` of these sizes for `Stream::apart`.
 /// Rewiring has no `shape`.
 pub(crate) fn scratch_bytes(shape: Option<Shape>, copies: &[usize]) -> usize {
     shape.into_iter().flat_map(Shape::parts).chain(copies.iter().copied()).map(padded).sum()
@@ -145,7 +93,7 @@ impl Scratch {
     pub(super) fn divide(mut spare: Region, shape: Shape) -> Result<Self> {
         let [count, list, bits, x, y] = shape.parts().map(|bytes| spare.take(bytes));
         let pieces =
-            Pieces { list: list?.address, count: count?.address, capacity: shape.pieces() };
-        Ok(Self { pieces, activity: shape.activity(bits?.address), x: x?, y: y?, spare })
+            Pieces { list: list?.address(), count: count?.address(), capacity: shape.pieces() };
+        Ok(Self { pieces, activity: shape.activity(bits?.address()), x: x?, y: y?, spare })
     }
 }

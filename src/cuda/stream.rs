@@ -8,7 +8,7 @@ use cudarc::driver::{result, sys};
 
 use super::driver::{self, failed};
 use super::modules::{Context, Kernel};
-use super::scratch::Region;
+use super::region::Region;
 use crate::Result;
 
 pub(super) const WARP: usize = 32;
@@ -108,14 +108,26 @@ impl Stream {
             .map_err(|error| failed("clear device memory", error))
     }
 
-    pub(super) fn copy(&self, from: Region, to: Region) -> Result<()> {
-        assert_eq!(from.bytes(), to.bytes());
-        if self.mode == Mode::Load {
-            return Ok(());
+    /// `region`, or a copy of it in `spare` if it shares memory with `changing`. XLA may pass one
+    /// buffer both as the operand that changes in place and as another.
+    pub(super) fn apart(
+        &self,
+        region: Region,
+        changing: Region,
+        spare: &mut Region,
+    ) -> Result<Region> {
+        if !region.overlaps(changing) {
+            return Ok(region);
         }
-        // SAFETY: both regions are device memory of this size.
-        unsafe { result::memcpy_dtod_async(to.address(), from.address(), to.bytes(), self.raw) }
-            .map_err(|error| failed("copy device memory", error))
+        let copy = spare.take(region.bytes())?;
+        if self.mode == Mode::Run {
+            // SAFETY: both regions are device memory of this size.
+            unsafe {
+                result::memcpy_dtod_async(copy.address(), region.address(), copy.bytes(), self.raw)
+            }
+            .map_err(|error| failed("copy device memory", error))?;
+        }
+        Ok(copy)
     }
 }
 

@@ -22,7 +22,7 @@
 //! # Ok::<(), spikemat::Error>(())
 //! ```
 
-mod clock;
+mod connection_monitor;
 mod dense;
 mod options;
 mod snapshot;
@@ -32,7 +32,7 @@ mod tests;
 mod text;
 mod weights;
 
-pub use clock::ConnectionMonitor;
+pub use connection_monitor::ConnectionMonitor;
 pub use options::Options;
 pub use snapshot::Snapshot;
 pub use weights::Weights;

@@ -4,14 +4,14 @@
 //! decoded, its types and lengths agree. Only the contents of the index arrays are unchecked.
 
 use super::frame::{Buffer, Element, Frame, volume};
-use crate::cpu::{Groups, Route, Synapses};
 use crate::error::ensure;
+use crate::route::{Groups, Route};
 use crate::{Dtype, Error, Result};
 
 /// The matrix of a call, oriented from its inputs to its outputs.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Matrix<'a> {
-    pub(super) synapses: Synapses<Buffer<'a>>,
+    pub(super) route: Route<Buffer<'a>>,
     pub(super) inputs: usize,
     pub(super) outputs: usize,
     /// The number of weights.
@@ -34,13 +34,13 @@ impl<'a> Matrix<'a> {
         let Element::Float(dtype) = weights else {
             return Err(Error::Invalid(format!("the weights are {weights:?}, expected floats")));
         };
-        let route = frame.text("route")?;
+        let name = frame.text("route")?;
         if let Some(by_input) =
-            [&b"dense_pull"[..], b"dense_push"].iter().position(|dense| route == *dense)
+            [&b"dense_pull"[..], b"dense_push"].iter().position(|dense| name == *dense)
         {
-            let (synapses, entries) =
-                (Synapses::Dense { by_input: by_input == 1 }, inputs.saturating_mul(outputs));
-            return Ok(Self { synapses, inputs, outputs, entries, dtype, wide: false });
+            let (route, entries) =
+                (Route::Dense { by_input: by_input == 1 }, inputs.saturating_mul(outputs));
+            return Ok(Self { route, inputs, outputs, entries, dtype, wide: false });
         }
         let leading = frame.operand(first)?;
         let (entries, wide) = (leading.len(), is_wide(leading)?);
@@ -50,23 +50,21 @@ impl<'a> Matrix<'a> {
         let groups = |k, count: usize| {
             Ok::<_, Error>(Groups { indices: array(k, entries)?, indptr: array(k + 1, count + 1)? })
         };
-        let indexed =
-            |k| Ok::<_, Error>(Route::Indexed(groups(k, inputs)?, array(k + 2, entries)?));
-        let synapses = match route {
-            b"push" => Synapses::Sparse(Route::Push(groups(0, inputs)?)),
-            b"pull" => Synapses::Sparse(Route::Pull(groups(0, outputs)?)),
-            b"list" => {
-                Synapses::Sparse(Route::List { inputs: leading, outputs: array(1, entries)? })
-            }
-            b"indexed" => Synapses::Sparse(indexed(0)?),
-            b"both" => {
-                Synapses::Both { pull: Route::Pull(groups(0, outputs)?), indexed: indexed(2)? }
-            }
+        let route = match name {
+            b"push" => Route::Push(groups(0, inputs)?),
+            b"pull" => Route::Pull(groups(0, outputs)?),
+            b"list" => Route::List { inputs: leading, outputs: array(1, entries)? },
+            b"indexed" => Route::Indexed(groups(0, inputs)?, array(2, entries)?),
+            b"both" => Route::Both {
+                pull: groups(0, outputs)?,
+                indexed: groups(2, inputs)?,
+                slots: array(4, entries)?,
+            },
             other => {
                 return Err(Error::Invalid(format!("there is no route {}", other.escape_ascii())));
             }
         };
-        Ok(Self { synapses, inputs, outputs, entries, dtype, wide })
+        Ok(Self { route, inputs, outputs, entries, dtype, wide })
     }
 }
 
@@ -115,7 +113,7 @@ pub(super) struct Product<'a> {
 impl<'a> Product<'a> {
     pub(super) fn decode(frame: Frame<'a>) -> Result<Self> {
         let (batch, matrix) = Batch::decode(frame, frame.operand(1)?, frame.result(0)?)?;
-        let (data, dense) = (frame.operand(0)?, matches!(matrix.synapses, Synapses::Dense { .. }));
+        let (data, dense) = (frame.operand(0)?, matches!(matrix.route, Route::Dense { .. }));
         ensure!(
             !dense || (batch.binary && !data.shape.is_empty()),
             "a dense product takes events and a matrix"
@@ -130,7 +128,7 @@ impl<'a> Product<'a> {
     }
 }
 
-/// `out[position] = Σ x·y`.
+/// `out[slot] = Σ x·y`.
 pub(super) struct Sampled<'a> {
     pub(super) matrix: Matrix<'a>,
     pub(super) batch: Batch<'a>,
@@ -141,7 +139,7 @@ impl<'a> Sampled<'a> {
     pub(super) fn decode(frame: Frame<'a>) -> Result<Self> {
         let (batch, matrix) = Batch::decode(frame, frame.operand(0)?, frame.operand(1)?)?;
         ensure!(
-            !matches!(matrix.synapses, Synapses::Dense { .. }),
+            !matches!(matrix.route, Route::Dense { .. }),
             "a dense weight gradient is a matmul"
         );
         let out = expect("the result", frame.result(0)?, batch.y.element, matrix.entries)?;

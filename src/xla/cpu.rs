@@ -70,7 +70,7 @@ fn product<W: Weight, I: Index>(cpu: Cpu<'_>, Product { matrix, data, batch }: P
     for (slab, y) in y.outer_iter_mut().enumerate().filter(|(_, y)| !y.is_empty()) {
         cpu::product(
             cpu,
-            matrix.synapses.map(|&array| read::<I>(array)),
+            matrix.route.map(|&array| read::<I>(array)),
             weights,
             &operand(cpu, batch, matrix, slab),
             y,
@@ -83,9 +83,7 @@ fn sampled<W: Weight, I: Index>(cpu: Cpu<'_>, Sampled { matrix, batch, out }: Sa
     let batches =
         y.outer_iter().enumerate().map(|(slab, y)| (operand(cpu, batch, matrix, slab), y));
     // SAFETY: `out` is the result, which shares no memory with an operand.
-    cpu::sampled(cpu, matrix.synapses.map(|&array| read::<I>(array)), batches, unsafe {
-        write(out)
-    });
+    cpu::sampled(cpu, matrix.route.map(|&array| read::<I>(array)), batches, unsafe { write(out) });
 }
 
 fn update<W: Weight, I: Index>(cpu: Cpu<'_>, call: Update<'_>) {
@@ -94,7 +92,7 @@ fn update<W: Weight, I: Index>(cpu: Cpu<'_>, call: Update<'_>) {
     let spikes = operand::<W>(cpu, batch, matrix, 0);
     let (trace, bounds) =
         (read_apart(call.trace, call.weights), read_apart(call.bounds, call.weights));
-    let arrays = matrix.synapses.map(|&array| read_apart::<I>(array, call.weights));
+    let arrays = matrix.route.map(|&array| read_apart::<I>(array, call.weights));
     // SAFETY: the spikes are bits by now, and all else that is read lies apart from the weights.
     let weights = unsafe { write::<W>(call.weights) };
     for (member, weights) in weights.chunks_exact_mut(matrix.entries.max(1)).enumerate() {

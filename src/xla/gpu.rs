@@ -8,8 +8,8 @@ use std::ptr::null_mut;
 use super::call::{Batch, Matrix, Product, Rewire, Sampled, Update};
 use super::frame::{Buffer, Element, Frame, serve};
 use super::{Handler, sys};
-use crate::cpu::Groups;
 use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
+use crate::route::Groups;
 use crate::{Dtype, Error, Result};
 
 macro_rules! handler {
@@ -61,7 +61,7 @@ fn rewire(frame: Frame<'_>) -> Result<()> {
 }
 
 fn call(frame: Frame<'_>, matrix: Matrix<'_>, batch: Batch<'_>) -> Result<Call> {
-    let Matrix { synapses, inputs, outputs, entries, dtype, wide } = matrix;
+    let Matrix { route, inputs, outputs, entries, dtype, wide } = matrix;
     let Batch { x, y, binary, outer, inner } = batch;
     let signal = match x.element {
         _ if !binary => Signal::Number,
@@ -77,7 +77,7 @@ fn call(frame: Frame<'_>, matrix: Matrix<'_>, batch: Batch<'_>) -> Result<Call> 
         shape: Shape { inputs, outputs, entries, outer, inner, weight_size, binary },
         dtype,
         wide,
-        synapses: synapses.map(|&array| region(array)),
+        route: route.map(|&array| region(array)),
         x: region(x),
         signal,
         scratch: region(frame.result(1)?),

@@ -1,6 +1,12 @@
 //! The ways in which index arrays lead from inputs to outputs.
 //!
+//! A synapse leads from an *input* neuron, on the operand's side, to an *output* neuron, and its
+//! weight lies in a *slot*. An *entry* is an element of the index arrays.
+//!
 //! The types are generic over the array, so that they describe device buffers as well as slices.
+
+// Only the XLA handlers use some routes.
+#![cfg_attr(not(feature = "xla"), allow(dead_code))]
 
 use std::ops::Range;
 
@@ -15,81 +21,66 @@ pub(crate) struct Groups<T> {
     pub(crate) indptr: T,
 }
 
-/// The synapses of a sparse matrix. Unless noted, an entry's number is its weight's position.
+/// A matrix oriented for one call. Unless noted, an entry's number is its weight's slot.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Route<T> {
     /// Grouped by input.
     Push(Groups<T>),
-    /// Grouped by input, with the position of each entry's weight: a column index.
+    /// Grouped by input, with the slot of each entry's weight: a column index.
     Indexed(Groups<T>, T),
     /// Grouped by output.
     Pull(Groups<T>),
     /// In any order.
     List { inputs: T, outputs: T },
-}
-
-/// The synapses of any matrix.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Synapses<T> {
-    Sparse(Route<T>),
     /// A [`Route::Pull`] and a [`Route::Indexed`] over the same synapses; either will do.
-    Both {
-        pull: Route<T>,
-        indexed: Route<T>,
-    },
-    /// Every pair, with one row of weights for each input, or else for each output.
-    Dense {
-        by_input: bool,
-    },
+    Both { pull: Groups<T>, indexed: Groups<T>, slots: T },
+    /// Every pair, with one row of weights for each input, or else for each output. It has no
+    /// entries.
+    Dense { by_input: bool },
 }
 
-impl<T> Synapses<T> {
-    /// The same routes, with `convert` applied to each array.
-    pub(crate) fn map<'a, U>(&'a self, convert: impl Fn(&'a T) -> U) -> Synapses<U> {
+impl<T> Route<T> {
+    /// The same route, with `convert` applied to each array.
+    pub(crate) fn map<'a, U>(&'a self, convert: impl Fn(&'a T) -> U) -> Route<U> {
         let groups = |groups: &'a Groups<T>| Groups {
             indices: convert(&groups.indices),
             indptr: convert(&groups.indptr),
         };
-        let route = |route: &'a Route<T>| match route {
-            Route::Push(by_input) => Route::Push(groups(by_input)),
-            Route::Indexed(by_input, positions) => {
-                Route::Indexed(groups(by_input), convert(positions))
-            }
-            Route::Pull(by_output) => Route::Pull(groups(by_output)),
-            Route::List { inputs, outputs } => {
+        match self {
+            Self::Push(by_input) => Route::Push(groups(by_input)),
+            Self::Indexed(by_input, slots) => Route::Indexed(groups(by_input), convert(slots)),
+            Self::Pull(by_output) => Route::Pull(groups(by_output)),
+            Self::List { inputs, outputs } => {
                 Route::List { inputs: convert(inputs), outputs: convert(outputs) }
             }
-        };
-        match self {
-            Self::Sparse(only) => Synapses::Sparse(route(only)),
-            Self::Both { pull, indexed } => {
-                Synapses::Both { pull: route(pull), indexed: route(indexed) }
+            Self::Both { pull, indexed, slots } => {
+                Route::Both { pull: groups(pull), indexed: groups(indexed), slots: convert(slots) }
             }
-            &Self::Dense { by_input } => Synapses::Dense { by_input },
+            &Self::Dense { by_input } => Route::Dense { by_input },
         }
     }
 }
 
 impl<I: Index> Groups<&[I]> {
-    pub(super) fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.indptr.len().saturating_sub(1)
     }
 
     /// Where `group` starts, clamped to the entries.
     #[inline(always)]
-    pub(super) fn start(&self, group: usize) -> usize {
+    pub(crate) fn start(&self, group: usize) -> usize {
         self.indptr[group].as_usize().min(self.indices.len())
     }
 
     /// The entries of `group`: always a valid range, if perhaps an empty one.
     #[inline(always)]
-    pub(super) fn span(&self, group: usize) -> Range<usize> {
+    pub(crate) fn span(&self, group: usize) -> Range<usize> {
         let end = self.start(group + 1);
         self.start(group).min(end)..end
     }
 
     /// The groups that have entries among `entries`.
-    pub(super) fn covering(&self, entries: &Range<usize>) -> Range<usize> {
+    pub(crate) fn covering(&self, entries: &Range<usize>) -> Range<usize> {
         if entries.len() == self.indices.len() {
             return 0..self.count();
         }
@@ -99,18 +90,18 @@ impl<I: Index> Groups<&[I]> {
     }
 
     /// Only these groups, numbered from 0.
-    pub(super) fn slice(&self, groups: Range<usize>) -> Self {
+    pub(crate) fn slice(&self, groups: Range<usize>) -> Self {
         Self { indices: self.indices, indptr: &self.indptr[groups.start..=groups.end] }
     }
 }
 
 impl<I> Route<&[I]> {
-    pub(super) fn entries(&self) -> usize {
+    pub(crate) fn entries(&self) -> usize {
         match self {
-            Self::Push(groups) | Self::Indexed(groups, _) | Self::Pull(groups) => {
-                groups.indices.len()
-            }
+            Self::Push(groups) | Self::Pull(groups) => groups.indices.len(),
+            Self::Indexed(_, slots) | Self::Both { slots, .. } => slots.len(),
             Self::List { inputs, .. } => inputs.len(),
+            Self::Dense { .. } => 0,
         }
     }
 }

@@ -1,0 +1,93 @@
+//! What the product's kernels share: the job that they divide, and their visitor.
+
+use ndarray::{ArrayViewMut2, Axis};
+
+use super::plan::Plan;
+use super::simd::{Isa, prefetch};
+use super::source::{Source, Tile};
+use super::walk::Visitor;
+use super::{Cpu, Operand, Weights};
+use crate::{Index, Weight};
+
+/// A product, or the share of it that falls to some samples.
+#[derive(Clone, Copy)]
+pub(super) struct Job<'a, 'x, W, I> {
+    pub(super) cpu: Cpu<'a>,
+    pub(super) plan: Plan<'a, I>,
+    pub(super) weights: Weights<'a, W>,
+    pub(super) x: &'a Operand<'x, W>,
+}
+
+impl<W: Weight, I: Index> Job<'_, '_, W, I> {
+    /// Runs `work` on each chunk of `width` samples, with the number of the chunk's first.
+    pub(super) fn by_chunks(
+        self,
+        width: usize,
+        mut y: ArrayViewMut2<'_, W>,
+        work: impl Fn(Self, usize, ArrayViewMut2<'_, W>) + Sync,
+    ) {
+        let cycles = self.plan.cycles + 0.25 * y.len() as f64;
+        let chunks = y.axis_chunks_iter_mut(Axis(0), width);
+        let plan = Plan { cycles: self.plan.cycles / chunks.len() as f64, ..self.plan };
+        self.cpu.nest(cycles, chunks.enumerate(), |cpu, (k, y)| {
+            work(Self { cpu, plan, ..self }, k * width, y)
+        });
+    }
+
+    pub(super) fn by_tiles<S: Source<W::Sum>>(
+        self,
+        y: ArrayViewMut2<'_, W>,
+        kernel: impl Fn(Self, &Tile<S>, ArrayViewMut2<'_, W>) + Sync,
+    ) {
+        self.by_chunks(S::LANES, y, |job, first, y| {
+            kernel(job, &Tile::new(job.cpu, job.x, first..first + y.nrows(), job.plan.whole), y);
+        });
+    }
+}
+
+/// Adds each synapse's share to the sums of its output.
+pub(super) struct Accumulate<'a, S: Source<W::Sum> + 'a, W: Weight, V> {
+    pub(super) isa: V,
+    pub(super) table: &'a [S::Signal],
+    pub(super) weights: Weights<'a, W>,
+    pub(super) sums: &'a mut [S::Lanes],
+}
+
+impl<S: Source<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
+    type Signal = S::Signal;
+
+    #[inline(always)]
+    fn signal(&self, input: usize) -> S::Signal {
+        S::signal(self.table, input)
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, slot: usize) {
+        if let Weights::Each(weights) = self.weights {
+            prefetch(weights, slot);
+        }
+    }
+
+    #[inline(always)]
+    fn visit(&mut self, signal: S::Signal, output: usize, slot: usize) {
+        let weight = match &self.weights {
+            Weights::Each(weights) => weights.get(slot),
+            Weights::Same(weight) => Some(weight),
+        };
+        if let (Some(sums), Some(weight)) = (self.sums.get_mut(output), weight) {
+            *sums = S::add(self.isa, *sums, &signal, weight.widen());
+        }
+    }
+
+    #[inline(always)]
+    fn visit_run<I: Index>(&mut self, signal: S::Signal, outputs: &[I], first: usize) {
+        let (isa, sums) = (self.isa, &mut *self.sums);
+        self.weights.zip(
+            outputs,
+            first,
+            sums.len(),
+            #[inline(always)]
+            |output, weight| sums[output] = S::add(isa, sums[output], &signal, weight),
+        );
+    }
+}

@@ -1,0 +1,69 @@
+//! The weights that a product reads.
+
+use crate::{Index, Weight};
+
+/// How many entries of a run to load at a time.
+const LOT: usize = 4;
+
+/// The weights of a matrix.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Weights<'a, W> {
+    /// One for each slot.
+    Each(&'a [W]),
+    /// One for all.
+    Same(W),
+}
+
+impl<W: Weight> Weights<'_, W> {
+    /// Calls `visit` with each index that is below `limit` and its weight. The first weight is at
+    /// slot `first`.
+    #[inline(always)]
+    pub(super) fn zip<I: Index>(
+        self,
+        indices: &[I],
+        first: usize,
+        limit: usize,
+        visit: impl FnMut(usize, W::Sum),
+    ) {
+        match self {
+            Self::Each(weights) => {
+                let weights = &weights[first..first + indices.len()];
+                let lots = weights.as_chunks().0.iter();
+                zip(indices, limit, lots, |entry| weights[entry], visit);
+            }
+            Self::Same(weight) => {
+                zip(indices, limit, std::iter::repeat(&[weight; LOT]), |_| weight, visit)
+            }
+        }
+    }
+}
+
+/// [`Weights::zip`], given the weights both in lots and one by one.
+#[inline(always)]
+fn zip<'a, W: Weight, I: Index>(
+    indices: &[I],
+    limit: usize,
+    lots: impl Iterator<Item = &'a [W; LOT]>,
+    weight: impl Fn(usize) -> W,
+    mut visit: impl FnMut(usize, W::Sum),
+) {
+    let mut done = 0;
+    // Testing a lot at once puts its loads ahead of its stores. A load that follows a store to an
+    // indexed place may have to wait for that index, which would chain all the loads together.
+    for (indices, weights) in indices.as_chunks::<LOT>().0.iter().zip(lots) {
+        let [a, b, c, d] = indices.map(I::as_usize);
+        if a >= limit || b >= limit || c >= limit || d >= limit {
+            break;
+        }
+        visit(a, weights[0].widen());
+        visit(b, weights[1].widen());
+        visit(c, weights[2].widen());
+        visit(d, weights[3].widen());
+        done += LOT;
+    }
+    for (entry, index) in indices.iter().enumerate().skip(done) {
+        if index.as_usize() < limit {
+            visit(index.as_usize(), weight(entry).widen());
+        }
+    }
+}
