@@ -47,6 +47,7 @@ lint-rust: .venv/pyvenv.cfg
 			--target-dir target --all-targets --all-features -- -D warnings || exit 1; \
 	done
 	cargo clippy --locked -- -D warnings
+	$(PY) tools/rust_layers.py
 	RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps
 
 lint-python: .venv/lint.installed

@@ -147,7 +147,7 @@ fn round_to_odd(x: f64) -> f32 {
     f32::from_bits(toward_zero | 1)
 }
 
-/// A neuron index or a position among synapses: `i32` or `i64`, as in JAX and SciPy.
+/// A neuron index or a slot: `i32` or `i64`, as in JAX and SciPy.
 pub trait Index: Sealed + Pod + Ord + Default + Debug + Display + Send + Sync {
     /// The largest value.
     const MAX: usize;

@@ -22,6 +22,16 @@
 //! # Ok::<(), spikemat::Error>(())
 //! ```
 
+// Each module uses only those in the layers below it, which `tools/rust_layers.py` checks:
+//
+//   cpp, python       bindings
+//   xla               the handlers that XLA calls
+//   monitor           snapshots and statistics
+//   cpu, cuda, io     the two backends, and files
+//   matrix            structures and values
+//   route, threads    what the layers above share
+//   element, error    number types and errors
+
 #[cfg(feature = "cpp")]
 mod cpp;
 mod cpu;

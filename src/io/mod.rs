@@ -4,7 +4,6 @@
 //! [`ReadOptions`] merges the files of several ranks, reads streams, and selects columns.
 
 mod atomic;
-mod carlsim;
 #[cfg(feature = "python")]
 pub(crate) mod checkpoint;
 mod pipeline;

@@ -150,6 +150,42 @@ pub trait ConnectionMatrix<W: Weight>: Storage<W> {
     }
 }
 
+/// Makes a [`ConnectionMatrix`] of a type with a `structure`, `columns` and the given weights.
+macro_rules! fixed_storage {
+    ($matrix:ident, $($weights:tt)+) => {
+        impl<W: Weight, I: Index> ConnectionMatrix<W> for $matrix<W, I> {
+            fn shape(&self) -> (usize, usize) {
+                self.structure.shape()
+            }
+        }
+
+        impl<W: Weight, I: Index> Storage<W> for $matrix<W, I> {
+            fn weights(&self) -> &[W] {
+                &self.$($weights)+
+            }
+
+            fn weights_mut(&mut self) -> &mut [W] {
+                &mut self.$($weights)+
+            }
+
+            fn find(&self, row: usize, col: usize) -> Option<usize> {
+                self.structure.find(row, col)
+            }
+
+            fn row_slots(&self, row: usize) -> impl Iterator<Item = (usize, usize)> {
+                self.structure.row(row).map(|slot| (self.structure.indices[slot].as_usize(), slot))
+            }
+
+            fn col_slots(&self, col: usize) -> impl Iterator<Item = (usize, usize)> {
+                self.structure.column(self.columns.as_ref(), col)
+            }
+        }
+    };
+}
+pub(super) use fixed_storage;
+
+fixed_storage!(SparseMatrix, data);
+
 /// The slot of a synapse that has to exist.
 pub(super) fn slot_of<W: Weight>(
     matrix: &(impl ConnectionMatrix<W> + ?Sized),

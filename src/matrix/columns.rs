@@ -10,8 +10,7 @@ use crate::{Index, Result, Threads};
 pub struct ColumnIndex<I = i32> {
     pub(crate) indptr: Vec<I>,
     pub(crate) indices: Vec<I>,
-    /// Where each entry's value lies in row-major order.
-    pub(crate) positions: Vec<I>,
+    pub(crate) slots: Vec<I>,
 }
 
 impl<I: Index> ColumnIndex<I> {
@@ -25,9 +24,9 @@ impl<I: Index> ColumnIndex<I> {
         &self.indices
     }
 
-    /// Where each entry's value lies in row-major order.
+    /// The slot of each entry: where its value lies in row-major order.
     pub fn positions(&self) -> &[I] {
-        &self.positions
+        &self.slots
     }
 }
 
@@ -37,9 +36,9 @@ impl<I: Index> Structure<I> {
         let mut index = ColumnIndex {
             indptr: memory::zeros(self.shape().1 + 1)?,
             indices: memory::zeros(self.nnz())?,
-            positions: memory::zeros(self.nnz())?,
+            slots: memory::zeros(self.nnz())?,
         };
-        let out = [&mut index.indptr[..], &mut index.indices, &mut index.positions];
+        let out = [&mut index.indptr[..], &mut index.indices, &mut index.slots];
         index_columns(self.indptr(), self.indices(), out, Threads::global()?);
         Ok(index)
     }
@@ -51,7 +50,7 @@ impl<I: Index> Structure<I> {
         Ok(())
     }
 
-    /// The row and the position of each synapse onto `col`: from the index, or else by searching.
+    /// The row and the slot of each synapse onto `col`: from the index, or else by searching.
     pub(super) fn column(
         &self,
         index: Option<&ColumnIndex<I>>,
@@ -59,8 +58,7 @@ impl<I: Index> Structure<I> {
     ) -> impl Iterator<Item = (usize, usize)> {
         let listed = index.into_iter().flat_map(move |index| {
             let entries = split::span(&index.indptr, &(col..col + 1));
-            entries
-                .map(|entry| (index.indices[entry].as_usize(), index.positions[entry].as_usize()))
+            entries.map(|entry| (index.indices[entry].as_usize(), index.slots[entry].as_usize()))
         });
         let unlisted = 0..if index.is_some() { 0 } else { self.shape().0 };
         listed.chain(unlisted.filter_map(move |row| Some((row, self.find(row, col)?))))
@@ -74,7 +72,7 @@ impl<I: Index> Structure<I> {
 pub(crate) fn index_columns<I: Index>(
     indptr: &[I],
     indices: &[I],
-    [starts, rows, positions]: [&mut [I]; 3],
+    [starts, rows, slots]: [&mut [I]; 3],
     threads: &Threads,
 ) {
     // Every part visits every row, so short rows allow few parts.
@@ -90,17 +88,17 @@ pub(crate) fn index_columns<I: Index>(
     });
     split::accumulate(starts);
 
-    threads.for_each(split::shares(starts, parts, rows, positions), |share| {
+    threads.for_each(split::shares(starts, parts, rows, slots), |share| {
         let mut cursors = share.cursors(starts);
-        visit(indptr, indices, &share.groups, |row, column, position| {
+        visit(indptr, indices, &share.groups, |row, column, slot| {
             let entry = split::advance(&mut cursors[column]);
             share.arrays.0[entry] = I::from_usize(row);
-            share.arrays.1[entry] = I::from_usize(position);
+            share.arrays.1[entry] = I::from_usize(slot);
         });
     });
 }
 
-/// Calls `each(row, column - columns.start, position)` for the synapses onto `columns`.
+/// Calls `each(row, column - columns.start, slot)` for the synapses onto `columns`.
 fn visit<I: Index>(
     indptr: &[I],
     indices: &[I],
@@ -112,8 +110,8 @@ fn visit<I: Index>(
         let entries = &indices[start..ends[1].as_usize()];
         let first = entries.partition_point(|j| j.as_usize() < columns.start);
         let inside = entries[first..].iter().take_while(|j| j.as_usize() < columns.end);
-        for (position, column) in (start + first..).zip(inside) {
-            each(row, column.as_usize() - columns.start, position);
+        for (slot, column) in (start + first..).zip(inside) {
+            each(row, column.as_usize() - columns.start, slot);
         }
     }
 }

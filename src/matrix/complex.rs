@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use ndarray::{ArrayView1, ArrayViewMut1, ViewRepr};
 
-use super::access::{Storage, check_pair, check_row, slot_of};
+use super::access::{Storage, check_pair, check_row, fixed_storage, slot_of};
 use super::{ColumnIndex, ConnectionMatrix, SparseMatrix, StateVector, Structure, memory};
 use crate::error::ensure;
 use crate::{Error, Index, Result, Weight};
@@ -247,4 +247,4 @@ impl<W: Weight, I: Index> Drop for Appender<'_, W, I> {
     }
 }
 
-super::sparse::fixed_storage!(ComplexMatrix, states[0]);
+fixed_storage!(ComplexMatrix, states[0]);

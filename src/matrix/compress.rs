@@ -9,6 +9,23 @@ use super::{SparseMatrix, Structure, memory, split};
 use crate::error::ensure;
 use crate::{Index, Result, Threads, Weight};
 
+impl<W: Weight, I: Index> SparseMatrix<W, I> {
+    /// Takes the row, column and weight of each entry, in any order. Duplicates add.
+    pub fn from_coo(shape: (usize, usize), rows: &[I], cols: &[I], data: &[W]) -> Result<Self> {
+        Ok(compress(shape, rows, cols.into(), data.into(), Threads::global()?)?.0)
+    }
+
+    /// Takes compressed rows whose columns may be in any order. Duplicates add.
+    pub fn from_csr(
+        shape: (usize, usize),
+        indptr: Vec<I>,
+        indices: Vec<I>,
+        data: Vec<W>,
+    ) -> Result<Self> {
+        Ok(sort_rows(shape, indptr, indices, data, Threads::global()?)?.0)
+    }
+}
+
 /// Sorts COO triples into a matrix, and counts the entries that were added to an earlier one.
 ///
 /// Duplicates add in the order given. Owned `cols` and `data` are reused if `rows` ascends.

@@ -1,9 +1,8 @@
 //! A matrix of fixed structure.
 
-use super::access::Storage;
 use super::structure::check_data;
-use super::{ColumnIndex, ConnectionMatrix, Structure, compress, sort_rows};
-use crate::{Index, Result, Threads, Weight};
+use super::{ColumnIndex, Structure};
+use crate::{Index, Result, Weight};
 
 /// One weight for each synapse of a fixed [`Structure`], and optionally a [`ColumnIndex`].
 ///
@@ -33,21 +32,6 @@ impl<W: Weight, I: Index> SparseMatrix<W, I> {
     pub(crate) fn from_valid(structure: Structure<I>, data: Vec<W>) -> Self {
         debug_assert_eq!(structure.nnz(), data.len());
         Self { structure, columns: None, data }
-    }
-
-    /// Takes the row, column and weight of each entry, in any order. Duplicates add.
-    pub fn from_coo(shape: (usize, usize), rows: &[I], cols: &[I], data: &[W]) -> Result<Self> {
-        Ok(compress(shape, rows, cols.into(), data.into(), Threads::global()?)?.0)
-    }
-
-    /// Takes compressed rows whose columns may be in any order. Duplicates add.
-    pub fn from_csr(
-        shape: (usize, usize),
-        indptr: Vec<I>,
-        indices: Vec<I>,
-        data: Vec<W>,
-    ) -> Result<Self> {
-        Ok(sort_rows(shape, indptr, indices, data, Threads::global()?)?.0)
     }
 
     /// Adds a column index, at two indices a synapse, so that work on a column no longer has to
@@ -82,39 +66,3 @@ impl<W: Weight, I: Index> SparseMatrix<W, I> {
         (self.structure, self.data)
     }
 }
-
-/// Makes a [`ConnectionMatrix`] of a type with a `structure`, `columns` and the given weights.
-macro_rules! fixed_storage {
-    ($matrix:ident, $($weights:tt)+) => {
-        impl<W: Weight, I: Index> ConnectionMatrix<W> for $matrix<W, I> {
-            fn shape(&self) -> (usize, usize) {
-                self.structure.shape()
-            }
-        }
-
-        impl<W: Weight, I: Index> Storage<W> for $matrix<W, I> {
-            fn weights(&self) -> &[W] {
-                &self.$($weights)+
-            }
-
-            fn weights_mut(&mut self) -> &mut [W] {
-                &mut self.$($weights)+
-            }
-
-            fn find(&self, row: usize, col: usize) -> Option<usize> {
-                self.structure.find(row, col)
-            }
-
-            fn row_slots(&self, row: usize) -> impl Iterator<Item = (usize, usize)> {
-                self.structure.row(row).map(|slot| (self.structure.indices[slot].as_usize(), slot))
-            }
-
-            fn col_slots(&self, col: usize) -> impl Iterator<Item = (usize, usize)> {
-                self.structure.column(self.columns.as_ref(), col)
-            }
-        }
-    };
-}
-pub(super) use fixed_storage;
-
-fixed_storage!(SparseMatrix, data);

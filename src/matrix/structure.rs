@@ -47,12 +47,12 @@ impl<I: Index> Structure<I> {
         &self.indices
     }
 
-    /// The positions of the synapses of `row`, which must exist.
+    /// The slots of the synapses of `row`, which must exist.
     pub(crate) fn row(&self, row: usize) -> Range<usize> {
         self.indptr[row].as_usize()..self.indptr[row + 1].as_usize()
     }
 
-    /// The position of the synapse at a pair within the shape.
+    /// The slot of the synapse at a pair within the shape.
     pub(super) fn find(&self, row: usize, col: usize) -> Option<usize> {
         let row = self.row(row);
         Some(row.start + self.indices[row].binary_search(&I::from_usize(col)).ok()?)

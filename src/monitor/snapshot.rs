@@ -51,7 +51,7 @@ impl<W: Real, I: Index> Snapshot<W, I> {
         Ok(Array2::from_shape_vec((rows, columns), cells).expect("there is a cell for each pair"))
     }
 
-    /// The row, column and position of each synapse.
+    /// The row, column and slot of each synapse.
     pub(super) fn synapses(&self) -> impl Iterator<Item = (usize, usize, usize)> {
         let (structure, indices) = (self.structure(), self.structure.indices());
         (0..structure.shape().0).flat_map(move |row| {
@@ -66,7 +66,7 @@ impl<W: Real, I: Index> Snapshot<W, I> {
         (min.as_f64(), max.as_f64())
     }
 
-    /// Passes `visit` the position and the change of each synapse that `earlier` has too.
+    /// Passes `visit` the slot and the change of each synapse that `earlier` has too.
     pub(super) fn compare(&self, earlier: &Self, mut visit: impl FnMut(usize, W)) {
         if Arc::ptr_eq(&self.structure, &earlier.structure) {
             let pairs = self.data.iter().zip(earlier.data()).enumerate();

@@ -1,6 +1,7 @@
 //! Snapshots of a connection's weights over time, in any of their stores.
 
 mod auryn;
+mod carlsim;
 mod connection;
 mod folder;
 mod reader;
@@ -23,16 +24,12 @@ fn is_dat(path: &Path) -> bool {
 }
 
 /// The error for a file that is not what its format requires.
-pub(super) fn malformed(path: &Path, cause: impl ToString) -> Error {
+fn malformed(path: &Path, cause: impl ToString) -> Error {
     format_error(path, None, cause.to_string())
 }
 
 /// Checks that the `next` snapshot in a file is no earlier than the one before.
-pub(super) fn check_order<T: PartialOrd + Display>(
-    path: &Path,
-    times: &[T],
-    next: T,
-) -> Result<()> {
+fn check_order<T: PartialOrd + Display>(path: &Path, times: &[T], next: T) -> Result<()> {
     let Some(before) = times.last().filter(|&before| next < *before) else { return Ok(()) };
     let k = times.len();
     let cause = format!("time runs backwards: snapshot {k} is at {next} ms, after {before} ms");

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Connection, auryn, folder, malformed};
+use super::{Connection, auryn, carlsim, folder, malformed};
 use crate::error::ensure;
-use crate::io::{ReadOptions, carlsim, is_series_index};
+use crate::io::{ReadOptions, is_series_index};
 use crate::matrix::SparseMatrix;
 use crate::{Error, Index, Result, Weight};
 

@@ -5,8 +5,7 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Connection, folder, is_dat, malformed};
-use crate::io::carlsim;
+use super::{Connection, carlsim, folder, is_dat, malformed};
 use crate::matrix::Structure;
 use crate::{Error, Index, Real, Result};
 

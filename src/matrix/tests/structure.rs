@@ -29,10 +29,10 @@ proptest! {
         assert_eq!((&collect(matrix.synapses()), added), (&model, entries.len() - model.len()));
 
         let unset = |length| vec![-1; length];
-        let [mut indptr, mut indices, mut positions] = [13, model.len(), model.len()].map(unset);
-        let (rows, out) = (matrix.structure(), [&mut indptr[..], &mut indices, &mut positions]);
+        let [mut indptr, mut indices, mut slots] = [13, model.len(), model.len()].map(unset);
+        let (rows, out) = (matrix.structure(), [&mut indptr[..], &mut indices, &mut slots]);
         columns::index_columns(rows.indptr(), rows.indices(), out, &threads);
-        matrix.columns = Some(ColumnIndex { indptr, indices, positions });
+        matrix.columns = Some(ColumnIndex { indptr, indices, slots });
         for j in 0..12 {
             let expected = model.iter().filter(|(pair, _)| pair.1 == j).map(|(pair, &w)| (pair.0, w));
             assert!(matrix.col(j).unwrap().eq(expected));

@@ -237,11 +237,11 @@ fn weigh<W: Weight>(py: Python<'_>, patch: &mut Patch<W>, weight: Value) -> PyRe
         Value::Function(function) => {
             while synapses.peek().is_some() {
                 let chunk = synapses.by_ref().take(CHUNK).map(|(i, j, w)| (i as i64, j as i64, w));
-                let (rows, cols, places): (Vec<_>, Vec<_>, Vec<_>) = chunk.collect();
+                let (rows, cols, values): (Vec<_>, Vec<_>, Vec<_>) = chunk.collect();
                 let weights = function.call1((rows.into_pyarray(py), cols.into_pyarray(py)))?;
                 let weights: Weights = weights.extract()?;
-                for (place, &weight) in places.into_iter().zip(weights.as_array()) {
-                    *place = W::from_f64(weight);
+                for (value, &weight) in values.into_iter().zip(weights.as_array()) {
+                    *value = W::from_f64(weight);
                 }
             }
         }

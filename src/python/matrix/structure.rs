@@ -118,7 +118,7 @@ fn repack<'py>(
     })
 }
 
-/// Writes the `indptr`, `indices` and `positions` of the column index of sorted rows.
+/// Writes the `indptr`, `indices` and `slots` of the column index of sorted rows.
 #[pyfunction]
 fn index_columns(
     py: Python<'_>,
@@ -129,12 +129,12 @@ fn index_columns(
     wide: bool,
 ) -> PyResult<()> {
     let threads = Threads::global()?;
-    let [starts, rows, positions] = &mut out;
+    let [starts, rows, slots] = &mut out;
     with_index!(wide, I => {
         let (indptr, indices) = (borrow::<I>(&indptr)?, borrow::<I>(&indices)?);
         check_indptr(shape, indptr, indices.len())?;
         let nnz = indices.len();
-        let out = [fill(starts, shape.1 + 1)?, fill(rows, nnz)?, fill(positions, nnz)?];
+        let out = [fill(starts, shape.1 + 1)?, fill(rows, nnz)?, fill(slots, nnz)?];
         py.detach(|| matrix::columns::index_columns(indptr, indices, out, threads));
     });
     Ok(())

@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
-use super::recording::{Connection, Group, check_order, malformed};
+use super::{Connection, Group, check_order, malformed};
 use crate::error::ensure;
 use crate::matrix::{SparseMatrix, Structure, memory};
 use crate::{Error, Index, Result, Weight};
