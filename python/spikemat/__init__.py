@@ -1,32 +1,42 @@
 """Event-driven sparse synaptic operators for JAX."""
 
+import importlib as _importlib
+import sys as _sys
+import typing as _typing
+
 from ._core import __version__
-from ._io import WmatWarning, load, read_wmat, save, write_wmat
-from ._matrix import (
-    ComplexMatrix,
-    DenseMatrix,
-    DenseVector,
-    DynamicMatrix,
-    Matrix,
-    MatrixBuilder,
-    SparseMatrix,
-    SparseVector,
-    events,
-)
-from ._monitor import ConnectionMonitor, Group, Snapshots, read_snapshots
-from ._ops import (
-    binary_coomm,
-    binary_coomv,
-    binary_csrmm,
-    binary_csrmv,
-    coomm,
-    coomv,
-    csrmm,
-    csrmv,
-    update_csr_on_binary_post,
-    update_csr_on_binary_pre,
-)
-from ._sharding import ShardedMatrix, load_sharded
+
+# JAX takes most of a second to import, and the commands that only look at files do without it. So
+# the names are bound when one is first used, from the `__all__` of each of these.
+_PARTS = ("_ops", "_matrix", "_sharding", "_io", "_monitor")
+
+if _typing.TYPE_CHECKING:
+    from ._io import WmatWarning, load, read_wmat, save, write_wmat
+    from ._matrix import (
+        ComplexMatrix,
+        DenseMatrix,
+        DenseVector,
+        DynamicMatrix,
+        Matrix,
+        MatrixBuilder,
+        SparseMatrix,
+        SparseVector,
+    )
+    from ._matrix.events import events
+    from ._monitor import ConnectionMonitor, Group, Snapshots, read_snapshots
+    from ._ops import (
+        binary_coomm,
+        binary_coomv,
+        binary_csrmm,
+        binary_csrmv,
+        coomm,
+        coomv,
+        csrmm,
+        csrmv,
+        update_csr_on_binary_post,
+        update_csr_on_binary_pre,
+    )
+    from ._sharding import ShardedMatrix, load_sharded
 
 __all__ = [
     "ComplexMatrix",
@@ -61,3 +71,29 @@ __all__ = [
     "update_csr_on_binary_pre",
     "write_wmat",
 ]
+
+
+def _bind() -> None:
+    for part in _PARTS:
+        module = _importlib.import_module(f"{__name__}.{part}")
+        globals().update(
+            {name: getattr(module, name) for name in __all__ if name in module.__all__}
+        )
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not _typing.TYPE_CHECKING:  # where it would make any misspelled name valid
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        _bind()
+        return globals()[name]
+
+
+# An exported program names XLA's handlers, which must be registered although no name is used.
+if "jax" in _sys.modules:
+    _bind()

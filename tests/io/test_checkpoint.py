@@ -186,3 +186,16 @@ def test_columns_of_arrays_longer_than_a_chunk(tmp_path):
         for start, stop in [(5, 9), (7, 399_999)]:
             part = read_columns(tmp_path / "w", start, stop)
             np.testing.assert_array_equal(np.ravel(part.data), dense[:, start:stop].ravel())
+
+
+def test_labels_are_checked_and_change_nothing_for_load(tmp_path):
+    matrix, path = sm.SparseMatrix.from_dense(np.eye(2)), tmp_path / "w"
+    sm.save(path, matrix, labels=np.array(["a", "b"]))
+    assert sm.load(path).to_dense().tolist() == [[1, 0], [0, 1]]
+    for labels, cause in [
+        (["a"], "1 labels"),
+        ([7, 7], "7 is there twice"),
+        (["a", 1], "all text"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=cause):
+            sm.save(path, matrix, labels=labels)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import io as core
+from .._formats.labels import check_labels
 from .._matrix import ComplexMatrix, DenseMatrix, DynamicMatrix, Matrix, SparseMatrix, host
 from .._matrix.host import HostArray, Shape
 from .._ops import operands
@@ -24,13 +25,14 @@ _CLASSES: dict[str, type[Matrix]] = {
 _STRUCTURE = ("indptr", "indices")
 
 
-def save(path: Path, matrix: Matrix) -> None:
+def save(path: Path, matrix: Matrix, *, labels: Any = None) -> None:
     """Writes a checkpoint, from which `load` gives back the same matrix bit for bit.
 
     It keeps the class, every state, spare slots, the name and the comments. The file is in
-    safetensors format, and appears at exactly `path` only once it is whole.
+    safetensors format, and appears at exactly `path` only once it is whole. `labels` are the
+    names or ids of a square matrix's neurons, which `read_edges` gives back.
     """
-    write(path, matrix)
+    write(path, matrix, labels=labels)
 
 
 def load(path: Path, *, dtype: Any = None, column_access: bool | None = None) -> Matrix:
@@ -50,7 +52,12 @@ def load(path: Path, *, dtype: Any = None, column_access: bool | None = None) ->
 
 
 def write(
-    path: Path, matrix: Matrix, *, column_access: bool | None = None, progress: Progress = None
+    path: Path,
+    matrix: Matrix,
+    *,
+    labels: Any = None,
+    column_access: bool | None = None,
+    progress: Progress = None,
 ) -> None:
     """`save`, reporting progress in bytes. `column_access` overrides what `load` will build."""
     files.expect_matrix(matrix)
@@ -61,6 +68,8 @@ def write(
         )
     meta, arrays = matrix._to_checkpoint()
     meta["name"], meta["comments"] = files.labels(matrix.name, matrix.comments)
+    if labels is not None:
+        meta["labels"] = check_labels(labels, matrix.shape).tolist()
     if column_access is not None and "column_access" in meta:
         meta["column_access"] = column_access
     tensors = [((name, a.dtype.name, a.shape), host.raw(a)) for name, a in arrays.items()]

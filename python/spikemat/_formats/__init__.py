@@ -1,0 +1,1 @@
+"""Files as NumPy arrays. Nothing here imports JAX; `_io` makes matrices of them."""
