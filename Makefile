@@ -36,7 +36,7 @@ test-newest: .venv-newest/test.installed ## Run the Python tests on the newest P
 test-install: $(WHEEL) ## Install from the wheel, an sdist and a git URL, and run the demo from each
 	tools/test_install.sh $(PY)
 
-lint: lint-rust lint-python ## Run rustfmt, clippy, rustdoc, ruff and mypy
+lint: lint-rust lint-python ## Run rustfmt, clippy, rustdoc, ruff, mypy and import-linter
 
 # Nothing is linked, so the fuzz target can do without the minute that libFuzzer takes to build.
 lint-rust: export CUSTOM_LIBFUZZER_PATH = $(CURDIR)/build/libunused.a
@@ -54,6 +54,7 @@ lint-python: .venv/lint.installed
 	$(PY) -m ruff format --check
 	$(PY) -m ruff check
 	$(PY) -m mypy
+	PYTHONPATH=python .venv/bin/lint-imports --no-cache --no-logo
 
 bench: .venv-bench/bench.installed .venv-bench-coo/bench-coo.group ## Run the benchmarks; ONLY="operators ..." picks
 	$(if $(JAX),for env in .venv-bench .venv-bench-coo; do $$env/bin/python $(PIP) "$(JAX)"; done)

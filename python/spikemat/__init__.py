@@ -8,10 +8,10 @@ from ._core import __version__
 
 # JAX takes most of a second to import, and the commands that only look at files do without it. So
 # the names are bound when one is first used, from the `__all__` of each of these.
-_PARTS = ("_ops", "_matrix", "_sharding", "_io", "_monitor")
+_PARTS = ("_ops", "_matrix", "_io", "_monitor")
 
 if _typing.TYPE_CHECKING:
-    from ._io import WmatWarning, load, read_wmat, save, write_wmat
+    from ._io import WmatWarning, load, load_sharded, read_wmat, save, write_wmat
     from ._matrix import (
         ComplexMatrix,
         DenseMatrix,
@@ -19,6 +19,7 @@ if _typing.TYPE_CHECKING:
         DynamicMatrix,
         Matrix,
         MatrixBuilder,
+        ShardedMatrix,
         SparseMatrix,
         SparseVector,
     )
@@ -36,7 +37,6 @@ if _typing.TYPE_CHECKING:
         update_csr_on_binary_post,
         update_csr_on_binary_pre,
     )
-    from ._sharding import ShardedMatrix, load_sharded
 
 __all__ = [
     "ComplexMatrix",

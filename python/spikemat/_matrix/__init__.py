@@ -6,7 +6,9 @@ from .complex import ComplexMatrix
 from .dense import DenseMatrix
 from .dynamic import DynamicMatrix
 from .events import events
+from .sharding import ShardedMatrix
 from .sparse import SparseMatrix
+from .stored import StoredMatrix
 from .vector import DenseVector, SparseVector
 
 __all__ = [
@@ -16,7 +18,9 @@ __all__ = [
     "DynamicMatrix",
     "Matrix",
     "MatrixBuilder",
+    "ShardedMatrix",
     "SparseMatrix",
     "SparseVector",
+    "StoredMatrix",
     "events",
 ]

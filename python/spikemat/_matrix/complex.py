@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from . import checks, stored
+from . import checkpoint, checks
 from .base import Matrix
 from .host import Shape
 from .sparse import FixedMatrix, SparseMatrix
@@ -56,7 +56,7 @@ class ComplexMatrix(FixedMatrix):
         return meta | {"num_states": self.num_states}, arrays
 
     @classmethod
-    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: stored.Arrays) -> Self:
+    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: checkpoint.Arrays) -> Self:
         count = checks.count("num_states", meta.get("num_states"), least=1)
-        layout = stored.fixed(shape, meta, arrays)
-        return cls._assemble(stored.states(arrays, layout, count), layout)
+        layout = checkpoint.fixed(shape, meta, arrays)
+        return cls._assemble(checkpoint.states(arrays, layout, count), layout)

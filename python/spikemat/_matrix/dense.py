@@ -6,10 +6,12 @@ from typing import Any, Self
 import jax
 
 from .._ops import operands
-from . import checks, host, slots, stored
+from . import checkpoint, checks, host
 from .base import Matrix
 from .host import Shape
 from .layout import Dense
+from .slots import write
+from .sparse import SparseMatrix
 from .vector import ConnectionVector, DenseVector
 
 
@@ -28,13 +30,17 @@ class DenseMatrix(Matrix):
     def T(self) -> Self:
         return type(self)(self._unbatched(0).T)
 
+    def to_sparse(self, *, state: int = 0, column_access: bool = True) -> SparseMatrix:
+        """The present synapses as a `SparseMatrix`."""
+        return SparseMatrix._from_matrix(self, state, column_access)
+
     def insert(self, rows: Any, cols: Any, weights: Any, *, where: Any = True) -> None:
         """Sets weights, with the arguments of `DynamicMatrix.insert`."""
         data = self._unbatched(0)
         rows, cols = checks.requests(rows, cols, where, self.shape)
         wanted = rows >= 0
-        places = self._layout.find(rows, cols) * wanted - ~wanted
-        self._rebind(0, slots.write(data, places, self._values(weights, rows.shape, 0)))
+        slots = self._layout.find(rows, cols) * wanted - ~wanted
+        self._rebind(0, write(data, slots, self._values(weights, rows.shape, 0)))
 
     def remove(self, rows: Any, cols: Any, *, where: Any = True) -> None:
         """Sets weights to 0, with the arguments of `DynamicMatrix.remove`."""
@@ -47,5 +53,5 @@ class DenseMatrix(Matrix):
         return {}, {}
 
     @classmethod
-    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: stored.Arrays) -> Self:
-        return cls._assemble(stored.states(arrays, Dense(shape)), Dense(shape))
+    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: checkpoint.Arrays) -> Self:
+        return cls._assemble(checkpoint.states(arrays, Dense(shape)), Dense(shape))

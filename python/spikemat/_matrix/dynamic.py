@@ -1,6 +1,5 @@
 """The matrix that gains and loses synapses."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -11,11 +10,14 @@ import numpy as np
 
 from .._ops import operands
 from .._ops.rewire import FREE, NO_SLOT, rewire
-from . import checks, host, slots, stored
+from . import checkpoint, checks, host
 from .base import Matrix
 from .host import Shape
 from .layout import Slotted
+from .slots import gather, write
 from .sparse import CompressedMatrix
+
+_MOST_DROPPED = np.iinfo(np.int32).max
 
 
 class DynamicMatrix(CompressedMatrix):
@@ -43,7 +45,7 @@ class DynamicMatrix(CompressedMatrix):
         if spare is None:
             spare = max(4, source.nnz // max(1, 4 * source.shape[0]))
         layout, sources = Slotted.from_rows(source._layout, _room(spare, source.shape), grow=False)
-        data, dropped = slots.gather(source.data, sources), host.adopt(np.zeros((), np.int32))
+        data, dropped = gather(source.data, sources), host.adopt(np.zeros((), np.int32))
         return cls._assemble((data,), layout, dropped)._named_as(matrix)
 
     @property
@@ -56,8 +58,7 @@ class DynamicMatrix(CompressedMatrix):
     @property
     def spare(self) -> jax.Array:
         """The number of free slots in each row."""
-        before = jnp.cumulative_sum(self.indices == FREE, include_initial=True)
-        return jnp.diff(before[self.indptr])
+        return self._layout.spare()
 
     @property
     def dropped(self) -> jax.Array:
@@ -83,14 +84,14 @@ class DynamicMatrix(CompressedMatrix):
         rows, cols = checks.requests(rows, cols, where, self.shape)
         values = self._values(weights, rows.shape, 0)
         matrix = self
-        layout, places = matrix._rewire(rows, cols, remove=False)
-        if host.traced(places):
-            full = jnp.count_nonzero(places == NO_SLOT).astype(np.int32)
-            self._dropped += jnp.minimum(full, np.iinfo(np.int32).max - self._dropped)
-        elif (unserved := np.asarray(places) == NO_SLOT).any():
+        layout, slots = matrix._rewire(rows, cols, remove=False)
+        if host.traced(slots):
+            full = jnp.count_nonzero(slots == NO_SLOT).astype(np.int32)
+            self._dropped += jnp.minimum(full, _MOST_DROPPED - self._dropped)
+        elif (unserved := np.asarray(slots) == NO_SLOT).any():
             matrix = self._grown(layout, np.asarray(rows).reshape(-1)[unserved])
-            layout, places = matrix._rewire(rows, cols, remove=False)
-        self._rebind(0, slots.write(matrix.data, places, values))._layout = layout
+            layout, slots = matrix._rewire(rows, cols, remove=False)
+        self._rebind(0, write(matrix.data, slots, values))._layout = layout
 
     def remove(self, rows: Any, cols: Any, *, where: Any = True) -> None:
         """Removes the synapses `(rows[k], cols[k])`. The arguments are those of `insert`.
@@ -101,23 +102,22 @@ class DynamicMatrix(CompressedMatrix):
         rows, cols = checks.requests(rows, cols, where, self.shape)
         if not host.traced(self._layout, rows):
             checks.expect_present((self._layout.find(rows, cols) >= 0) | (rows < 0), rows, cols)
-        layout, places = self._rewire(rows, cols, remove=True)
-        zeros = np.zeros(places.shape, data.dtype)
-        self._rebind(0, slots.write(data, places, zeros, distinct=True))._layout = layout
+        layout, slots = self._rewire(rows, cols, remove=True)
+        zeros = np.zeros(slots.shape, data.dtype)
+        self._rebind(0, write(data, slots, zeros, distinct=True))._layout = layout
 
     def _rewire(self, rows: Any, cols: Any, *, remove: bool) -> tuple[Slotted, jax.Array]:
         requests = rows.reshape(-1), cols.reshape(-1)
-        indices, places = rewire(
+        indices, slots = rewire(
             self.indices, self.indptr, *requests, shape=self.shape, remove=remove
         )
-        return replace(self._layout, indices=indices), places
+        return replace(self._layout, indices=indices), slots
 
     def _grown(self, filled: Slotted, unserved: host.HostArray) -> Self:
         """A copy in the layout `filled`, with room for one more synapse in each of `unserved`."""
         room = np.bincount(unserved, minlength=self.shape[0])
-        matrix = copy.copy(self)
-        matrix._layout, sources = Slotted.from_rows(filled, room, grow=True)
-        return matrix._rebind(0, slots.gather(self.data, sources))
+        layout, sources = Slotted.from_rows(filled, room, grow=True)
+        return self._in(layout, [gather(self.data, sources)])
 
     def _set_elements(self, rows: Any, cols: Any, value: Any, state: int) -> None:
         self.insert(rows, cols, value)
@@ -126,16 +126,24 @@ class DynamicMatrix(CompressedMatrix):
         super()._set_all(value, state)
         self._rebind(0, jnp.where(self.indices == FREE, 0, self.data))
 
+    def _pad(self, columns: int, *, first: bool) -> Self:
+        padded = super()._pad(columns, first=first)
+        return padded if first else padded._replace(_dropped=np.zeros((), np.int32))
+
+    def _concatenate(self, columns: int) -> Self:
+        dropped = np.array(min(int(self._dropped.sum()), _MOST_DROPPED), np.int32)
+        return super()._concatenate(columns)._replace(_dropped=dropped)
+
     def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
         return {"dropped": int(self._dropped)}, super()._stored()[1]
 
     @classmethod
-    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: stored.Arrays) -> Self:
-        indptr, indices = stored.rows(arrays, shape, spare_slots=True)
+    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: checkpoint.Arrays) -> Self:
+        indptr, indices = checkpoint.rows(arrays, shape, spare_slots=True)
         layout = Slotted(shape, host.adopt(indices), host.adopt(indptr))
-        dropped = min(checks.count("dropped", meta.get("dropped", 0)), np.iinfo(np.int32).max)
+        dropped = min(checks.count("dropped", meta.get("dropped", 0)), _MOST_DROPPED)
         counter = host.adopt(np.array(dropped, np.int32))
-        return cls._assemble(stored.states(arrays, layout), layout, counter)
+        return cls._assemble(checkpoint.states(arrays, layout), layout, counter)
 
 
 def _room(spare: Any, shape: Shape) -> host.HostArray:

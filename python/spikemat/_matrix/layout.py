@@ -1,7 +1,8 @@
 """Where a matrix keeps each synapse, apart from the values. A layout is an immutable pytree."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,13 +12,19 @@ import numpy as np
 from .._core import matrix as core
 from .._ops.pattern import Pattern
 from .._ops.rewire import FREE
-from . import host, slots
+from . import host
 from .host import HostArray, Shape
+from .slots import gather, read
+
+Values = Sequence[Any]
+"""Arrays on the host, each with a value for every slot."""
 
 
 @dataclass(frozen=True, eq=False)
 class Layout(ABC):
     shape: Shape = field(metadata={"static": True})
+    complete: ClassVar[bool] = False
+    """Whether every pair is a synapse."""
 
     @property
     @abstractmethod
@@ -47,11 +54,31 @@ class Layout(ABC):
     @abstractmethod
     def to_dense(self, data: jax.Array) -> jax.Array: ...
 
+    # These three work on the host, and move `values` along with their synapses.
+
+    @abstractmethod
+    def take_columns(self, values: Values, start: int, stop: int) -> tuple[Self, Values]:
+        """The columns from `start` up to `stop`, numbered from 0."""
+
+    @abstractmethod
+    def pad(self, values: Values, columns: int) -> tuple[Self, Values]:
+        """With empty columns at the end, to make `columns` in all."""
+
+    @abstractmethod
+    def concatenate(self, values: Values, columns: int) -> tuple[Self, Values]:
+        """Puts blocks side by side, and keeps the first `columns`.
+
+        Every array, here and in `values`, has a first axis for the blocks. Those of indices may
+        end in padding, which is `FREE`.
+        """
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Dense(Layout):
     """Every pair, in row-major order."""
+
+    complete: ClassVar[bool] = True
 
     @property
     def data_shape(self) -> tuple[int, ...]:
@@ -78,6 +105,17 @@ class Dense(Layout):
 
     def to_dense(self, data: jax.Array) -> jax.Array:
         return data
+
+    def take_columns(self, values: Values, start: int, stop: int) -> tuple[Self, Values]:
+        return type(self)((self.shape[0], stop - start)), [v[:, start:stop] for v in values]
+
+    def pad(self, values: Values, columns: int) -> tuple[Self, Values]:
+        if added := columns - self.shape[1]:
+            values = [np.pad(v, ((0, 0), (0, added))) for v in values]
+        return type(self)((self.shape[0], columns)), values
+
+    def concatenate(self, values: Values, columns: int) -> tuple[Self, Values]:
+        return type(self)((self.shape[0], columns)), [np.hstack(v)[:, :columns] for v in values]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,15 +147,15 @@ class Compressed(Layout):
         if not host.traced(arrays):
             found = core.find([host.raw(a, dtype) for a in arrays], self.is_sorted, self.wide)
             return found.view(dtype).reshape(rows.shape)
-        ends = slots.gather(self.indptr, rows + 1)
+        ends = gather(self.indptr, rows + 1)
 
         def unfinished(slot: jax.Array) -> Any:
-            return (slot < ends) & (slots.gather(self.indices, slot) != cols)
+            return (slot < ends) & (gather(self.indices, slot) != cols)
 
         slot = jax.lax.while_loop(
             lambda slot: unfinished(slot).any(),
             lambda slot: slot + unfinished(slot),
-            slots.gather(self.indptr, rows),
+            gather(self.indptr, rows),
         )
         return jnp.where(slot < ends, slot, -1)
 
@@ -129,16 +167,47 @@ class Compressed(Layout):
             found = np.flatnonzero(np.asarray(self.indices) == neuron)
             return np.searchsorted(np.asarray(self.indptr), found, side="right") - 1, found
         most = min(length, self.indices.size)
-        places = jnp.flatnonzero(self.indices == neuron, size=most, fill_value=-1)
-        rows = jnp.searchsorted(self.indptr, places, side="right") - 1
-        return jnp.where(places < 0, length, rows), places
+        slots = jnp.flatnonzero(self.indices == neuron, size=most, fill_value=-1)
+        rows = jnp.searchsorted(self.indptr, slots, side="right") - 1
+        return jnp.where(slots < 0, length, rows), slots
 
     def to_dense(self, data: jax.Array) -> jax.Array:
         dense = jnp.zeros(self.shape, data.dtype)
         if dense.size == 0:
             return dense
-        places = dense.at[self.rows(), self.indices]
-        return places.add(data, mode="drop", wrap_negative_indices=False)
+        pairs = dense.at[self.rows(), self.indices]
+        return pairs.add(data, mode="drop", wrap_negative_indices=False)
+
+    def take_columns(self, values: Values, start: int, stop: int) -> tuple[Self, Values]:
+        indices = np.asarray(self.indices)
+        kept = np.flatnonzero((indices >= start) & (indices < stop))
+        indptr = np.searchsorted(kept, np.asarray(self.indptr))
+        values = [v[kept] for v in values]
+        return self._with_rows(stop - start, indptr, indices[kept] - start, values)
+
+    def pad(self, values: Values, columns: int) -> tuple[Self, Values]:
+        return replace(self, shape=(self.shape[0], columns)), values
+
+    def concatenate(self, values: Values, columns: int) -> tuple[Self, Values]:
+        indptr, indices, slots = join_rows(self.indptr, self.indices, self.shape[1])
+        return self._with_rows(columns, indptr, indices, [v[slots] for v in values])
+
+    @abstractmethod
+    def _with_rows(
+        self, columns: int, indptr: HostArray, indices: HostArray, values: Values
+    ) -> tuple[Self, Values]:
+        """A layout like this one, or like its blocks, of other rows with no spare slots."""
+
+
+def join_rows(indptr: Any, indices: Any, width: int) -> tuple[HostArray, HostArray, Any]:
+    """The rows of blocks of `width` columns, side by side, and each synapse's block and slot."""
+    blocks, slots = np.nonzero(indices != FREE)
+    ends = enumerate(indptr[:, 1:])
+    rows = np.concatenate([np.searchsorted(end, slots[blocks == k], "right") for k, end in ends])
+    order = np.argsort(rows, kind="stable")
+    blocks, slots = blocks[order], slots[order]
+    starts = np.searchsorted(rows[order], np.arange(indptr.shape[1]))
+    return starts, indices[blocks, slots] + blocks * width, (blocks, slots)
 
 
 def _group(
@@ -150,10 +219,10 @@ def _group(
         known = np.asarray(indices)[start:end]
         order = np.argsort(known)[np.count_nonzero(known == FREE) :]
         return known[order], start + order
-    places = indptr[group] + jnp.arange(min(length, indices.size), dtype=indices.dtype)
-    partners = slots.gather(indices, places)
-    real = (places < indptr[group + 1]) & (partners != FREE)
-    line = jnp.where(real, partners, length), jnp.where(real, places, -1)
+    slots = indptr[group] + jnp.arange(min(length, indices.size), dtype=indices.dtype)
+    partners = gather(indices, slots)
+    real = (slots < indptr[group + 1]) & (partners != FREE)
+    line = jnp.where(real, partners, length), jnp.where(real, slots, -1)
     return line if is_sorted else jax.lax.sort_key_val(*line)
 
 
@@ -163,7 +232,7 @@ class Fixed(Compressed):
     """Sorted rows with a synapse in every slot."""
 
     columns: tuple[jax.Array, ...]
-    """The `indices`, `indptr` and `positions` of the column index, or nothing."""
+    """The `indices`, `indptr` and `slots` of the column index, or nothing."""
     is_sorted: ClassVar[bool] = True
 
     @classmethod
@@ -186,24 +255,24 @@ class Fixed(Compressed):
             order = jnp.argsort(self.indices, stable=True).astype(dtype)
             starts = jnp.searchsorted(self.indices[order], jnp.arange(self.shape[1] + 1))
             return self.rows()[order], starts.astype(dtype), order
-        indptr, rows, positions = (host.allocate(n, dtype) for n in (self.shape[1] + 1, nnz, nnz))
-        out = [host.raw(array) for array in (indptr, rows, positions)]
+        indptr, rows, slots = (host.allocate(n, dtype) for n in (self.shape[1] + 1, nnz, nnz))
+        out = [host.raw(array) for array in (indptr, rows, slots)]
         core.index_columns(self.shape, *self._raw(), out, self.wide)
-        return host.adopt(rows), host.adopt(indptr), host.adopt(positions)
+        return host.adopt(rows), host.adopt(indptr), host.adopt(slots)
 
     def _raw(self) -> tuple[HostArray, HostArray]:
         return host.raw(self.indptr), host.raw(self.indices)
 
     def transpose(self) -> tuple[Self, jax.Array]:
         """The layout of the transpose, and the slot here of each of its slots."""
-        rows, indptr, positions = self.columns or self._columns()
+        rows, indptr, slots = self.columns or self._columns()
         columns: tuple[jax.Array, ...] = ()
         if self.columns:
             with jax.ensure_compile_time_eval():
-                numbers = jnp.arange(positions.size, dtype=positions.dtype)
-                inverse = numbers.at[positions].set(numbers, unique_indices=True)
+                numbers = jnp.arange(slots.size, dtype=slots.dtype)
+                inverse = numbers.at[slots].set(numbers, unique_indices=True)
             columns = self.indices, self.indptr, inverse
-        return type(self)(self.shape[::-1], rows, indptr, columns), positions
+        return type(self)(self.shape[::-1], rows, indptr, columns), slots
 
     def pattern(self) -> Pattern:
         if not self.columns:
@@ -213,12 +282,25 @@ class Fixed(Compressed):
     def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
         if axis == 0 or not self.columns:
             return super().line(axis, neuron)
-        indices, indptr, positions = self.columns
+        indices, indptr, slots = self.columns
         rows, entries = _group(indices, indptr, neuron, self.shape[0], is_sorted=True)
-        return rows, slots.read(positions, entries) - (entries < 0)
+        return rows, read(slots, entries) - (entries < 0)
 
     def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
         return np.asarray(self.indptr), np.asarray(self.indices), slice(None)
+
+    def pad(self, values: Values, columns: int) -> tuple[Self, Values]:
+        padded = super().pad(values, columns)[0]
+        if not self.columns:
+            return padded, values
+        rows, indptr, slots = self.columns
+        longer: Any = np.pad(indptr, (0, columns - self.shape[1]), "edge")
+        return replace(padded, columns=(rows, longer, slots)), values
+
+    def _with_rows(
+        self, columns: int, indptr: HostArray, indices: HostArray, values: Values
+    ) -> tuple[Self, Values]:
+        return self.from_host((self.shape[0], columns), indptr, indices, bool(self.columns)), values
 
 
 @jax.tree_util.register_dataclass
@@ -236,6 +318,20 @@ class Slotted(Compressed):
 
     def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
         return _repack(self, 0, grow=False)
+
+    def spare(self) -> jax.Array:
+        """The number of free slots in each row."""
+        before = jnp.cumulative_sum(self.indices == FREE, axis=-1, include_initial=True)
+        return jnp.diff(jnp.take_along_axis(before, self.indptr, -1, mode="clip"))
+
+    def _with_rows(
+        self, columns: int, indptr: HostArray, indices: HostArray, values: Values
+    ) -> tuple[Self, Values]:
+        # New synapses may all fall to any one block, so each gets all of a row's spare slots.
+        spare = np.atleast_2d(self.spare())
+        rows = replace(self, shape=(self.shape[0], columns), indices=indices, indptr=indptr)  # type: ignore[arg-type]
+        layout, sources = self.from_rows(rows, spare.sum(axis=0) // len(spare), grow=False)
+        return layout, [read(v, sources) for v in values]
 
 
 def _repack(rows: Compressed, room: Any, grow: bool) -> tuple[HostArray, HostArray, HostArray]:

@@ -1,4 +1,4 @@
-"""Reading and writing weights by slot: their position in `data`, or a negative number for none."""
+"""Reading and writing weights by slot: where they lie in `data`, or a negative number for none."""
 
 from functools import partial
 from typing import Any
@@ -15,8 +15,8 @@ def gather(data: Any, slots: Any) -> jax.Array:
     """The weights at `slots`, and 0 where there is none."""
     if data.size == 0:
         return jnp.zeros(slots.shape, data.dtype)
-    places = jnp.ravel(data).at[slots]
-    return places.get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    chosen = jnp.ravel(data).at[slots]
+    return chosen.get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def read(data: Any, slots: Any) -> Any:
@@ -53,6 +53,6 @@ def _scatter(data: jax.Array, slots: jax.Array, values: jax.Array, distinct: boo
         slots, values = slots[order], values[order]
         wanted = (slots >= 0) & (slots != jnp.append(slots[1:], -1))
     unique = jnp.where(wanted, slots, -1 - jnp.arange(slots.size, dtype=slots.dtype))
-    places = data.reshape(-1).at[unique]
-    flat = places.set(values, mode="drop", unique_indices=True, wrap_negative_indices=False)
+    chosen = data.reshape(-1).at[unique]
+    flat = chosen.set(values, mode="drop", unique_indices=True, wrap_negative_indices=False)
     return flat.reshape(data.shape)

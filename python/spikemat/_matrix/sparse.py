@@ -1,6 +1,5 @@
 """Matrices of fixed structure."""
 
-import copy
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -10,10 +9,11 @@ import numpy as np
 
 from .._core import matrix as core
 from .._ops import operands
-from . import host, slots, stored
+from . import checkpoint, host
 from .base import Matrix
 from .host import HostArray, Shape
 from .layout import Compressed, Fixed
+from .slots import gather
 
 
 class CompressedMatrix(Matrix):
@@ -36,6 +36,10 @@ class CompressedMatrix(Matrix):
         """The row of each element of `data`. It is computed on each call."""
         return self._layout.rows()
 
+    def to_sparse(self, *, state: int = 0, column_access: bool = True) -> "SparseMatrix":
+        """The present synapses as a `SparseMatrix`."""
+        return SparseMatrix._from_matrix(self, state, column_access)
+
     def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
         return {}, {"indptr": self.indptr, "indices": self.indices}
 
@@ -52,15 +56,13 @@ class FixedMatrix(CompressedMatrix):
 
     def with_column_access(self, column_access: bool = True) -> Self:
         """The matrix with a column index, at two indices a synapse, or without one."""
-        matrix = copy.copy(self)
-        matrix._layout = self._layout.with_columns(bool(column_access))
-        return matrix
+        return self._replace(_layout=self._layout.with_columns(bool(column_access)))
 
     @property
     def T(self) -> Self:
-        states = [self._unbatched(k) for k in range(len(self._states))]
+        states = self._all_states()
         layout, sources = self._layout.transpose()
-        return self._assemble(tuple(slots.gather(state, sources) for state in states), layout)
+        return self._assemble(tuple(gather(state, sources) for state in states), layout)
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
         return {"column_access": self.column_access}, super()._stored()[1]
@@ -191,15 +193,15 @@ class SparseMatrix(FixedMatrix):
         data, layout = source._unbatched(state), source._layout
         if not isinstance(layout, Fixed):
             host.expect_concrete("fixing the structure", layout)
-            indptr, indices, places = layout.host_csr()
-            data = data.reshape(-1)[places]
+            indptr, indices, slots = layout.host_csr()
+            data = data.reshape(-1)[slots]
             layout = Fixed.from_host(source.shape, indptr, indices, column_access=False)
         return cls._assemble((data,), layout.with_columns(bool(column_access)))._named_as(source)
 
     @classmethod
-    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: stored.Arrays) -> Self:
-        layout = stored.fixed(shape, meta, arrays)
-        return cls._assemble(stored.states(arrays, layout), layout)
+    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: checkpoint.Arrays) -> Self:
+        layout = checkpoint.fixed(shape, meta, arrays)
+        return cls._assemble(checkpoint.states(arrays, layout), layout)
 
 
 def _indices(name: str, value: Any, limit: int) -> HostArray:

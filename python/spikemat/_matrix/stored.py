@@ -1,56 +1,111 @@
-"""Validating the arrays of a checkpoint."""
+"""Matrices that store their synapses: a layout, and the values in its slots."""
 
-from collections.abc import Mapping
-from typing import Any
+import operator
+from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._core import matrix as core
-from .._ops import operands
+from .._ops.update import update
 from . import host
-from .host import HostArray, Shape
-from .layout import Fixed, Layout
-
-Arrays = Mapping[str, HostArray]
-
-
-def state_name(state: int) -> str:
-    return f"state{state}" if state else "data"
+from .events import multiply
+from .host import Shape
+from .layout import Layout
+from .plastic import PlasticMatrix
+from .sharding import Shardable
 
 
-def array(arrays: Arrays, name: str) -> HostArray:
-    if name not in arrays:
-        raise ValueError(f"the array {name!r} is missing")
-    return arrays[name]
+class StoredMatrix(PlasticMatrix, Shardable):
+    """Products, updates and sharding, for any layout. A pair may have several synapses."""
 
+    name: str | None = None
+    """The connection's name in a wmat file. It is no part of the pytree, so `jit` drops it."""
+    comments: tuple[str, ...] = ()
+    """The other comments of a wmat file, which `jit` drops too."""
 
-def states(arrays: Arrays, layout: Layout, count: int = 1) -> tuple[jax.Array, ...]:
-    def state(name: str) -> jax.Array:
-        values = array(arrays, name)
-        operands.expect_shape(name, values, layout.data_shape, "one value for each entry")
-        host.weight_dtype(values.dtype)
-        return host.adopt(values)
+    _states: tuple[jax.Array, ...]
+    _layout: Layout
+    _CHILDREN: ClassVar[tuple[str, ...]] = ("_states", "_layout")
 
-    return tuple(state(state_name(k)) for k in range(count))
+    def __init__(self, *_: Any, **__: Any) -> None:
+        raise TypeError(f"make a {type(self).__name__} with one of its from_* methods")
 
+    def _named_as(self, other: "StoredMatrix") -> Self:
+        self.name, self.comments = other.name, other.comments
+        return self
 
-def rows(arrays: Arrays, shape: Shape, *, spare_slots: bool) -> tuple[HostArray, HostArray]:
-    """Valid `indptr` and `indices`, in the index type of a matrix of their size."""
-    indptr, indices = array(arrays, "indptr"), array(arrays, "indices")
-    for name, given in ("indptr", indptr), ("indices", indices):
-        operands.expect_rank(name, given, 1)
-        if given.dtype not in (np.int32, np.int64):
-            raise ValueError(f"{name} has dtype {given.dtype}, expected int32 or int64")
-    dtype = host.index_dtype(shape, indices.size)
-    common = np.result_type(dtype, indptr, indices)
-    raw = host.raw(indptr, common), host.raw(indices, common)
-    core.check(shape, *raw, spare_slots, bool(common == np.int64))
-    return indptr.astype(dtype, copy=False), indices.astype(dtype, copy=False)
+    @property
+    def shape(self) -> Shape:
+        """The numbers of presynaptic and postsynaptic neurons."""
+        return self._layout.shape
 
+    @property
+    def nnz(self) -> int:
+        """The number of synapses. One whose weight is 0 counts."""
+        return int(np.prod(self._data_shape))
 
-def fixed(shape: Shape, meta: Mapping[str, Any], arrays: Arrays) -> Fixed:
-    column_access = meta.get("column_access", True)
-    if not isinstance(column_access, bool):
-        raise ValueError(f"column_access is {column_access!r}, expected true or false")
-    return Fixed.from_host(shape, *rows(arrays, shape, spare_slots=False), column_access)
+    def __repr__(self) -> str:
+        dtype = getattr(self.data, "dtype", None)
+        known = isinstance(self.data, jax.Array) and not host.traced(self._layout)
+        nnz = f", nnz={self.nnz}" if known and self.data.shape == self._data_shape else ""
+        return f"{type(self).__name__}(shape={self.shape}{nnz}, dtype={dtype})"
+
+    # States
+
+    def _state(self, state: int) -> jax.Array:
+        count = len(self._states)
+        if not 0 <= operator.index(state) < count:
+            raise IndexError(f"state {state} is out of range: the last one is {count - 1}")
+        return self._states[state]
+
+    def _unbatched(self, state: int) -> jax.Array:
+        """A state, unless the matrix is a stack of them, such as `vmap` and `scan` return."""
+        values = self._state(state)
+        stacked = any(array.ndim != 1 for array in jax.tree.leaves(self._layout))
+        if stacked or values.shape != self._data_shape:
+            raise ValueError(
+                f"data has shape {values.shape}, which is not that of one matrix: "
+                "use vmap, or take one with jax.tree.map(lambda leaf: leaf[k], W)"
+            )
+        return values
+
+    def _all_states(self) -> tuple[jax.Array, ...]:
+        return tuple(map(self._unbatched, range(len(self._states))))
+
+    def _rebind(self, state: int, values: jax.Array) -> Self:
+        self._states = (*self._states[:state], values, *self._states[state + 1 :])
+        return self
+
+    @property
+    def _data_shape(self) -> tuple[int, ...]:
+        return self._layout.data_shape
+
+    def _fill(self, value: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(value, self._data_shape)
+
+    # Products and updates
+
+    def _multiply(self, operand: Any, *, left: bool) -> Any:
+        return multiply(self._layout.pattern(), self.data, operand, left=left)
+
+    def _updated(
+        self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, **options: Any
+    ) -> Any:
+        pattern = self._layout.pattern()
+        return update(pattern, self._state(state), spikes, trace, w_min, w_max, **options)
+
+    # Blocks of columns
+
+    def _take_columns(self, start: int, stop: int) -> Self:
+        states = tuple(map(np.asarray, self._all_states()))
+        return self._in(*self._layout.take_columns(states, start, stop))
+
+    def _pad(self, columns: int, *, first: bool) -> Self:
+        return self._in(*self._layout.pad(self._states, columns))
+
+    def _concatenate(self, columns: int) -> Self:
+        return self._in(*self._layout.concatenate(self._states, columns))
+
+    def _in(self, layout: Layout, states: Any) -> Self:
+        return self._replace(_layout=layout, _states=tuple(states))

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from .._matrix import Matrix
-from .._matrix.layout import Compressed, Slotted
-from .._ops.rewire import FREE
-from .._sharding import ShardedMatrix, blocks
+from .._matrix import StoredMatrix
+from .._matrix.layout import Compressed, Slotted, join_rows
+from .._matrix.sharding import ShardedMatrix, blocks
 
-AnyMatrix: TypeAlias = Matrix | ShardedMatrix
+AnyMatrix: TypeAlias = StoredMatrix | ShardedMatrix
 M = TypeVar("M", bound=AnyMatrix)
 
 
@@ -27,7 +26,7 @@ class Arrays(NamedTuple):
 def arrays(matrix: AnyMatrix, state: int) -> Arrays:
     if isinstance(matrix, ShardedMatrix):
         data, layout = matrix.get_state_vector(state), matrix._stack._layout
-    elif isinstance(matrix, Matrix):
+    elif isinstance(matrix, StoredMatrix):
         data, layout = matrix._unbatched(state), matrix._layout
     else:
         raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix")
@@ -46,18 +45,11 @@ def on_host(given: Arrays, count: int, columns: int) -> Arrays:
     if count == 1:
         whole: Arrays = jax.tree.map(np.asarray, given)
         return whole
-    data, rows = jax.tree.map(lambda array: blocks.fetch(array, count), given)
+    data, rows = blocks.fetch(given, count)
     if rows is None:
         return Arrays(np.concatenate(data, axis=1)[:, :columns], None)
-    indptr, indices = rows
-    block, slot = np.nonzero(indices != FREE)
-    row = np.concatenate(
-        [np.searchsorted(indptr[k], slot[block == k], "right") - 1 for k in range(count)]
-    )
-    order = np.argsort(row, kind="stable")
-    block, slot = block[order], slot[order]
-    starts = np.searchsorted(row[order], np.arange(indptr.shape[1]))
-    return Arrays(data[block, slot], (starts, indices[block, slot] + block * -(-columns // count)))
+    indptr, indices, slots = join_rows(rows[0], rows[1], -(-columns // count))
+    return Arrays(data[slots], (indptr, indices))
 
 
 def is_rewirable(matrix: AnyMatrix) -> bool:

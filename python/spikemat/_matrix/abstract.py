@@ -1,0 +1,70 @@
+"""The base of whatever can be multiplied."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from .host import Shape
+
+
+class AbstractMatrix(ABC):
+    """A pytree with a shape, a dtype and `@`. Rows are presynaptic neurons."""
+
+    _CHILDREN: ClassVar[tuple[str, ...]] = ()
+    """The attributes that hold arrays. Their names are key paths, which users' files depend on."""
+    _STATIC: ClassVar[tuple[str, ...]] = ()
+    """The hashable attributes that `jit` keeps too. It drops all others."""
+
+    # NumPy then leaves `array @ matrix` to this class, as JAX does for any unknown type.
+    __array_ufunc__ = None
+
+    def __init_subclass__(cls) -> None:
+        def flatten(matrix: AbstractMatrix) -> tuple[list[Any], Any]:
+            static = tuple(getattr(matrix, name) for name in cls._STATIC) if cls._STATIC else None
+            return [getattr(matrix, name) for name in cls._CHILDREN], static
+
+        def with_keys(matrix: AbstractMatrix) -> tuple[list[Any], Any]:
+            keys = map(jax.tree_util.GetAttrKey, cls._CHILDREN)
+            children, static = flatten(matrix)
+            return list(zip(keys, children, strict=True)), static
+
+        def unflatten(static: Any, children: Any) -> AbstractMatrix:
+            return cls._assemble(*children, *(static or ()))
+
+        if cls._CHILDREN:
+            jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+
+    @classmethod
+    def _assemble(cls, *parts: Any) -> Self:
+        """Of the `_CHILDREN` and `_STATIC`, unchecked: JAX puts all kinds of objects in leaves."""
+        matrix = object.__new__(cls)
+        vars(matrix).update(zip(cls._CHILDREN + cls._STATIC, parts, strict=True))
+        return matrix
+
+    def _replace(self, **attributes: Any) -> Self:
+        matrix = copy.copy(self)
+        vars(matrix).update(attributes)
+        return matrix
+
+    @property
+    @abstractmethod
+    def shape(self) -> Shape:
+        """The numbers of presynaptic and postsynaptic neurons."""
+
+    @property
+    @abstractmethod
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the weights and of the products."""
+
+    def __matmul__(self, operand: Any) -> Any:
+        return self._multiply(operand, left=False)
+
+    def __rmatmul__(self, operand: Any) -> Any:
+        return self._multiply(operand, left=True)
+
+    @abstractmethod
+    def _multiply(self, operand: Any, *, left: bool) -> Any:
+        """`operand @ self` if `left`, else `self @ operand`, for an array or `events`."""

@@ -1,0 +1,88 @@
+"""Matrices whose weights can be read, replaced and updated."""
+
+import copy
+from abc import abstractmethod
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from .._ops import operands
+from . import host
+from .abstract import AbstractMatrix
+from .events import Events
+
+
+class PlasticMatrix(AbstractMatrix):
+    """What stored and sharded matrices share: one or more *states*, with a value for each slot."""
+
+    @abstractmethod
+    def _state(self, state: int) -> jax.Array: ...
+
+    @abstractmethod
+    def _rebind(self, state: int, values: jax.Array) -> Self:
+        """Gives this very matrix other values for a state, and returns it."""
+
+    @property
+    @abstractmethod
+    def _data_shape(self) -> tuple[int, ...]:
+        """The shape of an array with a value for each slot."""
+
+    @abstractmethod
+    def _fill(self, value: jax.Array) -> jax.Array:
+        """An array with one `value` in every slot."""
+
+    @abstractmethod
+    def _updated(
+        self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, *, post: bool
+    ) -> jax.Array:
+        """A state's values after `update_on_post` if `post`, else after `update_on_pre`."""
+
+    @property
+    def data(self) -> jax.Array:
+        """The weights."""
+        return self._state(0)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.data.dtype
+
+    def with_data(self, data: Any) -> Self:
+        """The same synapses with other weights: an array like `W.data`, or one number for all."""
+        return copy.copy(self)._rebind(0, self._per_slot("data", data, None))
+
+    def _set_all(self, value: Any, state: int) -> None:
+        self._rebind(state, self._per_slot("the value", value, self._state(state).dtype))
+
+    def _per_slot(self, name: str, value: Any, dtype: Any) -> jax.Array:
+        """One value for each slot, from as many or from one. `dtype=None` keeps an array's."""
+        given, why = host.unitless(name, value), "the shape of data, or one number for all"
+        if given.shape == ():
+            return self._fill(host.weights(name, given, dtype or self.dtype))
+        operands.expect_shape(name, given, self._data_shape, why)
+        return host.weights(name, given, dtype)
+
+    def update_on_pre(
+        self, spikes: Any, post_trace: Any, w_min: Any = None, w_max: Any = None, *, state: int = 0
+    ) -> Self:
+        """Adds `post_trace[j]` to each synapse `(i, j)` whose row `i` fired.
+
+        Those synapses, and no others, are then clipped to `[w_min, w_max]`. Returns the new
+        matrix, which under `jit` takes the place of the old one with no copy.
+        """
+        return self._update(state, spikes, post_trace, w_min, w_max, post=False)
+
+    def update_on_post(
+        self, spikes: Any, pre_trace: Any, w_min: Any = None, w_max: Any = None, *, state: int = 0
+    ) -> Self:
+        """`update_on_pre`, adding `pre_trace[i]` to each synapse whose column `j` fired."""
+        return self._update(state, spikes, pre_trace, w_min, w_max, post=True)
+
+    def _update(
+        self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, *, post: bool
+    ) -> Self:
+        if isinstance(trace, Events) or getattr(trace, "dtype", None) == np.bool_:
+            raise ValueError("the trace holds spikes, expected numbers: the spikes come first")
+        spikes = spikes.spikes if isinstance(spikes, Events) else spikes
+        values = self._updated(state, spikes, trace, w_min, w_max, post=post)
+        return copy.copy(self)._rebind(state, values)

@@ -1,0 +1,238 @@
+"""A connection matrix split by postsynaptic neuron."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from ..._ops import operands, units
+from ..._ops.ordering import readers
+from ..._ops.rewire import FREE
+from ..._ops.update import bounds
+from .. import checks, host
+from ..abstract import AbstractMatrix
+from ..events import Events
+from ..plastic import PlasticMatrix
+from . import blocks
+from .placement import Placement
+
+
+class Shardable(AbstractMatrix):
+    """A matrix that can be cut into blocks of columns, each of its own class."""
+
+    def shard(self, mesh: Mesh, axis: str) -> "ShardedMatrix":
+        """The matrix split by postsynaptic neuron over one axis of a mesh."""
+        host.expect_concrete("sharding a matrix", self)
+        return ShardedMatrix._from_blocks(self._take_columns, self.shape[1], mesh, axis)
+
+    @abstractmethod
+    def _take_columns(self, start: int, stop: int) -> Self:
+        """The columns from `start` up to `stop`, numbered from 0."""
+
+    @abstractmethod
+    def _pad(self, columns: int, *, first: bool) -> Self:
+        """A block with `columns` in all. Only the `first` keeps what is counted for the whole.
+
+        Blocks may then differ in nothing but their arrays. On a device those end in `FREE` if they
+        hold signed integers, and else in zeros; and one number has become an array of one.
+        """
+
+    @abstractmethod
+    def _concatenate(self, columns: int) -> Self:
+        """The whole matrix, from NumPy arrays with a first axis for the blocks."""
+
+
+@jax.tree_util.register_pytree_node_class
+class ShardedMatrix(PlasticMatrix):
+    """A matrix whose columns are split over an axis of a mesh, from `W.shard` or `load_sharded`.
+
+    Each device holds the synapses onto its own run of postsynaptic neurons. Products and updates
+    take and give whole arrays, as those of the unsharded matrix do, and synapses never move.
+    `data` has the weights of one device after those of another, each padded to the same number.
+    """
+
+    def __init__(self, stack: Any, placement: Placement) -> None:
+        self._stack, self._placement = stack, placement
+
+    @classmethod
+    def _from_blocks(
+        cls, take_columns: Callable[[int, int], Shardable], columns: int, mesh: Mesh, axis: str
+    ) -> Self:
+        if axis not in mesh.axis_names:
+            raise ValueError(f"axis is {axis!r}, expected one of the mesh's: {mesh.axis_names}")
+        placement = Placement(mesh, axis, columns)
+
+        def block(k: int) -> Shardable:
+            start, stop = (min(end * placement.width, columns) for end in (k, k + 1))
+            return take_columns(start, stop)._pad(placement.width, first=k == 0)
+
+        return cls(blocks.stack(block, placement), placement)
+
+    def unshard(self) -> Any:
+        """The whole matrix, in its first class. Every process must call this, and gets it all."""
+        host.expect_concrete("joining a sharded matrix", self)
+        whole = blocks.fetch(self._stack, self._placement.devices)._concatenate(self.shape[1])
+        return jax.tree.map(host.adopt, whole)
+
+    def tree_flatten(self) -> tuple[list[Any], Placement]:
+        return [self._stack], self._placement
+
+    @classmethod
+    def tree_unflatten(cls, placement: Placement, children: list[Any]) -> Self:
+        return cls(children[0], placement)
+
+    def _with(self, method: str) -> Any:
+        """The stack, if its class has `method`."""
+        if not hasattr(type(self._stack), method):
+            raise TypeError(f"a {type(self._stack).__name__} has no {method}, sharded or not")
+        return self._stack
+
+    @property
+    def shape(self) -> host.Shape:
+        return self._stack.shape[0], self._placement.columns
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._stack.dtype  # type: ignore[no-any-return]
+
+    @property
+    def nnz(self) -> Any:
+        """The number of synapses, which is traced under `jit`."""
+        layout = self._with("nnz")._layout
+        if layout.complete:
+            return self.shape[0] * self.shape[1]
+        counts = self._placement.each(_count, [layout.indices], [])
+        if host.traced(counts):
+            return counts.sum()
+        return int(blocks.fetch(counts, self._placement.devices).sum(dtype=np.int64))
+
+    def __repr__(self) -> str:
+        kind, axis = type(self._stack).__name__, self._placement.axis
+        return f"ShardedMatrix({kind}, shape={self.shape}, axis={axis!r})"
+
+    # States
+
+    def _state(self, state: int) -> jax.Array:
+        return self._with("data")._state(state)  # type: ignore[no-any-return]
+
+    def _rebind(self, state: int, values: jax.Array) -> Self:
+        self._stack = copy.copy(self._stack)._rebind(state, values)
+        return self
+
+    @property
+    def _data_shape(self) -> tuple[int, ...]:
+        return self.data.shape
+
+    def _fill(self, value: jax.Array) -> jax.Array:
+        return jnp.zeros_like(self.data, value.dtype) + value
+
+    def get_state_vector(self, state: int) -> jax.Array:
+        """One state of a sharded `ComplexMatrix`, laid out as `data` is."""
+        return self._state(state)
+
+    def set_state_vector(self, state: int, values: Any) -> None:
+        """Sets one state, from an array like `data` or from one number."""
+        self._set_all(values, state)
+
+    def state(self, state: int) -> Self:
+        """One state of a sharded `ComplexMatrix`, as a matrix that shares these arrays."""
+        return self._replace(_stack=self._with("state").state(state))
+
+    # Products and updates
+
+    def _neurons(self, name: str, value: Any, side: int, *, binary: bool, axis: int = 0) -> Any:
+        """An array with the rows (`side` 0) or the columns along `axis`."""
+        x = operands.array(name, value)
+        if x.ndim == 0 or x.shape[axis] != self.shape[side]:
+            expected = f"{self.shape[side]} neurons along axis {axis}"
+            raise ValueError(
+                f"{name} has shape {x.shape}, expected {expected} of a {self.shape} matrix"
+            )
+        x = operands.events(x) if binary else jnp.asarray(x, self.dtype)
+        return self._placement.split(x, axis % x.ndim) if side else x
+
+    def _multiply(self, operand: Any, *, left: bool) -> Any:
+        binary, placement = isinstance(operand, Events), self._placement
+        x, unit = units.split(operand.spikes if binary else operand)
+        x = operands.array("the operand", x)
+        axis = -1 if left or x.ndim < 2 else -2
+
+        def spread(x: Any) -> Any:
+            x = self._neurons("the operand", x, 0 if left else 1, binary=binary, axis=axis)
+            spec = placement.others(x)
+            spec[axis] = None
+            return placement.lay(x, spec if left else [placement.axis, *spec[1:]])
+
+        # Whatever events hold besides the spikes has their shape, and travels as they do.
+        operand = jax.tree.map(spread, replace(operand, spikes=x) if binary else x)
+        batch = placement.others(jax.tree.leaves(operand)[0])[0 if left else 1 :]
+        if left:
+            y = placement.each(_multiply, [self._stack], [operand], batch, left=True)
+            return units.attach(placement.merge(y, x.ndim - 1), unit)
+        y = placement.each(_multiply, [self._stack, operand], [], batch, left=False)
+        return units.attach(y.sum(axis=0), unit)
+
+    def _updated(
+        self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, *, post: bool
+    ) -> Any:
+        names = ("post_spike", "pre_trace") if post else ("pre_spike", "post_trace")
+        spikes = self._neurons(names[0], spikes, int(post), binary=True)
+        trace = self._neurons(names[1], host.unitless(names[1], trace), 1 - post, binary=False)
+        by_column, by_row = (spikes, trace) if post else (trace, spikes)
+        after = readers(self._state(state), (self._placement.devices,))
+        shared = by_row, bounds(w_min, w_max, None, self.dtype)
+        stacks = self._stack, after, by_column
+        return self._placement.each(_update, stacks, shared, state=state, post=post)
+
+    # Rewiring
+
+    def insert(self, rows: Any, cols: Any, weights: Any, *, where: Any = True) -> None:
+        """`DynamicMatrix.insert` as it is under `jit`: rows do not grow, and `dropped` counts."""
+        self._rewire("insert", rows, cols, where, host.unitless("weights", weights))
+
+    def remove(self, rows: Any, cols: Any, *, where: Any = True) -> None:
+        """`DynamicMatrix.remove` as it is under `jit`: an absent synapse is skipped."""
+        self._rewire("remove", rows, cols, where)
+
+    @property
+    def dropped(self) -> jax.Array:
+        """How many insertions found no room in their row of their block."""
+        return jnp.sum(self._with("dropped").dropped)
+
+    def _rewire(self, method: str, rows: Any, cols: Any, where: Any, *weights: Any) -> None:
+        stack, placement = self._with(method), self._placement
+        requests = *checks.requests(rows, cols, where, self.shape), *weights
+        self._stack = placement.each(_rewire, [stack], requests, method=method, placement=placement)
+
+
+# What each device does. An array that `Placement.split` made has a first axis of length 1 here.
+
+
+def _count(indices: jax.Array) -> jax.Array:
+    return jnp.count_nonzero(indices != FREE, keepdims=True)
+
+
+def _multiply(block: AbstractMatrix, operand: Any, *, left: bool) -> Any:
+    own = operand if left else jax.tree.map(lambda x: x[0], operand)
+    return block._multiply(own, left=left)[None]
+
+
+def _update(
+    block: Any, after: Any, by_column: Any, by_row: Any, limits: Any, *, state: int, post: bool
+) -> Any:
+    spikes, trace = (by_column[0], by_row) if post else (by_row, by_column[0])
+    return block._updated(state, spikes, trace, limits[0], limits[1], post=post, after=after[0])
+
+
+def _rewire(
+    block: Any, rows: Any, cols: Any, *weights: Any, method: str, placement: Placement
+) -> Any:
+    own = cols - jax.lax.axis_index(placement.axis) * placement.width
+    getattr(block, method)(rows, own, *weights, where=(rows >= 0) & (cols < placement.columns))
+    return block
