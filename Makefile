@@ -25,7 +25,7 @@ demo: .venv/demo.installed ## Simulate the Vogels-Abbott network; FILES="EE EI I
 test: test-rust test-python ## Run the Rust and Python tests
 
 test-rust:
-	cargo test --locked
+	cargo test --locked --features xla
 
 test-python: $(READY)
 	$(PY) -m pytest -n auto --maxprocesses 8

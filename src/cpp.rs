@@ -238,11 +238,11 @@ fn values(monitor: &mut Monitor, changes: bool, dense: bool) -> Result<Vec<f32>>
         check_fits(method, shape, 2 * size_of::<f32>(), &advice)?;
     }
     let snapshot = if changes { monitor.calc_weight_changes() } else { monitor.take_snapshot() }?;
-    Ok(if dense {
-        snapshot.to_dense()?.into_raw_vec_and_offset().0
+    if dense {
+        Ok(snapshot.to_dense()?.into_raw_vec_and_offset().0)
     } else {
-        snapshot.data().into()
-    })
+        memory::copy(snapshot.data())
+    }
 }
 
 fn fan_in(monitor: &Monitor, id: i64) -> Result<usize> {

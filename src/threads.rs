@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -92,6 +92,30 @@ impl Threads {
         let tasks = Mutex::new(tasks);
         let next = || tasks.lock().ok()?.next();
         self.share(helpers, &|| std::iter::from_fn(next).for_each(&work));
+    }
+
+    /// [`Threads::for_each`] for work that can fail. The error is that of the first task to have one.
+    pub(crate) fn try_for_each<T, Tasks>(
+        &self,
+        tasks: Tasks,
+        work: impl Fn(T) -> Result<()> + Sync,
+    ) -> Result<()>
+    where
+        Tasks: IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send>,
+    {
+        let first = Mutex::new((usize::MAX, Ok(())));
+        let first_failure = || first.lock().unwrap_or_else(PoisonError::into_inner);
+        self.for_each(tasks.into_iter().enumerate(), |(k, task)| {
+            if k > first_failure().0 {
+                return;
+            }
+            let outcome = work(task);
+            let mut first = first_failure();
+            if outcome.is_err() && k < first.0 {
+                *first = (k, outcome);
+            }
+        });
+        std::mem::replace(&mut first_failure().1, Ok(()))
     }
 
     /// [`Threads::for_each`], keeping the results in the order of the tasks.

@@ -4,10 +4,11 @@ use std::ops::{Deref, DerefMut};
 
 use ndarray::{Array, ArrayRef, ArrayView2, Axis, Dimension, Ix2};
 
+use super::scratch::fallible;
 use super::{Cpu, Operand, Weights};
 use crate::error::ensure;
 use crate::matrix::{
-    ColumnIndex, ComplexMatrix, DenseMatrix, DynamicMatrix, SparseMatrix, Structure,
+    ColumnIndex, ComplexMatrix, DenseMatrix, DynamicMatrix, SparseMatrix, Structure, memory,
 };
 use crate::route::{Groups, Route};
 use crate::{Event, Index, Result, Threads, Weight};
@@ -62,7 +63,9 @@ pub trait Products<W: Weight>: Wired<W> {
         threads: &Threads,
     ) -> Result<()> {
         let ((wiring, weights), cpu) = (self.wiring(), Cpu::new(threads)?);
-        wiring.multiply(cpu, direction, weights, &Operand::events(cpu, samples(spikes)?), out)
+        fallible(|| {
+            wiring.multiply(cpu, direction, weights, &Operand::events(cpu, samples(spikes)?), out)
+        })
     }
 
     /// The ordinary product. Zeros in `x` are skipped.
@@ -74,7 +77,9 @@ pub trait Products<W: Weight>: Wired<W> {
     ) -> Result<Array<W, D>> {
         let ((wiring, weights), cpu) = (self.wiring(), Cpu::new(threads)?);
         let mut out = wiring.result(direction, x)?;
-        wiring.multiply(cpu, direction, weights, &Operand::values(cpu, samples(x)?), &mut out)?;
+        fallible(|| {
+            wiring.multiply(cpu, direction, weights, &Operand::values(cpu, samples(x)?), &mut out)
+        })?;
         Ok(out)
     }
 }
@@ -179,10 +184,10 @@ impl<'a, I: Index> Wiring<'a, I> {
         direction: Direction,
         x: &ArrayRef<T, D>,
     ) -> Result<Array<W, D>> {
-        samples(x)?;
-        let mut shape = x.raw_dim();
-        shape[x.ndim() - 1] = self.ends(direction).1;
-        Ok(Array::zeros(shape))
+        let (mut shape, outputs) = (x.raw_dim(), self.ends(direction).1);
+        let zeros = memory::zeros_2d((samples(x)?.nrows(), outputs))?;
+        shape[x.ndim() - 1] = outputs;
+        Ok(zeros.into_shape_with_order(shape).expect("the sizes are equal"))
     }
 
     fn multiply<W: Weight, D: Dimension>(
@@ -221,9 +226,11 @@ impl<'a, I: Index> Wiring<'a, I> {
             trace.len()
         );
         ensure!(low <= high, "the bounds are {low} and {high}, expected the lower one first");
-        let spikes = Operand::events(cpu, ndarray::aview1(spikes).insert_axis(Axis(0)));
-        super::update(cpu, self.route(direction), weights, &spikes, trace, [low, high]);
-        Ok(())
+        fallible(|| {
+            let spikes = Operand::events(cpu, ndarray::aview1(spikes).insert_axis(Axis(0)));
+            super::update(cpu, self.route(direction), weights, &spikes, trace, [low, high]);
+            Ok(())
+        })
     }
 }
 

@@ -2,9 +2,27 @@
 
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Mutex;
 
 use bytemuck::{Pod, Zeroable};
+
+use crate::matrix::memory;
+use crate::{Error, Result};
+
+/// What a kernel allocated. Kernels have no other way to fail, so instead of returning results
+/// they unwind to [`fallible`].
+#[inline]
+pub(super) fn or_unwind<T>(allocated: Result<T>) -> T {
+    allocated.unwrap_or_else(|error| resume_unwind(Box::new(error)))
+}
+
+/// Runs kernels, and returns the error of one that ran out of memory.
+pub(super) fn fallible<T>(kernels: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(kernels)).unwrap_or_else(|cause| {
+        Err(*cause.downcast::<Error>().unwrap_or_else(|panic| resume_unwind(panic)))
+    })
+}
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
@@ -35,10 +53,10 @@ impl<T: Pod> Scratch<T> {
                 pool.iter().rposition(|idle| (needed..=2 * needed).contains(&idle.len()))?;
             Some(pool.remove(fitting))
         };
-        let lines = (needed >= SMALL).then(reuse).flatten().unwrap_or_else(|| {
-            // A panic reaches the caller as an error, where a failed `vec!` would abort.
-            bytemuck::allocation::try_zeroed_vec(needed).expect("out of memory for a kernel")
-        });
+        let lines = (needed >= SMALL)
+            .then(reuse)
+            .flatten()
+            .unwrap_or_else(|| or_unwind(memory::zeros(needed)));
         Self { lines, length, element: PhantomData }
     }
 

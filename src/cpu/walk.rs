@@ -7,8 +7,10 @@ use std::ops::Range;
 
 use super::Simd;
 use super::activity::{Set, for_each_member, take_lowest};
+use super::scratch::or_unwind;
 use super::simd::{Isa, prefetch, vectorized};
 use crate::Index;
+use crate::matrix::memory;
 use crate::route::{Groups, Route};
 
 /// What to do at each synapse. Inputs are in range; outputs and slots may not be.
@@ -95,8 +97,10 @@ pub(super) fn split<I: Index>(route: Route<&[I]>, active: Active<'_>, parts: usi
     };
     // Spans are short, so this cuts within a row if need be: networks have hubs.
     let spans = spans(groups, active, &all);
-    let part =
-        |share: Range<usize>| Part { entries: all.clone(), spans: Some(spans[share].to_vec()) };
+    let part = |share: Range<usize>| Part {
+        entries: all.clone(),
+        spans: Some(or_unwind(memory::collect(spans[share].iter().cloned()))),
+    };
     split_evenly(spans.len(), parts).map(part).collect()
 }
 
@@ -117,17 +121,21 @@ struct Span {
 #[inline(never)]
 fn spans<I: Index>(groups: Groups<&[I]>, active: Active<'_>, within: &Range<usize>) -> Vec<Span> {
     // Two passes, so that the first one's mispredicted branches do not wait for `indptr`.
-    let mut inputs = Vec::with_capacity(active.count);
+    let mut inputs = or_unwind(memory::with_capacity(active.count));
     for_each_member(active.set, groups.covering(within), |input| {
         prefetch(groups.indptr, input);
         inputs.push(input);
     });
-    let mut spans = Vec::with_capacity(inputs.len());
+    let mut spans = or_unwind(memory::with_capacity(inputs.len()));
+    // No entry is taken twice, so groups that overlap, as in an `indptr` that falls, add no work.
+    let mut taken = within.start;
     for input in inputs {
         let entries = groups.span(input);
-        let (mut start, end) = (entries.start.max(within.start), entries.end.min(within.end));
+        let (mut start, end) = (entries.start.max(taken), entries.end.min(within.end));
+        taken = taken.max(end);
         while start < end {
-            spans.push(Span { input, entries: start..end.min(start + SPAN) });
+            let span = Span { input, entries: start..end.min(start + SPAN) };
+            or_unwind(memory::push(&mut spans, span));
             start += SPAN;
         }
     }

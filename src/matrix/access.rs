@@ -85,12 +85,12 @@ pub trait ConnectionMatrix<W: Weight>: Storage<W> {
 
     /// A copy of the synapses from `row`.
     fn get_row(&self, row: usize) -> Result<ConnectionVector<W>> {
-        Ok(ConnectionVector::collect(self.shape().1, self.row(row)?))
+        ConnectionVector::collect(self.shape().1, self.row(row)?)
     }
 
     /// A copy of the synapses onto `col`.
     fn get_col(&self, col: usize) -> Result<ConnectionVector<W>> {
-        Ok(ConnectionVector::collect(self.shape().0, self.col(col)?))
+        ConnectionVector::collect(self.shape().0, self.col(col)?)
     }
 
     /// Sets the synapses from `row`, and adds none.
@@ -102,7 +102,7 @@ pub trait ConnectionMatrix<W: Weight>: Storage<W> {
     /// Sets the synapses onto `col`, and adds none.
     fn set_col<'a>(&mut self, col: usize, values: impl Into<Values<'a, W>>) -> Result<()> {
         check_col(self.shape(), col)?;
-        let (length, slots) = (self.shape().0, Vec::from_iter(self.col_slots(col)));
+        let (length, slots) = (self.shape().0, memory::collect(self.col_slots(col))?);
         assign(self.weights_mut(), &slots, length, values.into())
     }
 
@@ -201,7 +201,7 @@ fn sorted_row<W: Weight>(
     row: usize,
 ) -> Result<Vec<(usize, usize)>> {
     check_row(matrix.shape(), row)?;
-    let mut slots = Vec::from_iter(matrix.row_slots(row));
+    let mut slots = memory::collect(matrix.row_slots(row))?;
     slots.sort_unstable();
     Ok(slots)
 }

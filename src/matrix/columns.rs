@@ -39,7 +39,7 @@ impl<I: Index> Structure<I> {
             slots: memory::zeros(self.nnz())?,
         };
         let out = [&mut index.indptr[..], &mut index.indices, &mut index.slots];
-        index_columns(self.indptr(), self.indices(), out, Threads::global()?);
+        index_columns(self.indptr(), self.indices(), out, Threads::global()?)?;
         Ok(index)
     }
 
@@ -74,7 +74,7 @@ pub(crate) fn index_columns<I: Index>(
     indices: &[I],
     [starts, rows, slots]: [&mut [I]; 3],
     threads: &Threads,
-) {
+) -> Result<()> {
     // Every part visits every row, so short rows allow few parts.
     let parts = split::parts(threads, indices.len()).min(1 + indices.len() / indptr.len());
 
@@ -88,14 +88,15 @@ pub(crate) fn index_columns<I: Index>(
     });
     split::accumulate(starts);
 
-    threads.for_each(split::shares(starts, parts, rows, slots), |share| {
-        let mut cursors = share.cursors(starts);
+    threads.try_for_each(split::shares(starts, parts, rows, slots), |share| {
+        let mut cursors = share.cursors(starts)?;
         visit(indptr, indices, &share.groups, |row, column, slot| {
             let entry = split::advance(&mut cursors[column]);
             share.arrays.0[entry] = I::from_usize(row);
             share.arrays.1[entry] = I::from_usize(slot);
         });
-    });
+        Ok(())
+    })
 }
 
 /// Calls `each(row, column - columns.start, slot)` for the synapses onto `columns`.

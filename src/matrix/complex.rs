@@ -119,6 +119,7 @@ impl<W: Weight, I: Index> ComplexMatrix<W, I> {
             state.truncate(self.nnz());
             added.push(state);
         }
+        memory::reserve(&mut self.states, added.len())?;
         self.states.truncate(num_states);
         self.states.extend(added);
         Ok(())

@@ -49,7 +49,7 @@ pub(crate) fn compress<W: Weight, I: Index>(
             indptr[run[0].as_usize() + 1] = I::from_usize(run.len());
         }
         split::accumulate(&mut indptr);
-        return Ok(merge(shape, indptr, cols.into_owned(), data.into_owned(), threads));
+        return merge(shape, indptr, memory::own(cols)?, memory::own(data)?, threads);
     }
     for row in rows {
         split::advance(&mut indptr[row.as_usize() + 1]);
@@ -57,16 +57,17 @@ pub(crate) fn compress<W: Weight, I: Index>(
     split::accumulate(&mut indptr);
     let (mut indices, mut values) = (memory::zeros(entries)?, memory::zeros(entries)?);
     let shares = split::shares(&indptr, split::parts(threads, entries), &mut indices, &mut values);
-    threads.for_each(shares, |share| {
-        let mut cursors = share.cursors(&indptr);
+    threads.try_for_each(shares, |share| {
+        let mut cursors = share.cursors(&indptr)?;
         for ((row, &col), &value) in rows.iter().zip(&*cols).zip(&*data) {
             if let Some(cursor) = cursors.get_mut(row.as_usize().wrapping_sub(share.groups.start)) {
                 let entry = split::advance(cursor);
                 (share.arrays.0[entry], share.arrays.1[entry]) = (col, value);
             }
         }
-    });
-    Ok(merge(shape, indptr, indices, values, threads))
+        Ok(())
+    })?;
+    merge(shape, indptr, indices, values, threads)
 }
 
 /// [`compress`] for entries that are grouped by row already.
@@ -81,7 +82,7 @@ pub(crate) fn sort_rows<W: Weight, I: Index>(
     check_data(data.len(), entries)?;
     check_indptr(shape, &indptr, entries)?;
     check_indices("indices", &indices, shape.1)?;
-    Ok(merge(shape, indptr, indices, data, threads))
+    merge(shape, indptr, indices, data, threads)
 }
 
 /// Sorts each row and adds its duplicates, in place.
@@ -91,7 +92,7 @@ fn merge<W: Weight, I: Index>(
     mut indices: Vec<I>,
     mut data: Vec<W>,
     threads: &Threads,
-) -> (SparseMatrix<W, I>, usize) {
+) -> Result<(SparseMatrix<W, I>, usize)> {
     let entries = indices.len();
     let shares = split::shares(&indptr, split::parts(threads, entries), &mut indices, &mut data);
     let repeats = threads.map(shares, |mut share| {
@@ -99,29 +100,40 @@ fn merge<W: Weight, I: Index>(
         for row in share.groups {
             let length = split::span(&indptr, &(row..row + 1)).len();
             let columns = split::take(&mut share.arrays.0, length);
-            repeats |= sort_row(columns, split::take(&mut share.arrays.1, length), &mut scratch);
+            repeats |= sort_row(columns, split::take(&mut share.arrays.1, length), &mut scratch)?;
         }
-        repeats
+        Ok(repeats)
     });
-    if repeats.contains(&true) {
+    if repeats.into_iter().collect::<Result<Vec<_>>>()?.contains(&true) {
         add_duplicates(&mut indptr, &mut indices, &mut data);
     }
     let duplicates = entries - indices.len();
-    (SparseMatrix::from_valid(Structure::from_valid(shape, indptr, indices), data), duplicates)
+    Ok((SparseMatrix::from_valid(Structure::from_valid(shape, indptr, indices), data), duplicates))
 }
 
 /// Sorts a row stably by column, and tells whether a column repeats.
-fn sort_row<W: Copy, I: Index>(columns: &mut [I], data: &mut [W], pairs: &mut Vec<(I, W)>) -> bool {
+fn sort_row<W: Copy, I: Index>(
+    columns: &mut [I],
+    data: &mut [W],
+    entries: &mut Vec<(I, I, W)>,
+) -> Result<bool> {
     if columns.is_sorted_by(|a, b| a < b) {
-        return false;
+        return Ok(false);
     }
-    pairs.clear();
-    pairs.extend(columns.iter().copied().zip(data.iter().copied()));
-    pairs.sort_by_key(|pair| pair.0);
-    for ((column, value), pair) in columns.iter_mut().zip(data).zip(pairs) {
-        (*column, *value) = *pair;
+    // Numbering the entries makes the order stable, without the memory that a stable sort takes.
+    let numbered = columns.iter().zip(&*data).enumerate();
+    entries.clear();
+    memory::extend(
+        entries,
+        numbered.map(|(k, (&column, &value))| (column, I::from_usize(k), value)),
+    )?;
+    entries.sort_unstable_by_key(|&(column, k, _)| {
+        (column.as_usize() as u128) << 64 | k.as_usize() as u128
+    });
+    for ((column, value), entry) in columns.iter_mut().zip(data).zip(entries) {
+        (*column, _, *value) = *entry;
     }
-    !columns.is_sorted_by(|a, b| a < b)
+    Ok(!columns.is_sorted_by(|a, b| a < b))
 }
 
 fn add_duplicates<W: Weight, I: Index>(indptr: &mut [I], indices: &mut Vec<I>, data: &mut Vec<W>) {

@@ -138,7 +138,7 @@ impl<W: Weight, I: Index> DynamicMatrix<W, I> {
     /// Gives the rows of `window` `spare` free slots: one to `full`, and the rest by their length.
     fn share_out(&mut self, window: Range<usize>, spare: usize, full: usize) -> Result<()> {
         let columns = self.shape.1;
-        let mut sizes = slots::row_lengths(&self.indptr[window.start..=window.end], &self.indices);
+        let mut sizes = slots::row_lengths(&self.indptr[window.start..=window.end], &self.indices)?;
         sizes[full - window.start] += 1;
         let claims = (sizes.iter().sum::<usize>() + sizes.len()) as u128;
         let (mut claimed, mut given) = (0, 0);

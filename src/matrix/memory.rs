@@ -1,13 +1,23 @@
 //! Allocations whose size the caller chose, which must fail with an error and not an abort.
+//!
+//! Beware of those that the standard library makes unseen: a stable sort is one.
+
+use std::borrow::Cow;
+use std::fmt::Write;
 
 use bytemuck::Zeroable;
 use ndarray::Array2;
 
 use crate::{Error, Index, Result};
 
-fn too_large<T>(count: usize) -> Error {
+/// The error for an allocation that failed. It does without words if even they do not fit.
+pub(crate) fn too_large<T>(count: usize) -> Error {
     let gigabytes = count as f64 * size_of::<T>() as f64 / 1e9;
-    Error::TooLarge(format!("not enough memory for {count} elements ({gigabytes:.1} GB)"))
+    let mut message = String::new();
+    if message.try_reserve(128).is_ok() {
+        let _ = write!(message, "not enough memory for {count} elements ({gigabytes:.1} GB)");
+    }
+    Error::TooLarge(message)
 }
 
 /// `count` zeros, in pages that are not touched until they are used.
@@ -16,7 +26,7 @@ pub(crate) fn zeros<T: Zeroable>(count: usize) -> Result<Vec<T>> {
 }
 
 /// [`zeros`] as a row-major array.
-pub(super) fn zeros_2d<T: Zeroable>(shape: (usize, usize)) -> Result<Array2<T>> {
+pub(crate) fn zeros_2d<T: Zeroable>(shape: (usize, usize)) -> Result<Array2<T>> {
     Array2::from_shape_vec(shape, zeros(shape.0.saturating_mul(shape.1))?)
         .map_err(|_| Error::TooLarge(format!("shape {shape:?} is too large for an array")))
 }
@@ -28,8 +38,52 @@ pub(crate) fn with_capacity<T>(count: usize) -> Result<Vec<T>> {
 }
 
 /// Makes room for just `additional` more elements.
-pub(super) fn reserve<T>(vector: &mut Vec<T>, additional: usize) -> Result<()> {
+pub(crate) fn reserve<T>(vector: &mut Vec<T>, additional: usize) -> Result<()> {
     vector.try_reserve_exact(additional).map_err(|_| too_large::<T>(additional))
+}
+
+/// Makes room for `additional` more elements, with a margin that keeps repeated growth cheap.
+#[inline]
+pub(crate) fn grow<T>(vector: &mut Vec<T>, additional: usize) -> Result<()> {
+    let needed = vector.len().saturating_add(additional);
+    vector.try_reserve(additional).map_err(|_| too_large::<T>(needed))
+}
+
+/// [`Vec::push`]
+#[inline]
+pub(crate) fn push<T>(vector: &mut Vec<T>, element: T) -> Result<()> {
+    grow(vector, 1).map(|()| vector.push(element))
+}
+
+/// [`Vec::extend`]
+pub(crate) fn extend<T>(vector: &mut Vec<T>, elements: impl IntoIterator<Item = T>) -> Result<()> {
+    let mut elements = elements.into_iter();
+    let (least, most) = elements.size_hint();
+    grow(vector, least)?;
+    if most.is_some_and(|most| most <= vector.capacity() - vector.len()) {
+        vector.extend(elements);
+        return Ok(());
+    }
+    elements.try_for_each(|element| push(vector, element))
+}
+
+/// [`Iterator::collect`]
+pub(crate) fn collect<T>(elements: impl IntoIterator<Item = T>) -> Result<Vec<T>> {
+    let mut vector = Vec::new();
+    extend(&mut vector, elements).map(|()| vector)
+}
+
+/// [`slice::to_vec`]
+pub(crate) fn copy<T: Copy>(elements: &[T]) -> Result<Vec<T>> {
+    collect(elements.iter().copied())
+}
+
+/// [`Cow::into_owned`]
+pub(super) fn own<T: Copy>(elements: Cow<'_, [T]>) -> Result<Vec<T>> {
+    match elements {
+        Cow::Borrowed(elements) => copy(elements),
+        Cow::Owned(elements) => Ok(elements),
+    }
 }
 
 /// Checks that `I` can number the neurons of a matrix and its `entries`.

@@ -27,7 +27,7 @@ pub(crate) fn check_slots<I: Index>(
     for (row, slots) in rows(indptr, indices).enumerate() {
         ensure!(slots.len() <= shape.1, "row {row} has more slots than the {} columns", shape.1);
         columns.clear();
-        columns.extend(slots.iter().filter(|&&j| j != free()).map(|j| j.as_usize()));
+        memory::extend(&mut columns, slots.iter().filter(|&&j| j != free()).map(|j| j.as_usize()))?;
         columns.sort_unstable();
         ensure!(
             columns.is_sorted_by(|a, b| a < b) && columns.last().is_none_or(|&j| j < shape.1),
@@ -39,8 +39,10 @@ pub(crate) fn check_slots<I: Index>(
 }
 
 /// The number of synapses in each row.
-pub(crate) fn row_lengths<I: Index>(indptr: &[I], indices: &[I]) -> Vec<usize> {
-    rows(indptr, indices).map(|slots| slots.iter().filter(|&&j| j != free()).count()).collect()
+pub(crate) fn row_lengths<I: Index>(indptr: &[I], indices: &[I]) -> Result<Vec<usize>> {
+    memory::collect(
+        rows(indptr, indices).map(|slots| slots.iter().filter(|&&j| j != free()).count()),
+    )
 }
 
 /// The capacity of a row after growth, if it is to hold `needed` synapses. All rows grow at
@@ -69,7 +71,7 @@ pub(crate) fn repack<I: Index>(
     columns: usize,
     capacity: Capacity<'_>,
 ) -> Result<Repacked<I>> {
-    let lengths = row_lengths(indptr, indices);
+    let lengths = row_lengths(indptr, indices)?;
     let mut starts = memory::zeros::<I>(indptr.len())?;
     let mut total = 0usize;
     for (row, slots) in rows(indptr, indices).enumerate() {

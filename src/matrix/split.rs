@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::{Index, Threads};
+use super::memory;
+use crate::{Index, Result, Threads};
 
 /// Fewer entries than this are not worth waking a thread for.
 pub(super) const GRAIN: usize = if cfg!(test) { 8 } else { 1 << 16 };
@@ -63,9 +64,9 @@ pub(super) fn shares<'a, I: Index, A, B>(
 
 impl<A, B> Share<'_, A, B> {
     /// Where each group starts within the share.
-    pub fn cursors<I: Index>(&self, indptr: &[I]) -> Vec<I> {
+    pub fn cursors<I: Index>(&self, indptr: &[I]) -> Result<Vec<I>> {
         let starts = indptr[self.groups.clone()].iter();
-        starts.map(|start| I::from_usize(start.as_usize() - self.offset)).collect()
+        memory::collect(starts.map(|start| I::from_usize(start.as_usize() - self.offset)))
     }
 }
 

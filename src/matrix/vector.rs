@@ -40,15 +40,22 @@ impl<W: Weight> ConnectionVector<W> {
 
     /// A sparse vector of the elements that are not 0.
     pub fn from_dense(values: &[W]) -> Self {
-        Self::collect(values.len(), values.iter().copied().enumerate().filter(|x| !x.1.is_zero()))
+        let (neurons, nonzero) =
+            (values.len(), values.iter().enumerate().filter(|x| !x.1.is_zero()));
+        let (indices, values) = nonzero.unzip();
+        Self { neurons, indices, values }
     }
 
     /// Takes synapses with distinct indices in any order.
-    pub(super) fn collect(neurons: usize, synapses: impl Iterator<Item = (usize, W)>) -> Self {
-        let mut synapses = Vec::from_iter(synapses);
+    pub(super) fn collect(
+        neurons: usize,
+        synapses: impl Iterator<Item = (usize, W)>,
+    ) -> Result<Self> {
+        let mut synapses = memory::collect(synapses)?;
         synapses.sort_unstable_by_key(|&(index, _)| index);
-        let (indices, values) = synapses.into_iter().unzip();
-        Self { neurons, indices, values }
+        let indices = memory::collect(synapses.iter().map(|synapse| synapse.0))?;
+        let values = memory::collect(synapses.iter().map(|synapse| synapse.1))?;
+        Ok(Self { neurons, indices, values })
     }
 
     /// The length of the vector as a dense one.
@@ -120,7 +127,7 @@ impl<W: Weight> Values<'_, W> {
     /// The value for each of the ascending `indices` among `neurons`.
     pub(super) fn at(self, indices: impl Iterator<Item = usize>, neurons: usize) -> Result<Vec<W>> {
         let dense = match self {
-            Self::All(value) => return Ok(indices.map(|_| value).collect()),
+            Self::All(value) => return memory::collect(indices.map(|_| value)),
             Self::Dense(values) => values,
             Self::Vector(vector) if vector.values.len() == vector.neurons => {
                 (&vector.values).into()
@@ -129,11 +136,11 @@ impl<W: Weight> Values<'_, W> {
                 check_length(vector.neurons, neurons)?;
                 let same = indices.eq(vector.indices.iter().copied());
                 ensure!(same, "the sparse vectors have different indices");
-                return Ok(vector.values.clone());
+                return memory::copy(&vector.values);
             }
         };
         check_length(dense.len(), neurons)?;
-        Ok(indices.map(|index| dense[index]).collect())
+        memory::collect(indices.map(|index| dense[index]))
     }
 }
 

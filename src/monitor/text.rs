@@ -1,10 +1,9 @@
 //! The tables that CARLsim prints, character for character.
 
-use std::fmt::Write;
-
 use super::statistics::check_neuron;
 use super::{ConnectionMonitor, dense};
 use crate::error::ensure;
+use crate::matrix::memory;
 use crate::{Index, Real, Result};
 
 /// The characters in a cell of the dense table.
@@ -35,14 +34,16 @@ impl<W: Real, I: Index> ConnectionMonitor<W, I> {
         dense::check_fits("print", (rows, columns), cell_bytes, "use print_sparse")?;
         let weights = self.refresh().to_dense()?;
         let mut text = self.heading(":") + "\n pre\\post |";
-        text.extend((0..columns).map(|column| format!("{column:9} |")));
-        text += "\n----------|";
-        text += &"-".repeat(CELL * columns);
+        (0..columns).try_for_each(|column| append(&mut text, &format!("{column:9} |")))?;
+        append(&mut text, "\n----------|")?;
+        (0..CELL * columns).try_for_each(|_| append(&mut text, "-"))?;
         for (row, weights) in weights.outer_iter().enumerate() {
-            let _ = write!(text, "\n{row:9} |");
-            text.extend(weights.iter().map(|&weight| format!("{:>9}  ", number(weight, ""))));
+            append(&mut text, &format!("\n{row:9} |"))?;
+            for &weight in weights {
+                append(&mut text, &format!("{:>9}  ", number(weight, "")))?;
+            }
         }
-        Ok(text + "\n")
+        append(&mut text, "\n").map(|()| text)
     }
 
     /// What [`print_sparse`](Self::print_sparse) prints.
@@ -65,12 +66,12 @@ impl<W: Real, I: Index> ConnectionMonitor<W, I> {
         let width = digits(self.get_num_neurons_pre()).max(digits(self.get_num_neurons_post()));
         let wanted = changes.synapses().filter(|&(_, j, _)| neur_post_id.is_none_or(|id| id == j));
         for (k, (row, column, slot)) in wanted.take(max_conn).enumerate() {
-            text += if k % conn_per_line == 0 { "\n" } else { "" };
+            append(&mut text, if k % conn_per_line == 0 { "\n" } else { "" })?;
             let (weight, change) = (self.current.data[slot], changes.data[slot]);
             let (weight, change) = (number(weight, ""), number(change, "+"));
-            let _ = write!(text, "[{row:width$},{column:width$}] {weight} ({change})   ");
+            append(&mut text, &format!("[{row:width$},{column:width$}] {weight} ({change})   "))?;
         }
-        Ok(text + "\n")
+        append(&mut text, "\n").map(|()| text)
     }
 
     fn heading(&self, after_id: &str) -> String {
@@ -81,6 +82,12 @@ impl<W: Real, I: Index> ConnectionMonitor<W, I> {
             pre.id, pre.name, post.id, post.name
         )
     }
+}
+
+fn append(text: &mut String, more: &str) -> Result<()> {
+    text.try_reserve(more.len()).map_err(|_| memory::too_large::<u8>(2 * text.len()))?;
+    text.push_str(more);
+    Ok(())
 }
 
 /// Four decimals, after `plus` unless the value is negative.

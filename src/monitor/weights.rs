@@ -96,10 +96,14 @@ impl<'a, W: Weight, I: Index> Weights<'a, W, I> {
         for i in 0..shape.0 {
             if let Some((indptr, indices)) = self.rows {
                 let span = indptr[i].as_usize()..indptr[i + 1].as_usize();
-                row.extend(span.map(|slot| (indices[slot], slot)).filter(|e| e.0 >= I::default()));
+                let slots = span.map(|slot| (indices[slot], slot));
+                memory::extend(&mut row, slots.filter(|slot| slot.0 >= I::default()))?;
                 row.sort_unstable();
             } else {
-                row.extend((0..shape.1).map(|j| (I::from_usize(j), i * shape.1 + j)));
+                memory::extend(
+                    &mut row,
+                    (0..shape.1).map(|j| (I::from_usize(j), i * shape.1 + j)),
+                )?;
             }
             columns.extend(row.iter().map(|&(column, _)| column));
             data.extend(row.drain(..).map(|(_, slot)| self.data[slot].widen()));

@@ -187,14 +187,72 @@ pub(super) unsafe fn serve(
         metadata.traits = traits;
         return null_mut();
     }
-    match catch_unwind(AssertUnwindSafe(|| run(frame))) {
+    // A kernel that runs out of memory unwinds with the error.
+    let outcome = catch_unwind(AssertUnwindSafe(|| run(frame)));
+    match outcome.or_else(|cause| cause.downcast::<Error>().map(|error| Err(*error))) {
         Ok(Ok(())) => null_mut(),
         Ok(Err(Error::Invalid(cause))) => frame.error(XLA_FFI_Error_Code_INVALID_ARGUMENT, &cause),
+        Ok(Err(Error::TooLarge(cause))) => {
+            frame.error(XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, &cause)
+        }
         Ok(Err(error)) => frame.error(XLA_FFI_Error_Code_FAILED_PRECONDITION, &error.to_string()),
         Err(panic) => {
             let cause = panic.downcast_ref::<String>().map(String::as_str);
             let cause = cause.or_else(|| panic.downcast_ref::<&str>().copied());
             frame.error(XLA_FFI_Error_Code_INTERNAL, cause.unwrap_or("a kernel panicked"))
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::CStr;
+    use std::panic::resume_unwind;
+
+    use super::*;
+    use crate::Threads;
+
+    type Reported = (XLA_FFI_Error_Code, String);
+
+    /// What XLA is told of a handler whose body is `run`.
+    fn reported(run: impl FnOnce() -> Result<()>) -> Option<Reported> {
+        unsafe extern "C" fn create(args: *mut XLA_FFI_Error_Create_Args) -> *mut XLA_FFI_Error {
+            // SAFETY: `Frame::error` passes a C string.
+            let (code, message) = unsafe { ((*args).errc, CStr::from_ptr((*args).message)) };
+            Box::into_raw(Box::<Reported>::new((code, message.to_string_lossy().into()))).cast()
+        }
+        // SAFETY: zeros are null pointers and empty lists, and an error is one that `create` made.
+        unsafe {
+            let api = XLA_FFI_Api { XLA_FFI_Error_Create: Some(create), ..std::mem::zeroed() };
+            let mut frame = XLA_FFI_CallFrame { api: &api, ..std::mem::zeroed() };
+            let error = serve(&mut frame, 0, |_| run());
+            (!error.is_null()).then(|| *Box::from_raw(error.cast()))
+        }
+    }
+
+    #[test]
+    fn a_panic_becomes_an_error() {
+        let internal = |cause| Some((XLA_FFI_Error_Code_INTERNAL, format!("spikemat: {cause}")));
+        assert_eq!(reported(|| Ok(())), None);
+        assert_eq!(reported(|| panic!("plain")), internal("plain"));
+        assert_eq!(reported(|| resume_unwind(Box::new("a\0b".to_owned()))), internal("a b"));
+        assert_eq!(reported(|| resume_unwind(Box::new(1))), internal("a kernel panicked"));
+
+        let (threads, met) = (Threads::new(2).unwrap(), std::sync::Barrier::new(2));
+        let caller = std::thread::current().id();
+        let on_a_worker = || {
+            threads.for_each(0..2, |_| {
+                met.wait();
+                assert!(std::thread::current().id() == caller, "on a worker");
+            });
+            Ok(())
+        };
+        assert_eq!(reported(on_a_worker), internal("on a worker"));
+    }
+
+    #[test]
+    fn a_lack_of_memory_is_told_as_such() {
+        let expected = Some((XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "spikemat: full".to_owned()));
+        assert_eq!(reported(|| resume_unwind(Box::new(Error::TooLarge("full".into())))), expected);
     }
 }

@@ -3,6 +3,9 @@
 //! [`frame`] reads XLA's call frame, [`call`] checks it against what each operator takes, and a
 //! backend runs the result.
 
+// Only the extension module registers the handlers.
+#![cfg_attr(not(feature = "python"), allow(dead_code, unused_imports))]
+
 mod call;
 mod cpu;
 mod float_mode;

@@ -82,7 +82,10 @@ impl<W: Weight> MatrixBuilder<W> {
     pub fn set(&mut self, row: usize, col: usize, weight: W) -> Result<()> {
         match self.search(row, col)? {
             Ok(at) => self.rows[row][at].1 = weight,
-            Err(at) => self.rows[row].insert(at, (col as u32, weight)),
+            Err(at) => {
+                memory::grow(&mut self.rows[row], 1)?;
+                self.rows[row].insert(at, (col as u32, weight));
+            }
         }
         Ok(())
     }
@@ -110,27 +113,25 @@ impl<W: Weight> MatrixBuilder<W> {
     /// A copy of the synapses from `row`.
     pub fn get_row(&self, row: usize) -> Result<ConnectionVector<W>> {
         let synapses = self.synapses(self.row_block(row)?)?;
-        Ok(ConnectionVector::collect(self.columns, synapses.map(|(_, col, w)| (col, w))))
+        ConnectionVector::collect(self.columns, synapses.map(|(_, col, w)| (col, w)))
     }
 
     /// A copy of the synapses onto `col`.
     pub fn get_col(&self, col: usize) -> Result<ConnectionVector<W>> {
         let synapses = self.synapses(self.col_block(col)?)?;
-        Ok(ConnectionVector::collect(self.rows.len(), synapses.map(|(row, _, w)| (row, w))))
+        ConnectionVector::collect(self.rows.len(), synapses.map(|(row, _, w)| (row, w)))
     }
 
     /// Replaces the synapses from `row` with those of `vector`.
     pub fn set_row(&mut self, row: usize, vector: &ConnectionVector<W>) -> Result<()> {
         check_length(vector.neurons(), self.columns)?;
-        self.replace(Patch::of(self.row_block(row)?, vector.iter().map(|(col, w)| (0, col, w)))?);
-        Ok(())
+        self.replace(Patch::of(self.row_block(row)?, vector.iter().map(|(col, w)| (0, col, w)))?)
     }
 
     /// Replaces the synapses onto `col` with those of `vector`.
     pub fn set_col(&mut self, col: usize, vector: &ConnectionVector<W>) -> Result<()> {
         check_length(vector.neurons(), self.rows.len())?;
-        self.replace(Patch::of(self.col_block(col)?, vector.iter().map(|(row, w)| (row, 0, w)))?);
-        Ok(())
+        self.replace(Patch::of(self.col_block(col)?, vector.iter().map(|(row, w)| (row, 0, w)))?)
     }
 
     fn row_block(&self, row: usize) -> Result<Block> {
@@ -145,14 +146,12 @@ impl<W: Weight> MatrixBuilder<W> {
     pub fn set_block(&mut self, block: impl Into<Block>, weights: ArrayView2<W>) -> Result<()> {
         let block = block.into().within(self.shape())?.of_shape(weights.dim())?;
         let nonzero = weights.indexed_iter().filter(|(_, weight)| !weight.is_zero());
-        self.replace(Patch::of(block, nonzero.map(|((i, j), &weight)| (i, j, weight)))?);
-        Ok(())
+        self.replace(Patch::of(block, nonzero.map(|((i, j), &weight)| (i, j, weight)))?)
     }
 
     /// Removes the synapses of a block.
     pub fn clear(&mut self, block: impl Into<Block>) -> Result<()> {
-        self.replace(Patch::of(block.into().within(self.shape())?, [])?);
-        Ok(())
+        self.replace(Patch::of(block.into().within(self.shape())?, [])?)
     }
 
     /// Connects every pair.
@@ -216,8 +215,7 @@ impl<W: Weight> MatrixBuilder<W> {
         matrix: &impl ConnectionMatrix<W>,
     ) -> Result<()> {
         let block = block.into().within(self.shape())?.of_shape(matrix.shape())?;
-        self.merge(Patch::of(block, matrix.synapses())?);
-        Ok(())
+        self.merge(Patch::of(block, matrix.synapses())?)
     }
 
     fn connect(
@@ -228,19 +226,18 @@ impl<W: Weight> MatrixBuilder<W> {
     ) -> Result<()> {
         let mut patch = make(block.within(self.shape())?, Threads::global()?)?;
         patch.synapses_mut().for_each(|(i, j, value)| *value = weight(i, j));
-        self.merge(patch);
-        Ok(())
+        self.merge(patch)
     }
 
     /// Adds the synapses of a patch, which win over those that are there.
-    pub(crate) fn merge(&mut self, patch: Patch<W>) {
-        patch.apply(&mut self.rows, |_, _| true);
+    pub(crate) fn merge(&mut self, patch: Patch<W>) -> Result<()> {
+        patch.apply(&mut self.rows, |_, _| true)
     }
 
     /// Puts the synapses of a patch in the place of all those in its block.
-    pub(crate) fn replace(&mut self, patch: Patch<W>) {
+    pub(crate) fn replace(&mut self, patch: Patch<W>) -> Result<()> {
         let block = patch.block().clone();
-        patch.apply(&mut self.rows, |row, col| !block.allows(row, col));
+        patch.apply(&mut self.rows, |row, col| !block.allows(row, col))
     }
 
     /// The matrix with its structure fixed, and without a column index.

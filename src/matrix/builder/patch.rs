@@ -20,7 +20,7 @@ impl<W: Weight> Patch<W> {
             check_pair(block.shape(), i, j)?;
             let col = block.target.start + j;
             if block.allows(block.source.start + i, col) {
-                rows[i].push((col as u32, weight));
+                memory::push(&mut rows[i], (col as u32, weight))?;
             }
         }
         for row in &mut rows {
@@ -33,10 +33,7 @@ impl<W: Weight> Patch<W> {
     pub fn full(block: Block, threads: &Threads) -> Result<Self> {
         let width = block.target.len();
         expect_room::<W>(block.source.len() * width)?;
-        Self::by_rows(block, width, threads, |_, targets| {
-            targets.extend(0..width);
-            Ok(())
-        })
+        Self::by_rows(block, width, threads, |_, targets| memory::extend(targets, 0..width))
     }
 
     pub fn one_to_one(block: Block, threads: &Threads) -> Result<Self> {
@@ -45,10 +42,7 @@ impl<W: Weight> Patch<W> {
             sources == targets,
             "there are {sources} sources and {targets} targets, expected as many"
         );
-        Self::by_rows(block, 1, threads, |i, targets| {
-            targets.push(i);
-            Ok(())
-        })
+        Self::by_rows(block, 1, threads, |i, targets| memory::push(targets, i))
     }
 
     /// Synapses of weight 0 from each source to the ascending targets that `choose` lists for it,
@@ -61,7 +55,7 @@ impl<W: Weight> Patch<W> {
     ) -> Result<Self> {
         let mut rows = empty_rows(block.source.len())?;
         let length = split::GRAIN.div_ceil(steps.max(1));
-        let outcomes = threads.map(rows.chunks_mut(length).enumerate(), |(chunk, rows)| {
+        threads.try_for_each(rows.chunks_mut(length).enumerate(), |(chunk, rows)| {
             let mut targets = Vec::new();
             for (i, row) in (chunk * length..).zip(rows) {
                 targets.clear();
@@ -72,8 +66,7 @@ impl<W: Weight> Patch<W> {
                 row.extend(allowed.map(|col| (col as u32, W::zero())));
             }
             Ok(())
-        });
-        outcomes.into_iter().collect::<Result<()>>()?;
+        })?;
         Ok(Self { block, rows })
     }
 
@@ -83,10 +76,10 @@ impl<W: Weight> Patch<W> {
 
     /// Adds the rows of the block that follows this one, and has the same targets.
     #[cfg(feature = "python")]
-    pub fn extend(&mut self, below: Self) {
+    pub fn extend(&mut self, below: Self) -> Result<()> {
         debug_assert_eq!(self.block.source.end, below.block.source.start);
         self.block.source.end = below.block.source.end;
-        self.rows.extend(below.rows);
+        memory::extend(&mut self.rows, below.rows)
     }
 
     /// The row and the column within the block, and the weight, of each synapse.
@@ -99,25 +92,48 @@ impl<W: Weight> Patch<W> {
 
     /// Moves the synapses into the builder's `rows`. An old synapse within the block's ranges
     /// stays if `keep` says so of its row and column, and there is no new one in its place.
-    pub(super) fn apply(self, rows: &mut [Row<W>], keep: impl Fn(usize, usize) -> bool) {
-        for (i, mut new) in self.block.source.zip(self.rows) {
+    pub(super) fn apply(
+        mut self,
+        rows: &mut [Row<W>],
+        keep: impl Fn(usize, usize) -> bool,
+    ) -> Result<()> {
+        let Block { source, target, .. } = self.block;
+        // All the memory is found first, so that a failure changes nothing.
+        for (i, new) in source.clone().zip(&mut self.rows) {
             let row = &mut rows[i];
-            let old = stretch(row, &self.block.target);
+            let old = stretch(row, &target);
             if !old.is_empty() {
-                new.extend(row[old.clone()].iter().filter(|synapse| keep(i, synapse.0 as usize)));
-                // The sort is stable, and merges two sorted runs in linear time.
-                new.sort_by_key(|synapse| synapse.0);
-                new.dedup_by_key(|synapse| synapse.0);
-                new.shrink_to_fit();
+                let kept = row[old.clone()].iter().filter(|synapse| keep(i, synapse.0 as usize));
+                *new = union(new, kept.copied())?;
             }
+            if old.len() < row.len() {
+                memory::reserve(row, new.len().saturating_sub(old.len()))?;
+            }
+        }
+        for (row, new) in rows[source].iter_mut().zip(self.rows) {
+            let old = stretch(row, &target);
             if old.len() == row.len() {
                 *row = new;
             } else {
-                row.reserve_exact(new.len().saturating_sub(old.len()));
                 row.splice(old, new);
             }
         }
+        Ok(())
     }
+}
+
+/// The `new` synapses, and those `old` ones that have other columns. All three ascend.
+fn union<W: Copy>(new: &[(u32, W)], old: impl Iterator<Item = (u32, W)> + Clone) -> Result<Row<W>> {
+    let mut all = memory::with_capacity(new.len() + old.clone().count())?;
+    let mut old = old.peekable();
+    for &synapse in new {
+        all.extend(std::iter::from_fn(|| old.next_if(|old| old.0 < synapse.0)));
+        old.next_if(|old| old.0 == synapse.0);
+        all.push(synapse);
+    }
+    all.extend(old);
+    all.shrink_to_fit();
+    Ok(all)
 }
 
 /// Fails at once if so many synapses cannot fit, which allocating them row by row would not show

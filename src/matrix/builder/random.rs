@@ -64,7 +64,7 @@ impl<W: Weight> Patch<W> {
             let mut gap = || (stream.uniform().ln() / log_miss) as usize;
             let mut j = gap();
             while j < target.len() {
-                targets.push(j);
+                memory::push(targets, j)?;
                 j = (j + 1).saturating_add(gap());
             }
             Ok(())
@@ -89,7 +89,7 @@ impl<W: Weight> Patch<W> {
                     "the probability from row {row} to column {col} is {p}, expected 0 to 1"
                 );
                 if stream.uniform() <= p {
-                    targets.push(j);
+                    memory::push(targets, j)?;
                 }
             }
             Ok(())
@@ -109,10 +109,9 @@ impl<W: Weight> Patch<W> {
         let sources = draw_sources::<W>(&block, in_degree, seed, threads)?;
         let mut rows = empty_rows(block.source.len())?;
         let length = rows.len().div_ceil(split::parts(threads, sources.len()));
-        let outcomes = threads.map(rows.chunks_mut(length).enumerate(), |(part, rows)| {
+        threads.try_for_each(rows.chunks_mut(length).enumerate(), |(part, rows)| {
             transpose(&sources, in_degree, block.target.start, rows, part * length)
-        });
-        outcomes.into_iter().collect::<Result<()>>()?;
+        })?;
         Ok(Self { block, rows })
     }
 }
@@ -131,16 +130,23 @@ fn draw_sources<W>(
     expect_room::<W>(in_degree * target.len())?;
     let mut sources = memory::zeros(in_degree * target.len())?;
     let length = target.len().div_ceil(split::parts(threads, sources.len()));
-    threads.for_each(sources.chunks_mut(length * in_degree).enumerate(), |(part, sources)| {
-        let mut taken = vec![0; source.len().div_ceil(64)];
-        for (col, chosen) in (target.start + part * length..).zip(sources.chunks_mut(in_degree)) {
-            let count = source.len() - usize::from(barred(col));
-            Stream::new(seed, 1, col, source.start).choose(count, chosen, &mut taken);
-            if barred(col) {
-                chosen.iter_mut().for_each(|i| *i += u32::from(source.start + *i as usize >= col));
+    threads.try_for_each(
+        sources.chunks_mut(length * in_degree).enumerate(),
+        |(part, sources)| {
+            let mut taken = memory::zeros(source.len().div_ceil(64))?;
+            for (col, chosen) in (target.start + part * length..).zip(sources.chunks_mut(in_degree))
+            {
+                let count = source.len() - usize::from(barred(col));
+                Stream::new(seed, 1, col, source.start).choose(count, chosen, &mut taken);
+                if barred(col) {
+                    chosen
+                        .iter_mut()
+                        .for_each(|i| *i += u32::from(source.start + *i as usize >= col));
+                }
             }
-        }
-    });
+            Ok(())
+        },
+    )?;
     Ok(sources)
 }
 

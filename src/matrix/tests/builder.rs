@@ -18,7 +18,7 @@ fn a_seed_gives_one_network_at_any_thread_count() {
         ];
         patches.map(|patch| {
             let mut builder = MatrixBuilder::<f32>::new((120, 250)).unwrap();
-            builder.merge(patch.unwrap());
+            builder.merge(patch.unwrap()).unwrap();
             builder
         })
     };

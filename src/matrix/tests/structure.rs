@@ -31,7 +31,7 @@ proptest! {
         let unset = |length| vec![-1; length];
         let [mut indptr, mut indices, mut slots] = [13, model.len(), model.len()].map(unset);
         let (rows, out) = (matrix.structure(), [&mut indptr[..], &mut indices, &mut slots]);
-        columns::index_columns(rows.indptr(), rows.indices(), out, &threads);
+        columns::index_columns(rows.indptr(), rows.indices(), out, &threads).unwrap();
         matrix.columns = Some(ColumnIndex { indptr, indices, slots });
         for j in 0..12 {
             let expected = model.iter().filter(|(pair, _)| pair.1 == j).map(|(pair, &w)| (pair.0, w));

@@ -75,7 +75,9 @@ impl Builder {
         rows: Indices,
         cols: Indices,
     ) -> PyResult<(Array<'py, f64>, Array<'py, bool>)> {
-        let (mut weights, mut present) = (Vec::new(), Vec::new());
+        let count = rows.as_array().len();
+        let (mut weights, mut present) =
+            (memory::with_capacity(count)?, memory::with_capacity(count)?);
         for (row, col) in pairs(&rows, &cols)? {
             let weight =
                 with_builder!(&self.0, builder => builder.get(row, col)?.map(Weight::as_f64));
@@ -109,9 +111,9 @@ impl Builder {
         bounds: Bounds,
     ) -> PyResult<(Array<'py, i64>, Array<'py, i64>, Array<'py, f64>)> {
         let Bounds(top, _, left, ..) = bounds;
-        let (rows, cols, weights): (Vec<_>, Vec<_>, Vec<_>) = with_builder!(&self.0, builder => {
+        let (rows, cols, weights) = with_builder!(&self.0, builder => {
             let synapses = builder.synapses(bounds)?;
-            synapses.map(|(i, j, w)| ((i - top) as i64, (j - left) as i64, w.as_f64())).collect()
+            unzip(synapses.map(|(i, j, w)| (i - top, j - left, w.as_f64())))?
         });
         Ok((rows.into_pyarray(py), cols.into_pyarray(py), weights.into_pyarray(py)))
     }
@@ -127,7 +129,7 @@ impl Builder {
         with_builder!(&mut self.0, builder => {
             let block = Block::from(bounds).within(builder.shape())?;
             let patch = Patch::of(block, synapses.map(|((i, j), &w)| (i, j, Weight::from_f64(w))))?;
-            if replace { builder.replace(patch) } else { builder.merge(patch) }
+            if replace { builder.replace(patch)? } else { builder.merge(patch)? }
         });
         Ok(())
     }
@@ -148,7 +150,7 @@ impl Builder {
                 let mut patch = choose(block, &rule.0, &rule.1, rule.2)?;
                 weigh(py, &mut patch, weight)?;
                 if let $precision(builder) = &mut this.try_borrow_mut()?.0 {
-                    builder.merge(patch);
+                    builder.merge(patch)?;
                 }
             }};
         }
@@ -182,6 +184,19 @@ fn pairs<'a>(
 ) -> PyResult<impl Iterator<Item = (usize, usize)> + use<'a>> {
     let pairs = rows.as_slice()?.iter().zip(cols.as_slice()?);
     Ok(pairs.map(|(&row, &col)| (row as usize, col as usize)))
+}
+
+/// The rows, the columns and the values of some synapses.
+fn unzip<T>(
+    synapses: impl Iterator<Item = (usize, usize, T)>,
+) -> PyResult<(Vec<i64>, Vec<i64>, Vec<T>)> {
+    let (mut rows, mut cols, mut values) = Default::default();
+    for (row, col, value) in synapses {
+        memory::push(&mut rows, row as i64)?;
+        memory::push(&mut cols, col as i64)?;
+        memory::push(&mut values, value)?;
+    }
+    Ok((rows, cols, values))
 }
 
 /// The synapses that the named rule makes, given its one parameter.
@@ -225,7 +240,7 @@ fn random_with<W: Weight>(
         let given = probabilities.call1((rows.start, rows.end))?;
         let given: PyReadonlyArray2<f64> = given.extract()?;
         let given = given.as_array();
-        patch.extend(Patch::random_with(band(rows), |i, j| given[[i, j]], seed, threads)?);
+        patch.extend(Patch::random_with(band(rows), |i, j| given[[i, j]], seed, threads)?)?;
     }
     Ok(patch)
 }
@@ -236,8 +251,7 @@ fn weigh<W: Weight>(py: Python<'_>, patch: &mut Patch<W>, weight: Value) -> PyRe
         Value::Constant(weight) => synapses.for_each(|synapse| *synapse.2 = W::from_f64(weight)),
         Value::Function(function) => {
             while synapses.peek().is_some() {
-                let chunk = synapses.by_ref().take(CHUNK).map(|(i, j, w)| (i as i64, j as i64, w));
-                let (rows, cols, values): (Vec<_>, Vec<_>, Vec<_>) = chunk.collect();
+                let (rows, cols, values) = unzip(synapses.by_ref().take(CHUNK))?;
                 let weights = function.call1((rows.into_pyarray(py), cols.into_pyarray(py)))?;
                 let weights: Weights = weights.extract()?;
                 for (value, &weight) in values.into_iter().zip(weights.as_array()) {

@@ -9,7 +9,7 @@ use pyo3::prelude::*;
 
 use crate::element::with_weight;
 use crate::matrix::structure::{check_indptr, check_rows};
-use crate::matrix::{self, SparseMatrix, slots};
+use crate::matrix::{self, SparseMatrix, memory, slots};
 use crate::python::array::{Bytes, borrow, give};
 use crate::{Dtype, Index, Threads, Weight};
 
@@ -69,7 +69,10 @@ fn compress<'py>(
         let (rows, cols) = (borrow::<I>(&arrays[0])?, borrow::<I>(&arrays[1])?);
         let data = borrow::<W>(&arrays[2])?;
         let (matrix, _) = py.detach(|| match grouped {
-            true => matrix::sort_rows(shape, rows.into(), cols.into(), data.into(), threads),
+            true => {
+                let (indptr, indices) = (memory::copy(rows)?, memory::copy(cols)?);
+                matrix::sort_rows(shape, indptr, indices, memory::copy(data)?, threads)
+            }
             false => matrix::compress(shape, rows, cols.into(), data.into(), threads),
         })?;
         give_csr(py, matrix)
@@ -135,7 +138,7 @@ fn index_columns(
         check_indptr(shape, indptr, indices.len())?;
         let nnz = indices.len();
         let out = [fill(starts, shape.1 + 1)?, fill(rows, nnz)?, fill(slots, nnz)?];
-        py.detach(|| matrix::columns::index_columns(indptr, indices, out, threads));
+        py.detach(|| matrix::columns::index_columns(indptr, indices, out, threads))?;
     });
     Ok(())
 }
@@ -160,8 +163,8 @@ fn find<'py>(
             };
             Some(start + I::from_usize(offset?))
         };
-        let requests = rows.iter().zip(cols);
-        give(py, py.detach(|| requests.map(|request| slot(request).unwrap_or(-1)).collect()))
+        let slots = rows.iter().zip(cols).map(|request| slot(request).unwrap_or(-1));
+        give(py, py.detach(|| memory::collect(slots))?)
     })
 }
 

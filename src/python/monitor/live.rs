@@ -5,8 +5,10 @@ use std::sync::{Arc, Mutex};
 
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::types::PyString;
 
-use super::{ConnectionTuple, Given, from_tuple, give_csr, to_tuple};
+use super::{ConnectionTuple, Given, from_tuple, to_tuple};
+use crate::matrix::memory;
 use crate::monitor::{ConnectionMonitor, IfExists, Options, Weights, check_fits, neuron_id};
 use crate::python::array::{Bytes, borrow, give};
 use crate::xla::monitor::{Shared, Typed, lock, share, typed};
@@ -57,7 +59,10 @@ fn export<'py, W: Real, I: Index>(
     let snapshot = py
         .detach(|| if changes { monitor.calc_weight_changes() } else { monitor.take_snapshot() })?;
     if sparse {
-        return Ok(give_csr(py, snapshot.to_sparse())?.into());
+        let (indptr, indices) = (snapshot.structure().indptr(), snapshot.structure().indices());
+        let (indptr, indices) =
+            (give(py, memory::copy(indptr)?)?, give(py, memory::copy(indices)?)?);
+        return Ok(vec![indptr, indices, give(py, memory::copy(snapshot.data())?)?]);
     }
     Ok(vec![give(py, py.detach(|| snapshot.to_dense())?.into_raw_vec_and_offset().0)?])
 }
@@ -202,12 +207,21 @@ impl Monitor {
         typed!(&lock(&self.shared).monitor, m => m.percent(count))
     }
 
-    fn format(&self) -> PyResult<String> {
-        Ok(typed!(&mut lock(&self.shared).monitor, m => m.format())?)
+    fn format<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyString>> {
+        let text = typed!(&mut lock(&self.shared).monitor, m => m.format())?;
+        PyString::from_bytes(py, text.as_bytes())
     }
 
-    fn format_sparse(&self, id: Option<i64>, most: usize, per_line: usize) -> PyResult<String> {
+    fn format_sparse<'py>(
+        &self,
+        py: Python<'py>,
+        id: Option<i64>,
+        most: usize,
+        per_line: usize,
+    ) -> PyResult<Bound<'py, PyString>> {
         let id = id.map(neuron_id).transpose()?;
-        Ok(typed!(&mut lock(&self.shared).monitor, m => m.format_sparse(id, most, per_line))?)
+        let text =
+            typed!(&mut lock(&self.shared).monitor, m => m.format_sparse(id, most, per_line))?;
+        PyString::from_bytes(py, text.as_bytes())
     }
 }
