@@ -1,32 +1,23 @@
 //! The threads that kernels, builders and parsers share.
 
-use std::cell::Cell;
-use std::sync::atomic::{AtomicUsize, Ordering};
+mod pool;
+
 use std::sync::{Mutex, OnceLock, PoisonError};
-use std::time::{Duration, Instant};
 
-use rayon::{ThreadPool, ThreadPoolBuilder};
-
+use self::pool::Pool;
 use crate::error::{Error, Result, ensure};
 
 const VARIABLE: &str = "SPIKEMAT_NUM_THREADS";
 const MOST_THREADS: usize = 4096;
 
-/// How long the caller spins for the workers before it sleeps, which costs about as much.
-const PATIENCE: Duration = Duration::from_micros(200);
-
-/// How long a worker looks for more work before it sleeps. Waking it can cost more than a whole
-/// kernel, above all in a virtual machine, and a simulation's next step is seldom far off.
-const LINGER: Duration = Duration::from_millis(1);
-
-/// The calling thread and a rayon pool of workers.
+/// The calling thread and a pool of workers.
 ///
 /// The pool is spikemat's own, because waiting on XLA's from a handler can deadlock.
 #[derive(Debug)]
 pub struct Threads {
     count: usize,
-    /// Started on first use, with the id of the process that did so.
-    pool: OnceLock<(u32, Option<ThreadPool>)>,
+    /// Started on first use.
+    pool: OnceLock<Pool>,
 }
 
 impl Threads {
@@ -69,17 +60,8 @@ impl Threads {
         self.count
     }
 
-    /// The workers, unless there are none: they could not start, or stayed behind in a `fork`.
-    fn pool(&self) -> Option<&ThreadPool> {
-        let (owner, pool) = self.pool.get_or_init(|| {
-            let builder = ThreadPoolBuilder::new().thread_name(|i| format!("spikemat-{i}"));
-            (std::process::id(), builder.num_threads(self.count - 1).build().ok())
-        });
-        pool.as_ref().filter(|_| *owner == std::process::id())
-    }
-
     /// Runs `work` on every task. Threads take tasks in order as they come free, the calling
-    /// thread first, so a worker that is slow to wake costs little.
+    /// thread among them, and it waits only for those that have begun. Tasks may call this again.
     pub(crate) fn for_each<T, Tasks>(&self, tasks: Tasks, work: impl Fn(T) + Sync)
     where
         Tasks: IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send>,
@@ -91,7 +73,8 @@ impl Threads {
         }
         let tasks = Mutex::new(tasks);
         let next = || tasks.lock().ok()?.next();
-        self.share(helpers, &|| std::iter::from_fn(next).for_each(&work));
+        let pool = self.pool.get_or_init(|| Pool::new(self.count - 1));
+        pool.share(helpers, &|| std::iter::from_fn(next).for_each(&work));
     }
 
     /// [`Threads::for_each`] for work that can fail. The error is that of the first task to have one.
@@ -132,41 +115,58 @@ impl Threads {
         self.for_each(tasks.zip(&mut results), |(task, result)| *result = Some(work(task)));
         results.into_iter().flatten().collect()
     }
-
-    /// Runs `job` on the calling thread and on up to `helpers` workers.
-    fn share(&self, helpers: usize, job: &(dyn Fn() + Sync)) {
-        let Some(pool) = self.pool() else {
-            return job();
-        };
-        let running = AtomicUsize::new(helpers);
-        pool.in_place_scope(|scope| {
-            for _ in 0..helpers {
-                scope.spawn(|_| {
-                    job();
-                    running.fetch_sub(1, Ordering::Release);
-                    linger();
-                });
-            }
-            job();
-            let start = Instant::now();
-            while running.load(Ordering::Acquire) > 0 && start.elapsed() < PATIENCE {
-                std::thread::yield_now();
-            }
-        });
-    }
 }
 
-/// Keeps this worker awake for [`LINGER`] after its present job. It gives way to other threads.
-fn linger() {
-    thread_local!(static UNTIL: Cell<Option<Instant>> = const { Cell::new(None) });
-    if UNTIL.replace(Some(Instant::now() + LINGER)).is_none() {
-        rayon::spawn(|| {
-            while UNTIL.get().is_some_and(|until| Instant::now() < until) {
-                if rayon::yield_now() != Some(rayon::Yield::Executed) {
-                    std::thread::yield_now();
-                }
-            }
-            UNTIL.set(None);
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+    use std::thread;
+
+    use super::*;
+
+    #[test]
+    fn every_task_runs_once_among_nested_and_rival_callers() {
+        let (threads, total) = (Threads::new(3).unwrap(), AtomicUsize::new(0));
+        let call = || {
+            let squares = threads.map(0..7usize, |k| {
+                threads.for_each(0..k, |j| _ = total.fetch_add(j, Relaxed));
+                k * k
+            });
+            assert_eq!(squares, [0, 1, 4, 9, 16, 25, 36]);
+        };
+        thread::scope(|scope| {
+            (0..3).for_each(|_| _ = scope.spawn(|| (0..2000).for_each(|_| call())))
         });
+        assert_eq!(total.into_inner(), 3 * 2000 * 35);
+    }
+
+    #[test]
+    fn a_caller_does_not_wait_for_a_worker_that_is_held_up() {
+        let (threads, held, freed) = (Threads::new(2).unwrap(), Barrier::new(3), Barrier::new(3));
+        thread::scope(|scope| {
+            scope.spawn(|| threads.for_each(0..2, |_| _ = (held.wait(), freed.wait())));
+            held.wait();
+            assert_eq!(threads.map(0..3, |k| k), [0, 1, 2]);
+            freed.wait();
+        });
+    }
+
+    #[test]
+    fn workers_outlast_a_panic_and_wake_from_sleep() {
+        let (threads, met) = (Threads::new(3).unwrap(), Barrier::new(3));
+        let panics = || threads.for_each(0..3, |_| assert!(met.wait().is_leader()));
+        assert!(std::panic::catch_unwind(panics).is_err());
+        thread::sleep(std::time::Duration::from_millis(20));
+        threads.for_each(0..3, |_| _ = met.wait());
+    }
+
+    #[test]
+    fn the_error_is_that_of_the_first_task_to_fail() {
+        let fail = |k: usize| if k % 10 == 7 { Err(Error::Invalid(k.to_string())) } else { Ok(()) };
+        let threads = Threads::new(3).unwrap();
+        assert!(
+            (0..200).all(|_| threads.try_for_each(0..50, fail).unwrap_err().to_string() == "7")
+        );
     }
 }
