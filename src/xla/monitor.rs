@@ -72,12 +72,16 @@ pub(crate) fn milliseconds(name: &str, time: f64) -> Result<i64> {
     Ok((time + 1e-3).floor() as i64)
 }
 
-/// `record(time_ms, earlier, data[, indices, indptr]; key, compressed)` on the CPU, whose results
-/// alias the arrays that may be changed in place later. `earlier` only orders the call.
+/// `record(time_ms, earlier, data[, indices, indptr]; key, compressed, stored)` on the CPU, whose
+/// results alias the arrays that may be changed in place later. `earlier` only orders the call.
 pub(crate) unsafe extern "C" fn record(frame: *mut XLA_FFI_CallFrame) -> *mut XLA_FFI_Error {
     let run = |frame: Frame<'_>| -> Result<()> {
         let shared = lock(&MONITORS).1.get(&frame.number("key")?).and_then(Weak::upgrade);
-        let shared = shared.ok_or_else(|| Error::Invalid("the monitor is gone".into()))?;
+        let Some(shared) = shared else {
+            // A monitor with a recording lives until it is closed. No one misses any other.
+            ensure!(!frame.flag("stored")?, "the monitor is closed");
+            return Ok(());
+        };
         let Shared { monitor, failure } = &mut *lock(&shared);
         show(monitor, frame).map_err(|error| Error::Invalid(failure.insert(error).to_string()))
     };

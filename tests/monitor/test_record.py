@@ -1,9 +1,11 @@
 """`record` in compiled code."""
 
 import errno
+import gc
 import os
 import subprocess
 import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -163,6 +165,25 @@ def test_gradients_pass_through(matrix, weights):
 
     np.testing.assert_array_equal(jax.grad(loss)(matrix.data), 8)
     np.testing.assert_array_equal(monitor.take_snapshot(), 8 * weights)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_compiled_code_keeps_only_a_monitor_with_an_open_recording(matrix, tmp_path, stored):
+    def use(monitor):
+        jax.lax.scan(lambda w, time: (monitor.record(time, w), None), matrix, np.arange(2))
+        return simulation(monitor).lower(matrix, np.arange(2)).compile(), weakref.ref(monitor)
+
+    run, monitor = use(sm.ConnectionMonitor(matrix, tmp_path if stored else None))
+    gc.collect()
+    assert (monitor() is not None) == stored
+    np.testing.assert_array_equal(run(matrix, np.array([500, 1000])).data, matrix.data + 2)
+    if stored:
+        monitor().close()
+        gc.collect()
+        assert monitor() is None
+        assert sm.read_snapshots(tmp_path).times_ms.tolist() == [0, 1000]
+        with pytest.raises(jax.errors.JaxRuntimeError, match="the monitor is closed"):
+            jax.block_until_ready(run(matrix, np.array([1500, 2000])))
 
 
 def test_misuse_under_transforms(matrix):

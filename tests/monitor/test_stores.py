@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import pickle
 import shutil
 import struct
 import subprocess
@@ -154,6 +155,54 @@ def test_two_monitors_cannot_share_a_recording(matrix, store):
     with pytest.raises(ValueError, match="the monitor is closed"):
         monitor.observe(1, matrix)
     assert len(sm.read_snapshots(store)) == 1
+
+
+FORKED = """
+import os, sys
+import spikemat as sm
+w = sm.DenseMatrix([[1.0]])
+for path in sys.argv[1:]:
+    monitor, (waiting, release) = sm.ConnectionMonitor(w, path, interval_s=-1), os.pipe()
+    if not (worker := os.fork()):
+        os.read(waiting, 1)
+        os._exit(0)
+    if not (closer := os.fork()):
+        monitor.close()
+        os._exit(0)
+    os.waitpid(closer, 0)
+    try:
+        sm.ConnectionMonitor(w, path, if_exists="replace")
+    except FileExistsError:
+        monitor.close()
+        sm.ConnectionMonitor(w, path, if_exists="replace").close()
+        print("reopened")
+    finally:
+        os.write(release, b".")
+        os.waitpid(worker, 0)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_forked_processes_neither_keep_nor_end_the_lock(tmp_path):
+    command = [sys.executable, "-c", FORKED, tmp_path / "w.dat", tmp_path / "w"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert result.stdout.split() == ["reopened"] * 2, result.stderr
+
+
+def test_pickled_snapshots_open_the_recording_anew(matrix, store, monkeypatch):
+    with sm.ConnectionMonitor(matrix, store) as monitor:
+        monitor.observe(1000, matrix.with_data(2.0))
+        monkeypatch.chdir(store.parent)
+        pickled = pickle.dumps(sm.read_snapshots(store.name)[::-1])
+        monitor.observe(2000, matrix)
+    monkeypatch.undo()
+    snapshots = pickle.loads(pickled)
+    assert snapshots.times_ms.tolist() == [1000, 0]
+    np.testing.assert_array_equal(snapshots[0].data, 2)
+    sm.ConnectionMonitor(matrix, store, if_exists="replace").close()
+    with pytest.raises(ValueError, match="no longer has the snapshots"):
+        pickle.loads(pickled)
 
 
 KILLED = """

@@ -4,6 +4,7 @@ import copy
 import os
 import threading
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -78,8 +79,8 @@ class ConnectionMonitor:
             interval_s,
             None if start_ms is None else exchange.milliseconds("start_ms", start_ms),
         )
-        self._key, self._lock = self._core.key, threading.Lock()
-        self._compiled = False
+        self._lock, self._closed = threading.Lock(), False
+        self._link: weakref.ref[compiled.Link] | None = None
         self._failure: Exception | None = None
         if discarded := self._core.discarded():
             warnings.warn(f"{self.path}: {discarded}; it is dropped", stacklevel=2)
@@ -104,12 +105,15 @@ class ConnectionMonitor:
         try:
             self._wait()
         finally:
+            self._closed = True
+            if self._link and (link := self._link()):
+                link.release()
             with self._lock:
                 self._core.close()
 
     def _wait(self) -> None:
         """Waits for compiled code that records, and raises what it made the monitor raise."""
-        if self._compiled:
+        if self._link:
             with suppress(jax.errors.JaxRuntimeError):  # the computation's results raise it too
                 jax.effects_barrier()
         failure, self._failure = self._failure, None
@@ -145,13 +149,21 @@ class ConnectionMonitor:
         """
         arrays, blocks = self._checked(matrix), watched.block_count(matrix)
         if host.traced(time_ms, matrix) or compiled.tracing():
-            self._compiled = True
-            link = compiled.Link(self._key, self._types, blocks, self._is_due, self._deliver)
-            return compiled.record(link, exchange.one_time("time_ms", time_ms), matrix, self._state)
+            time = exchange.one_time("time_ms", time_ms)
+            return compiled.record(self._linked(), time, matrix, self._state)
         self._wait()
         if self._is_due(time_ms):
             self._observe(time_ms, arrays, blocks)
         return matrix
+
+    def _linked(self) -> compiled.Link:
+        if self._closed:
+            raise ValueError("the monitor is closed")
+        link = self._link() if self._link else None
+        if link is None:
+            link = compiled.Link(self, self._core.key, self._types, stored=self.path is not None)
+            self._link = weakref.ref(link)
+        return link
 
     def _checked(self, matrix: AnyMatrix) -> Arrays:
         arrays = watched.arrays(matrix, self._state)

@@ -1,11 +1,11 @@
 """Reading recordings, a snapshot at a time."""
 
-import copy
 import math
 import operator
+import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Self, overload
+from typing import Any, Self, overload
 
 import jax
 import numpy as np
@@ -22,7 +22,8 @@ from .group import Group
 class Snapshots(Sequence[SparseMatrix]):
     """The snapshots of a recording, from `read_snapshots`. Each is read when it is indexed.
 
-    A slice is as lazy. The matrices have no column index; `to_sparse()` adds one.
+    A slice is as lazy, and so is a pickle, which opens the files anew. The matrices have no column
+    index; `to_sparse()` adds one.
     """
 
     format: str
@@ -38,7 +39,7 @@ class Snapshots(Sequence[SparseMatrix]):
     """Describes the partial snapshot at the end, if its writer was killed or is still at work."""
 
     def __init__(self, paths: list[str]) -> None:
-        self._core = core.Recording(paths)
+        self._core, self._paths = core.Recording(paths), [os.path.abspath(p) for p in paths]
         self.format, self.partial = self._core.format(), self._core.partial()
         self.connect_id, pre, post, self.plastic, self.weight_range = self._core.connection()
         self.pre, self.post = group.decode(pre), group.decode(post)
@@ -47,6 +48,14 @@ class Snapshots(Sequence[SparseMatrix]):
         whole = ((times == np.floor(times)) & (np.abs(times) < 2**63)).all()
         self._times: HostArray = times.astype(np.int64) if whole else times
         self._chosen = range(times.size)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_core"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _core=core.Recording(state["_paths"]))
+        if not np.array_equal(self._core.times_ms()[: self._times.size], self._times):
+            raise ValueError(f"{self._paths[0]}: it no longer has the snapshots that were pickled")
 
     @property
     def times_ms(self) -> HostArray:
@@ -62,8 +71,8 @@ class Snapshots(Sequence[SparseMatrix]):
     def __getitem__(self, index: slice) -> Self: ...
     def __getitem__(self, index: int | slice) -> SparseMatrix | Self:
         if isinstance(index, slice):
-            part = copy.copy(self)
-            part._chosen = self._chosen[index]
+            part = object.__new__(type(self))
+            vars(part).update(vars(self), _chosen=self._chosen[index])
             return part
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"snapshot {index} is out of range: there are {len(self)}")

@@ -3,6 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::Path;
+use std::process;
 use std::sync::Arc;
 
 use super::{Connection, carlsim, folder, is_dat, malformed};
@@ -25,13 +26,14 @@ pub enum IfExists {
 #[derive(Debug)]
 enum Store<I> {
     Dat(carlsim::Writer),
-    Folder { writer: folder::Writer<I>, _lock: Option<File> },
+    Folder(folder::Writer<I>),
 }
 
 /// An open recording, which no other monitor can write to meanwhile.
 #[derive(Debug)]
 pub(crate) struct Recorder<I> {
     store: Store<I>,
+    _lock: Option<Lock>,
     /// The time of the last whole snapshot.
     pub(crate) last_ms: Option<i64>,
     /// The partial snapshot that was found on continuing, in words.
@@ -64,30 +66,29 @@ impl<I: Index> Recorder<I> {
         fs::create_dir_all(path.parent().unwrap_or(path)).map_err(&failed)?;
         let file = File::options().write(true).create(true).truncate(false).open(path);
         let file = file.map_err(&failed)?;
-        lock(&file, path)?;
+        let _lock = Some(Lock::new(file.try_clone().map_err(&failed)?, path)?);
         if !continues(path, file.metadata().map_err(&failed)?.len() > 0, if_exists)? {
             let store = Store::Dat(carlsim::Writer::create(path, file, &header)?);
-            return Ok(Self { store, last_ms: None, discarded: None });
+            return Ok(Self { store, _lock, last_ms: None, discarded: None });
         }
         let old = carlsim::Reader::open(path)?;
         connection.check_continues(&old.connection).map_err(|error| malformed(path, error))?;
         let store = Store::Dat(carlsim::Writer::resume(file, &old)?);
-        Ok(Self { store, last_ms: old.times_ms.last().copied(), discarded: old.partial })
+        Ok(Self { store, _lock, last_ms: old.times_ms.last().copied(), discarded: old.partial })
     }
 
     fn open_folder(path: &Path, if_exists: IfExists, connection: &Connection) -> Result<Self> {
         fs::create_dir_all(path).map_err(Error::io(path))?;
         // Not every system can open a folder.
-        let _lock = File::open(path).ok();
-        _lock.iter().try_for_each(|folder| lock(folder, path))?;
+        let _lock = File::open(path).ok().map(|folder| Lock::new(folder, path)).transpose()?;
         if !continues(path, folder::is_occupied(path)?, if_exists)? {
-            let store = Store::Folder { writer: folder::Writer::create(path, connection)?, _lock };
-            return Ok(Self { store, last_ms: None, discarded: None });
+            let store = Store::Folder(folder::Writer::create(path, connection)?);
+            return Ok(Self { store, _lock, last_ms: None, discarded: None });
         }
         let old = folder::Reader::open(path)?;
         connection.check_continues(&old.connection).map_err(|error| malformed(path, error))?;
-        let store = Store::Folder { writer: folder::Writer::resume(path)?, _lock };
-        Ok(Self { store, last_ms: old.times_ms.last().copied(), discarded: old.partial })
+        let store = Store::Folder(folder::Writer::resume(path)?);
+        Ok(Self { store, _lock, last_ms: old.times_ms.last().copied(), discarded: old.partial })
     }
 
     /// Adds a snapshot if it is later than the last one. A failure leaves the others readable.
@@ -100,7 +101,7 @@ impl<I: Index> Recorder<I> {
         if Some(time_ms) > self.last_ms {
             match &mut self.store {
                 Store::Dat(writer) => writer.write(time_ms, structure, data)?,
-                Store::Folder { writer, .. } => writer.write(time_ms, structure, data)?,
+                Store::Folder(writer) => writer.write(time_ms, structure, data)?,
             }
             self.last_ms = Some(time_ms);
         }
@@ -118,11 +119,28 @@ fn continues(path: &Path, exists: bool, if_exists: IfExists) -> Result<bool> {
     Ok(exists && if_exists == IfExists::Continue)
 }
 
-/// Keeps other monitors out until `file` is closed, where the file system has locks.
-fn lock(file: &File, path: &Path) -> Result<()> {
-    if let Err(TryLockError::WouldBlock) = file.try_lock() {
-        let cause = "another monitor is writing to it: close that one first";
-        return Err(Error::io(path)(io::Error::new(ErrorKind::AlreadyExists, cause)));
+/// Keeps other monitors out for as long as it lives, where the file system has locks.
+#[derive(Debug)]
+struct Lock {
+    file: File,
+    process: u32,
+}
+
+impl Lock {
+    fn new(file: File, path: &Path) -> Result<Self> {
+        if let Err(TryLockError::WouldBlock) = file.try_lock() {
+            let cause = "another monitor is writing to it: close that one first";
+            return Err(Error::io(path)(io::Error::new(ErrorKind::AlreadyExists, cause)));
+        }
+        Ok(Self { file, process: process::id() })
     }
-    Ok(())
+}
+
+impl Drop for Lock {
+    /// Forked processes share the lock, so closing the file would not end it, and they must not.
+    fn drop(&mut self) {
+        if self.process == process::id() {
+            let _ = self.file.unlock();
+        }
+    }
 }
