@@ -1,18 +1,8 @@
 import jax
-import numpy as np
 import pytest
 
 import spikemat as sm
-
-SHAPE = 5, 7
-
-KINDS = {
-    "sparse": lambda W: W,
-    "rows-only": lambda W: W.with_column_access(False),
-    "dense": lambda W: sm.DenseMatrix(W.to_scipy().toarray()),
-    "dynamic": lambda W: sm.DynamicMatrix.from_sparse(W, spare=2),
-    "complex": lambda W: sm.ComplexMatrix.from_sparse(W, 3),
-}
+from matrix.kinds import KINDS, weights
 
 
 @pytest.fixture(autouse=True)
@@ -24,17 +14,13 @@ def _default_precision():
 
 @pytest.fixture
 def A():
-    """Weights in eighths, so that sums are exact. Row 2 and column 4 are empty."""
-    rng = np.random.default_rng(0)
-    weights = rng.integers(1, 16, SHAPE) / 8 * (rng.random(SHAPE) < 0.6)
-    weights[2], weights[:, 4] = 0, 0
-    return weights.astype(np.float32)
+    return weights()
 
 
-@pytest.fixture(params=KINDS)
+@pytest.fixture(params=[name for name, kind in KINDS.items() if not kind.lacks])
 def convert(request):
-    """Makes each kind of matrix of a `SparseMatrix`."""
-    return KINDS[request.param]
+    """Makes each kind of `sm.Matrix` of a `SparseMatrix`."""
+    return KINDS[request.param].make
 
 
 @pytest.fixture

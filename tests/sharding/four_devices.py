@@ -9,15 +9,10 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import spikemat as sm
+from matrix import kinds
 from ops.model import Synapses, assert_close, operand
 
-KINDS = {
-    "sparse": lambda W: W,
-    "rows only": lambda W: W.with_column_access(False),
-    "dense": lambda W: sm.DenseMatrix(W.to_dense()),
-    "dynamic": lambda W: sm.DynamicMatrix.from_sparse(W, 2),
-    "complex": lambda W: sm.ComplexMatrix.from_sparse(W, 2),
-}
+KINDS = {name: kind.make for name, kind in kinds.KINDS.items() if not kind.lacks}
 COLLECTIVE = re.compile(
     r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[(-]"
 )
@@ -99,7 +94,7 @@ def test_eager_calls_and_vmap(mesh):
     np.testing.assert_array_equal(jax.vmap(lambda s: sm.events(s) @ sharded)(spikes), expected)
     learnt = sharded.update_on_pre(spikes[0], np.ones(10)).unshard()
     np.testing.assert_array_equal(learnt.data, W.update_on_pre(spikes[0], np.ones(10)).data)
-    with pytest.raises(ValueError, match=r"has shape \(10,\), expected 13 neurons"):
+    with pytest.raises(ValueError, match=r"has shape \(10,\), expected \(13,\)"):
         sm.events(np.ones(10)) @ sharded
     with pytest.raises(ValueError, match="axis is 'y'"):
         W.shard(mesh, "y")

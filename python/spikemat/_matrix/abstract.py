@@ -1,12 +1,12 @@
 """The base of whatever can be multiplied."""
 
-import copy
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 
+from . import host
 from .host import Shape
 
 
@@ -45,9 +45,15 @@ class AbstractMatrix(ABC):
         return matrix
 
     def _replace(self, **attributes: Any) -> Self:
-        matrix = copy.copy(self)
-        vars(matrix).update(attributes)
+        matrix = object.__new__(type(self))
+        vars(matrix).update(vars(self), **attributes)
         return matrix
+
+    def __copy__(self) -> Self:
+        return self._replace()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> host.HostArray:
+        return host.refuse_array(self, dtype, "use to_dense(), after unshard() if it is sharded")
 
     @property
     @abstractmethod

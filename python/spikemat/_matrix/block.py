@@ -94,5 +94,6 @@ def _stored(matrix: Any, shape: Shape) -> Synapses:
         indptr, cols, data = matrix._host_csr()
         return np.repeat(np.arange(shape[0]), np.diff(indptr)), cols, data
     coo = matrix.tocoo(copy=True)
+    coo.data = host.numbers("the matrix", coo.data).astype(np.float64)  # in which no sum wraps
     coo.sum_duplicates()
     return coo.row, coo.col, coo.data

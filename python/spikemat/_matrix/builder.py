@@ -57,6 +57,9 @@ class MatrixBuilder:
     def __repr__(self) -> str:
         return f"MatrixBuilder(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostArray:
+        return host.refuse_array(self, dtype, "use build().to_dense()")
+
     def __getstate__(self) -> tuple[Any, ...]:
         return self.shape, self.dtype, self._core.read(Block.of(None, None, self.shape))
 

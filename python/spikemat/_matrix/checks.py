@@ -1,11 +1,13 @@
 """Checking indices, at once if they are known and else when the compiled code runs."""
 
 import operator
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 
 from .._ops.operands import AnyArray
 from . import host
@@ -13,21 +15,31 @@ from . import host
 AXES = ("row", "column")
 
 
+@partial(jax.jit, static_argnums=2)
 def guard(holds: Any, indices: Any, message: str) -> Any:
     """`indices`, which compiled code can use only if `holds`: otherwise it fails with `message`."""
 
     def fail(holds: Any) -> Any:
-        if not np.all(holds):  # vmap runs both branches of the cond
+        if not np.all(holds):
             raise ValueError(message)
-        return np.zeros(np.shape(holds), np.int32)
+        return np.zeros(np.shape(holds), bool)
 
-    zero = jnp.zeros_like(holds, np.int32)
-    result = np.zeros((), np.int32)
-    return indices + jax.lax.cond(
+    holds = _in_whole_batch(holds)
+    failed = jax.lax.cond(
         holds,
-        lambda: zero,
-        lambda: jax.pure_callback(fail, result, holds, vmap_method="broadcast_all"),
+        lambda: ~holds,
+        lambda: jax.pure_callback(fail, np.False_, holds, vmap_method="broadcast_all"),
     )
+    return indices + failed.astype(indices.dtype)
+
+
+@custom_vmap
+def _in_whole_batch(holds: jax.Array) -> jax.Array:
+    """One answer for all that `vmap` maps over, which would else run both branches of a `cond`."""
+    return holds
+
+
+_in_whole_batch.def_vmap(lambda _, __, holds: (_in_whole_batch(holds.all()), False))
 
 
 def integers(name: str, value: Any) -> AnyArray:
@@ -56,7 +68,10 @@ def neurons(value: Any, shape: host.Shape, axis: int, *, wrap: bool = True) -> A
                 f"{AXES[axis]} {given[outside][0]} is out of range for a matrix of shape {shape}"
             )
         return np.asarray(given.astype(np.int64) % max(count, 1))
-    message = f"a {AXES[axis]} index is out of range for a matrix of shape {shape}"
+    message = (
+        f"a {AXES[axis]} index is out of range for a matrix of shape {shape}. "
+        "Under vmap a cond runs both branches, so clip an index that only a cond keeps in range"
+    )
     return guard(~outside.any(), given.astype(int) % max(count, 1), message)
 
 
@@ -69,9 +84,8 @@ def neuron(value: Any, shape: host.Shape, axis: int) -> Any:
 
 def together(*arrays: Any) -> tuple[Any, ...]:
     """Broadcasts row and column indices, and whatever goes with them."""
-    library = jnp if host.traced(arrays) else np
     try:
-        return tuple(library.broadcast_arrays(*arrays))
+        return tuple(host.library(arrays).broadcast_arrays(*arrays))
     except ValueError:
         shapes = " and ".join(str(array.shape) for array in arrays)
         raise IndexError(f"the shapes {shapes} do not broadcast together") from None
@@ -97,8 +111,7 @@ def requests(rows: Any, cols: Any, where: Any, shape: host.Shape) -> tuple[Any, 
             neurons(known, shape, axis, wrap=False)
         # Compared before broadcasting, in which JAX may narrow a NumPy index into range.
         wanted = wanted & (given >= 0) & (given < shape[axis])
-    library = jnp if host.traced(wanted) else np
-    rows, cols = (library.where(wanted, end.astype(int), -1) for end in ends)
+    rows, cols = (host.library(wanted).where(wanted, end.astype(int), -1) for end in ends)
     return rows, cols
 
 

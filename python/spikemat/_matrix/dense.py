@@ -38,8 +38,7 @@ class DenseMatrix(Matrix):
         """Sets weights, with the arguments of `DynamicMatrix.insert`."""
         data = self._unbatched(0)
         rows, cols = checks.requests(rows, cols, where, self.shape)
-        wanted = rows >= 0
-        slots = self._layout.find(rows, cols) * wanted - ~wanted
+        slots = host.library(rows).where(rows >= 0, self._layout.find(rows, cols), -1)
         self._rebind(0, write(data, slots, self._values(weights, rows.shape, 0)))
 
     def remove(self, rows: Any, cols: Any, *, where: Any = True) -> None:

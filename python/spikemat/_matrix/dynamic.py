@@ -14,7 +14,7 @@ from . import checkpoint, checks, host
 from .base import Matrix
 from .host import Shape
 from .layout import Slotted
-from .slots import gather, write
+from .slots import padded, read, write
 from .sparse import CompressedMatrix
 
 _MOST_DROPPED = np.iinfo(np.int32).max
@@ -45,15 +45,8 @@ class DynamicMatrix(CompressedMatrix):
         if spare is None:
             spare = max(4, source.nnz // max(1, 4 * source.shape[0]))
         layout, sources = Slotted.from_rows(source._layout, _room(spare, source.shape), grow=False)
-        data, dropped = gather(source.data, sources), host.adopt(np.zeros((), np.int32))
+        data, dropped = _moved(source.data, sources), host.adopt(np.zeros((), np.int32))
         return cls._assemble((data,), layout, dropped)._named_as(matrix)
-
-    @property
-    def nnz(self) -> Any:
-        """The number of synapses, which is traced under `jit`."""
-        if host.traced(self.indices):
-            return jnp.count_nonzero(self.indices != FREE)
-        return int(np.count_nonzero(np.asarray(self.indices) != FREE))
 
     @property
     def spare(self) -> jax.Array:
@@ -88,7 +81,7 @@ class DynamicMatrix(CompressedMatrix):
         if host.traced(slots):
             full = jnp.count_nonzero(slots == NO_SLOT).astype(np.int32)
             self._dropped += jnp.minimum(full, _MOST_DROPPED - self._dropped)
-        elif (unserved := np.asarray(slots) == NO_SLOT).any():
+        elif (unserved := slots == NO_SLOT).any():
             matrix = self._grown(layout, np.asarray(rows).reshape(-1)[unserved])
             layout, slots = matrix._rewire(rows, cols, remove=False)
         self._rebind(0, write(matrix.data, slots, values))._layout = layout
@@ -106,18 +99,20 @@ class DynamicMatrix(CompressedMatrix):
         zeros = np.zeros(slots.shape, data.dtype)
         self._rebind(0, write(data, slots, zeros, distinct=True))._layout = layout
 
-    def _rewire(self, rows: Any, cols: Any, *, remove: bool) -> tuple[Slotted, jax.Array]:
-        requests = rows.reshape(-1), cols.reshape(-1)
+    def _rewire(self, rows: Any, cols: Any, *, remove: bool) -> tuple[Slotted, Any]:
+        known = not host.traced(self._layout, rows)
+        requests = (padded(ends, -1) if known else ends.reshape(-1) for ends in (rows, cols))
         indices, slots = rewire(
             self.indices, self.indptr, *requests, shape=self.shape, remove=remove
         )
-        return replace(self._layout, indices=indices), slots
+        own = host.numbers("slots", slots)[: rows.size]
+        return replace(self._layout, indices=indices), own
 
     def _grown(self, filled: Slotted, unserved: host.HostArray) -> Self:
         """A copy in the layout `filled`, with room for one more synapse in each of `unserved`."""
         room = np.bincount(unserved, minlength=self.shape[0])
         layout, sources = Slotted.from_rows(filled, room, grow=True)
-        return self._in(layout, [gather(self.data, sources)])
+        return self._in(layout, [_moved(self.data, sources)])
 
     def _set_elements(self, rows: Any, cols: Any, value: Any, state: int) -> None:
         self.insert(rows, cols, value)
@@ -127,8 +122,8 @@ class DynamicMatrix(CompressedMatrix):
         self._rebind(0, jnp.where(self.indices == FREE, 0, self.data))
 
     def _pad(self, columns: int, *, first: bool) -> Self:
-        padded = super()._pad(columns, first=first)
-        return padded if first else padded._replace(_dropped=np.zeros((), np.int32))
+        block = super()._pad(columns, first=first)
+        return block if first else block._replace(_dropped=np.zeros((), np.int32))
 
     def _concatenate(self, columns: int) -> Self:
         dropped = np.array(min(int(self._dropped.sum()), _MOST_DROPPED), np.int32)
@@ -144,6 +139,11 @@ class DynamicMatrix(CompressedMatrix):
         dropped = min(checks.count("dropped", meta.get("dropped", 0)), _MOST_DROPPED)
         counter = host.adopt(np.array(dropped, np.int32))
         return cls._assemble(checkpoint.states(arrays, layout), layout, counter)
+
+
+def _moved(data: jax.Array, sources: host.HostArray) -> Any:
+    values = read(data, sources)
+    return values if host.traced(values) else host.adopt(values)
 
 
 def _room(spare: Any, shape: Shape) -> host.HostArray:

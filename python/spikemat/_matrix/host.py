@@ -21,6 +21,18 @@ def traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def library(*values: Any) -> Any:
+    """`jax.numpy` if any of the values is traced, else NumPy, which compiles nothing."""
+    return jnp if traced(*values) else np
+
+
+def is_readable(value: Any) -> bool:
+    """Whether `value` is an array whose elements this process can look at now."""
+    if isinstance(value, jax.Array) and not traced(value):
+        return value.is_fully_addressable and not value.is_deleted()
+    return isinstance(value, np.ndarray)
+
+
 def numbers(name: str, value: Any) -> AnyArray:
     """`value` as a real array: JAX's if it is traced, else NumPy's."""
     given = unitless(name, value)
@@ -70,6 +82,16 @@ def cast(name: str, values: Any, dtype: np.dtype[Any]) -> Any:
     return rounded
 
 
+def is_narrow(dtype: Any) -> bool:
+    """Whether `dtype` is a 16-bit float, in which a long sum goes astray."""
+    return dtype in FLOATS and dtype.itemsize == 2
+
+
+def widened(values: Any) -> Any:
+    """An array in a type to add in."""
+    return values.astype(np.float32) if is_narrow(values.dtype) else values
+
+
 def weights(name: str, value: Any, dtype: Any) -> jax.Array:
     """A user's weights on the device, where later changes to a NumPy source cannot reach them."""
     given = unitless(name, value)
@@ -78,9 +100,8 @@ def weights(name: str, value: Any, dtype: Any) -> jax.Array:
 
 
 def broadcast(name: str, values: AnyArray, shape: tuple[int, ...]) -> Any:
-    library = np if isinstance(values, np.ndarray) else jnp
     try:
-        return library.broadcast_to(values, shape)
+        return library(values).broadcast_to(values, shape)
     except ValueError:
         raise ValueError(
             f"{name} has shape {values.shape}, expected one that broadcasts to {shape}"
@@ -105,6 +126,15 @@ def adopt(array: HostArray) -> jax.Array:
 def raw(array: Any, dtype: Any = None) -> NDArray[np.uint8]:
     """The bytes of an array, as the Rust core takes them."""
     return np.require(np.asarray(array), dtype, ["C", "A"]).reshape(-1).view(np.uint8)
+
+
+def refuse_array(value: Any, dtype: Any, advice: str) -> HostArray:
+    """The `__array__` of something that may be far too large to become one unasked."""
+    if dtype != np.dtype(object):
+        raise TypeError(f"a {type(value).__name__} is not an array: {advice}")
+    holder = np.empty((), object)
+    holder.fill(value)
+    return holder
 
 
 def expect_concrete(action: str, *values: Any) -> None:

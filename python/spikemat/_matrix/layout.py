@@ -12,7 +12,7 @@ import numpy as np
 from .._core import matrix as core
 from .._ops.pattern import Pattern
 from .._ops.rewire import FREE
-from . import host
+from . import host, search
 from .host import HostArray, Shape
 from .slots import gather, read
 
@@ -30,6 +30,15 @@ class Layout(ABC):
     @abstractmethod
     def data_shape(self) -> tuple[int, ...]:
         """The shape of an array with a value for each slot."""
+
+    @property
+    def stacked(self) -> bool:
+        """Whether the arrays have further axes, as those that `vmap` and `scan` return do."""
+        return False
+
+    def count(self) -> Any:
+        """The number of synapses, in each member if it is `stacked`."""
+        return self.shape[0] * self.shape[1] if self.complete else self.data_shape[-1]
 
     @abstractmethod
     def pattern(self) -> Pattern:
@@ -92,7 +101,7 @@ class Dense(Layout):
         return Pattern("dense", self.shape, ())
 
     def find(self, rows: Any, cols: Any) -> Any:
-        return (rows * self.shape[1] + cols).astype(self._dtype)
+        return rows.astype(self._dtype) * self.shape[1] + cols.astype(self._dtype)
 
     def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
         partners = np.arange(self.shape[1 - axis])
@@ -131,6 +140,10 @@ class Compressed(Layout):
         return self.indices.shape
 
     @property
+    def stacked(self) -> bool:
+        return self.indices.ndim != 1
+
+    @property
     def wide(self) -> bool:
         return bool(self.indices.dtype == np.int64)
 
@@ -139,44 +152,36 @@ class Compressed(Layout):
 
     def rows(self) -> jax.Array:
         """The row of each slot."""
-        starts = jnp.zeros_like(self.indices).at[self.indptr[1:]].add(1, mode="drop")
-        return jnp.cumsum(starts, dtype=starts.dtype)
+        starts = (
+            jnp.zeros_like(self.indices, shape=self.indices.size + 1).at[self.indptr[1:]].add(1)
+        )
+        return jnp.cumsum(starts[:-1], dtype=starts.dtype)
 
     def find(self, rows: Any, cols: Any) -> Any:
         arrays, dtype = (self.indptr, self.indices, rows, cols), self.indices.dtype
         if not host.traced(arrays):
             found = core.find([host.raw(a, dtype) for a in arrays], self.is_sorted, self.wide)
             return found.view(dtype).reshape(rows.shape)
-        ends = gather(self.indptr, rows + 1)
-
-        def unfinished(slot: jax.Array) -> Any:
-            return (slot < ends) & (gather(self.indices, slot) != cols)
-
-        slot = jax.lax.while_loop(
-            lambda slot: unfinished(slot).any(),
-            lambda slot: slot + unfinished(slot),
-            gather(self.indptr, rows),
-        )
-        return jnp.where(slot < ends, slot, -1)
+        return search.find(*(a.astype(dtype) for a in arrays), is_sorted=self.is_sorted)
 
     def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
-        length = self.shape[1 - axis]
+        length, neuron = self.shape[1 - axis], neuron.astype(self.indices.dtype)
         if axis == 0:
             return _group(self.indices, self.indptr, neuron, length, self.is_sorted)
         if not host.traced(self, neuron):
             found = np.flatnonzero(np.asarray(self.indices) == neuron)
             return np.searchsorted(np.asarray(self.indptr), found, side="right") - 1, found
-        most = min(length, self.indices.size)
-        slots = jnp.flatnonzero(self.indices == neuron, size=most, fill_value=-1)
-        rows = jnp.searchsorted(self.indptr, slots, side="right") - 1
-        return jnp.where(slots < 0, length, rows), slots
+        slots = search.nonzero(self.indices == neuron, min(length, self.indices.size))
+        # Padding lies past the last slot, and so in the row past the last.
+        rows = jnp.searchsorted(self.indptr, slots.astype(self.indptr.dtype), side="right") - 1
+        return rows, jnp.where(slots < self.indices.size, slots, -1)
 
     def to_dense(self, data: jax.Array) -> jax.Array:
         dense = jnp.zeros(self.shape, data.dtype)
         if dense.size == 0:
             return dense
-        pairs = dense.at[self.rows(), self.indices]
-        return pairs.add(data, mode="drop", wrap_negative_indices=False)
+        pairs = dense.at[self.rows(), jnp.maximum(self.indices, 0)]
+        return pairs.add(jnp.where(self.indices == FREE, 0, data), wrap_negative_indices=False)
 
     def take_columns(self, values: Values, start: int, stop: int) -> tuple[Self, Values]:
         indices = np.asarray(self.indices)
@@ -253,7 +258,9 @@ class Fixed(Compressed):
         dtype, nnz = self.indices.dtype, self.indices.size
         if host.traced(self):
             order = jnp.argsort(self.indices, stable=True).astype(dtype)
-            starts = jnp.searchsorted(self.indices[order], jnp.arange(self.shape[1] + 1))
+            starts = jnp.searchsorted(
+                self.indices[order], jnp.arange(self.shape[1] + 1, dtype=dtype)
+            )
             return self.rows()[order], starts.astype(dtype), order
         indptr, rows, slots = (host.allocate(n, dtype) for n in (self.shape[1] + 1, nnz, nnz))
         out = [host.raw(array) for array in (indptr, rows, slots)]
@@ -284,7 +291,7 @@ class Fixed(Compressed):
             return super().line(axis, neuron)
         indices, indptr, slots = self.columns
         rows, entries = _group(indices, indptr, neuron, self.shape[0], is_sorted=True)
-        return rows, read(slots, entries) - (entries < 0)
+        return rows, read(slots, entries) - (entries < 0).astype(slots.dtype)
 
     def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
         return np.asarray(self.indptr), np.asarray(self.indices), slice(None)
@@ -318,6 +325,12 @@ class Slotted(Compressed):
 
     def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
         return _repack(self, 0, grow=False)
+
+    def count(self) -> Any:
+        if host.traced(self):
+            return jnp.count_nonzero(self.indices != FREE, axis=-1)
+        used = np.asarray(self.indices) != FREE
+        return used.sum(axis=-1) if self.stacked else int(np.count_nonzero(used))
 
     def spare(self) -> jax.Array:
         """The number of free slots in each row."""

@@ -58,9 +58,16 @@ class PlasticMatrix(AbstractMatrix):
         """One value for each slot, from as many or from one. `dtype=None` keeps an array's."""
         given, why = host.unitless(name, value), "the shape of data, or one number for all"
         if given.shape == ():
-            return self._fill(host.weights(name, given, dtype or self.dtype))
+            one = host.weights(name, given, dtype or self.dtype)
+            # The gradient of a traced number is a sum over all slots.
+            return self._fill(host.widened(one) if host.traced(one) else one).astype(one.dtype)
         operands.expect_shape(name, given, self._data_shape, why)
         return host.weights(name, given, dtype)
+
+    def _values(self, value: Any, shape: tuple[int, ...], state: int) -> Any:
+        """What is assigned to some synapses, with one for each."""
+        given = host.cast("the value", host.numbers("the value", value), self._state(state).dtype)
+        return host.broadcast("the value", given, shape)
 
     def update_on_pre(
         self, spikes: Any, post_trace: Any, w_min: Any = None, w_max: Any = None, *, state: int = 0
@@ -68,7 +75,8 @@ class PlasticMatrix(AbstractMatrix):
         """Adds `post_trace[j]` to each synapse `(i, j)` whose row `i` fired.
 
         Those synapses, and no others, are then clipped to `[w_min, w_max]`. Returns the new
-        matrix, which under `jit` takes the place of the old one with no copy.
+        matrix, which under `jit` takes the place of the old one with no copy. A matrix that is an
+        argument of the jitted function is copied once in each call, unless it is donated.
         """
         return self._update(state, spikes, post_trace, w_min, w_max, post=False)
 

@@ -1,4 +1,7 @@
-"""Reading and writing weights by slot: where they lie in `data`, or a negative number for none."""
+"""Reading and writing weights by slot: where they lie in `data`, or a negative number for none.
+
+No index that reaches XLA is out of bounds, since `checkify` reports those whatever the mode.
+"""
 
 from functools import partial
 from typing import Any
@@ -11,12 +14,14 @@ from .._ops.ordering import readers
 from . import host
 
 
+@jax.jit
 def gather(data: Any, slots: Any) -> jax.Array:
     """The weights at `slots`, and 0 where there is none."""
     if data.size == 0:
         return jnp.zeros(slots.shape, data.dtype)
-    chosen = jnp.ravel(data).at[slots]
-    return chosen.get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    inside = jnp.clip(slots, 0, data.size - 1)
+    values = jnp.ravel(data).at[inside].get(mode="clip", wrap_negative_indices=False)
+    return jnp.where(inside == slots, values, jnp.zeros_like(values))
 
 
 def read(data: Any, slots: Any) -> Any:
@@ -29,30 +34,36 @@ def read(data: Any, slots: Any) -> Any:
     return values
 
 
+def padded(array: Any, fill: int) -> Any:
+    """Flattened, and filled up to a power of two, so that few lengths are compiled."""
+    length = max(16, 1 << (array.size - 1).bit_length())
+    return np.concatenate([array.reshape(-1), np.full(length - array.size, fill, array.dtype)])
+
+
 def write(data: jax.Array, slots: Any, values: Any, *, distinct: bool = False) -> jax.Array:
     """`data` with `values` at `slots`. Unless they are `distinct`, a slot's last value counts."""
     if data.size == 0 or slots.size == 0:
         return data
-    slots, values = slots.reshape(-1), values.reshape(-1)
-    if isinstance(slots, np.ndarray) and isinstance(values, np.ndarray):
-        # Lengths are rounded up to a power of two, so that few of them are compiled.
-        padding = 0, max(16, 1 << (slots.size - 1).bit_length()) - slots.size
-        slots, values = np.pad(slots, padding, constant_values=-1), np.pad(values, padding)
+    if not host.traced(slots, values):
+        slots, values = padded(np.asarray(slots), -1), padded(np.asarray(values), 0)
     if host.traced(data):
-        # Adds 0, but makes the write wait for the readers of `data`, which then needs no copy.
+        # Changes nothing, but makes the write wait for the readers of `data`, to need no copy.
         ready = readers(data)
-        slots = slots + ((ready > 0) & (ready < 0))
+        slots = jnp.where((ready > 0) & (ready < 0), -1, slots)
     return _scatter(data, slots, values, distinct)  # type: ignore[no-any-return]
 
 
 @partial(jax.jit, static_argnums=3)
 def _scatter(data: jax.Array, slots: jax.Array, values: jax.Array, distinct: bool) -> jax.Array:
+    flat, slots, values = data.reshape(-1), slots.reshape(-1), values.reshape(-1)
     wanted = slots >= 0
     if not distinct:  # XLA applies repeated indices in no set order
         order = jnp.argsort(slots, stable=True)
         slots, values = slots[order], values[order]
         wanted = (slots >= 0) & (slots != jnp.append(slots[1:], -1))
-    unique = jnp.where(wanted, slots, -1 - jnp.arange(slots.size, dtype=slots.dtype))
-    chosen = data.reshape(-1).at[unique]
-    flat = chosen.set(values, mode="drop", unique_indices=True, wrap_negative_indices=False)
-    return flat.reshape(data.shape)
+    # The others repeat a wanted write, or if there is none, give slot 0 the value that it has.
+    first = jnp.argmax(wanted)
+    slot = jnp.maximum(slots[first], 0)
+    value = jnp.where(wanted[first], values[first], flat[slot])
+    slots, values = jnp.where(wanted, slots, slot), jnp.where(wanted, values, value)
+    return flat.at[slots].set(values, wrap_negative_indices=False).reshape(data.shape)

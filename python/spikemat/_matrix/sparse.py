@@ -34,7 +34,7 @@ class CompressedMatrix(Matrix):
     @property
     def rows(self) -> jax.Array:
         """The row of each element of `data`. It is computed on each call."""
-        return self._layout.rows()
+        return self._single.rows()  # type: ignore[no-any-return]
 
     def to_sparse(self, *, state: int = 0, column_access: bool = True) -> "SparseMatrix":
         """The present synapses as a `SparseMatrix`."""
@@ -56,7 +56,7 @@ class FixedMatrix(CompressedMatrix):
 
     def with_column_access(self, column_access: bool = True) -> Self:
         """The matrix with a column index, at two indices a synapse, or without one."""
-        return self._replace(_layout=self._layout.with_columns(bool(column_access)))
+        return self._replace(_layout=self._single.with_columns(bool(column_access)))
 
     @property
     def T(self) -> Self:
@@ -71,7 +71,8 @@ class FixedMatrix(CompressedMatrix):
 class SparseMatrix(FixedMatrix):
     """A connection matrix of fixed structure: CSR, and by default a column index.
 
-    The constructors take entries in any order and add duplicates. A stored 0 is a synapse. With
+    The constructors take entries in any order, sort them and add duplicates, so `data` is not in
+    the order given: `rows` and `indices` tell whose each weight is. A stored 0 is a synapse. With
     `dtype=None` the weights keep their float type, as far as JAX has it: float64 becomes float32
     unless `jax_enable_x64` is set. `column_access=False` halves the memory, but `W @ events(s)`
     and `update_on_post` then visit every synapse.
@@ -150,8 +151,8 @@ class SparseMatrix(FixedMatrix):
         dtype, index = host.weight_dtype(dtype, data.dtype), host.index_dtype(shape, cols.size)
         if data.shape not in ((), (1,)):
             operands.expect_shape("data", data, cols.shape, "one for each entry, or one for all")
-        data = host.broadcast("data", host.cast("data", data, dtype), cols.shape)
-        known = np.zeros(cols.shape, dtype) if host.traced(data) else data
+        data = host.cast("data", data, dtype)
+        known = np.broadcast_to(np.zeros((), dtype) if host.traced(data) else data, cols.shape)
         arrays = [host.raw(rows, index), host.raw(cols, index), host.raw(known)]
         indptr, indices, sums = core.compress(shape, arrays, grouped, dtype.name, index == np.int64)
         matrix = cls._from_canonical(
@@ -161,13 +162,16 @@ class SparseMatrix(FixedMatrix):
             sums.view(dtype),
             column_access=column_access,
         )
-        if known is data:
+        if not host.traced(data):
+            added = matrix.nnz < cols.size
+            if added and np.isinf(sums.view(dtype)).any() and not np.isinf(data).any():
+                raise ValueError(f"duplicate entries add up to more than {dtype} can hold")
             return matrix
         if grouped:
             rows = np.repeat(np.arange(shape[0]), np.diff(rows.astype(index)))
-        return matrix.with_data(
-            jnp.asarray(matrix.data).at[matrix._layout.find(rows, cols)].add(data)
-        )
+        wide = host.widened(data)
+        total = jnp.zeros(matrix.nnz, wide.dtype).at[matrix._layout.find(rows, cols)].add(wide)
+        return matrix.with_data(total.astype(dtype))
 
     @classmethod
     def _from_canonical(

@@ -1,7 +1,7 @@
 """Matrices that store their synapses: a layout, and the values in its slots."""
 
 import operator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -41,14 +41,19 @@ class StoredMatrix(PlasticMatrix, Shardable):
         return self._layout.shape
 
     @property
-    def nnz(self) -> int:
-        """The number of synapses. One whose weight is 0 counts."""
-        return int(np.prod(self._data_shape))
+    def nnz(self) -> Any:
+        """The number of synapses; like `shape`, that of each matrix of a stack. A 0 counts.
+
+        Where synapses come and go, it is traced under `jit`, and an array for a stack.
+        """
+        return self._layout.count()
 
     def __repr__(self) -> str:
-        dtype = getattr(self.data, "dtype", None)
-        known = isinstance(self.data, jax.Array) and not host.traced(self._layout)
+        # The leaves may be anything, such as the gradients of indices, or what `tree.map` made.
+        leaves = jax.tree.leaves((self.data, self._layout), is_leaf=lambda leaf: leaf is None)
+        known = all(map(host.is_readable, leaves)) and all(a.dtype.kind == "i" for a in leaves[1:])
         nnz = f", nnz={self.nnz}" if known and self.data.shape == self._data_shape else ""
+        dtype = getattr(self.data, "dtype", None)
         return f"{type(self).__name__}(shape={self.shape}{nnz}, dtype={dtype})"
 
     # States
@@ -62,13 +67,22 @@ class StoredMatrix(PlasticMatrix, Shardable):
     def _unbatched(self, state: int) -> jax.Array:
         """A state, unless the matrix is a stack of them, such as `vmap` and `scan` return."""
         values = self._state(state)
-        stacked = any(array.ndim != 1 for array in jax.tree.leaves(self._layout))
-        if stacked or values.shape != self._data_shape:
-            raise ValueError(
-                f"data has shape {values.shape}, which is not that of one matrix: "
-                "use vmap, or take one with jax.tree.map(lambda leaf: leaf[k], W)"
-            )
+        if self._layout.stacked or values.shape != self._data_shape:
+            self._refuse_stack()
         return values
+
+    @property
+    def _single(self) -> Any:
+        """The layout, unless the matrix is a stack."""
+        if self._layout.stacked:
+            self._refuse_stack()
+        return self._layout
+
+    def _refuse_stack(self) -> NoReturn:
+        raise ValueError(
+            f"data has shape {self.data.shape}, which is not that of one matrix: "
+            "use vmap, or take one with jax.tree.map(lambda leaf: leaf[k], W)"
+        )
 
     def _all_states(self) -> tuple[jax.Array, ...]:
         return tuple(map(self._unbatched, range(len(self._states))))
@@ -87,12 +101,12 @@ class StoredMatrix(PlasticMatrix, Shardable):
     # Products and updates
 
     def _multiply(self, operand: Any, *, left: bool) -> Any:
-        return multiply(self._layout.pattern(), self.data, operand, left=left)
+        return multiply(self._single.pattern(), self.data, operand, left=left)
 
     def _updated(
         self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, **options: Any
     ) -> Any:
-        pattern = self._layout.pattern()
+        pattern = self._single.pattern()
         return update(pattern, self._state(state), spikes, trace, w_min, w_max, **options)
 
     # Blocks of columns

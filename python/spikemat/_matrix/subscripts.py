@@ -14,7 +14,7 @@ class Subscripts(StoredMatrix):
 
     def has_synapse(self, rows: Any, cols: Any) -> Any:
         """Whether there is a synapse from each of `rows` to the matching one of `cols`."""
-        return self._layout.find(*checks.pairs(rows, cols, self.shape)) >= 0
+        return self._single.find(*checks.pairs(rows, cols, self.shape)) >= 0
 
     def get_row(self, i: Any, *, state: int = 0) -> ConnectionVector:
         """The synapses from neuron `i`: `W[i, :]`."""
@@ -48,10 +48,6 @@ class Subscripts(StoredMatrix):
         line, slots = self._line(axis, neuron, state)
         values = self._values(line._align(values), slots.shape, state)
         self._rebind(state, write(self._state(state), slots, values, distinct=True))
-
-    def _values(self, value: Any, shape: tuple[int, ...], state: int) -> Any:
-        given = host.cast("the value", host.numbers("the value", value), self._state(state).dtype)
-        return host.broadcast("the value", given, shape)
 
     def _set_elements(self, rows: Any, cols: Any, value: Any, state: int) -> None:
         values, slots = self._values(value, rows.shape, state), self._layout.find(rows, cols)

@@ -9,7 +9,42 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .._ops import operands
-from . import checks, host, slots
+from . import checks, host, search, slots
+
+# NumPy's functions that add or multiply many elements, which it does in the elements' own type.
+_ACCUMULATING = frozenset(
+    [
+        "sum",
+        "prod",
+        "mean",
+        "var",
+        "std",
+        "average",
+        "cumsum",
+        "cumprod",
+        "cumulative_sum",
+        "cumulative_prod",
+        "nansum",
+        "nanprod",
+        "nanmean",
+        "nanvar",
+        "nanstd",
+        "nancumsum",
+        "nancumprod",
+        "dot",
+        "vdot",
+        "inner",
+        "vecdot",
+        "matmul",
+        "tensordot",
+        "einsum",
+        "convolve",
+        "correlate",
+        "trapezoid",
+        "norm",
+        "vector_norm",
+    ]
+)
 
 
 class ConnectionVector(NDArrayOperatorsMixin):
@@ -50,8 +85,8 @@ class ConnectionVector(NDArrayOperatorsMixin):
         return self._like(values)
 
     def sum(self, *args: Any, **kwargs: Any) -> Any:
-        """The sum of the values."""
-        return self.to_dense().values.sum(*args, **kwargs)
+        """The sum of the values, which is formed in 32 bits or more."""
+        return _accumulate(lambda values, *a, **k: values.sum(*a, **k), (self, *args), kwargs)
 
     def to_dense(self) -> "DenseVector":
         """The vector with 0 for each absent synapse."""
@@ -65,22 +100,30 @@ class ConnectionVector(NDArrayOperatorsMixin):
         """The elements of `other` that go with the values: one for each, or one for all."""
         if isinstance(other, ConnectionVector) and len(other) != len(self):
             raise ValueError(f"the vector has length {len(other)}, expected {len(self)}")
-        given = other.to_dense().values if isinstance(other, ConnectionVector) else other
-        given = host.numbers("the vector", given)
+        given = host.numbers("the vector", _array(other))
         if given.ndim:
             operands.expect_shape("the vector", given, (len(self),), "or one number for all")
         return given
+
+    def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
+        def plain(*args: Any, **options: Any) -> Any:
+            return np.empty(0).__array_function__(function, (), args, options)
+
+        if function.__name__ in _ACCUMULATING and not host.traced(self):
+            return _accumulate(plain, args, options)
+        return plain(*args, **options)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         out = options.get("out", ())
         in_place = len(out) == 1 and out[0] is self
         if method != "__call__" or ufunc.signature or (out and not in_place):
-            dense = [x.to_dense().values if isinstance(x, ConnectionVector) else x for x in inputs]
             if any(isinstance(x, ConnectionVector) for x in out):
                 return NotImplemented
-            if method == "__call__" and host.traced(dense):
-                return getattr(jnp, ufunc.__name__)(*dense, **options)
-            return getattr(ufunc, method)(*dense, **options)
+            if method == "__call__" and host.traced(inputs):
+                return getattr(jnp, ufunc.__name__)(*map(_array, inputs), **options)
+            if ufunc.signature or method in ("reduce", "accumulate", "reduceat"):
+                return _accumulate(getattr(ufunc, method), inputs, options)
+            return getattr(ufunc, method)(*map(_array, inputs), **options)
         options.pop("out", None)
         model = next((x for x in inputs if isinstance(x, SparseVector)), self)
         # Python's numbers stay as they are, so that they do not widen the dtype.
@@ -92,6 +135,23 @@ class ConnectionVector(NDArrayOperatorsMixin):
             *values, **options
         )
         return tuple(map(model._like, result)) if ufunc.nout > 1 else model._like(result)
+
+
+def _array(value: Any) -> Any:
+    return value.to_dense().values if isinstance(value, ConnectionVector) else value
+
+
+def _accumulate(function: Callable[..., Any], args: Any, options: Any) -> Any:
+    """Calls `function` with arrays for vectors. 16-bit floats are rounded only at the end."""
+    args = list(map(_array, args))
+    floats = {a.dtype for a in args if isinstance(a, np.ndarray) and a.dtype in operands.FLOATS}
+    result = function(
+        *(host.widened(a) if isinstance(a, np.ndarray) else a for a in args), **options
+    )
+    chosen = options.get("dtype") is not None or options.get("out") is not None
+    if len(floats) == 1 and not chosen and getattr(result, "dtype", None) == np.float32:
+        return result.astype(floats.pop(), copy=False)
+    return result
 
 
 class DenseVector(ConnectionVector):
@@ -111,7 +171,7 @@ class DenseVector(ConnectionVector):
 
     def to_sparse(self) -> "SparseVector":
         if host.traced(self.values):
-            indices = jnp.flatnonzero(self.values, size=len(self), fill_value=len(self))
+            indices = search.nonzero(self.values != 0, len(self))
             return SparseVector._of(slots.gather(self.values, indices), indices, len(self))
         nonzero = np.flatnonzero(self.values)
         return SparseVector._of(self.values[nonzero], nonzero, len(self))

@@ -91,7 +91,7 @@ def _formula(
     def per_synapse(x: jax.Array, y: jax.Array) -> Any:
         return bind(sampled_p, x, y, *arrays, spec=spec).reshape(weight.shape)
 
-    fired = per_synapse(spikes > 0, jnp.ones_like(trace)) > 0
+    fired = per_synapse(spikes > jnp.zeros((), spikes.dtype), jnp.ones_like(trace)) > 0
     moved = weight + per_synapse(spikes, trace)
     return jnp.where(fired, jnp.clip(moved, bounds[0], bounds[1]), moved)
 

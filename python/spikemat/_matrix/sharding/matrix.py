@@ -4,7 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from .. import checks, host
 from ..abstract import AbstractMatrix
 from ..events import Events
 from ..plastic import PlasticMatrix
+from ..slots import padded
 from . import blocks
 from .placement import Placement
 
@@ -79,6 +80,12 @@ class ShardedMatrix(PlasticMatrix):
         host.expect_concrete("joining a sharded matrix", self)
         whole = blocks.fetch(self._stack, self._placement.devices)._concatenate(self.shape[1])
         return jax.tree.map(host.adopt, whole)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a ShardedMatrix is tied to its devices: pickle W.unshard() instead")
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self._replace(_stack=jax.tree.map(jnp.copy, self._stack))
 
     def tree_flatten(self) -> tuple[list[Any], Placement]:
         return [self._stack], self._placement
@@ -146,32 +153,31 @@ class ShardedMatrix(PlasticMatrix):
 
     # Products and updates
 
-    def _neurons(self, name: str, value: Any, side: int, *, binary: bool, axis: int = 0) -> Any:
-        """An array with the rows (`side` 0) or the columns along `axis`."""
-        x = operands.array(name, value)
-        if x.ndim == 0 or x.shape[axis] != self.shape[side]:
-            expected = f"{self.shape[side]} neurons along axis {axis}"
-            raise ValueError(
-                f"{name} has shape {x.shape}, expected {expected} of a {self.shape} matrix"
-            )
+    def _neurons(self, x: Any, side: int, *, binary: bool, axis: int = 0) -> Any:
+        """An array with the rows (`side` 0) or the columns along `axis`, as the devices take it."""
         x = operands.events(x) if binary else jnp.asarray(x, self.dtype)
         return self._placement.split(x, axis % x.ndim) if side else x
 
     def _multiply(self, operand: Any, *, left: bool) -> Any:
         binary, placement = isinstance(operand, Events), self._placement
         x, unit = units.split(operand.spikes if binary else operand)
-        x = operands.array("the operand", x)
+        name, side = "spikes" if binary else "the operand", 0 if left else 1
+        x = operands.array(name, x)
         axis = -1 if left or x.ndim < 2 else -2
+        expected = [*x.shape] or [0]
+        expected[axis] = self.shape[side]
+        why = f"one for each {checks.AXES[side]} of a {self.shape} matrix"
+        operands.expect_shape(name, x, tuple(expected), why)
 
         def spread(x: Any) -> Any:
-            x = self._neurons("the operand", x, 0 if left else 1, binary=binary, axis=axis)
+            x = self._neurons(x, side, binary=binary, axis=axis)
             spec = placement.others(x)
             spec[axis] = None
             return placement.lay(x, spec if left else [placement.axis, *spec[1:]])
 
         # Whatever events hold besides the spikes has their shape, and travels as they do.
         operand = jax.tree.map(spread, replace(operand, spikes=x) if binary else x)
-        batch = placement.others(jax.tree.leaves(operand)[0])[0 if left else 1 :]
+        batch = placement.others(jax.tree.leaves(operand)[0])[side:]
         if left:
             y = placement.each(_multiply, [self._stack], [operand], batch, left=True)
             return units.attach(placement.merge(y, x.ndim - 1), unit)
@@ -181,9 +187,16 @@ class ShardedMatrix(PlasticMatrix):
     def _updated(
         self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, *, post: bool
     ) -> Any:
+        def vector(name: str, value: Any, side: int, binary: bool) -> Any:
+            x = operands.array(name, value)
+            operands.expect_shape(
+                name, x, (self.shape[side],), f"the matrix has shape {self.shape}"
+            )
+            return self._neurons(x, side, binary=binary)
+
         names = ("post_spike", "pre_trace") if post else ("pre_spike", "post_trace")
-        spikes = self._neurons(names[0], spikes, int(post), binary=True)
-        trace = self._neurons(names[1], host.unitless(names[1], trace), 1 - post, binary=False)
+        spikes = vector(names[0], units.split(spikes)[0], int(post), True)
+        trace = vector(names[1], units.express(names[1], trace, None), int(not post), False)
         by_column, by_row = (spikes, trace) if post else (trace, spikes)
         after = readers(self._state(state), (self._placement.devices,))
         shared = by_row, bounds(w_min, w_max, None, self.dtype)
@@ -194,7 +207,7 @@ class ShardedMatrix(PlasticMatrix):
 
     def insert(self, rows: Any, cols: Any, weights: Any, *, where: Any = True) -> None:
         """`DynamicMatrix.insert` as it is under `jit`: rows do not grow, and `dropped` counts."""
-        self._rewire("insert", rows, cols, where, host.unitless("weights", weights))
+        self._rewire("insert", rows, cols, where, weights)
 
     def remove(self, rows: Any, cols: Any, *, where: Any = True) -> None:
         """`DynamicMatrix.remove` as it is under `jit`: an absent synapse is skipped."""
@@ -207,7 +220,10 @@ class ShardedMatrix(PlasticMatrix):
 
     def _rewire(self, method: str, rows: Any, cols: Any, where: Any, *weights: Any) -> None:
         stack, placement = self._with(method), self._placement
-        requests = *checks.requests(rows, cols, where, self.shape), *weights
+        rows, cols = checks.requests(rows, cols, where, self.shape)
+        requests = [rows, cols, *(self._values(w, rows.shape, 0) for w in weights)]
+        if not host.traced(stack, requests):
+            requests = [padded(array, -1) for array in requests]
         self._stack = placement.each(_rewire, [stack], requests, method=method, placement=placement)
 
 
@@ -233,6 +249,6 @@ def _update(
 def _rewire(
     block: Any, rows: Any, cols: Any, *weights: Any, method: str, placement: Placement
 ) -> Any:
-    own = cols - jax.lax.axis_index(placement.axis) * placement.width
+    own = cols - jax.lax.axis_index(placement.axis).astype(cols.dtype) * placement.width
     getattr(block, method)(rows, own, *weights, where=(rows >= 0) & (cols < placement.columns))
     return block

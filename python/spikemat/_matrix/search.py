@@ -1,0 +1,72 @@
+"""Finding synapses in compiled code, with no index out of bounds, which `checkify` would report."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from .slots import gather
+
+_THINNING = 16
+
+
+def nonzero(mask: jax.Array, size: int) -> jax.Array:
+    """The first `size` indices at which `mask` holds, followed by `len(mask)`."""
+    counts = jnp.cumsum(mask, dtype=int)
+    return jnp.searchsorted(counts, jnp.arange(1, size + 1, dtype=counts.dtype))
+
+
+@partial(jax.jit, static_argnames="is_sorted")
+def find(indptr: Any, indices: Any, rows: Any, cols: Any, *, is_sorted: bool) -> jax.Array:
+    """The slot of each pair, or -1. All four arrays have one dtype."""
+    start, end = gather(indptr, rows), gather(indptr, rows + 1)
+    slot = (_bisect if is_sorted else _scan)(indices, start, end, cols)
+    return jnp.where((slot < end) & (gather(indices, slot) == cols), slot, -1)
+
+
+def _bisect(indices: Any, start: Any, end: Any, cols: Any) -> Any:
+    def halve(span: Any) -> Any:
+        low, high = span
+        middle = low + ((high - low) >> 1)
+        beyond = (low < high) & (gather(indices, middle) < cols)
+        return jnp.where(beyond, middle + 1, low), jnp.where(beyond, high, middle)
+
+    return jax.lax.while_loop(lambda span: (span[0] < span[1]).any(), halve, (start, end))[0]
+
+
+@custom_vmap
+def _scan(indices: Any, start: Any, end: Any, cols: Any) -> Any:
+    return _advance(indices, start.ravel(), end.ravel(), cols.ravel()).reshape(start.shape)
+
+
+@_scan.def_vmap
+def _scan_together(size: int, batched: list[bool], indices: Any, *searches: Any) -> Any:
+    """A batch of searches in one matrix is more searches, so that they too are thinned out."""
+    searches = tuple(
+        x if own else jnp.broadcast_to(x, (size, *x.shape))
+        for x, own in zip(searches, batched[1:], strict=True)
+    )
+    return (jax.vmap(_scan.fun) if batched[0] else _scan)(indices, *searches), True
+
+
+def _advance(indices: Any, slot: Any, end: Any, cols: Any) -> Any:
+    """Steps all searches at once until few are left, and then those alone.
+
+    So a long row holds up only the searches in it, and the work follows the slots that are seen.
+    """
+
+    def unfinished(slot: jax.Array) -> Any:
+        return (slot < end) & (gather(indices, slot) != cols)
+
+    few = slot.size // _THINNING
+    slot = jax.lax.while_loop(
+        lambda slot: unfinished(slot).sum() > few,
+        lambda slot: jnp.where(unfinished(slot), slot + 1, slot),
+        slot,
+    )
+    if not few:
+        return slot
+    rest = jnp.minimum(nonzero(unfinished(slot), few), slot.size - 1)
+    return slot.at[rest].set(_advance(indices, slot[rest], end[rest], cols[rest]))

@@ -1,0 +1,34 @@
+"""Every kind of matrix. A new class joins the shared tests with a line in `KINDS`."""
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+import numpy as np
+
+import spikemat as sm
+
+
+class Kind(NamedTuple):
+    make: Callable
+    """From a `SparseMatrix`, of which it takes the shape, the dtype and if it can the synapses."""
+    lacks: Collection[str] = ()
+    """Any of "products", "weights" (`data` and updates) and "subscripts" (all of `sm.Matrix`)."""
+    dense: Callable = lambda W: W.to_dense()
+    """The weights of an unsharded one, as a 2-D array."""
+
+
+KINDS = {
+    "sparse": Kind(lambda S: S),
+    "rows-only": Kind(lambda S: S.with_column_access(False)),
+    "dense": Kind(lambda S: sm.DenseMatrix(S.to_dense())),
+    "dynamic": Kind(lambda S: sm.DynamicMatrix.from_sparse(S, spare=2)),
+    "complex": Kind(lambda S: sm.ComplexMatrix.from_sparse(S, 3)),
+}
+
+
+def weights():
+    """5 × 7 weights in eighths, so that sums are exact. Row 2 and column 4 are empty."""
+    rng = np.random.default_rng(0)
+    A = rng.integers(1, 16, (5, 7)) / 8 * (rng.random((5, 7)) < 0.6)
+    A[2], A[:, 4] = 0, 0
+    return A.astype(np.float32)

@@ -1,0 +1,198 @@
+"""What all kinds of matrix have in common, whole and sharded."""
+
+import copy
+import pickle
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import checkify
+from numpy.testing import assert_allclose, assert_array_equal
+
+import spikemat as sm
+from matrix.kinds import KINDS, Kind, weights
+
+PRE, POST = np.float32([1, 0, 2, -1, 0.5]), np.float32([0, 1, -2, 0.5, 1, 0, 2])
+
+
+class Case(NamedTuple):
+    kind: Kind
+    whole: Any
+    W: Any
+
+    def dense(self, W):
+        return np.asarray(self.kind.dense(W.unshard() if isinstance(W, sm.ShardedMatrix) else W))
+
+
+def make(name, sharded=False, source=None):
+    whole = KINDS[name].make(source or sm.SparseMatrix.from_dense(weights()))
+    mesh = jax.sharding.Mesh(jax.devices(), ("x",))
+    return Case(KINDS[name], whole, whole.shard(mesh, "x") if sharded else whole)
+
+
+def each(*needs, sharded=(False, True)):
+    """Runs a test on every kind that lacks none of `needs`."""
+    names = [name for name, kind in KINDS.items() if not set(needs) & set(kind.lacks)]
+    cases = {f"{'sharded-' * s}{name}": (name, s) for name in names for s in sharded}
+    return pytest.mark.parametrize("case", cases.values(), ids=cases, indirect=True)
+
+
+@pytest.fixture
+def case(request):
+    return make(*request.param)
+
+
+@each()
+def test_it_is_not_mistaken_for_an_array(case):
+    for function in np.asarray, np.count_nonzero:
+        with pytest.raises(TypeError, match="to_dense"):
+            function(case.W)
+    assert np.array([case.W, case.W], object)[1] is case.W
+
+
+@each()
+def test_any_leaves_can_be_shown(case):
+    def stack(leaf):
+        return np.stack([leaf] * 3)
+
+    def gradient(leaf):
+        return np.zeros(leaf.shape, jax.dtypes.float0 if leaf.dtype.kind == "i" else leaf.dtype)
+
+    for function in stack, gradient, np.shape, str, jax.typeof, lambda _: None:
+        text = repr(jax.tree.map(function, case.W))
+        assert type(case.whole).__name__ in text
+        assert "shape=(5, 7)" in text
+
+
+@each()
+def test_copies_and_pickles(case):
+    expected, copies = case.dense(case.whole), [copy.copy(case.W), copy.deepcopy(case.W)]
+    if case.W is case.whole:
+        copies.append(pickle.loads(pickle.dumps(case.W)))
+    else:
+        with pytest.raises(TypeError, match="unshard"):
+            pickle.dumps(case.W)
+    for same in copies:
+        assert (type(same), same.shape, same.dtype) == (type(case.W), (5, 7), np.float32)
+        assert_array_equal(case.dense(same), expected)
+
+
+@each("weights", sharded=[False])
+def test_nnz_is_that_of_each_matrix_of_a_stack(case):
+    stack = jax.tree.map(lambda leaf: np.stack([leaf] * 3), case.W)
+    assert_array_equal(stack.nnz, case.W.nnz)
+
+
+@each("subscripts", sharded=[False])
+def test_a_stack_is_not_taken_for_one_matrix(case):
+    stack = jax.tree.map(lambda leaf: np.stack([leaf] * 3), case.W)
+    for misuse in lambda: PRE @ stack, stack.to_dense, lambda: stack.update_on_pre(PRE, POST):
+        with pytest.raises(ValueError, match=r"has shape \(3, "):
+            misuse()
+
+
+MISUSES = {
+    "products": [
+        lambda W: sm.events(POST) @ W,
+        lambda W: W @ PRE,
+        lambda W: W @ np.ones((2, 5, 7)),
+        lambda W: np.array(list("abcde")) @ W,
+    ],
+    "weights": [
+        lambda W: W.update_on_pre(PRE, POST > 0),
+        lambda W: W.update_on_post(POST, sm.events(PRE)),
+        lambda W: W.update_on_pre(POST, PRE),
+        lambda W: W.update_on_post(POST, np.ones((5, 2))),
+        lambda W: W.update_on_pre(PRE, POST, 1, 0),
+        lambda W: W.update_on_pre(PRE, POST, state=9),
+        lambda W: W.with_data(1e39),
+        lambda W: W.with_data("a"),
+    ],
+    "insert": [
+        lambda W: W.insert(0, 7, 1.0),
+        lambda W: W.insert(0, 0, 1e39),
+        lambda W: W.insert(0, [0, 1], [1.0, 2.0, 3.0]),
+        lambda W: W.remove(0, 0, where=1),
+    ],
+}
+
+
+@each(sharded=[True])
+def test_sharded_matrices_refuse_what_whole_ones_do(case):
+    lacks = {*case.kind.lacks, *["insert"] * (not hasattr(case.whole, "insert"))}
+    for misuse in (misuse for need in MISUSES.keys() - lacks for misuse in MISUSES[need]):
+        with pytest.raises((ValueError, IndexError)) as expected:
+            misuse(case.whole)
+        with pytest.raises(expected.type) as raised:
+            misuse(case.W)
+        assert str(raised.value) == str(expected.value)
+
+
+@each("products")
+def test_products(case):
+    A = case.dense(case.whole)
+    got = jax.jit(lambda W: (sm.events(PRE) @ W, W @ POST))(case.W)
+    jax.tree.map(lambda *pair: assert_allclose(*pair, 1e-6), got, ((PRE > 0) @ A, A @ POST))
+
+
+@each("weights", sharded=[False])
+def test_the_gradient_of_one_number_for_all_is_not_summed_in_16_bits(case):
+    W = case.kind.make(sm.SparseMatrix.from_dense(np.ones((1, 1000)), dtype=jnp.bfloat16))
+    gradient = jax.jit(jax.grad(lambda w: W.with_data(w).data.sum()))(jnp.bfloat16(1))
+    assert gradient == 1000
+
+
+def everything(case, W, i, pre, post):
+    """The public surface of a matrix, with indices that are all valid."""
+    results, lacks = [], case.kind.lacks
+    if "products" not in lacks:
+
+        def loss(pre, post):
+            return (sm.events(pre) @ W + pre @ W).sum() + (W @ sm.events(post) + W @ post).sum()
+
+        results += [jax.value_and_grad(loss, (0, 1))(pre, post), sm.events(pre > 0) @ W]
+    if "weights" not in lacks:
+
+        def learn(data, pre, post):
+            learnt = W.with_data(data).update_on_pre(pre > 0, post).update_on_post(post, pre, 0)
+            return learnt.update_on_pre(pre, post, 0, 1.5).data.sum()
+
+        results += [jax.value_and_grad(learn, (0, 1, 2))(W.data, pre, post), W.nnz]
+        results.append(W.with_data(pre[0]).data)
+    if "subscripts" not in lacks and isinstance(W, sm.Matrix):
+        V = copy.copy(W)
+        V[i, :] = 2 * W[i, :] + W[i, :]
+        V[:, i] += pre
+        V[i, W[i, :].indices[0]] = W[i, 0]
+        results += [V.to_dense(), W.has_synapse(i, np.arange(7)), W[i, :].sum(), W[:, i][i]]
+        results += [W[i, :].to_dense().to_sparse().to_dense().values]
+    if hasattr(case.whole, "insert"):
+        V = copy.copy(W)
+        V.insert(i, jnp.array([4, 4, 9]), pre[:3])
+        V.remove(i, i, where=pre[0] > 0)
+        results.append(V.data)
+    return results
+
+
+@each()
+@pytest.mark.parametrize("x64", [False, True])
+def test_strict_promotion(case, x64):
+    with (
+        jax.enable_x64(x64),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        jax.jit(partial(everything, case)).lower(case.W, np.int32(1), PRE, POST)
+
+
+@pytest.mark.slow
+@each(sharded=[False])
+def test_checkify_finds_nothing(case):
+    checked = checkify.checkify(partial(everything, case), checkify.index_checks)
+    quickly = {"xla_backend_optimization_level": 0}
+    error, results = jax.jit(checked, compiler_options=quickly)(case.W, 1, PRE, POST)
+    assert error.get() is None
+    assert all(np.isfinite(result).all() for result in jax.tree.leaves(results))
