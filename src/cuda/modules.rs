@@ -2,13 +2,10 @@
 
 use std::collections::HashMap;
 use std::ffi::CString;
+use std::ptr::null_mut;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
-use cudarc::driver::result::{device, module};
-use cudarc::driver::sys::CUdevice_attribute::CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT;
-use cudarc::driver::sys::{self, CUcontext, CUfunction, CUmodule};
-
-use super::driver::failed;
+use super::driver::{Driver, Handle, MULTIPROCESSOR_COUNT};
 use crate::{Dtype, Result};
 
 /// The name of each file in `kernels/ptx`, and its text with a NUL at the end.
@@ -42,14 +39,15 @@ impl Kernel {
 /// What is known of one context. XLA keeps a context for each device until the process ends, so
 /// nothing is ever unloaded.
 pub(super) struct Context {
+    pub(super) driver: &'static Driver,
     pub(super) multiprocessors: usize,
     loaded: Mutex<Loaded>,
 }
 
 #[derive(Default)]
 struct Loaded {
-    modules: HashMap<String, CUmodule>,
-    functions: HashMap<Kernel, CUfunction>,
+    modules: HashMap<String, Handle>,
+    functions: HashMap<Kernel, Handle>,
 }
 
 // SAFETY: the driver's handles may be used on any thread.
@@ -57,42 +55,46 @@ unsafe impl Send for Loaded {}
 
 impl Context {
     /// The entry for `current`, which must be this thread's context.
-    pub(super) fn of(current: CUcontext) -> Result<Arc<Self>> {
+    pub(super) fn of(driver: &'static Driver, current: Handle) -> Result<Arc<Self>> {
         static ALL: LazyLock<Mutex<HashMap<usize, Arc<Context>>>> = LazyLock::new(Mutex::default);
         let mut all = ALL.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(known) = all.get(&current.addr()) {
             return Ok(known.clone());
         }
-        let mut gpu = 0;
+        let (mut gpu, mut count) = (0, 0);
+        let check = |status| driver.check(status, "query the GPU");
         // SAFETY: the driver writes one device, which is then asked about.
-        let count = unsafe {
-            sys::cuCtxGetDevice(&mut gpu)
-                .result()
-                .and_then(|()| device::get_attribute(gpu, CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT))
-        };
-        let multiprocessors = count.map_err(|error| failed("query the GPU", error))? as usize;
-        let context = Arc::new(Self { multiprocessors, loaded: Mutex::default() });
+        unsafe {
+            check((driver.cuCtxGetDevice)(&mut gpu))?;
+            check((driver.cuDeviceGetAttribute)(&mut count, MULTIPROCESSOR_COUNT, gpu))?;
+        }
+        let context =
+            Arc::new(Self { driver, multiprocessors: count as usize, loaded: Mutex::default() });
         Ok(all.entry(current.addr()).or_insert(context).clone())
     }
 
     /// Finds a kernel, and loads its module if need be. This must be the thread's context.
-    pub(super) fn function(&self, kernel: Kernel) -> Result<CUfunction> {
+    pub(super) fn function(&self, kernel: Kernel) -> Result<Handle> {
         let mut loaded = self.loaded.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(&function) = loaded.functions.get(&kernel) {
             return Ok(function);
         }
-        let file = kernel.file();
-        let refused = |error| failed(&format!("load the kernel {} of {file}", kernel.name), error);
+        let (driver, file, mut handle) = (self.driver, kernel.file(), null_mut());
+        let action = format!("load the kernel {} of {file}", kernel.name);
         if !loaded.modules.contains_key(&file) {
             let (_, text) =
                 PTX.iter().find(|(name, _)| *name == file).expect("all PTX is embedded");
             // SAFETY: the text ends with a NUL.
-            let module = unsafe { module::load_data(text.as_ptr().cast()) }.map_err(refused)?;
-            loaded.modules.insert(file.clone(), module);
+            let status = unsafe { (driver.cuModuleLoadData)(&mut handle, text.as_ptr()) };
+            driver.check(status, &action)?;
+            loaded.modules.insert(file.clone(), handle);
         }
         let name = CString::new(kernel.name).expect("a kernel's name has no NUL");
         // SAFETY: the module stays loaded.
-        let function = unsafe { module::get_function(loaded.modules[&file], name) };
-        Ok(*loaded.functions.entry(kernel).or_insert(function.map_err(refused)?))
+        let status = unsafe {
+            (driver.cuModuleGetFunction)(&mut handle, loaded.modules[&file], name.as_ptr())
+        };
+        driver.check(status, &action)?;
+        Ok(*loaded.functions.entry(kernel).or_insert(handle))
     }
 }

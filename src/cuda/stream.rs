@@ -4,9 +4,7 @@ use std::ffi::c_void;
 use std::ptr::null_mut;
 use std::sync::Arc;
 
-use cudarc::driver::{result, sys};
-
-use super::driver::{self, failed};
+use super::driver::{Driver, Handle};
 use super::modules::{Context, Kernel};
 use super::region::Region;
 use crate::Result;
@@ -43,37 +41,35 @@ impl Grid {
 
 /// A borrowed stream. Its context is the thread's until it is dropped, which restores the one before.
 pub(crate) struct Stream {
-    raw: sys::CUstream,
+    raw: Handle,
     context: Arc<Context>,
     mode: Mode,
     _current: Current,
 }
 
-struct Current;
+struct Current(&'static Driver);
 
 impl Drop for Current {
     fn drop(&mut self) {
         // SAFETY: this undoes the push in `Stream::borrow`, on the same thread.
-        unsafe { sys::cuCtxPopCurrent_v2(&mut null_mut()) };
+        let _ = unsafe { (self.0.cuCtxPopCurrent_v2)(&mut null_mut()) };
     }
 }
 
 impl Stream {
     /// # Safety
     /// `raw` is a `CUstream` that outlives the result.
-    pub(crate) unsafe fn borrow(raw: *mut c_void, mode: Mode) -> Result<Self> {
-        driver::require()?;
-        let (raw, mut context) = (raw.cast(), null_mut());
+    pub(crate) unsafe fn borrow(raw: Handle, mode: Mode) -> Result<Self> {
+        let (driver, mut context) = (Driver::get()?, null_mut());
+        let check = |status| driver.check(status, "enter the stream's context");
         // SAFETY: by the caller's promise. With several devices, the thread's context need not be
         // the stream's.
-        let entered = unsafe {
-            sys::cuStreamGetCtx(raw, &mut context)
-                .result()
-                .and_then(|()| sys::cuCtxPushCurrent_v2(context).result())
-        };
-        entered.map_err(|error| failed("enter the stream's context", error))?;
-        let _current = Current;
-        Ok(Self { raw, context: Context::of(context)?, mode, _current })
+        unsafe {
+            check((driver.cuStreamGetCtx)(raw, &mut context))?;
+            check((driver.cuCtxPushCurrent_v2)(context))?;
+        }
+        let _current = Current(driver);
+        Ok(Self { raw, context: Context::of(driver, context)?, mode, _current })
     }
 
     /// Use [`launch!`] instead.
@@ -93,19 +89,23 @@ impl Stream {
         // Even a launch without work has a block, since XLA rejects a capture with nothing in it.
         let most = self.context.multiprocessors * BLOCKS_PER_MULTIPROCESSOR;
         let y = y.clamp(1, most);
-        let (grid, block) = ((x.clamp(1, most / y) as u32, y as u32, 1), (BLOCK as u32, 1, 1));
+        let [x, y, block] = [x.clamp(1, most / y), y, BLOCK].map(|count| count as u32);
+        let (driver, params) = (self.context.driver, params.as_mut_ptr());
         // SAFETY: by the caller's promise.
-        unsafe { result::launch_kernel(function, grid, block, 0, self.raw, params) }
-            .map_err(|error| failed(&format!("launch the kernel {}", kernel.name), error))
+        let status = unsafe {
+            (driver.cuLaunchKernel)(function, x, y, 1, block, 1, 1, 0, self.raw, params, null_mut())
+        };
+        driver.check(status, format_args!("launch the kernel {}", kernel.name))
     }
 
     pub(super) fn clear(&self, region: Region) -> Result<()> {
         if self.mode == Mode::Load || region.bytes() == 0 {
             return Ok(());
         }
+        let (driver, to) = (self.context.driver, region.address());
         // SAFETY: a region is device memory.
-        unsafe { result::memset_d8_async(region.address(), 0, region.bytes(), self.raw) }
-            .map_err(|error| failed("clear device memory", error))
+        let status = unsafe { (driver.cuMemsetD8Async)(to, 0, region.bytes(), self.raw) };
+        driver.check(status, "clear device memory")
     }
 
     /// `region`, or a copy of it in `spare` if it shares memory with `changing`. XLA may pass one
@@ -121,11 +121,10 @@ impl Stream {
         }
         let copy = spare.take(region.bytes())?;
         if self.mode == Mode::Run {
+            let (driver, to, from) = (self.context.driver, copy.address(), region.address());
             // SAFETY: both regions are device memory of this size.
-            unsafe {
-                result::memcpy_dtod_async(copy.address(), region.address(), copy.bytes(), self.raw)
-            }
-            .map_err(|error| failed("copy device memory", error))?;
+            let status = unsafe { (driver.cuMemcpyDtoDAsync_v2)(to, from, copy.bytes(), self.raw) };
+            driver.check(status, "copy device memory")?;
         }
         Ok(copy)
     }

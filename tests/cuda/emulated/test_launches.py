@@ -6,6 +6,7 @@ the device or loads a module while the stream is captured, and that the graph is
 
 import mmap
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -79,6 +80,10 @@ def test_one_program_on_all_devices(driver):
         ("cuMemsetD8Async", 700, "clear device memory: .*ILLEGAL_ADDRESS"),
         ("cuStreamGetCtx", 400, "enter the stream's context"),
         ("cuDeviceGetAttribute", 101, "query the GPU"),
+        ("cuStreamGetCtx", 34, "enter the stream's context: .*stubs folder"),
+        ("cuLaunchKernel", 226, r"launch the kernel pack: .*\(CUDA_ERROR_CONTAINED\)"),
+        ("cuLaunchKernel", 12345, r"launch the kernel pack: no description \(CUDA error 12345\)"),
+        ("cuModuleLoadData", 2**31 - 1, r"load the kernel .*\(CUDA error 2147483647\)"),
     ],
 )
 def test_a_failure_is_a_clear_error_and_the_next_call_works(driver, function, code, message):
@@ -136,19 +141,36 @@ def run(script, **variables):
     return subprocess.run(command, env=os.environ | variables, **options)
 
 
-def test_a_cpu_user_never_loads_the_driver():
+def test_a_cpu_user_never_loads_the_driver(tmp_path):
+    shutil.copy(LIBRARY, tmp_path / "libcuda.so.1")
     script = """
 import jax, pathlib, spikemat
 from cuda.programs import programs
 
 for function, arguments, _ in programs().values():
     jax.block_until_ready(jax.jit(function)(*arguments))
-print("libcuda" in pathlib.Path("/proc/self/maps").read_text())
+print("libcuda.so" in pathlib.Path("/proc/self/maps").read_text())
 spikemat._core.cuda.driver_version()
-print("libcuda" in pathlib.Path("/proc/self/maps").read_text())
+print("libcuda.so" in pathlib.Path("/proc/self/maps").read_text())
 """
-    result = run(script, LD_LIBRARY_PATH=str(LIBRARY.parent))
+    result = run(script, LD_LIBRARY_PATH=str(tmp_path))
     assert result.stdout.split() == ["False", "True"], result.stderr
+
+
+def test_the_driver_is_the_loaded_one_and_not_the_toolkits_stub(tmp_path):
+    for name in ("libcuda.so", "libcuda.so.1"):
+        shutil.copy(LIBRARY, tmp_path / name)
+    script = f"""
+import pathlib
+from cuda.emulator import Driver, import_spikemat
+
+import_spikemat(Driver().library)
+import spikemat
+print(spikemat.binary_coomv(2.0, [0], [0], [True], shape=(1, 1)))
+print({str(tmp_path)!r} in pathlib.Path("/proc/self/maps").read_text())
+"""
+    result = run(script, LD_LIBRARY_PATH=str(tmp_path))
+    assert result.stdout.split() == ["[2.]", "False"], result.stderr
 
 
 def test_a_missing_driver_is_a_clear_error(tmp_path):
@@ -156,7 +178,7 @@ def test_a_missing_driver_is_a_clear_error(tmp_path):
         pytest.skip("this machine has NVIDIA's driver")
     # The emulator still wraps the handlers, but no longer answers to the driver's name.
     renamed = tmp_path / "libnone.so"
-    renamed.write_bytes(LIBRARY.read_bytes().replace(b"libcuda.so\0", b"libnone.so\0"))
+    renamed.write_bytes(LIBRARY.read_bytes().replace(b"libcuda.so.1\0", b"libnone.so.1\0"))
     script = f"""
 import ctypes
 from cuda.emulator import import_spikemat

@@ -6,7 +6,8 @@
 #![allow(non_snake_case)]
 
 use std::cell::RefCell;
-use std::ffi::{CString, c_char};
+use std::ffi::{CStr, CString, c_char};
+use std::ptr::null;
 
 use crate::control::{settings, string};
 use crate::memory::{Memory, Use};
@@ -20,6 +21,7 @@ const INVALID_CONTEXT: Status = 201;
 const INVALID_PTX: Status = 218;
 const NOT_FOUND: Status = 500;
 const CAPTURE_UNSUPPORTED: Status = 900;
+const LAST: Status = 999;
 
 /// So few that small problems make the kernels stride.
 const MULTIPROCESSORS: i32 = 1;
@@ -98,16 +100,30 @@ impl State {
     }
 }
 
+/// A few of the codes of CUDA 12.0, and one of a later version.
 #[unsafe(no_mangle)]
-extern "C" fn cuGetErrorString(_: Status, text: &mut *const c_char) -> Status {
-    *text = STATE.with_borrow(|state| state.cause.as_ptr());
-    SUCCESS
+extern "C" fn cuGetErrorName(status: Status, text: &mut *const c_char) -> Status {
+    let name = match status {
+        2 => Some(c"CUDA_ERROR_OUT_OF_MEMORY"),
+        226 => Some(c"CUDA_ERROR_CONTAINED"),
+        700 => Some(c"CUDA_ERROR_ILLEGAL_ADDRESS"),
+        701 => Some(c"CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES"),
+        _ => None,
+    };
+    *text = name.map_or(null(), CStr::as_ptr);
+    if name.is_some() { SUCCESS } else { INVALID_VALUE }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuGetErrorString(status: Status, text: &mut *const c_char) -> Status {
+    *text = if status <= LAST { STATE.with_borrow(|state| state.cause.as_ptr()) } else { null() };
+    if status <= LAST { SUCCESS } else { INVALID_VALUE }
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn cuDriverGetVersion(version: &mut i32) -> Status {
     *version = 12_000;
-    SUCCESS
+    serve("cuDriverGetVersion", |_| Ok(()))
 }
 
 #[unsafe(no_mangle)]
