@@ -1,12 +1,14 @@
 //! The few vector operations that the kernels need, and the run-time choice among their versions.
 //!
 //! [`Isa`]'s provided methods are the portable path, written so that LLVM vectorises them for
-//! SSE2 and NEON. The x86 paths replace them for `f32` and `i32`.
+//! any target. The other paths replace them for `f32` and `i32`.
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 
 use std::array::from_fn;
 use std::sync::OnceLock;
@@ -29,6 +31,8 @@ pub(crate) enum Simd {
     Avx2(avx2::Avx2),
     #[cfg(target_arch = "x86_64")]
     Avx512(avx512::Avx512),
+    #[cfg(target_arch = "aarch64")]
+    Neon(neon::Neon),
 }
 
 impl Simd {
@@ -40,6 +44,8 @@ impl Simd {
             avx2::Avx2::try_new().map(Self::Avx2),
             #[cfg(target_arch = "x86_64")]
             avx512::Avx512::try_new().map(Self::Avx512),
+            #[cfg(target_arch = "aarch64")]
+            neon::Neon::try_new().map(Self::Neon),
         ];
         all.into_iter().flatten()
     }
@@ -66,6 +72,8 @@ impl Simd {
             Self::Avx2(_) => "avx2",
             #[cfg(target_arch = "x86_64")]
             Self::Avx512(_) => "avx512",
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(_) => "neon",
         }
     }
 }
@@ -89,6 +97,8 @@ macro_rules! vectorized {
                 #[inline(always)]
                 || $body,
             ),
+            #[cfg(target_arch = "aarch64")]
+            $crate::cpu::Simd::Neon($isa) => $body,
         }
     };
 }
@@ -180,5 +190,42 @@ pub(super) fn prefetch<T>(slice: &[T], index: usize) {
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
         _mm_prefetch::<_MM_HINT_T1>(_address.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch of any address is only a hint.
+    unsafe {
+        let address = _address.addr();
+        std::arch::asm!("prfm pldl2keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_instruction_set_agrees_with_plain_arithmetic() {
+        let (sums, x): (Vector<f32>, Vector<f32>) =
+            (from_fn(|k| k as f32), from_fn(|k| (k % 3) as f32));
+        let factor = from_fn(|k| if k % 3 == 0 { f32::NAN } else { 0.5 });
+        let block: [[f32; 8]; 8] = from_fn(|i| from_fn(|j| (8 * i + j) as f32));
+        for simd in Simd::available() {
+            vectorized!(simd, |isa| {
+                for bit in 0..64 {
+                    let (word, mask) =
+                        (0x0123_4567_89ab_cdef_u64.rotate_left(bit), !(1 << (bit % 16)));
+                    assert_eq!(isa.pack(from_fn(|k| (word >> k & 1) as u8)), word, "{simd:?}");
+                    let added = from_fn(|k| sums[k] + f32::from(mask >> k & 1) * x[k]);
+                    assert_eq!(isa.add_where(sums, x, mask), added, "{simd:?}");
+                }
+                assert_eq!(
+                    isa.add_product(sums, x, factor),
+                    from_fn(|k| sums[k] + x[k] / 2.0),
+                    "{simd:?}"
+                );
+                assert_eq!(isa.total::<f32>(from_fn(|k| (1 << k) as f32)), 65535.0, "{simd:?}");
+                assert_eq!(isa.transpose(block), from_fn(|i| from_fn(|j| block[j][i])), "{simd:?}");
+            });
+        }
     }
 }
