@@ -119,6 +119,7 @@ def assign(W, i):
 def rewire(W, i):
     W.remove(i, i + 1)
     W.insert(i, i + 2, 1.0, where=~W.has_synapse(i, i + 2))
+    W[i, i + 3] = W[i, i]
 
 
 @pytest.mark.parametrize(("structure", "edit"), [("sparse", assign), ("dynamic", rewire)])
@@ -126,7 +127,7 @@ def test_a_scan_that_transmits_and_edits_holds_no_copy(structure, edit):
     def step(W, i):
         received = sm.events(jnp.arange(50) == i) @ W
         edit(W, i)
-        return W, received
+        return W.update_on_pre(jnp.arange(50) == i, received), received
 
     W = sm.MatrixBuilder((50, 50)).connect_random(p=0.5, seed=0).build(structure)
     run = jax.jit(lambda W: jax.lax.scan(step, W, jnp.arange(9)), donate_argnums=0)

@@ -23,7 +23,7 @@ def find(indptr: Any, indices: Any, rows: Any, cols: Any, *, is_sorted: bool) ->
     """The slot of each pair, or -1. All four arrays have one dtype."""
     start, end = gather(indptr, rows), gather(indptr, rows + 1)
     slot = (_bisect if is_sorted else _scan)(indices, start, end, cols)
-    return jnp.where((slot < end) & (gather(indices, slot) == cols), slot, -1)
+    return jnp.where(slot < end, slot, -1)
 
 
 def _bisect(indices: Any, start: Any, end: Any, cols: Any) -> Any:
@@ -33,11 +33,13 @@ def _bisect(indices: Any, start: Any, end: Any, cols: Any) -> Any:
         beyond = (low < high) & (gather(indices, middle) < cols)
         return jnp.where(beyond, middle + 1, low), jnp.where(beyond, high, middle)
 
-    return jax.lax.while_loop(lambda span: (span[0] < span[1]).any(), halve, (start, end))[0]
+    slot = jax.lax.while_loop(lambda span: (span[0] < span[1]).any(), halve, (start, end))[0]
+    return jnp.where(gather(indices, slot) == cols, slot, end)
 
 
 @custom_vmap
 def _scan(indices: Any, start: Any, end: Any, cols: Any) -> Any:
+    # Only loops read `indices`. XLA could put off any other read, and copy them to be rewired.
     return _advance(indices, start.ravel(), end.ravel(), cols.ravel()).reshape(start.shape)
 
 

@@ -56,6 +56,8 @@ def write(data: jax.Array, slots: Any, values: Any, *, distinct: bool = False) -
 @partial(jax.jit, static_argnums=3)
 def _scatter(data: jax.Array, slots: jax.Array, values: jax.Array, distinct: bool) -> jax.Array:
     flat, slots, values = data.reshape(-1), slots.reshape(-1), values.reshape(-1)
+    if slots.size == 1:  # XLA makes one write a slice update, which it copies for a kernel to go on
+        slots, values = jnp.append(slots, -1), jnp.append(values, values)
     wanted = slots >= 0
     if not distinct:  # XLA applies repeated indices in no set order
         order = jnp.argsort(slots, stable=True)
