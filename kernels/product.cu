@@ -1,4 +1,4 @@
-// The sparse products. They add to sums that start at zero.
+// The products along a route. They add to sums that start at zero.
 
 #include "activity.cuh"
 #include "route.cuh"
@@ -54,19 +54,18 @@ DEVICE void scatter_runs(Product product, Synapse synapse) {
     if (head) atomicAdd(product.sums + synapse.output, term);
 }
 
-// Calls `visit(tile, piece)` for this warp's share of the work. The `kind` is a constant,
-// so that each kernel has only the code for its own.
-template <Kind kind, class Visit>
-DEVICE void share_out(Route<Index>& route, Activity activity, Visit visit) {
-    route.kind = kind;
+// Calls `visit(tile, piece)` for this warp's share of the work.
+template <class Visit>
+DEVICE void share_out(Route<Index> route, Activity activity, Visit visit) {
     for_each_tile(activity, [&](u64 tile) {
         route.for_each_piece([&](Piece piece) { visit(tile, piece); });
     });
 }
 
-// From the rows of the active inputs.
+// From the synapses of the active inputs, in a sparse matrix or a dense one.
 KERNEL push(Route<Index> route, Activity activity, Product product) {
-    share_out<Kind::Push>(route, activity, [&](u64 tile, Piece piece) {
+    __builtin_assume(route.by_input());
+    share_out(route, activity, [&](u64 tile, Piece piece) {
         route.for_each_synapse(piece, activity.masks(tile),
                                [&](Synapse synapse) { scatter(product, activity, tile, synapse); });
     });
@@ -74,7 +73,8 @@ KERNEL push(Route<Index> route, Activity activity, Product product) {
 
 // From entries in any order.
 KERNEL list(Route<Index> route, Activity activity, Product product) {
-    share_out<Kind::List>(route, activity, [&](u64 tile, Piece piece) {
+    route.kind = Kind::List;  // As a constant, it leaves only the code for itself.
+    share_out(route, activity, [&](u64 tile, Piece piece) {
         route.for_each_synapse(piece, activity.masks(tile), [&](Synapse synapse) {
             if (activity.samples == 1) {
                 scatter_runs(product, synapse);
@@ -87,7 +87,8 @@ KERNEL list(Route<Index> route, Activity activity, Product product) {
 
 // Along the rows of the outputs, with one atomic for each piece and sample.
 KERNEL pull(Route<Index> route, Activity activity, Product product) {
-    share_out<Kind::Pull>(route, activity, [&](u64 tile, Piece piece) {
+    route.kind = Kind::Pull;
+    share_out(route, activity, [&](u64 tile, Piece piece) {
         Sum sum = 0;
         route.for_each_synapse(piece, activity.masks(tile), [&](Synapse synapse) {
             Sum own = product.weight(synapse);
@@ -103,5 +104,29 @@ KERNEL pull(Route<Index> route, Activity activity, Product product) {
         if (activity.group() == 0 && sum != 0) {
             atomicAdd(product.sums + activity.at(piece.neuron, tile, lane()), sum);
         }
+    });
+}
+
+// The spike gradient. The active inputs are those under the gate, and they get the sums, so here
+// `x` is outputs by samples and `sums` inputs by samples.
+KERNEL gated(Route<Index> route, Activity activity, Product product) {
+    share_out(route, activity, [&](u64 tile, Piece piece) {
+        auto add = [&](u64 input, u32 sample, Sum sum) {
+            if (sum != 0) atomicAdd(product.sums + activity.at(input, tile, sample), sum);
+        };
+        // Where the piece has one input, the sum for the sample with this lane's number.
+        Sum own = 0;
+        route.for_each_synapse(piece, activity.masks(tile), [&](Synapse synapse) {
+            Sum weight = product.weight(synapse);
+            u32 samples = route.by_input() ? activity.mask(piece.neuron, tile) : synapse.mask;
+            for_each_bit(samples, [&](u32 k) {
+                Sum x = synapse.mask ? read(product.x, activity.at(synapse.output, tile, k)) : 0;
+                Sum sum = x != 0 ? weight * x : 0;
+                if (!route.by_input()) return add(synapse.input, k, sum);
+                sum = sum_lanes(sum, 1, WARP);
+                if (lane() == k) own += sum;
+            });
+        });
+        add(piece.neuron, lane(), own);
     });
 }

@@ -8,8 +8,8 @@ using Weight = WEIGHT;
 using Index = INDEX;
 using Sum = SumOf<Weight>;
 
-// `x` is inputs by samples, or null for events, and `y` is outputs by samples. `out` starts at
-// zero, and only the synapses of active inputs are written.
+// `x` is inputs by samples, or null for events, and `y` is outputs by samples. The sums are
+// added to `out`, of which only the synapses of active inputs are touched.
 KERNEL sampled(Route<Index> route, Activity activity, const Weight* x, const Weight* y,
                Weight* out) {
     auto in_any_sample = [&](u64 input) { return activity.in_any_sample(input); };
@@ -36,13 +36,12 @@ KERNEL sampled(Route<Index> route, Activity activity, const Weight* x, const Wei
         });
         return own;
     };
-    __builtin_assume(route.kind <= Kind::List);
     route.for_each_piece([&](Piece piece) {
         route.for_each_synapse(piece, in_any_sample, [&](Synapse synapse) {
             Sum sum = 0;
             ROLLED for (u64 tile = 0; tile < activity.tiles; ++tile) sum +=
                 over_tile(synapse, tile);
-            if (synapse.mask) out[synapse.slot] = Weight(sum);
+            if (synapse.mask) out[synapse.slot] = Weight(widen(out[synapse.slot]) + sum);
         });
     });
 }

@@ -19,6 +19,9 @@ pub(crate) struct Operand<'a, W> {
     pub(super) values: Option<ArrayView2<'a, W>>,
 }
 
+/// Samples of an operand on the inputs, and as many of numbers on the outputs.
+pub(super) type Samples<'x, 'y, W> = (Operand<'x, W>, ArrayView2<'y, W>);
+
 /// Some neurons, as bits. There is at least one clear bit beyond the last neuron.
 pub(super) type Set = [u64];
 
@@ -55,6 +58,11 @@ impl<'a, W: Weight> Operand<'a, W> {
             union.iter_mut().zip(set).for_each(|(all, one)| *all |= one);
         }
         union
+    }
+
+    /// What an input that is active in `sample` sends.
+    pub(super) fn signal(&self, sample: usize, input: usize) -> W::Sum {
+        self.values.map_or(W::one(), |values| values[(sample, input)]).widen()
     }
 
     /// The number of active elements.

@@ -1,9 +1,11 @@
 //! What the product's kernels share: the job that they divide, and their visitor.
 
+use std::ops::Range;
+
 use ndarray::{ArrayViewMut2, Axis};
 
 use super::plan::Plan;
-use super::simd::{Isa, prefetch};
+use super::simd::Isa;
 use super::source::{Source, Tile};
 use super::walk::Visitor;
 use super::{Cpu, Operand, Weights};
@@ -63,28 +65,22 @@ impl<S: Source<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
 
     #[inline(always)]
     fn prefetch(&self, slot: usize) {
-        if let Weights::Each(weights) = self.weights {
-            prefetch(weights, slot);
-        }
+        self.weights.prefetch(slot);
     }
 
     #[inline(always)]
     fn visit(&mut self, signal: S::Signal, output: usize, slot: usize) {
-        let weight = match &self.weights {
-            Weights::Each(weights) => weights.get(slot),
-            Weights::Same(weight) => Some(weight),
-        };
-        if let (Some(sums), Some(weight)) = (self.sums.get_mut(output), weight) {
-            *sums = S::add(self.isa, *sums, &signal, weight.widen());
+        if let (Some(sums), Some(weight)) = (self.sums.get_mut(output), self.weights.get(slot)) {
+            *sums = S::add(self.isa, *sums, &signal, weight);
         }
     }
 
     #[inline(always)]
-    fn visit_run<I: Index>(&mut self, signal: S::Signal, outputs: &[I], first: usize) {
+    fn visit_run<I: Index>(&mut self, signal: S::Signal, outputs: &[I], slots: Range<usize>) {
         let (isa, sums) = (self.isa, &mut *self.sums);
         self.weights.zip(
-            outputs,
-            first,
+            &outputs[slots.clone()],
+            slots.start,
             sums.len(),
             #[inline(always)]
             |output, weight| sums[output] = S::add(isa, sums[output], &signal, weight),

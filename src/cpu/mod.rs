@@ -10,6 +10,7 @@
 mod activity;
 mod copy;
 mod dense;
+mod gated;
 mod job;
 mod matrices;
 mod plan;
@@ -30,12 +31,14 @@ mod walk;
 mod weights;
 
 pub(crate) use activity::Operand;
+#[cfg(feature = "xla")]
+pub(crate) use gated::gated;
 pub use matrices::{Direction, Plasticity, Products, Through};
 pub(crate) use product::product;
 #[cfg(feature = "xla")]
 pub(crate) use rewire::rewire;
 #[cfg(feature = "xla")]
-pub(crate) use sampled::sampled;
+pub(crate) use sampled::{accumulate, sampled};
 pub(crate) use simd::Simd;
 pub(crate) use update::update;
 pub(crate) use weights::Weights;

@@ -29,6 +29,10 @@ pub(super) enum Task {
     Product,
     /// The weight gradient, or an update.
     PerSynapse,
+    /// The spike gradient, which looks outputs up in a table of `from` neurons.
+    Gather {
+        from: usize,
+    },
 }
 
 /// Testing one entry's input.
@@ -71,7 +75,16 @@ pub(super) fn candidates<'a, W: Weight, I: Copy>(
             let passes = x.samples.div_ceil(width) as f64;
             let active = if lanes { active_in_tiles(cpu, x, width) } else { x.count(cpu) } as f64;
             let vectors = if lanes { width.div_ceil(WIDTH) as f64 } else { 0.0 };
-            let visit = 1.5 + vectors * if task == Task::Product { 2.5 } else { 3.5 };
+            // Looking a neuron up in a table, which is slower once that outgrows a cache.
+            let look_up = |neurons: usize| {
+                let near = neurons <= if lanes { 1 << 13 } else { 1 << 14 };
+                (1.7 + 1.2 * vectors) * if near { 1.0 } else { 2.2 }
+            };
+            let visit = match task {
+                Task::Product => 1.5 + 2.5 * vectors,
+                Task::PerSynapse => 1.5 + 3.5 * vectors,
+                Task::Gather { from } => look_up(from),
+            };
             let cycles = match route {
                 Route::Push(_) => active * (group + degree * visit),
                 Route::Indexed(..) => active * (group + degree * (visit + scattered + 2.0)),
@@ -79,14 +92,9 @@ pub(super) fn candidates<'a, W: Weight, I: Copy>(
             };
             plans.push(Plan { route, lanes, whole: false, cycles });
             if is_pull {
-                // Each entry looks its input up in a table, which is slower once it outgrows a cache.
-                let near = match (lanes, x.values) {
-                    (false, _) => x.neurons <= 1 << 14,
-                    (true, Some(_)) => x.neurons <= 1 << 13,
-                    (true, None) => true,
-                };
-                let cycles =
-                    passes * entries * (1.7 + 1.2 * vectors) * if near { 1.0 } else { 2.2 };
+                // Masks are small enough to stay near.
+                let table = if lanes && x.values.is_none() { 0 } else { x.neurons };
+                let cycles = passes * entries * look_up(table);
                 plans.push(Plan { route, lanes, whole: true, cycles });
             }
         }

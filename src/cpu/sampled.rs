@@ -5,40 +5,86 @@ use std::ops::Range;
 
 use ndarray::{ArrayView2, Axis};
 
+use super::activity::{Samples, count};
 use super::plan::{self, Plan, Task};
 use super::scratch::Scratch;
 use super::shared::Shared;
 use super::simd::{Isa, Portable, vectorized};
 use super::source::{Masks, Single, Source, Tile, Values, to_lanes};
-use super::walk::{Visitor, split_evenly, walk};
-use super::{Cpu, Operand};
+use super::walk::{Active, Visitor, split_evenly, walk};
+use super::{Cpu, Operand, dense};
 use crate::route::Route;
 use crate::{Index, Real, Weight};
 
-/// Overwrites `out` with the sampled product, summed over `batches` of `x` and `y`.
-pub(crate) fn sampled<'x, 'y, W: Weight, I: Index>(
+/// Overwrites `out` with the sampled product, summed over `batches`.
+pub(crate) fn sampled<W: Weight, I: Index>(
     cpu: Cpu<'_>,
     route: Route<&[I]>,
-    batches: impl Iterator<Item = (Operand<'x, W>, ArrayView2<'y, W>)>,
+    batches: &[Samples<'_, '_, W>],
     out: &mut [W],
 ) {
-    let share = out.len().div_ceil(cpu.parts(0.25 * out.len() as f64)).max(1);
-    let accumulate = |sums: &mut [W::Sum]| {
-        cpu.threads.for_each(sums.chunks_mut(share), bytemuck::fill_zeroes);
-        for (x, y) in batches {
-            if let Some(plan) = plan::choose(cpu, route, &x, Task::PerSynapse) {
-                follow(cpu, plan, &x, y, sums);
-            }
-        }
-    };
-    if size_of::<W>() == size_of::<W::Sum>() {
-        return accumulate(bytemuck::cast_slice_mut(out));
+    let share = share(cpu, out.len());
+    cpu.threads.for_each(out.chunks_mut(share), bytemuck::fill_zeroes);
+    accumulate(cpu, route, batches, out);
+}
+
+/// How many of `slots` each thread takes in a pass over them all.
+fn share(cpu: Cpu<'_>, slots: usize) -> usize {
+    slots.div_ceil(cpu.parts(0.25 * slots as f64)).max(1)
+}
+
+/// Adds the sampled product to `total`, at the cost of the synapses of the active inputs.
+pub(crate) fn accumulate<W: Weight, I: Index>(
+    cpu: Cpu<'_>,
+    route: Route<&[I]>,
+    batches: &[Samples<'_, '_, W>],
+    total: &mut [W],
+) {
+    if let Route::Dense { by_input } = route {
+        return dense::accumulate(cpu, by_input, batches, total);
     }
-    let mut sums = Scratch::new(out.len());
-    accumulate(&mut sums);
-    cpu.threads.for_each(out.chunks_mut(share).zip(sums.chunks(share)), |(out, sums)| {
-        out.iter_mut().zip(sums).for_each(|(out, sum)| *out = W::narrow(*sum));
-    });
+    if const { size_of::<W>() == size_of::<W::Sum>() } {
+        return add(cpu, route, batches, bytemuck::cast_slice_mut(total));
+    }
+    // 16 bits are rounded once, so the batch is summed apart.
+    let mut sums = Scratch::new(total.len());
+    let settle = |(total, sum): (&mut W, &mut W::Sum)| {
+        *total = W::narrow(total.widen() + std::mem::take(sum));
+    };
+    let sets: Vec<_> = batches.iter().map(|(x, _)| (x.union(0..x.samples), x.neurons)).collect();
+    let active = sets.iter().map(|(set, n)| Active { set, count: count(cpu, set), neurons: *n });
+    let grouped = !matches!(route, Route::Pull(_) | Route::List { .. });
+    if grouped && active.clone().map(|a| a.count as f64 / a.neurons as f64).sum::<f64>() < 0.05 {
+        let reach = |visit: &mut dyn FnMut(usize)| {
+            for active in active.clone() {
+                walk(cpu.simd, route, active, (0..route.entries()).into(), &mut Slots(visit));
+            }
+        };
+        reach(&mut |slot| sums.get_mut(slot).into_iter().for_each(|sum| *sum = Default::default()));
+        add(cpu, route, batches, &mut sums);
+        reach(&mut |slot| total.get_mut(slot).zip(sums.get_mut(slot)).into_iter().for_each(settle));
+    } else {
+        let share = share(cpu, total.len());
+        cpu.threads.for_each(sums.chunks_mut(share), bytemuck::fill_zeroes);
+        add(cpu, route, batches, &mut sums);
+        cpu.threads
+            .for_each(total.chunks_mut(share).zip(sums.chunks_mut(share)), |(total, sums)| {
+                total.iter_mut().zip(sums).for_each(settle)
+            });
+    }
+}
+
+fn add<W: Weight, I: Index>(
+    cpu: Cpu<'_>,
+    route: Route<&[I]>,
+    batches: &[Samples<'_, '_, W>],
+    sums: &mut [W::Sum],
+) {
+    for (x, y) in batches {
+        if let Some(plan) = plan::choose(cpu, route, x, Task::PerSynapse) {
+            follow(cpu, plan, x, *y, sums);
+        }
+    }
 }
 
 /// Adds one batch to `sums`.
@@ -137,5 +183,20 @@ impl<S: Source<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
             let term = S::dot(self.isa, signal, *y);
             self.sums.modify(slot, |sum| sum + term);
         }
+    }
+}
+
+/// Calls a function on each synapse's slot.
+struct Slots<'a>(&'a mut dyn FnMut(usize));
+
+impl Visitor for Slots<'_> {
+    type Signal = ();
+
+    fn signal(&self, _: usize) {}
+
+    fn prefetch(&self, _: usize) {}
+
+    fn visit(&mut self, (): (), _: usize, slot: usize) {
+        self.0(slot);
     }
 }

@@ -1,15 +1,17 @@
 //! The product along routes whose outputs come in any order. Each thread has its own sums.
 
+use bytemuck::Pod;
 use ndarray::{ArrayViewMut2, Axis};
 
+use super::Cpu;
 use super::copy::copy;
 use super::job::{Accumulate, Job};
 use super::plan::Plan;
 use super::scratch::Scratch;
 use super::simd::{Isa, Portable, WIDTH, vectorized};
 use super::source::{Single, Source, Tile, as_batch};
-use super::walk::{Part, split, walk};
-use crate::{Index, Weight};
+use super::walk::{Active, Part, split, walk};
+use crate::{Index, Real, Weight};
 
 /// Computes one tile of samples.
 pub(super) fn scatter<S: Source<W::Sum>, W: Weight, I: Index>(
@@ -56,33 +58,46 @@ pub(super) fn scatter_samples<W: Weight, I: Index>(
     });
 }
 
-/// Overwrites `sums`. Parts are added in a fixed order, whichever thread took them.
 fn sum_tile<S: Source<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
     tile: &Tile<S>,
     sums: &mut [S::Lanes],
 ) {
-    let Job { cpu, plan, .. } = job;
+    sum_in_parts::<W::Sum, _, _>(job.cpu, job.plan, tile.active(), sums, |part, sums| {
+        sum_entries(job, tile, part, sums)
+    });
+}
+
+/// Overwrites `sums` with what `add` makes of zeros in each part of a walk. Parts are added in a
+/// fixed order, whichever thread took them.
+pub(super) fn sum_in_parts<A: Real, L: Pod + Send + Sync, I: Index>(
+    cpu: Cpu<'_>,
+    plan: Plan<'_, I>,
+    active: Active<'_>,
+    sums: &mut [L],
+    add: impl Fn(Part, &mut [L]) + Sync,
+) {
+    let sum = |part, sums: &mut [L]| {
+        bytemuck::fill_zeroes(sums);
+        add(part, sums);
+    };
     // A part must outweigh clearing and adding up its own sums.
     let overhead = 0.25 * size_of_val(sums) as f64;
     let parts = cpu.parts(plan.cycles).min((plan.cycles / overhead) as usize);
     if parts <= 1 {
-        return sum_entries(job, tile, (0..plan.route.entries()).into(), sums);
+        return sum((0..plan.route.entries()).into(), sums);
     }
-    let parts = split(plan.route, tile.active(), parts);
-    let mut others: Vec<Scratch<S::Lanes>> =
-        parts[1..].iter().map(|_| Scratch::new(sums.len())).collect();
+    let parts = split(plan.route, active, parts);
+    let mut others: Vec<Scratch<L>> = parts[1..].iter().map(|_| Scratch::new(sums.len())).collect();
     let mut targets = vec![&mut *sums];
     targets.extend(others.iter_mut().map(|other| &mut **other));
-    cpu.threads.for_each(parts.into_iter().zip(targets), |(part, sums)| {
-        sum_entries(job, tile, part, sums)
-    });
+    cpu.threads.for_each(parts.into_iter().zip(targets), |(part, sums)| sum(part, sums));
 
-    let sums: &mut [W::Sum] = bytemuck::cast_slice_mut(sums);
+    let sums: &mut [A] = bytemuck::cast_slice_mut(sums);
     let share = sums.len().div_ceil(cpu.parts(0.5 * (others.len() * sums.len()) as f64));
     cpu.threads.for_each(sums.chunks_mut(share).enumerate(), |(k, sums)| {
         for other in &others {
-            let other: &[W::Sum] = &bytemuck::cast_slice(other)[k * share..];
+            let other: &[A] = &bytemuck::cast_slice(other)[k * share..];
             sums.iter_mut().zip(other).for_each(|(sum, other)| *sum += *other);
         }
     });
@@ -107,7 +122,6 @@ fn sum_entries<S: Source<W::Sum>, W: Weight, I: Index>(
             Accumulate::<S, W, _> { isa, table: tile.source.table(), weights: job.weights, sums };
         walk(job.cpu.simd, job.plan.route, tile.active(), part, &mut visitor);
     }
-    bytemuck::fill_zeroes(sums);
     if const { S::LANES == 1 } {
         run(Portable, job, tile, part, sums);
     } else {

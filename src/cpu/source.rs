@@ -73,13 +73,18 @@ impl<S> Tile<S> {
     where
         S: Source<W::Sum>,
     {
-        let set = x.union(samples.clone());
-        Self {
-            source: S::new(cpu, x, samples, whole),
-            count: count(cpu, &set),
-            set,
-            neurons: x.neurons,
-        }
+        Self::of(S::new(cpu, x, samples.clone(), whole), cpu, x, samples)
+    }
+
+    /// `source`, with the inputs that are active in those `samples` of `x`.
+    pub(super) fn of<W: Weight>(
+        source: S,
+        cpu: Cpu<'_>,
+        x: &Operand<'_, W>,
+        samples: Range<usize>,
+    ) -> Self {
+        let set = x.union(samples);
+        Self { source, count: count(cpu, &set), set, neurons: x.neurons }
     }
 
     pub(super) fn active(&self) -> Active<'_> {

@@ -137,12 +137,16 @@ fn check<W: Weight, I: Index>(case: &Case, kind: usize) {
     let weights = shared.map_or(Weights::Each(&data), Weights::Same);
 
     let (mut sums, mut gradient) = (Array2::<f64>::zeros(y.dim()), vec![0.0; count]);
+    let mut gathered = Array2::<f64>::zeros(x.dim());
     let (mut updated, bounds) = (data.clone(), [-0.5, 0.75]);
     for &[input, output, slot] in &real {
         for sample in 0..case.samples {
             let signal = case.signal(x[(sample, input)]);
             sums[(sample, output)] += signal * data[slot].as_f64();
             gradient[slot] += signal * y[(sample, output)].as_f64();
+            if signal != 0.0 {
+                gathered[(sample, input)] += data[slot].as_f64() * y[(sample, output)].as_f64();
+            }
             if sample == 0 && signal != 0.0 {
                 let moved = data[slot].as_f64() + y[(0, output)].as_f64();
                 updated[slot] = W::from_f64(moved.clamp(bounds[0], bounds[1]));
@@ -171,6 +175,39 @@ fn check<W: Weight, I: Index>(case: &Case, kind: usize) {
                 gradient,
                 "{cpu:?} {plan:?}"
             );
+        }
+        let mut total = data.clone();
+        sampled::accumulate(cpu, route, &[(case.operand(cpu, &x), y.view())], &mut total);
+        let added = data.iter().zip(&gradient).map(|(w, term)| W::from_f64(w.as_f64() + term));
+        assert_eq!(total, added.collect::<Vec<_>>(), "{cpu:?}");
+
+        let expect_gathered = |what: &dyn std::fmt::Debug, run: &dyn Fn(&mut Array2<W>)| {
+            let mut out = Array2::from_elem(x.dim().set_f(case.interleaved), W::nan());
+            run(&mut out);
+            out.zip_mut_with(&x, |sum, &x| {
+                *sum = if case.signal(x) == 0.0 { W::zero() } else { *sum }
+            });
+            assert_eq!(out, gathered.mapv(W::from_f64), "{cpu:?} {what:?}");
+        };
+        let reverse = match route {
+            Route::Push(groups) => Some(Route::Pull(groups)),
+            Route::Pull(groups) => Some(Route::Push(groups)),
+            Route::List { inputs, outputs } => {
+                Some(Route::List { inputs: outputs, outputs: inputs })
+            }
+            Route::Dense { by_input } => Some(Route::Dense { by_input: !by_input }),
+            _ => None,
+        };
+        if let Some(reverse) = reverse.filter(|_| !x.is_empty()) {
+            expect_gathered(&"chosen", &|out| {
+                gated::gated(cpu, [route, reverse], weights, &operand, y.view(), out.view_mut())
+            });
+        }
+        let values = Operand::values(cpu, y.view());
+        for plan in candidates(cpu, route, &operand, Task::Gather { from: case.outputs }) {
+            expect_gathered(&plan, &|out| {
+                gated::follow(cpu, plan, weights, &operand, &values, out.view_mut())
+            });
         }
         if case.samples > 0 {
             let (mut out, trace) = (data.clone(), y.row(0).to_vec());
@@ -239,6 +276,12 @@ proptest! {
                 prop_assert!(y.iter().all(|sum| sum.is_finite()));
             }
             y.fill(0.0);
+            let (cotangent, mut gathered) = (y.to_owned(), x.clone());
+            let values = Operand::values(cpu, cotangent.view());
+            for plan in candidates(cpu, route, &operand, Task::Gather { from: case.outputs }) {
+                gated::follow(cpu, plan, Weights::Each(weights.1), &operand, &values, gathered.view_mut());
+                prop_assert!(gathered.iter().all(|&sum| sum == 0.0));
+            }
             for plan in candidates(cpu, route, &operand, Task::PerSynapse) {
                 sampled::follow(cpu, plan, &operand, y.view(), weights.1);
             }

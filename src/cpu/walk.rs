@@ -1,7 +1,6 @@
 //! Visiting the synapses of the active inputs, along any route.
 //!
-//! The product, the weight gradient and the plasticity update are three [`Visitor`]s of this one
-//! traversal.
+//! The product, the two gradients and the plasticity update are [`Visitor`]s of this one traversal.
 
 use std::ops::Range;
 
@@ -25,10 +24,10 @@ pub(super) trait Visitor {
 
     fn visit(&mut self, signal: Self::Signal, output: usize, slot: usize);
 
-    /// Visits synapses at consecutive slots from `first` on, all of which exist.
+    /// Visits the synapses in `slots`, all of which exist. `outputs` has those of every slot.
     #[inline(always)]
-    fn visit_run<I: Index>(&mut self, signal: Self::Signal, outputs: &[I], first: usize) {
-        for (slot, output) in (first..).zip(outputs) {
+    fn visit_run<I: Index>(&mut self, signal: Self::Signal, outputs: &[I], slots: Range<usize>) {
+        for (slot, output) in slots.clone().zip(&outputs[slots]) {
             self.visit(signal, output.as_usize(), slot);
         }
     }
@@ -181,11 +180,7 @@ fn push<I: Index>(groups: Groups<&[I]>, spans: &[Span], visitor: &mut impl Visit
         },
         #[inline(always)]
         |visitor, Span { input, entries }| {
-            visitor.visit_run(
-                visitor.signal(*input),
-                &groups.indices[entries.clone()],
-                entries.start,
-            );
+            visitor.visit_run(visitor.signal(*input), groups.indices, entries.clone());
         },
     );
 }

@@ -1,5 +1,6 @@
 //! The weights that a product reads.
 
+use super::simd::prefetch;
 use crate::{Index, Weight};
 
 /// How many entries of a run to load at a time.
@@ -15,6 +16,21 @@ pub(crate) enum Weights<'a, W> {
 }
 
 impl<W: Weight> Weights<'_, W> {
+    #[inline(always)]
+    pub(super) fn get(self, slot: usize) -> Option<W::Sum> {
+        match self {
+            Self::Each(weights) => weights.get(slot).map(|weight| weight.widen()),
+            Self::Same(weight) => Some(weight.widen()),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(self, slot: usize) {
+        if let Self::Each(weights) = self {
+            prefetch(weights, slot);
+        }
+    }
+
     /// Calls `visit` with each index that is below `limit` and its weight. The first weight is at
     /// slot `first`.
     #[inline(always)]

@@ -13,7 +13,7 @@ mod scratch;
 mod stream;
 
 pub(crate) use driver::version as driver_version;
-pub(crate) use operators::{Call, Rewiring, product, rewire, sampled, update};
+pub(crate) use operators::{Call, Rewiring, gated, product, rewire, sampled, update};
 pub(crate) use params::Signal;
 pub(crate) use region::Region;
 pub(crate) use scratch::{Shape, scratch_bytes};

@@ -47,7 +47,7 @@ pub(crate) unsafe fn product(
     let sums = if shape.sums_apart() { job.scratch.y } else { y };
     stream.clear(sums)?;
     let (x, sums) = (job.pack()?, sums.address());
-    if let Route::Dense { by_input } = job.call.route {
+    if let (Route::Dense { by_input }, true) = (job.call.route, shape.binary) {
         job.compact(0, inputs, 1, activity)?;
         let (input_stride, output_stride) = if by_input { (outputs, 1) } else { (1, inputs) };
         let matrix = Dense { weights, outputs, input_stride, output_stride };
@@ -68,17 +68,54 @@ pub(crate) unsafe fn product(
         // SAFETY: the parameters are as in kernels/product.cu.
         unsafe { launch!(stream, kernel, grid, route, activity, product)? };
     }
-    if shape.sums_apart() { job.finish(y) } else { Ok(()) }
+    if shape.sums_apart() { job.finish(job.scratch.y, outputs, y) } else { Ok(()) }
 }
 
-/// `out[slot] = Σ x·y`, for a matrix that is not dense.
+/// `out = Σ weights·y` for the inputs that are active in the call's operand, and 0 for the others.
 ///
 /// # Safety
 /// See [`Call`].
-pub(crate) unsafe fn sampled(stream: &Stream, call: Call, y: Region, out: Region) -> Result<()> {
+pub(crate) unsafe fn gated(
+    stream: &Stream,
+    call: Call,
+    weights: Region,
+    shared: bool,
+    y: Region,
+    out: Region,
+) -> Result<()> {
     // SAFETY: by the caller's promise.
     let job = unsafe { Job::new(stream, call)? };
-    stream.clear(out)?;
+    let (shape, Scratch { activity, mut spare, .. }) = (call.shape, job.scratch);
+    let sums = if shape.sums_apart() { spare.take(shape.sum_bytes(shape.inputs))? } else { out };
+    stream.clear(sums)?;
+    job.pack()?;
+    let (x, (route, warps)) = (job.stage(y, shape.outputs, job.scratch.y)?, job.route()?);
+    let (weights, weight_stride) = (weights.address(), usize::from(!shared));
+    let product = Product { weights, weight_stride, x, sums: sums.address() };
+    let (kernel, grid) = (job.by_both("product", "gated"), Grid::warps(warps, activity.tiles));
+    // SAFETY: the parameters are as in kernels/product.cu.
+    unsafe { launch!(stream, kernel, grid, route, activity, product)? };
+    if shape.sums_apart() { job.finish(sums, shape.inputs, out) } else { Ok(()) }
+}
+
+/// `out[slot] = Σ x·y`, or if it `adds`, `out[slot] += Σ x·y`.
+///
+/// # Safety
+/// See [`Call`].
+pub(crate) unsafe fn sampled(
+    stream: &Stream,
+    call: Call,
+    y: Region,
+    out: Region,
+    adds: bool,
+) -> Result<()> {
+    // SAFETY: by the caller's promise.
+    let mut job = unsafe { Job::new(stream, call)? };
+    job.call.x = stream.apart(call.x, out, &mut job.scratch.spare)?;
+    let y = stream.apart(y, out, &mut job.scratch.spare)?;
+    if !adds {
+        stream.clear(out)?;
+    }
     let (x, y) = (job.pack()?, job.stage(y, job.call.shape.outputs, job.scratch.y)?);
     let (route, warps) = job.route()?;
     let (kernel, grid) = (job.by_both("sampled", "sampled"), Grid::warps(warps, 1));
@@ -205,17 +242,16 @@ impl<'a> Job<'a> {
         Ok(room.address())
     }
 
-    /// Gives the sums in the scratch the type and the axes of `y`.
-    fn finish(&self, y: Region) -> Result<()> {
-        let (shape, sums, y) = (self.call.shape, self.scratch.y.address(), y.address());
+    /// Gives `sums` of `neurons` by samples the type and the axes of `y`.
+    fn finish(&self, sums: Region, neurons: usize, y: Region) -> Result<()> {
+        let (shape, sums, y) = (self.call.shape, sums.address(), y.address());
         if shape.is_staged() {
             let kernel = self.by_weight("operand", "unstage");
-            let grid = Grid(shape.samples().div_ceil(WARP), shape.outputs.div_ceil(WARP));
+            let grid = Grid(shape.samples().div_ceil(WARP), neurons.div_ceil(WARP));
             // SAFETY: the parameters are as in kernels/operand.cu.
-            unsafe { launch!(self.stream, kernel, grid, sums, shape.axes(shape.outputs), y) }
+            unsafe { launch!(self.stream, kernel, grid, sums, shape.axes(neurons), y) }
         } else {
-            let (kernel, count) =
-                (self.by_weight("operand", "narrow"), shape.outputs * shape.samples());
+            let (kernel, count) = (self.by_weight("operand", "narrow"), neurons * shape.samples());
             // SAFETY: the parameters are as in kernels/operand.cu.
             unsafe { launch!(self.stream, kernel, Grid::threads(count), sums, count, y) }
         }

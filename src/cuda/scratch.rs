@@ -40,6 +40,11 @@ impl Shape {
         self.is_staged() || self.weight_size < size_of::<f32>()
     }
 
+    /// The size of the sums of so many `neurons`.
+    pub(super) fn sum_bytes(self, neurons: usize) -> usize {
+        neurons * self.samples() * self.weight_size.max(size_of::<f32>())
+    }
+
     pub(super) fn axes(self, neurons: usize) -> Axes {
         Axes { neurons, samples: self.samples(), inner: self.inner }
     }
@@ -60,13 +65,12 @@ impl Shape {
     fn parts(self) -> [usize; 5] {
         let Activity { words_per_tile, tiles, samples, .. } = self.activity(0);
         let x_size = if self.is_staged() && !self.binary { self.weight_size } else { 0 };
-        let y_size = if self.sums_apart() { self.weight_size.max(size_of::<f32>()) } else { 0 };
         [
             size_of::<u64>(),
             self.pieces() * PIECE_BYTES,
             words_per_tile * tiles * size_of::<u32>(),
             self.inputs * samples * x_size,
-            self.outputs * samples * y_size,
+            if self.sums_apart() { self.sum_bytes(self.outputs) } else { 0 },
         ]
     }
 }

@@ -1,4 +1,4 @@
-//! The four calls, decoded and checked, for any backend.
+//! The calls, decoded and checked, for any backend.
 //!
 //! Anyone can make a custom call, so nothing here relies on the Python layer: once a call is
 //! decoded, its types and lengths agree. Only the contents of the index arrays are unchecked.
@@ -7,6 +7,33 @@ use super::frame::{Buffer, Element, Frame, volume};
 use crate::error::ensure;
 use crate::route::{Groups, Route};
 use crate::{Dtype, Error, Result};
+
+/// One of the independent calls that the first axes of the weights and the batch hold. It is the
+/// only one if the attribute `members`, which counts those axes, is 0.
+#[derive(Clone, Copy)]
+pub(super) struct Member<'a> {
+    shape: &'a [i64],
+    index: usize,
+}
+
+impl<'a> Member<'a> {
+    pub(super) fn all(frame: Frame<'a>) -> Result<impl Iterator<Item = Self>> {
+        let shape = frame.result(0)?.shape.get(..frame.number("members").unwrap_or(0));
+        let shape = shape.ok_or_else(|| Error::Invalid("the result lacks members' axes".into()))?;
+        Ok((0..volume(shape)).map(move |index| Self { shape, index }))
+    }
+
+    /// Its part of a buffer.
+    fn of(self, buffer: Buffer<'a>) -> Result<Buffer<'a>> {
+        let Some(shape) = buffer.shape.strip_prefix(self.shape) else {
+            let (given, members) = (buffer.shape, self.shape);
+            return Err(Error::Invalid(format!("{given:?} does not start with {members:?}")));
+        };
+        let data =
+            buffer.data.wrapping_byte_add(self.index * volume(shape) * buffer.element.size());
+        Ok(Buffer { data, shape, ..buffer })
+    }
+}
 
 /// The matrix of a call, oriented from its inputs to its outputs.
 #[derive(Clone, Copy, Debug)]
@@ -23,10 +50,10 @@ pub(super) struct Matrix<'a> {
 }
 
 impl<'a> Matrix<'a> {
-    /// Reads the attribute `route`, and its arrays from operand `first` on.
+    /// Reads the route that `attribute` names, and its arrays from operand `first` on.
     fn decode(
         frame: Frame<'a>,
-        first: usize,
+        (attribute, first): (&str, usize),
         inputs: usize,
         outputs: usize,
         weights: Element,
@@ -34,7 +61,7 @@ impl<'a> Matrix<'a> {
         let Element::Float(dtype) = weights else {
             return Err(Error::Invalid(format!("the weights are {weights:?}, expected floats")));
         };
-        let name = frame.text("route")?;
+        let name = frame.text(attribute)?;
         if let Some(by_input) =
             [&b"dense_pull"[..], b"dense_push"].iter().position(|dense| name == *dense)
         {
@@ -80,8 +107,14 @@ pub(super) struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    /// Reads the attributes `binary` and `axis`, and the matrix that follows two operands.
-    fn decode(frame: Frame<'a>, x: Buffer<'a>, y: Buffer<'a>) -> Result<(Self, Matrix<'a>)> {
+    /// Reads the attributes `binary` and `axis`, and the matrix from operand `first` on.
+    fn decode(
+        frame: Frame<'a>,
+        member: Member<'a>,
+        [x, y]: [Buffer<'a>; 2],
+        first: usize,
+    ) -> Result<(Self, Matrix<'a>)> {
+        let (x, y) = (member.of(x)?, member.of(y)?);
         let (binary, axis) = (frame.flag("binary")?, frame.number("axis")?);
         let around =
             |buffer: Buffer<'a>| Some((buffer.shape.get(..axis)?, buffer.shape.get(axis + 1..)?));
@@ -96,8 +129,8 @@ impl<'a> Batch<'a> {
         } else {
             expect("the operand", x, y.element, x.len())?;
         }
-        let matrix =
-            Matrix::decode(frame, 2, x.shape[axis] as usize, y.shape[axis] as usize, y.element)?;
+        let (inputs, outputs) = (x.shape[axis] as usize, y.shape[axis] as usize);
+        let matrix = Matrix::decode(frame, ("route", first), inputs, outputs, y.element)?;
         Ok((Self { x, y, binary, outer: volume(outer), inner: volume(inner) }, matrix))
     }
 }
@@ -111,39 +144,71 @@ pub(super) struct Product<'a> {
 }
 
 impl<'a> Product<'a> {
-    pub(super) fn decode(frame: Frame<'a>) -> Result<Self> {
-        let (batch, matrix) = Batch::decode(frame, frame.operand(1)?, frame.result(0)?)?;
-        let (data, dense) = (frame.operand(0)?, matches!(matrix.route, Route::Dense { .. }));
-        ensure!(
-            !dense || (batch.binary && !data.shape.is_empty()),
-            "a dense product takes events and a matrix"
-        );
-        expect(
-            "data",
-            data,
-            batch.y.element,
-            if data.shape.is_empty() { 1 } else { matrix.entries },
-        )?;
+    pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
+        Self::around(frame, member, [frame.operand(1)?, frame.result(0)?], 2)
+    }
+
+    /// The weights, which are the first operand, and what [`Batch::decode`] reads.
+    fn around(
+        frame: Frame<'a>,
+        member: Member<'a>,
+        ends: [Buffer<'a>; 2],
+        first: usize,
+    ) -> Result<Self> {
+        let (batch, matrix) = Batch::decode(frame, member, ends, first)?;
+        let data = member.of(frame.operand(0)?)?;
+        let shared = data.shape.is_empty();
+        ensure!(!(shared && matches!(matrix.route, Route::Dense { .. })), "data is no matrix");
+        expect("data", data, batch.y.element, if shared { 1 } else { matrix.entries })?;
         Ok(Self { matrix, data, batch })
     }
 }
 
-/// `out[slot] = Σ x·y`.
-pub(super) struct Sampled<'a> {
+/// `out = Σ data·batch.y` for the inputs that the gate `batch.x` selects. The others get that or 0.
+pub(super) struct Gated<'a> {
     pub(super) matrix: Matrix<'a>,
+    /// The same synapses from the outputs to the inputs.
+    pub(super) reverse: Route<Buffer<'a>>,
+    pub(super) data: Buffer<'a>,
     pub(super) batch: Batch<'a>,
     pub(super) out: Buffer<'a>,
 }
 
-impl<'a> Sampled<'a> {
-    pub(super) fn decode(frame: Frame<'a>) -> Result<Self> {
-        let (batch, matrix) = Batch::decode(frame, frame.operand(0)?, frame.operand(1)?)?;
+impl<'a> Gated<'a> {
+    pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
+        let Product { matrix, data, batch } =
+            Product::around(frame, member, [frame.operand(2)?, frame.operand(1)?], 3)?;
+        let (route, element) = (("reverse", frame.number("reverse_first")?), data.element);
+        let reverse = Matrix::decode(frame, route, matrix.outputs, matrix.inputs, element)?;
+        let dense = |matrix: Matrix<'_>| matches!(matrix.route, Route::Dense { .. });
         ensure!(
-            !matches!(matrix.route, Route::Dense { .. }),
-            "a dense weight gradient is a matmul"
+            batch.binary
+                && (reverse.entries, reverse.wide) == (matrix.entries, matrix.wide)
+                && dense(reverse) == dense(matrix),
+            "a gated product takes a gate of events, and two routes over one matrix"
         );
-        let out = expect("the result", frame.result(0)?, batch.y.element, matrix.entries)?;
-        Ok(Self { matrix, batch, out })
+        let out = expect("the result", member.of(frame.result(0)?)?, element, batch.x.len())?;
+        Ok(Self { matrix, reverse: reverse.route, data, batch, out })
+    }
+}
+
+/// `out[slot] = Σ x·y`, or `out[slot] += Σ x·y`.
+pub(super) struct Sampled<'a> {
+    pub(super) matrix: Matrix<'a>,
+    pub(super) batch: Batch<'a>,
+    pub(super) out: Buffer<'a>,
+    /// Whether `out` is also an operand, before `x` and `y`, which is added to.
+    pub(super) adds: bool,
+}
+
+impl<'a> Sampled<'a> {
+    pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
+        let adds = frame.flag("adds").unwrap_or(false);
+        let (out, k) = if adds { (in_place(frame)?, 1) } else { (frame.result(0)?, 0) };
+        let ends = [frame.operand(k)?, frame.operand(k + 1)?];
+        let (batch, matrix) = Batch::decode(frame, member, ends, k + 2)?;
+        let out = expect("the result", member.of(out)?, batch.y.element, matrix.entries)?;
+        Ok(Self { matrix, batch, out, adds })
     }
 }
 
@@ -160,7 +225,7 @@ pub(super) struct Update<'a> {
 }
 
 impl<'a> Update<'a> {
-    pub(super) fn decode(frame: Frame<'a>) -> Result<Self> {
+    pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let (weights, spikes, trace) = (in_place(frame)?, frame.operand(1)?, frame.operand(2)?);
         let (Some((&inputs, batch)), Some(&outputs)) =
             (spikes.shape.split_last(), trace.shape.last())
@@ -168,7 +233,8 @@ impl<'a> Update<'a> {
             return Err(Error::Invalid("spikes and trace need an axis of neurons".into()));
         };
         let (members, element) = (volume(batch), weights.element);
-        let matrix = Matrix::decode(frame, 4, inputs as usize, outputs as usize, element)?;
+        let matrix =
+            Matrix::decode(frame, ("route", 4), inputs as usize, outputs as usize, element)?;
         expect_events(spikes)?;
         expect("the weights", weights, element, members.saturating_mul(matrix.entries))?;
         expect("the trace", trace, element, members.saturating_mul(matrix.outputs))?;
@@ -192,7 +258,7 @@ pub(super) struct Rewire<'a> {
 }
 
 impl<'a> Rewire<'a> {
-    pub(super) fn decode(frame: Frame<'a>) -> Result<Self> {
+    pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let (indices, indptr, slots) = (in_place(frame)?, frame.operand(1)?, frame.result(1)?);
         let element = indices.element;
         Ok(Self {

@@ -1,12 +1,11 @@
 //! The handlers for the CPU: they view XLA's buffers as slices and run the kernels on them.
 
 use std::borrow::Cow;
-use std::ops::Range;
 
 use bytemuck::Pod;
-use ndarray::{ArrayView2, ArrayView3, ArrayViewMut3, Axis, Ix3};
+use ndarray::{ArrayView2, ArrayView3, ArrayViewMut2, ArrayViewMut3, Axis, Ix3};
 
-use super::call::{Batch, Matrix, Product, Rewire, Sampled, Update};
+use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
 use super::float_mode::KeepSubnormals;
 use super::frame::{Buffer, Element, Frame, serve};
 use super::{Handler, sys};
@@ -21,9 +20,11 @@ macro_rules! handler {
             frame: *mut sys::XLA_FFI_CallFrame,
         ) -> *mut sys::XLA_FFI_Error {
             let run = |frame: Frame<'_>| -> Result<()> {
-                let ($cpu, $call) = (Cpu::new(Threads::global()?)?, $Call::decode(frame)?);
-                let _mode = KeepSubnormals::new();
-                $run;
+                let ($cpu, _mode) = (Cpu::new(Threads::global()?)?, KeepSubnormals::new());
+                for member in Member::all(frame)? {
+                    let $call = $Call::decode(frame, member)?;
+                    $run;
+                }
                 Ok(())
             };
             // SAFETY: only XLA calls a handler.
@@ -44,8 +45,9 @@ macro_rules! typed {
 }
 
 /// Each operator's name and handler.
-pub(crate) const HANDLERS: [(&str, Handler); 4] = [
+pub(crate) const HANDLERS: [(&str, Handler); 5] = [
     ("product", handler!(Product, |cpu, call| typed!(product(cpu, call)))),
+    ("gated", handler!(Gated, |cpu, call| typed!(gated(cpu, call)))),
     ("sampled", handler!(Sampled, |cpu, call| typed!(sampled(cpu, call)))),
     ("update", handler!(Update, |cpu, call| typed!(update(cpu, call)))),
     (
@@ -59,31 +61,42 @@ pub(crate) const HANDLERS: [(&str, Handler); 4] = [
 ];
 
 fn product<W: Weight, I: Index>(cpu: Cpu<'_>, Product { matrix, data, batch }: Product<'_>) {
-    let weights = if data.shape.is_empty() {
-        Weights::Same(read(data)[0])
-    } else {
-        Weights::Each(read(data))
-    };
+    let route = matrix.route.map(|&array| read::<I>(array));
     // SAFETY: `y` is the result, which shares no memory with an operand.
-    let y = ArrayViewMut3::from_shape(shape(batch, matrix.outputs), unsafe { write::<W>(batch.y) });
-    let mut y = y.expect(CHECKED).permuted_axes(order(batch));
-    for (slab, y) in y.outer_iter_mut().enumerate().filter(|(_, y)| !y.is_empty()) {
-        cpu::product(
-            cpu,
-            matrix.route.map(|&array| read::<I>(array)),
-            weights,
-            &operand(cpu, batch, matrix, slab),
-            y,
-        );
-    }
+    for_each_slab(batch, matrix.outputs, unsafe { write::<W>(batch.y) }, |slab, y| {
+        cpu::product(cpu, route, weights(data), &operand(cpu, batch, matrix, slab), y)
+    });
 }
 
-fn sampled<W: Weight, I: Index>(cpu: Cpu<'_>, Sampled { matrix, batch, out }: Sampled<'_>) {
-    let y = slabs::<W>(batch, batch.y, matrix.outputs);
-    let batches =
-        y.outer_iter().enumerate().map(|(slab, y)| (operand(cpu, batch, matrix, slab), y));
+fn gated<W: Weight, I: Index>(cpu: Cpu<'_>, call: Gated<'_>) {
+    let Gated { matrix, reverse, data, batch, out } = call;
+    let routes = [matrix.route, reverse].map(|route| route.map(|&array| read::<I>(array)));
+    let x = slabs::<W>(batch, batch.y, matrix.outputs);
     // SAFETY: `out` is the result, which shares no memory with an operand.
-    cpu::sampled(cpu, matrix.route.map(|&array| read::<I>(array)), batches, unsafe { write(out) });
+    for_each_slab(batch, matrix.inputs, unsafe { write::<W>(out) }, |slab, y| {
+        let gate = operand(cpu, batch, matrix, slab);
+        cpu::gated(cpu, routes, weights(data), &gate, x.index_axis(Axis(0), slab), y)
+    });
+}
+
+fn sampled<W: Weight, I: Index>(cpu: Cpu<'_>, Sampled { matrix, batch, out, adds }: Sampled<'_>) {
+    let arrays = matrix.route.map(|&array| read_apart::<I>(array, out));
+    let kernel = if adds { cpu::accumulate } else { cpu::sampled };
+    let run = |out: &mut [W]| {
+        let y = slabs::<W>(batch, batch.y, matrix.outputs);
+        let slabs = y.outer_iter().enumerate();
+        let batches: Vec<_> = slabs.map(|(k, y)| (operand(cpu, batch, matrix, k), y)).collect();
+        kernel(cpu, arrays.map(|array| &**array), &batches, out);
+    };
+    if overlap(batch.x, out) || overlap(batch.y, out) {
+        let mut copy = read(out).to_vec();
+        run(&mut copy);
+        // SAFETY: nothing is read any more.
+        unsafe { write(out) }.copy_from_slice(&copy);
+    } else {
+        // SAFETY: all that is read lies apart from `out`.
+        run(unsafe { write(out) });
+    }
 }
 
 fn update<W: Weight, I: Index>(cpu: Cpu<'_>, call: Update<'_>) {
@@ -135,6 +148,22 @@ fn slabs<'a, T: Pod>(batch: Batch<'a>, buffer: Buffer<'a>, neurons: usize) -> Ar
         .permuted_axes(order(batch))
 }
 
+/// Calls `work` on each slab of a result that is not empty, with the slab's number.
+fn for_each_slab<W>(
+    batch: Batch<'_>,
+    neurons: usize,
+    result: &mut [W],
+    work: impl Fn(usize, ArrayViewMut2<'_, W>),
+) {
+    let all = ArrayViewMut3::from_shape(shape(batch, neurons), result).expect(CHECKED);
+    let mut all = all.permuted_axes(order(batch));
+    all.outer_iter_mut().enumerate().filter(|(_, y)| !y.is_empty()).for_each(|(k, y)| work(k, y));
+}
+
+fn weights<W: Weight>(data: Buffer<'_>) -> Weights<'_, W> {
+    if data.shape.is_empty() { Weights::Same(read(data)[0]) } else { Weights::Each(read(data)) }
+}
+
 /// One slab of `batch.x`.
 fn operand<'a, W: Weight>(
     cpu: Cpu<'_>,
@@ -171,15 +200,12 @@ pub(super) fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
 
 /// Reads `buffer`, from a copy if XLA passed the same memory for the in-place operand `changing`.
 fn read_apart<'a, T: Pod>(buffer: Buffer<'a>, changing: Buffer<'_>) -> Cow<'a, [T]> {
-    let extent = |buffer: Buffer<'_>| -> Range<usize> {
-        buffer.data.addr()..buffer.data.addr() + buffer.len() * buffer.element.size()
-    };
-    let (own, other) = (extent(buffer), extent(changing));
-    if own.start < other.end && other.start < own.end {
-        read(buffer).to_vec().into()
-    } else {
-        read(buffer).into()
-    }
+    if overlap(buffer, changing) { read(buffer).to_vec().into() } else { read(buffer).into() }
+}
+
+fn overlap(a: Buffer<'_>, b: Buffer<'_>) -> bool {
+    let [a, b] = [a, b].map(|x| x.data.addr()..x.data.addr() + x.len() * x.element.size());
+    a.start < b.end && b.start < a.end
 }
 
 /// # Safety

@@ -5,7 +5,7 @@
 
 use std::ptr::null_mut;
 
-use super::call::{Batch, Matrix, Product, Rewire, Sampled, Update};
+use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
 use super::frame::{Buffer, Element, Frame, serve};
 use super::{Handler, sys};
 use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
@@ -17,41 +17,51 @@ macro_rules! handler {
         unsafe extern "C" fn handler(
             frame: *mut sys::XLA_FFI_CallFrame,
         ) -> *mut sys::XLA_FFI_Error {
+            let run = |frame: Frame<'_>| Member::all(frame)?.try_for_each(|one| $run(frame, one));
             // SAFETY: only XLA calls a handler.
-            unsafe { serve(frame, sys::XLA_FFI_HANDLER_TRAITS_COMMAND_BUFFER_COMPATIBLE, $run) }
+            unsafe { serve(frame, sys::XLA_FFI_HANDLER_TRAITS_COMMAND_BUFFER_COMPATIBLE, run) }
         }
         (stringify!($run), handler)
     }};
 }
 
 /// Each operator's name and handler.
-pub(crate) const HANDLERS: [(&str, Handler); 4] =
-    [handler!(product), handler!(sampled), handler!(update), handler!(rewire)];
+pub(crate) const HANDLERS: [(&str, Handler); 5] =
+    [handler!(product), handler!(gated), handler!(sampled), handler!(update), handler!(rewire)];
 
-fn product(frame: Frame<'_>) -> Result<()> {
-    let Product { matrix, data, batch } = Product::decode(frame)?;
+fn product(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let Product { matrix, data, batch } = Product::decode(frame, member)?;
     let (call, shared) = (call(frame, matrix, batch)?, data.shape.is_empty());
     // SAFETY: decoding checked the types and the lengths.
     unsafe { cuda::product(&stream(frame)?, call, region(data), shared, region(batch.y)) }
 }
 
-fn sampled(frame: Frame<'_>) -> Result<()> {
-    let Sampled { matrix, batch, out } = Sampled::decode(frame)?;
-    let call = call(frame, matrix, batch)?;
+fn gated(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let Gated { matrix, data, batch, out, .. } = Gated::decode(frame, member)?;
+    let (call, shared) = (call(frame, matrix, batch)?, data.shape.is_empty());
+    let [data, y, out] = [data, batch.y, out].map(region);
     // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::sampled(&stream(frame)?, call, region(batch.y), region(out)) }
+    unsafe { cuda::gated(&stream(frame)?, call, data, shared, y, out) }
 }
 
-fn update(frame: Frame<'_>) -> Result<()> {
-    let Update { matrix, members, weights, spikes, trace, bounds } = Update::decode(frame)?;
+fn sampled(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let Sampled { matrix, batch, out, adds } = Sampled::decode(frame, member)?;
+    let call = call(frame, matrix, batch)?;
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::sampled(&stream(frame)?, call, region(batch.y), region(out), adds) }
+}
+
+fn update(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let Update { matrix, members, weights, spikes, trace, bounds } = Update::decode(frame, member)?;
     let batch = Batch { x: spikes, y: trace, binary: true, outer: members, inner: 1 };
     let call = call(frame, matrix, batch)?;
     // SAFETY: decoding checked the types and the lengths.
     unsafe { cuda::update(&stream(frame)?, call, region(trace), region(bounds), region(weights)) }
 }
 
-fn rewire(frame: Frame<'_>) -> Result<()> {
-    let Rewire { groups, rows, cols, slots, columns, remove, wide } = Rewire::decode(frame)?;
+fn rewire(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let Rewire { groups, rows, cols, slots, columns, remove, wide } =
+        Rewire::decode(frame, member)?;
     let [indices, indptr, rows, cols, slots, scratch] =
         [groups.indices, groups.indptr, rows, cols, slots, frame.result(2)?].map(region);
     let groups = Groups { indices, indptr };

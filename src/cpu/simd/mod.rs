@@ -158,7 +158,7 @@ pub(super) trait Isa: Copy {
     /// `sums + x·factor`, where a zero in `x` adds 0 even if the factor is not finite.
     #[inline(always)]
     fn add_product<A: Real>(self, sums: Vector<A>, x: Vector<A>, factor: Vector<A>) -> Vector<A> {
-        from_fn(|k| sums[k] + if x[k] != A::zero() { x[k] * factor[k] } else { A::zero() })
+        from_fn(|k| sums[k] + times(x[k], factor[k]))
     }
 
     /// The sum of the lanes.
@@ -172,6 +172,12 @@ pub(super) trait Isa: Copy {
     fn transpose<A: Real>(self, block: [[A; 8]; 8]) -> [[A; 8]; 8] {
         from_fn(|i| from_fn(|j| block[j][i]))
     }
+}
+
+/// `x·factor`, which is 0 if `x` is, even if the factor is not finite.
+#[inline(always)]
+pub(super) fn times<A: Real>(x: A, factor: A) -> A {
+    if x != A::zero() { x * factor } else { A::zero() }
 }
 
 /// The instructions that every CPU of the target has.

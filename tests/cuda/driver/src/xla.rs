@@ -30,7 +30,10 @@ static WRAPPED: Mutex<Vec<[Handler; 2]>> = Mutex::new(Vec::new());
 extern "C" fn emulator_wrap(initialize: Handler, execute: Handler) -> Handler {
     let mut wrapped = WRAPPED.lock().unwrap();
     wrapped.push([initialize, execute]);
-    [wrapper::<0>, wrapper::<1>, wrapper::<2>, wrapper::<3>][wrapped.len() - 1]
+    macro_rules! wrappers {
+        ($($k:literal)+) => { [$(wrapper::<$k>),+] };
+    }
+    wrappers!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)[wrapped.len() - 1]
 }
 
 unsafe extern "C" fn wrapper<const K: usize>(frame: *mut XLA_FFI_CallFrame) -> *mut XLA_FFI_Error {

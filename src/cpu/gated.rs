@@ -1,0 +1,142 @@
+//! The product for only the outputs under a gate, which is the spike gradient.
+//!
+//! It walks from the gated neurons, and gathers where a product would scatter. So here the
+//! *inputs* of the route are the neurons that get the sums, and `x` lies on its outputs.
+
+use std::ops::Range;
+
+use bytemuck::cast_slice;
+use ndarray::{ArrayView2, ArrayViewMut2};
+
+use super::copy::copy;
+use super::job::Job;
+use super::plan::{self, Plan, Task};
+use super::scatter::sum_in_parts;
+use super::scratch::Scratch;
+use super::simd::{Isa, times, vectorized};
+use super::source::{Single, Source, Tile, Values, as_batch};
+use super::walk::{Part, Visitor, walk};
+use super::{Cpu, Operand, Weights, dense, product};
+use crate::route::Route;
+use crate::{Index, Real, Weight};
+
+/// Overwrites `y` with the product of `x` wherever `gate` is set, and elsewhere with that or 0.
+///
+/// `route` leads from the gate's neurons. `whole` leads the other way, for when it is cheaper to
+/// compute every output.
+pub(crate) fn gated<W: Weight, I: Index>(
+    cpu: Cpu<'_>,
+    [route, whole]: [Route<&[I]>; 2],
+    weights: Weights<'_, W>,
+    gate: &Operand<'_, W>,
+    x: ArrayView2<'_, W>,
+    y: ArrayViewMut2<'_, W>,
+) {
+    if let (Route::Dense { by_input }, Weights::Each(weights)) = (route, weights) {
+        return dense::gated(cpu, by_input, weights, gate, x, y);
+    }
+    let (task, x) = (Task::Gather { from: x.ncols() }, &Operand::values(cpu, x));
+    match (plan::choose(cpu, route, gate, task), plan::choose(cpu, whole, x, Task::Product)) {
+        (Some(plan), Some(all)) if plan.cycles < all.cycles => {
+            follow(cpu, plan, weights, gate, x, y)
+        }
+        (_, Some(all)) => product::follow(cpu, all, weights, x, y),
+        _ => {}
+    }
+}
+
+pub(super) fn follow<W: Weight, I: Index>(
+    cpu: Cpu<'_>,
+    plan: Plan<'_, I>,
+    weights: Weights<'_, W>,
+    gate: &Operand<'_, W>,
+    x: &Operand<'_, W>,
+    y: ArrayViewMut2<'_, W>,
+) {
+    let job = Job { cpu, plan, weights, x };
+    if plan.lanes {
+        by_tiles::<Values<_>, _, _>(job, gate, y)
+    } else {
+        by_tiles::<Single<_>, _, _>(job, gate, y)
+    }
+}
+
+/// A source of numbers, whose table has the layout of the sums.
+pub(super) trait Numbers<A: Real>: Source<A, Signal = <Self as Source<A>>::Lanes> {}
+impl<A: Real, S: Source<A, Signal = <S as Source<A>>::Lanes>> Numbers<A> for S {}
+
+fn by_tiles<S: Numbers<W::Sum>, W: Weight, I: Index>(
+    job: Job<'_, '_, W, I>,
+    gate: &Operand<'_, W>,
+    y: ArrayViewMut2<'_, W>,
+) {
+    job.by_chunks(S::LANES, y, |job, first, y| {
+        let (Job { cpu, plan, x, .. }, samples) = (job, first..first + y.nrows());
+        let tile = Tile::of(S::new(cpu, x, samples.clone(), false), cpu, gate, samples);
+        let mut sums = Scratch::<S::Lanes>::new(y.ncols());
+        sum_in_parts::<W::Sum, _, _>(cpu, plan, tile.active(), &mut sums, |part, sums| {
+            gather(job, &tile, part, sums)
+        });
+        copy(cpu.simd, as_batch::<W::Sum, _>(&mut sums, y.nrows()).view(), y);
+    });
+}
+
+#[inline(never)]
+fn gather<S: Numbers<W::Sum>, W: Weight, I: Index>(
+    job: Job<'_, '_, W, I>,
+    tile: &Tile<S>,
+    part: Part,
+    sums: &mut [S::Lanes],
+) {
+    let (table, weights) = (tile.source.table(), job.weights);
+    vectorized!(job.cpu.simd, |isa| {
+        let mut visitor = Gather::<S, W, _> { isa, table, weights, sums };
+        walk(job.cpu.simd, job.plan.route, tile.active(), part, &mut visitor)
+    });
+}
+
+/// Adds what each synapse's output holds, weighted, to the sums of its input.
+pub(super) struct Gather<'a, S: Numbers<W::Sum> + 'a, W: Weight, V> {
+    pub(super) isa: V,
+    pub(super) table: &'a [S::Lanes],
+    pub(super) weights: Weights<'a, W>,
+    pub(super) sums: &'a mut [S::Lanes],
+}
+
+impl<S: Numbers<W::Sum>, W: Weight, V: Isa> Gather<'_, S, W, V> {
+    /// Adds `x·weight` to the sums of `input`.
+    #[inline(always)]
+    fn add(&mut self, input: usize, x: S::Lanes, weight: W::Sum) {
+        let sums: &mut [W::Sum] = bytemuck::cast_slice_mut(&mut self.sums[input..=input]);
+        for (sum, &x) in sums.iter_mut().zip(cast_slice::<_, W::Sum>(&[x])) {
+            *sum += times(x, weight);
+        }
+    }
+}
+
+impl<S: Numbers<W::Sum>, W: Weight, V: Isa> Visitor for Gather<'_, S, W, V> {
+    type Signal = usize;
+
+    #[inline(always)]
+    fn signal(&self, input: usize) -> usize {
+        input
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, slot: usize) {
+        self.weights.prefetch(slot);
+    }
+
+    #[inline(always)]
+    fn visit(&mut self, input: usize, output: usize, slot: usize) {
+        if let (Some(&x), Some(weight)) = (self.table.get(output), self.weights.get(slot)) {
+            self.add(input, x, weight);
+        }
+    }
+
+    #[inline(always)]
+    fn visit_run<I: Index>(&mut self, input: usize, outputs: &[I], slots: Range<usize>) {
+        let run = S::sum_run(self.isa, self.table, outputs, self.weights, slots);
+        self.add(input, run, num_traits::One::one());
+    }
+}
