@@ -3,6 +3,7 @@
 from typing import Any
 
 from . import operands, units
+from .events import unwrap
 from .pattern import Pattern
 from .product import product
 from .update import update
@@ -22,10 +23,10 @@ def _multiply(
     backend: str | None,
 ) -> Operand:
     name = "v" if rank == 1 else "B"
+    x, gate = unwrap(x) if binary else (x, None)
     operands.expect_rank(name, operands.array(name, units.split(x)[0]), rank)
-    return product(
-        pattern, data, x, transpose=transpose, binary=binary, axis=0, backend=backend, name=name
-    )
+    options: dict[str, Any] = {"transpose": transpose, "backend": backend, "name": name}
+    return product(pattern, data, x, binary=binary, axis=0, gate=gate, **options)
 
 
 def binary_csrmv(
@@ -48,7 +49,8 @@ def binary_csrmv(
             that is out of range is padding; in a NumPy array it is an error.
         indptr: Where each row starts in `indices`, and the last one ends.
         v: One element for each column, or each row if `transpose`. `True` and numbers above 0
-            are events; the rest add exactly 0.
+            are events; the rest add exactly 0. It may come from `events` or `fire`, whose gate
+            then limits the derivative.
         shape: The numbers of rows and columns.
         transpose: Compute `A.T @ (v > 0)`, which visits only the rows that fired.
         backend: `None` or `"native"` for the Rust kernels, `"jax"` for plain XLA.
@@ -193,7 +195,7 @@ def update_csr_on_binary_post(
 ) -> Operand:
     """Adds `pre_trace[i]` to the weight of each synapse `(i, j)` whose column `j` fired.
 
-    `indices` and `indptr` are the matrix's CSC arrays, and `weight_indices` gives the position in
+    `indices` and `indptr` are the matrix's CSC arrays, and `weight_indices` gives the slot in
     `weight` of each CSC entry. The rest is as in `update_csr_on_binary_pre`.
     """
     pattern = operands.columns(indices, indptr, weight_indices, shape)

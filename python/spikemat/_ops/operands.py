@@ -105,12 +105,12 @@ def csr(indices: Any, indptr: Any, shape: Any) -> Pattern:
     return Pattern("csr", shape, _one_dtype(shape, indices, _indptr(indptr, shape[0], indices)))
 
 
-def columns(indices: Any, indptr: Any, positions: Any, shape: Any) -> Pattern:
+def columns(indices: Any, indptr: Any, slots: Any, shape: Any) -> Pattern:
     shape = matrix_shape(shape)
     indices = _indices("indices", indices, shape[0])
-    positions = _indices("weight_indices", positions, indices.size)
-    expect_shape("weight_indices", positions, indices.shape, "as many as indices")
-    arrays = _one_dtype(shape, indices, _indptr(indptr, shape[1], indices), positions)
+    slots = _indices("weight_indices", slots, indices.size)
+    expect_shape("weight_indices", slots, indices.shape, "as many as indices")
+    arrays = _one_dtype(shape, indices, _indptr(indptr, shape[1], indices), slots)
     return Pattern("columns", shape, arrays)
 
 

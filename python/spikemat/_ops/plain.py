@@ -4,7 +4,7 @@ These work on every synapse, one sample at a time so that no array is `nnz × ba
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,56 +18,84 @@ _EXACT = jax.lax.Precision.HIGHEST
 
 def coordinates(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
     """The row and the column of each weight. At least one is out of range for padding."""
-    if spec.format == "coo":
+    if spec.layout == "coo":
         return arrays[0], arrays[1]
-    if spec.format == "dense":
+    if spec.layout == "dense":
         rows, columns = jnp.indices(spec.shape, np.int32)
         return rows.ravel(), columns.ravel()
     indices, indptr = arrays[:2]
     starts = jnp.zeros_like(indices).at[indptr].add(1, mode="drop", wrap_negative_indices=False)
     groups = jnp.cumsum(starts, dtype=indices.dtype) - 1
-    if spec.format != "columns":
+    if spec.layout != "columns":
         return groups, indices
-    places = jnp.full_like(indices, -1).at[arrays[2]]
+    slots = jnp.full_like(indices, -1).at[arrays[2]]
     return (
-        places.set(indices, mode="drop", wrap_negative_indices=False),
-        places.set(groups, mode="drop", wrap_negative_indices=False),
+        slots.set(indices, mode="drop", wrap_negative_indices=False),
+        slots.set(groups, mode="drop", wrap_negative_indices=False),
     )
 
 
 def product(data: jax.Array, x: jax.Array, *arrays: jax.Array, spec: Spec) -> jax.Array:
     samples = _samples(x, spec.axis, data.dtype, binary=spec.binary)
     weights = data.astype(samples.dtype)
-    if spec.format == "dense":
+    if spec.layout == "dense":
         weights = weights if spec.transpose else weights.T
-        if spec.binary:
+
+        def exact() -> jax.Array:
             y = jax.lax.map(lambda x: _times(x[:, None], weights).sum(0), samples)
-        else:
-            y = jnp.matmul(samples, weights, precision=_EXACT)
-    else:
-        inputs, outputs = _ends(spec, arrays)
+            return _batch(y, x, data.dtype, spec)
 
-        def sample(x: jax.Array) -> jax.Array:
-            sums = jnp.zeros_like(x, shape=spec.outputs)
-            return sums.at[outputs].add(_times(_take(x, inputs), weights), mode="drop")
+        return unless_nan(matmul(data, x, spec=spec), exact)
+    inputs, outputs = _ends(spec, arrays)
 
-        y = jax.lax.map(sample, samples)
-    batch = x.shape[: spec.axis] + x.shape[spec.axis + 1 :]
-    return jnp.moveaxis(y.astype(data.dtype).reshape(*batch, spec.outputs), -1, spec.axis)
+    def sample(x: jax.Array) -> jax.Array:
+        sums = jnp.zeros_like(x, shape=spec.outputs)
+        return sums.at[outputs].add(_times(_take(x, inputs), weights), mode="drop")
+
+    return _batch(jax.lax.map(sample, samples), x, data.dtype, spec)
 
 
 def sampled(x: jax.Array, y: jax.Array, *arrays: jax.Array, spec: Spec) -> jax.Array:
     xs = _samples(x, spec.axis, y.dtype, binary=spec.binary)
     ys = _samples(y, spec.axis, y.dtype, binary=False)
-    if spec.format == "dense":
-        left, right = (xs, ys) if spec.transpose else (ys, xs)
-        return jnp.matmul(left.T, right, precision=_EXACT).astype(y.dtype)
-    inputs, outputs = _ends(spec, arrays)
 
-    def add(total: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        return total + _times(_take(pair[0], inputs), _take(pair[1], outputs)), None
+    def exact() -> jax.Array:
+        inputs, outputs = _ends(spec, arrays)
 
-    return jax.lax.scan(add, jnp.zeros_like(inputs, xs.dtype), (xs, ys))[0].astype(y.dtype)
+        def add(total: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            return total + _times(_take(pair[0], inputs), _take(pair[1], outputs)), None
+
+        total = jax.lax.scan(add, jnp.zeros_like(ys, shape=inputs.shape), (xs, ys))[0]
+        return total.astype(y.dtype).reshape(spec.weight_shape(arrays))
+
+    if spec.layout != "dense":
+        return exact()
+    return jax.lax.cond(jnp.isfinite(y).all(), lambda: outer(x, y, spec=spec), exact)  # type: ignore[no-any-return]
+
+
+def matmul(data: jax.Array, x: jax.Array, *, spec: Spec) -> jax.Array:
+    """The dense product, but NaN where a zero meets a weight that is not finite."""
+    samples = _samples(x, spec.axis, data.dtype, binary=spec.binary)
+    weights = (data if spec.transpose else data.T).astype(samples.dtype)
+    return _batch(jnp.matmul(samples, weights, precision=_EXACT), x, data.dtype, spec)
+
+
+def outer(x: jax.Array, y: jax.Array, *, spec: Spec) -> jax.Array:
+    """The dense sampled product, if `y` is finite."""
+    xs = _samples(x, spec.axis, y.dtype, binary=spec.binary)
+    ys = _samples(y, spec.axis, y.dtype, binary=False)
+    left, right = (xs, ys) if spec.transpose else (ys, xs)
+    return jnp.matmul(left.T, right, precision=_EXACT).astype(y.dtype)
+
+
+def unless_nan(quick: jax.Array, exact: Callable[[], jax.Array]) -> jax.Array:
+    return jax.lax.cond(jnp.isnan(quick).any(), exact, lambda: quick)  # type: ignore[no-any-return]
+
+
+def _batch(y: jax.Array, x: jax.Array, dtype: Any, spec: Spec) -> jax.Array:
+    """Results with one sample a row, laid out as the operand `x` is."""
+    batch = x.shape[: spec.axis] + x.shape[spec.axis + 1 :]
+    return jnp.moveaxis(y.astype(dtype).reshape(*batch, spec.outputs), -1, spec.axis)
 
 
 def _ends(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:

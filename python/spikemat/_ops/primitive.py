@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 
 from . import ffi, partition
 
@@ -19,13 +19,16 @@ def define(
     plain: Callable[..., Any],
     native: Callable[..., Any],
     batch_axes: Callable[..., partition.BatchAxes] | None = None,
+    unfold: Callable[..., Callable[..., Any] | None] | None = None,
     *,
     multiple_results: bool = False,
 ) -> Primitive:
     """A primitive whose one parameter, `spec`, has a `backend`.
 
     `result` is its abstract evaluation. `plain` computes it in XLA's own operations, and `native`,
-    which also takes the `platform`, by custom calls. `batch_axes` takes what `result` does.
+    which also takes the `platform`, by custom calls. `batch_axes` takes what `result` does, and so
+    does `unfold`. That may give the call in terms of simpler ones, which then serve plain XLA and
+    batches on several devices.
     """
     primitive = Primitive(f"spikemat_{name}")
     primitive.multiple_results = multiple_results
@@ -45,7 +48,10 @@ def define(
             raise ValueError("backend is 'native', which runs on CPU and CUDA alone; use 'jax'")
         is_native = platform is not None and spec.backend != "jax"
         function = partial(partial(native, platform=platform) if is_native else plain, spec=spec)
-        if batch_axes is not None and partition.is_automatic(context):
+        is_spread = batch_axes is not None and partition.is_automatic(context)
+        if (is_spread or not is_native) and unfold and (f := unfold(*context.avals_in, spec=spec)):
+            function = f
+        elif is_spread and batch_axes:
             return partition.lower(
                 function, batch_axes(*context.avals_in, spec=spec), context, operands
             )
@@ -78,6 +84,19 @@ def array_like(
         shape=tuple(shape), dtype=dtype, weak_type=False, sharding=sharding
     )
     return like
+
+
+def aligned(operands: Sequence[Any], axes: Sequence[int | None], at: int = 0) -> list[Any]:
+    """The operands with vmap's axis at `at`. One that lacks the axis is repeated along it."""
+    pairs = list(zip(operands, axes, strict=True))
+    model, where = next((operand, axis) for operand, axis in pairs if axis is not None)
+    size, partitions = model.shape[where], jax.typeof(model).sharding.spec[where]
+    return [
+        jnp.moveaxis(batching.bdim_at_front(operand, None, size, partitions), 0, at)
+        if axis is None
+        else jnp.moveaxis(operand, axis, at)
+        for operand, axis in pairs
+    ]
 
 
 def batch_by_loop(

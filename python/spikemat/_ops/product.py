@@ -13,6 +13,10 @@ argument, is one of the three.
 A binary call has `H(x)` in place of `x`, where `H(x) = x + stop_gradient((x > 0) - x)`. Since
 `dH = dx`, its derivative along `dx` is the ordinary call on `dx`, and along any other argument
 it stays binary. That holds to every order.
+
+A *gate* is a mask `g` on the neurons of one side. An ordinary call has `g·x` in place of `x`, or
+`g·y` in place of `y`, and a binary one has `dH = g·dx`. The gate stays with its neurons when inputs
+and outputs are exchanged, so the spike gradient is a product of which only some outputs are wanted.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,12 +27,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from . import ffi, operands, plain, units
+from .._jax import loops
+from . import native, operands, plain, units
 from .partition import BatchAxes
 from .pattern import Pattern, Spec
-from .primitive import array_like, batch_by_loop, bind, define
+from .primitive import array_like, batch_by_loop, bind, define, aligned
 
 
 def product(
@@ -39,10 +45,14 @@ def product(
     transpose: bool,
     binary: bool,
     axis: int,
+    gate: jax.Array | None = None,
     backend: str | None = None,
     name: str = "the operand",
 ) -> Any:
-    """Multiplies the matrix, or its transpose, with `x` along `axis`. Errors call `x` `name`."""
+    """Multiplies the matrix, or its transpose, with `x` along `axis`. Errors call `x` `name`.
+
+    Events have a derivative only where `gate`, of their shape, is true.
+    """
     (data, data_unit), (x, x_unit) = units.split(data), units.split(x)
     data, x = operands.weights("data", data), operands.array(name, x)
     if not -x.ndim <= axis < x.ndim:
@@ -51,13 +61,16 @@ def product(
     spec = Spec(*pattern[:2], bool(transpose), binary, axis, operands.backend(backend))
     why = f"one for each {'row' if transpose else 'column'} of a {pattern.shape} matrix"
     operands.expect_shape(name, x, _replace(x.shape, axis, spec.inputs), why)
-    if pattern.format != "dense" and data.shape in ((), (1,)):
+    if pattern.layout != "dense" and data.shape in ((), (1,)):
         data = data.reshape(())
     else:
         why = "one weight for each entry, or one for all"
         operands.expect_shape("data", data, spec.weight_shape(pattern.arrays), why)
     x = operands.events(x) if binary else jnp.asarray(x, data.dtype)
-    return units.attach(bind(product_p, data, x, *pattern.arrays, spec=spec), data_unit, x_unit)
+    rest = pattern.arrays
+    if gate is not None and jnp.issubdtype(x.dtype, jnp.floating):
+        spec, rest = spec._replace(gate="inputs"), (gate, *rest)
+    return units.attach(bind(product_p, data, x, *rest, spec=spec), data_unit, x_unit)
 
 
 def _replace(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:
@@ -65,58 +78,103 @@ def _replace(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:
 
 
 def _product_result(data: ShapedArray, x: ShapedArray, *_: ShapedArray, spec: Spec) -> ShapedArray:
-    shape = _replace(x.shape, spec.axis, spec.outputs)
-    return array_like(x, shape, data.dtype, _replace(tuple(x.sharding.spec), spec.axis, None))
+    axis = spec.members + spec.axis
+    shape = _replace(x.shape, axis, spec.outputs)
+    return array_like(x, shape, data.dtype, _replace(tuple(x.sharding.spec), axis, None))
 
 
-def _sampled_result(
-    x: ShapedArray, y: ShapedArray, *arrays: ShapedArray, spec: Spec
-) -> ShapedArray:
-    return array_like(y, spec.weight_shape(arrays), y.dtype, ())
+def _sampled_result(x: ShapedArray, y: ShapedArray, *rest: ShapedArray, spec: Spec) -> ShapedArray:
+    shape = *y.shape[: spec.members], *spec.weight_shape(spec.split(rest)[1])
+    return array_like(y, shape, y.dtype, y.sharding.spec[: spec.members])
 
 
-def _call(
-    name: str, result: Any, values: Sequence[Any], arrays: Sequence[Any], spec: Spec, platform: str
-) -> jax.Array:
-    route, arrays = spec.route(arrays)
-    attributes: dict[str, Any] = {
-        "route": route,
-        "binary": spec.binary,
-        "axis": np.int64(spec.axis),
-    }
-    return ffi.call(name, platform, [result], [*values, *arrays], **attributes)[0]
+def _gated(x: jax.Array, gate: Sequence[jax.Array], spec: Spec) -> jax.Array:
+    """The operand as an ungated call takes it."""
+    return jnp.where(gate[0], x, 0) if spec.gate == "inputs" and not spec.binary else x
 
 
-def _native_product(data: Any, x: Any, *arrays: Any, spec: Spec, platform: str) -> jax.Array:
-    if spec.format == "dense" and not spec.binary:  # a matmul
-        return plain.product(data, x, spec=spec)
-    y = _product_result(jax.typeof(data), jax.typeof(x), spec=spec)
-    return _call("product", y, (data, x), arrays, spec, platform)
+def _product(data: Any, x: Any, *rest: Any, spec: Spec, platform: str | None = None) -> Any:
+    gate, arrays = spec.split(rest)
+    wanted = gate[0] if spec.gate == "outputs" else None
+    x, result = _gated(x, gate, spec), _product_result(jax.typeof(data), jax.typeof(x), spec=spec)
+    if platform is None:
+        y = plain.product(data, x, *arrays, spec=spec)
+    else:
+        y = native.product(result, data, x, wanted, arrays, spec, platform)
+    return y if wanted is None else jnp.where(wanted, y, 0)
 
 
-def _native_sampled(x: Any, y: Any, *arrays: Any, spec: Spec, platform: str) -> jax.Array:
-    if spec.format == "dense":  # a matmul
-        return plain.sampled(x, y, spec=spec)
-    out = _sampled_result(jax.typeof(x), jax.typeof(y), *arrays, spec=spec)
-    return _call("sampled", out, (x, y), arrays, spec, platform)
+def _sampled(
+    x: Any, y: Any, *rest: Any, spec: Spec, platform: str | None = None, total: Any = None
+) -> Any:
+    gate, arrays = spec.split(rest)
+    x, result = _gated(x, gate, spec), _sampled_result(*map(jax.typeof, (x, y, *rest)), spec=spec)
+    if platform is not None:
+        return native.sampled(result, total, x, y, arrays, spec, platform)
+    term = plain.sampled(x, y, *arrays, spec=spec)
+    return term if total is None else total + term
+
+
+def _accumulate(total: Any, *operands: Any, **options: Any) -> Any:
+    return _sampled(*operands, total=total, **options)
+
+
+def _batch_axes(x: ShapedArray, spec: Spec) -> list[int]:
+    return [axis for axis in range(x.ndim) if axis != spec.axis]
 
 
 def _product_batch(_: ShapedArray, x: ShapedArray, *__: ShapedArray, spec: Spec) -> BatchAxes:
-    axes = [axis for axis in range(x.ndim) if axis != spec.axis]
-    return (), axes, axes
+    return (), *[_batch_axes(x, spec)] * (2 + bool(spec.gate))
 
 
 def _sampled_batch(x: ShapedArray, *_: ShapedArray, spec: Spec) -> BatchAxes:
-    axes = [axis for axis in range(x.ndim) if axis != spec.axis]
-    return axes, axes, ()
+    return *[_batch_axes(x, spec)] * (2 + bool(spec.gate)), ()
 
 
-product_p = define("product", _product_result, plain.product, _native_product, _product_batch)
-sampled_p = define("sampled", _sampled_result, plain.sampled, _native_sampled, _sampled_batch)
+def _by_member(primitive: Primitive, *operands: Any, spec: Spec) -> Callable[..., Any] | None:
+    """The call as a loop over its first members' axis, if it has one."""
+    axes = [0 if k < 2 + bool(spec.gate) else None for k in range(len(operands))]
+    one = spec._replace(members=spec.members - 1)
+    return (lambda *v: batch_by_loop(primitive, v, axes, spec=one)[0]) if spec.members else None
+
+
+def _as_sum(total: Any, x: Any, y: Any, *_: Any, spec: Spec) -> Callable[..., Any] | None:
+    """Devices that share a batch either gather it or add up their terms, whichever sends less."""
+    if spec.members or x.size + y.size > total.size:
+        return lambda total, *operands: total + bind(sampled_p, *operands, spec=spec)
+    return None
+
+
+product_p: Primitive = define(
+    "product",
+    _product_result,
+    _product,
+    _product,
+    _product_batch,
+    lambda *operands, spec: _by_member(product_p, *operands, spec=spec),
+)
+sampled_p: Primitive = define(
+    "sampled",
+    _sampled_result,
+    _sampled,
+    _sampled,
+    _sampled_batch,
+    lambda *operands, spec: _by_member(sampled_p, *operands, spec=spec),
+)
+# `total + sampled(x, y)` in place. It appears only when a loop is lowered, so it needs no rules.
+accumulate_p = define(
+    "accumulate",
+    lambda total, *_, spec: total.update(weak_type=False),
+    _accumulate,
+    _accumulate,
+    lambda *_, spec: [()],
+    _as_sum,
+)
+loops.ADDERS[sampled_p.name] = partial(bind, accumulate_p)
 
 
 def _defjvp(primitive: Any, *rules: Callable[..., jax.Array]) -> None:
-    """Like `ad.defjvp`, for any number of index arrays after the two differentiable operands."""
+    """Like `ad.defjvp`, for a gate and index arrays after the two differentiable operands."""
 
     def jvp(values: Sequence[Any], tangents: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
         moving = [(r, t) for r, t in zip(rules, tangents, strict=False) if type(t) is not ad.Zero]
@@ -131,64 +189,77 @@ def _ordinary(spec: Spec) -> Spec:
     return spec._replace(binary=False)
 
 
-def _backward(spec: Spec) -> Spec:
-    return spec._replace(binary=False, transpose=not spec.transpose)
-
-
 _defjvp(
     product_p,
-    lambda dw, w, x, *arrays, spec: bind(product_p, dw, x, *arrays, spec=spec),
-    lambda dx, w, x, *arrays, spec: bind(
-        product_p, w, dx.astype(w.dtype), *arrays, spec=_ordinary(spec)
+    lambda dw, w, x, *rest, spec: bind(product_p, dw, x, *rest, spec=spec),
+    lambda dx, w, x, *rest, spec: bind(
+        product_p, w, dx.astype(w.dtype), *rest, spec=_ordinary(spec)
     ),
 )
 _defjvp(
     sampled_p,
-    lambda dx, x, y, *arrays, spec: bind(
-        sampled_p, dx.astype(y.dtype), y, *arrays, spec=_ordinary(spec)
+    lambda dx, x, y, *rest, spec: bind(
+        sampled_p, dx.astype(y.dtype), y, *rest, spec=_ordinary(spec)
     ),
-    lambda dy, x, y, *arrays, spec: bind(sampled_p, x, dy, *arrays, spec=spec),
+    lambda dy, x, y, *rest, spec: bind(sampled_p, x, dy, *rest, spec=spec),
 )
 
 
-def _transpose_product(y: Any, w: Any, x: Any, *arrays: Any, spec: Spec) -> list[Any]:
-    cotangents: list[Any] = [None] * (2 + len(arrays))
+def _transpose_product(y: Any, w: Any, x: Any, *rest: Any, spec: Spec) -> list[Any]:
+    cotangents: list[Any] = [None] * (2 + len(rest))
     if isinstance(y, ad.Zero):
         return cotangents
     if ad.is_undefined_primal(x):
-        cotangents[1] = bind(product_p, w, y, *arrays, spec=_backward(spec))
-    elif w.aval.ndim > 0:
-        cotangents[0] = bind(sampled_p, x, y, *arrays, spec=spec)
+        cotangents[1] = bind(product_p, w, y, *rest, spec=spec.reverse())
+    elif w.aval.ndim > spec.members:
+        # A sampled product starts from the side of its gate.
+        x, y, spec = (y, x, spec.reverse()) if spec.gate == "outputs" else (x, y, spec)
+        cotangents[0] = bind(sampled_p, x, y, *rest, spec=spec)
     else:
         # One weight for all: Σ_e sampled(x, y)[e] = y · product(1, x), with no array of synapses.
-        one = jnp.ones((), jnp.promote_types(y.dtype, np.float32))
-        counts = bind(product_p, one, x if spec.binary else x.astype(one.dtype), *arrays, spec=spec)
+        one = jnp.ones(w.aval.shape, jnp.promote_types(y.dtype, np.float32))
+        counts = bind(product_p, one, x if spec.binary else x.astype(one.dtype), *rest, spec=spec)
         # What nothing reached adds 0. A finite `y` must stay, as `counts` has a derivative at 0.
         reached = jnp.where((counts == 0) & ~jnp.isfinite(y), 0, y)
-        cotangents[0] = (counts * reached.astype(one.dtype)).sum().astype(y.dtype)
+        terms = counts * reached.astype(one.dtype)
+        cotangents[0] = terms.sum(tuple(range(spec.members, y.ndim))).astype(y.dtype)
     return cotangents
 
 
-def _transpose_sampled(w: Any, x: Any, y: Any, *arrays: Any, spec: Spec) -> list[Any]:
-    cotangents: list[Any] = [None] * (2 + len(arrays))
+def _transpose_sampled(w: Any, x: Any, y: Any, *rest: Any, spec: Spec) -> list[Any]:
+    cotangents: list[Any] = [None] * (2 + len(rest))
     if isinstance(w, ad.Zero):
         return cotangents
     if ad.is_undefined_primal(x):
-        cotangents[0] = bind(product_p, w, y, *arrays, spec=_backward(spec))
+        cotangents[0] = bind(product_p, w, y, *rest, spec=spec.reverse())
     else:
-        cotangents[1] = bind(product_p, w, x, *arrays, spec=spec)
+        cotangents[1] = bind(product_p, w, x, *rest, spec=spec)
     return cotangents
 
 
+def _batch_members(
+    primitive: Primitive, values: Sequence[Any], axes: Sequence[Any], *, spec: Spec
+) -> tuple[Any, Any]:
+    """Makes each element of the batch a call of its own."""
+    count = 2 + bool(spec.gate)
+    if any(axis is not None for axis in axes[count:]):
+        return batch_by_loop(primitive, values, axes, spec=spec)
+    stacked = *aligned(values[:count], axes[:count]), *values[count:]
+    return bind(primitive, *stacked, spec=spec._replace(members=spec.members + 1)), 0
+
+
 def _batch_product(values: Sequence[Any], axes: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
-    if any(axis is not None for axis in (axes[0], *axes[2:])):
-        return batch_by_loop(product_p, values, axes, spec=spec)
-    # The operand may have batch axes anywhere, so the new one stays where it is.
-    spec = spec._replace(axis=spec.axis + (axes[1] <= spec.axis))
-    return bind(product_p, *values, spec=spec), axes[1]
+    count = 2 + bool(spec.gate)
+    if any(axis is not None for axis in (axes[0], *axes[count:])):
+        return _batch_members(product_p, values, axes, spec=spec)
+    # The operand may have batch axes anywhere after the members', so the new one can mostly stay.
+    at = max(spec.members, next(axis for axis in axes if axis is not None))
+    batch = aligned(values[1:count], axes[1:count], at)
+    spec = spec._replace(axis=spec.axis + (at <= spec.members + spec.axis))
+    return bind(product_p, values[0], *batch, *values[count:], spec=spec), at
 
 
 ad.primitive_transposes[product_p] = _transpose_product
 ad.primitive_transposes[sampled_p] = _transpose_sampled
 batching.primitive_batchers[product_p] = _batch_product
-batching.primitive_batchers[sampled_p] = partial(batch_by_loop, sampled_p)
+batching.primitive_batchers[sampled_p] = partial(_batch_members, sampled_p)

@@ -10,8 +10,8 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.interpreters import batching
 
+from .._jax.ordering import readers
 from . import ffi, operands
-from .ordering import readers
 from .pattern import Backend
 from .primitive import batch_by_loop, bind, define
 

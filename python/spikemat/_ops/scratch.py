@@ -29,13 +29,26 @@ def scratch(
     attributes: Mapping[str, Any],
 ) -> ShapedArray:
     """The buffer that the handler `name` needs for this call."""
-    shape, read = None, operands[:0]
+    members = int(attributes.get("members", 0))
+
+    def batch(x: ShapedArray, y: ShapedArray, slots: int) -> _Shape:
+        x, y = (ShapedArray(array.shape[members:], array.dtype) for array in (x, y))
+        return _shape(x, y, slots, int(attributes["axis"]), attributes["binary"])
+
+    def slots(weights: ShapedArray, arrays: Sequence[ShapedArray]) -> int:
+        return int(arrays[0].size if arrays else math.prod(weights.shape[members:]))
+
+    shape, read, extra = None, operands[:0], []
     match name, operands:
         case "product", (data, x, *arrays):
-            entries = arrays[0].size if arrays else data.size
-            shape = _shape(x, results[0], entries, int(attributes["axis"]), attributes["binary"])
-        case "sampled", (x, y, *_):
-            shape = _shape(x, y, results[0].size, int(attributes["axis"]), attributes["binary"])
+            shape = batch(x, results[0], slots(data, arrays))
+        case "gated", (data, y, gate, *arrays):
+            shape = batch(gate, y, slots(data, arrays))
+            extra = [math.prod(gate.shape[members:]) * max(4, y.dtype.itemsize)]
+        case "sampled", (_, x, y, *arrays) if attributes["adds"]:
+            shape, read = batch(x, y, slots(results[0], arrays)), (x, y)
+        case "sampled", (x, y, *arrays):
+            shape = batch(x, y, slots(results[0], arrays))
         case "update", (weight, spikes, trace, bounds, *_):
             axis, read = spikes.ndim - 1, (trace, bounds)
             shape = _shape(spikes, trace, math.prod(weight.shape[axis:]), axis, True)
@@ -43,7 +56,7 @@ def scratch(
             pass
     # XLA may pass the buffer that changes in place for another operand too, which is then copied.
     copies = [a.size * a.dtype.itemsize for a in read if a.size == operands[0].size]
-    size = cuda.scratch_bytes(shape, copies)
+    size = cuda.scratch_bytes(shape, copies + extra)
     model: Any = results[0]
     whole = model.sharding.update(spec=(None,))
     buffer: ShapedArray = model.update(shape=(size,), dtype=np.dtype(np.uint8), sharding=whole)

@@ -11,11 +11,12 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.interpreters import ad, batching
 
+from .._jax.ordering import readers
 from . import ffi, operands, plain, units
-from .ordering import readers
+from .events import Events
 from .partition import BatchAxes
 from .pattern import Pattern, Spec
-from .primitive import batch_by_loop, bind, define
+from .primitive import aligned, batch_by_loop, bind, define
 from .product import sampled_p
 
 
@@ -39,6 +40,7 @@ def update(
     spike_name, trace_name = ("post_spike", "pre_trace") if post else ("pre_spike", "post_trace")
     weight, unit = units.split(weight)
     weight = operands.weights("weight", weight)
+    spikes = spikes.spikes if isinstance(spikes, Events) else spikes
     spikes = operands.array(spike_name, units.split(spikes)[0])
     trace = operands.array(trace_name, units.express(trace_name, trace, unit))
     why = f"the matrix has shape {pattern.shape}"
@@ -85,7 +87,7 @@ def _formula(
         return jax.vmap(lambda *values: member(*values, after, *arrays))(
             weight, spikes, trace, bounds
         )
-    if spec.format in ("columns", "dense"):
+    if spec.layout in ("columns", "dense"):
         spec, arrays = spec._replace(format="coo"), plain.coordinates(spec, arrays)
 
     def per_synapse(x: jax.Array, y: jax.Array) -> Any:
@@ -128,9 +130,7 @@ def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, spec: Spec) -> tuple
 def _batch(values: Sequence[Any], axes: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
     if any(axis is not None for axis in axes[4:]):
         return batch_by_loop(update_p, values, axes, spec=spec)
-    size = next(v.shape[axis] for v, axis in zip(values, axes, strict=True) if axis is not None)
-    stacked = (batching.bdim_at_front(values[k], axes[k], size) for k in range(4))
-    return bind(update_p, *stacked, *values[4:], spec=spec), 0
+    return bind(update_p, *aligned(values[:4], axes[:4]), *values[4:], spec=spec), 0
 
 
 ad.primitive_jvps[update_p] = _jvp

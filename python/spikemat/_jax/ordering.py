@@ -10,13 +10,14 @@ from functools import reduce
 from typing import Any
 
 import jax
-import jax.extend.mlir.dialects.stablehlo as hlo
-import jax.extend.mlir.ir as ir
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .primitive import array_like
+from . import loops
+from .probe import Internal
+
+ORDERING = Internal("order an update after the reads of its weights", "XLA may copy the weights")
 
 # Operations whose results are stored in any case. Asking for that of another, which XLA might
 # have fused away, could cost as much as the copy.
@@ -47,10 +48,20 @@ def readers(array: jax.Array, shape: tuple[int, ...] = ()) -> Any:
 
 
 def _result(array: jax.core.ShapedArray, *, shape: tuple[int, ...]) -> jax.core.ShapedArray:
-    return array_like(array, shape, np.float32, array.sharding.spec[: len(shape)])
+    sharding = array.sharding.update(spec=jax.P(*array.sharding.spec[: len(shape)]))
+    return array.update(shape=shape, dtype=np.dtype(np.float32), weak_type=False, sharding=sharding)
 
 
 def _lower(context: Any, array: Any, *, shape: tuple[int, ...]) -> list[Any]:
+    ready = ORDERING.attempt(lambda: _corners(array, shape))
+    return [mlir.ir_constant(np.zeros(shape, np.float32)) if ready is None else ready]
+
+
+def _corners(array: Any, shape: tuple[int, ...]) -> Any:
+    """The sum of one element from each result of each reader so far, if there is any."""
+    import jax.extend.mlir.dialects.stablehlo as hlo
+    import jax.extend.mlir.ir as ir
+
     kept, rank = list(shape), len(shape)
     block, float32 = ir.InsertionPoint.current.block, ir.F32Type.get()
     corners = []
@@ -69,7 +80,7 @@ def _lower(context: Any, array: Any, *, shape: tuple[int, ...]) -> list[Any]:
                 corner = hlo.slice(result, [0] * len(sizes), limits, [1] * len(sizes))
                 corner = hlo.reshape(ir.RankedTensorType.get(kept, element), corner)
                 corners.append(hlo.convert(ir.RankedTensorType.get(kept, float32), corner))
-    return [reduce(hlo.add, corners) if corners else mlir.ir_constant(np.zeros(kept, np.float32))]
+    return reduce(hlo.add, corners) if corners else None
 
 
 def _jvp(values: Any, _: Any, *, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -86,6 +97,10 @@ readers_p = Primitive("spikemat_readers")
 readers_p.def_impl(lambda array, *, shape: jax.numpy.zeros(shape, np.float32))
 readers_p.def_abstract_eval(_result)
 # A cached rule is lowered apart from its caller, where it would see no readers.
-mlir.register_lowering(readers_p, _lower, cacheable=False)
+ORDERING.attempt(
+    lambda: mlir.register_lowering(readers_p, _lower, cacheable=False),
+    lambda: mlir.register_lowering(readers_p, _lower),
+)
+loops.UNWRAPPED.add(readers_p.name)
 ad.primitive_jvps[readers_p] = _jvp
 batching.primitive_batchers[readers_p] = _batch

@@ -1,0 +1,1 @@
+"""All that rests on JAX's internals. Each use is probed, and has a correct but slower fallback."""

@@ -1,0 +1,35 @@
+"""Finding out which of JAX's internals are there, and doing without those that are not."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+T = TypeVar("T")
+
+INTERNALS: list["Internal"] = []
+
+
+@dataclass
+class Internal:
+    """Something that spikemat takes from below JAX's public interface."""
+
+    purpose: str
+    fallback: str
+    """What happens without it."""
+    fault: str | None = None
+    """Why it is not in use, if it is not."""
+
+    def __post_init__(self) -> None:
+        INTERNALS.append(self)
+
+    def attempt(self, action: Callable[[], T], otherwise: Callable[[], T] | None = None) -> T | None:
+        """The result of `action`, or of `otherwise` once any action has failed."""
+        if self.fault is None:
+            try:
+                return action()
+            except Exception as error:  # Another JAX may fail in any way.
+                self.fault = f"{type(error).__name__}: {error}".splitlines()[0]
+                message = f"spikemat cannot {self.purpose} with this JAX, so {self.fallback}"
+                warnings.warn(f"{message} ({self.fault})", RuntimeWarning, stacklevel=2)
+        return otherwise() if otherwise else None

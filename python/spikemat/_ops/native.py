@@ -1,0 +1,110 @@
+"""The product and the sampled product as custom calls, or as a matmul where that is quicker."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray
+
+from . import ffi, plain
+from .pattern import Spec
+
+# Rough cycles for each weight of a dense matrix, fitted to timings on Zen 4.
+_ALONG, _ACROSS = 0.25, 2.0
+"""For an event, whose weights lie along a row, or across the rows."""
+_READ, _WRITE, _SAMPLE = 0.3, 1.0, 0.07
+"""For a matmul: reading the weights, or writing them, and for each sample."""
+
+
+def product(
+    result: ShapedArray,
+    data: Any,
+    x: Any,
+    wanted: Any,
+    arrays: Sequence[Any],
+    spec: Spec,
+    platform: str,
+) -> Any:
+    """If there is a mask `wanted`, the outputs that are not under it may be anything."""
+    call, active, leading = partial(_call, platform, result), x, spec
+    if wanted is None:
+        events = partial(call, "product", [data, x], arrays, spec)
+    else:
+        active, leading = wanted, spec.reverse()._replace(binary=True)
+        reverse, others = spec.route(arrays)
+        first = np.int64(3 + len(leading.route(arrays)[1]))
+        options = {"after": others, "reverse": reverse, "reverse_first": first}
+        events = partial(call, "gated", [data, x, wanted], arrays, leading, **options)
+    if spec.layout != "dense":
+        return events()
+
+    def matmul() -> jax.Array:
+        return plain.unless_nan(_each(plain.matmul, spec)(data, x), events)
+
+    return _either(_is_busy(active, leading, _READ), matmul, events)
+
+
+def sampled(
+    result: ShapedArray,
+    total: Any,
+    x: Any,
+    y: Any,
+    arrays: Sequence[Any],
+    spec: Spec,
+    platform: str,
+) -> Any:
+    """If there is a `total`, the result is added to it in place."""
+    totals = [] if total is None else [total]
+    values, adds = [*totals, x, y], bool(totals)
+    events = partial(_call, platform, result, "sampled", values, arrays, spec, adds=adds)
+    if spec.layout != "dense":
+        return events()
+
+    def matmul() -> Any:
+        term = _each(plain.outer, spec)(x, y)
+        return total + term if adds else term
+
+    busy = _is_busy(x, spec, _WRITE if adds else 0)
+    return _either(busy is not False and busy & jnp.isfinite(y).all(), matmul, events)
+
+
+def _call(
+    platform: str,
+    result: ShapedArray,
+    name: str,
+    values: Sequence[Any],
+    arrays: Sequence[Any],
+    spec: Spec,
+    after: Sequence[Any] = (),
+    **attributes: Any,
+) -> Any:
+    if spec.members and result.size == 0:  # XLA takes no command buffer with nothing in it
+        return jnp.zeros_like(values[-1], result.dtype, result.shape)
+    route, arrays = spec.route(arrays)
+    attributes |= {"route": route, "binary": spec.binary}
+    attributes |= {"axis": np.int64(spec.axis), "members": np.int64(spec.members)}
+    operands, in_place = [*values, *arrays, *after], attributes.get("adds", False)
+    return ffi.call(name, platform, [result], operands, in_place=in_place, **attributes)[0]
+
+
+def _is_busy(x: jax.Array, spec: Spec, fixed: float) -> Any:
+    """Whether so much of `x` is active that a matmul is quicker. `False` if it never is."""
+    matmul = math.prod(x.shape[: spec.members]) * spec.inputs * fixed + x.size * _SAMPLE
+    most = matmul / (_ALONG if spec.transpose else _ACROSS)
+    return most < x.size and jnp.sum(x > 0 if spec.binary else x != 0, dtype=np.float32) > most
+
+
+def _either(busy: Any, matmul: Callable[[], Any], events: Callable[[], Any]) -> Any:
+    return events() if busy is False else jax.lax.cond(busy, matmul, events)
+
+
+def _each(function: Callable[..., jax.Array], spec: Spec) -> Callable[..., jax.Array]:
+    """A function of one member, for all."""
+    function = partial(function, spec=spec)
+    for _ in range(spec.members):
+        function = jax.vmap(function)
+    return function
