@@ -33,8 +33,13 @@ def implement(
         case "prepared-pull" if library == "spikemat":
             W = module.SparseMatrix.from_scipy(A)
             return W.data, W, lambda w, W, s: W.with_data(w) @ module.events(s)
+        case "dense-push" if library == "spikemat":
+            return A.toarray(), (), lambda w, _, s: module.events(s) @ w
+        case "dense-push":
+            return A.toarray(), (), lambda w, _, s: module.BinaryArray(s) @ w
         case "prepared-pull":
-            W = module.CSR(tuple(map(jnp.asarray, (A.data, *csr))), **options)
+            C = A.tocsc()
+            W = module.CSC(tuple(map(jnp.asarray, (C.data, C.indices, C.indptr))), **options)
             return W.data, W, lambda w, W, s: W.with_data(w) @ module.BinaryArray(s)
         case "push" | "pull":
             options["transpose"] = operation == "push"
@@ -87,10 +92,10 @@ def _jax_sparse(operation: Operation, A: scipy.sparse.csr_array) -> Implementati
 
 
 def _dense(operation: Operation, A: scipy.sparse.csr_array) -> Implementation | None:
-    if A.shape[0] * A.shape[1] > MOST_DENSE or operation not in ("push", "pull"):
+    if A.shape[0] * A.shape[1] > MOST_DENSE or operation not in ("push", "pull", "dense-push"):
         return None
     return (
-        (A if operation == "push" else A.T).toarray("C"),
+        (A.T if operation == "pull" else A).toarray("C"),
         (),
         lambda w, _, s: s.astype(w.dtype) @ w,
     )

@@ -6,8 +6,6 @@ with Python and JAX, and the builder is kept until the matrix has been run.
 
 import argparse
 import multiprocessing
-import resource
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
@@ -17,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import spikemat as sm
+from usage import peak_bytes
 
 FAN_IN, WEIGHT, STEPS, ACTIVE = 100, 0.5, 20, 0.01
 FULL_SIZE, TARGET_SECONDS, TARGET_GB = 1_000_000, 15, 3
@@ -51,8 +50,7 @@ def measure(case: Case) -> str:
     start = time.perf_counter()
     run(W, on_device).block_until_ready()
     step_ms = (time.perf_counter() - start) / STEPS * 1e3
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    peak_gb = peak_bytes() / 1e9
 
     assert abs(W.nnz - FAN_IN * n) < 5 * (FAN_IN * n) ** 0.5
     reference = W.to_scipy()

@@ -2,10 +2,8 @@
 
 import gc
 import multiprocessing
-import resource
 import runpy
 import statistics
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import spikemat as sm
+from usage import peak_bytes
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "inhibitory_plasticity.py"
 NEURONS, ROUNDS, TARGET_PERCENT = 10_000, 40, 5
@@ -54,8 +53,7 @@ def slowdown(path: Path, call_ms: int) -> str:
 
 
 def peak_mb() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    return peak_bytes() / 1e6
 
 
 def build(checkpoint: Path) -> None:

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from race import Library, contenders, libraries, measure, table, verdict
+from race import Library, contenders, failures, libraries, measure, table, verdict
 from workloads import TARGETS, Workload
 
 PEERS = "brainevent", "brainevent 0.0.7", "jax.experimental.sparse", "dense"
@@ -19,7 +19,8 @@ def entrants(workload: Workload, everyone: Sequence[Library]) -> list[Library]:
 def cpu_rows(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[list[str]]:
     for name in names:
         workload, target = TARGETS[name]
-        times = measure(workload, contenders(workload, entrants(workload, everyone)))
+        entered = entrants(workload, everyone)
+        times = measure(workload, contenders(workload, entered))
         ours, best = times.pop("spikemat"), min(times, key=times.__getitem__)
         size = f"{workload.neurons:,} × {workload.synapses:,}", f"{workload.active:.1%}"
         speeds = f"{ours * 1e6:,.{int(ours < 1e-4)}f}", best, f"{times[best] * 1e6:,.0f}"
@@ -29,6 +30,7 @@ def cpu_rows(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[list
             str(workload.batch or ""),
             *speeds,
             *verdict(times[best] / ours, target),
+            failures(entered),
         ]
 
 
@@ -55,6 +57,9 @@ if __name__ == "__main__":
                 "batch",
                 "spikemat, µs a step",
             ]
-            table([*header, "best peer", "µs a step", "ratio", "target"], cpu_rows(names, everyone))
+            table(
+                [*header, "best peer", "µs a step", "ratio", "target", "failed"],
+                cpu_rows(names, everyone),
+            )
         else:
             table(["µs a step", *(e.name for e in everyone)], gpu_rows(names, everyone))

@@ -26,6 +26,8 @@ class Library:
 
     def __init__(self, name: str) -> None:
         self.name = name
+        self.failure: str | None = None
+        """Why it could not run the last workload, if it tried."""
         self.connection, theirs = multiprocessing.Pipe()
         python = COO_PYTHON if "0.0.7" in name else sys.executable
         command = [python, ROOT / "benches/worker.py", name, str(theirs.fileno())]
@@ -70,20 +72,19 @@ def race(entrants: Sequence[Library], rounds: int = ROUNDS) -> dict[str, float]:
 def agreeing(workload: Workload, entrants: Sequence[Library]) -> list[Library]:
     """Prepares the libraries, checks their results, and returns those that can run `workload`."""
     ours, able = entrants[0]("prepare", workload), [entrants[0]]
-    tolerance = 1e-3 if workload.dtype == "float32" else 0.1
+    # Two roundings to the workload's type, and the order of float32 sums.
+    rounding = 2.0 ** -{"float32": 22, "bfloat16": 7}[workload.dtype]
     for peer in entrants[1:]:
         try:
-            theirs = peer("prepare", workload)
+            theirs, peer.failure = peer("prepare", workload), None
         except RuntimeError as error:
-            tqdm.write(f"  left out, {str(error)[:200]}", file=sys.stderr)
-            continue
+            theirs, peer.failure = None, str(error)
+            tqdm.write(f"  failed, {str(error)[:200]}", file=sys.stderr)
         if theirs is not None:
             able.append(peer)
             for a, b in zip(ours, theirs, strict=True):
-                margin = tolerance * np.abs(b).max()
-                np.testing.assert_allclose(
-                    a, b, rtol=0, atol=margin, err_msg=f"{peer.name} differs"
-                )
+                margin, message = 1e-4 * np.abs(b).max(), f"{peer.name} differs"
+                np.testing.assert_allclose(a, b, rtol=rounding, atol=margin, err_msg=message)
     return able
 
 
@@ -101,6 +102,11 @@ def contenders(workload: Workload, entrants: Sequence[Library]) -> list[Library]
     del times["spikemat"]
     close = [name for name, seconds in times.items() if seconds < 3 * min(times.values())]
     return [entrants[0], *(library for library in entrants if library.name in close)]
+
+
+def failures(entrants: Sequence[Library]) -> str:
+    """A table's cell with the libraries that failed on the last workload."""
+    return ", ".join(library.name for library in entrants if library.failure)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

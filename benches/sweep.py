@@ -71,7 +71,8 @@ def rows(ratios: np.ndarray) -> Iterator[list[str]]:
         panel, b, a = np.unravel_index(np.nanargmin(own), own.shape)
         where = f"{', '.join(PANELS[panel])}, batch {BATCHES[b]}, {ACTIVITIES[a]:.1%} active"
         counts = f"{np.sum(own < 1)} of {np.sum(np.isfinite(own))}"
-        yield [peer, f"{np.nanmedian(own):.1f}×", f"{np.nanmin(own):.2f}×", where, counts]
+        extremes = f"{np.nanmedian(own):.1f}×", f"{np.nanmin(own):.2f}×"
+        yield [peer, *extremes, where, counts, str(np.isnan(own).sum())]
 
 
 if __name__ == "__main__":
@@ -80,7 +81,7 @@ if __name__ == "__main__":
     path = parser.parse_args().plot
     ratios = sweep()
     table(
-        ["sweep, beside", "median ratio", "lowest", "at", "points where the peer wins"],
+        ["sweep, beside", "median ratio", "lowest", "at", "points where the peer wins", "or fails"],
         rows(ratios),
     )
     path.parent.mkdir(exist_ok=True)

@@ -6,7 +6,6 @@ inherits another's threads or compiled kernels.
 
 import functools
 import os
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -20,6 +19,7 @@ import numpy as np
 import scipy.sparse
 
 from libraries import implement
+from usage import peak_bytes
 from workloads import Program, Workload
 
 jax.config.update("jax_default_matmul_precision", "highest")  # a GPU's default is not float32
@@ -55,14 +55,12 @@ class Worker:
         if (implementation := implement(self.library, workload.operation, A)) is None:
             return None
         weights, structure, apply = implementation
-        # BCOO takes a batch as it is, and cannot differentiate its own vmap.
-        vmap = (self.library, workload.operation) != ("jax.experimental.sparse", "push")
         # brainevent's CPU kernels have no bfloat16, so it runs those workloads in float32.
         numba = "brainevent" in self.library and self.platform() == "cpu"
         weights = jnp.asarray(weights, "float32" if numba else workload.dtype)
-        program = workload.program(weights, structure, apply, vmap=vmap)
+        program = workload.program(weights, structure, apply, self.library)
         results = jax.tree.leaves(self._load(program, replace(workload, active=0)))
-        if workload.train and self.library == "dense":
+        if workload.train and (self.library, workload.operation) == ("dense", "push"):
             results[0] = results[0][A.tocoo().coords]
         return [np.asarray(r).ravel()[:: 1 + r.size // 200_000].astype(float) for r in results]
 
@@ -98,9 +96,7 @@ class Worker:
 
     def memory(self) -> tuple[int, int]:
         """The process's peak resident bytes, and those of the program's temporaries."""
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        unit = 1 if sys.platform == "darwin" else 1024
-        return peak * unit, self.compiled.memory_analysis().temp_size_in_bytes
+        return peak_bytes(), self.compiled.memory_analysis().temp_size_in_bytes
 
     def platform(self) -> str:
         return jax.default_backend()

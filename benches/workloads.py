@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-Operation = Literal["push", "pull", "prepared-pull", "coo", "pre-update", "post-update"]
+Operation = Literal[
+    "push", "pull", "prepared-pull", "coo", "dense-push", "pre-update", "post-update"
+]
 Program = tuple[Callable[..., Any], tuple[Any, ...]]
 """A function to jit, and its arguments."""
 
@@ -41,17 +44,23 @@ class Workload:
         data = rng.random(indptr[-1], np.float32) / self.synapses
         matrix = scipy.sparse.csr_array((data, indices, indptr), shape=(n, n))
         matrix.sum_duplicates()
+        # A peer that runs a narrower type in float32 still has the same weights.
+        matrix.data = matrix.data.astype(jnp.dtype(self.dtype)).astype(np.float32)
         return matrix
 
+    def _batched(self, apply: Callable[..., Any], library: str) -> Callable[..., Any]:
+        # BCOO takes a batch as it is, and cannot differentiate its own vmap.
+        whole = (library, self.operation) == ("jax.experimental.sparse", "push")
+        return apply if self.batch is None or whole else jax.vmap(apply, (None, None, 0))
+
     def program(
-        self, weights: jax.Array, structure: Any, apply: Callable[..., Any], *, vmap: bool
+        self, weights: jax.Array, structure: Any, apply: Callable[..., Any], library: str
     ) -> Program:
         """The scan over `apply(weights, structure, spikes)`, or with a trace too for an update."""
         rng = np.random.default_rng(1)
         shape = (self.neurons,) if self.batch is None else (self.batch, self.neurons)
         spikes = np.stack([rng.random(shape, np.float32) < self.active for _ in range(self.steps)])
-        if self.batch is not None and vmap:
-            apply = jax.vmap(apply, (None, None, 0))
+        apply = self._batched(apply, library)
 
         def transmit(weights: jax.Array, structure: Any, spikes: jax.Array) -> jax.Array:
             def step(total: jax.Array, s: jax.Array) -> tuple[jax.Array, None]:
@@ -78,15 +87,68 @@ class Workload:
         return transmit, (weights, structure, jnp.asarray(spikes))
 
 
+@dataclass(frozen=True)
+class Backpropagation(Workload):
+    """The weight gradient of a recurrent network, in which 0.5% fire and 2% have a slope."""
+
+    train: bool = True
+    wrapper: Literal["jit", "checkpoint"] | None = None
+    """What the step is wrapped in."""
+    gated: bool = True
+    """Whether spikemat is told which neurons have a slope."""
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        n = self.neurons
+        A = scipy.sparse.csr_array(np.ones((n, n))) if self.synapses == n else super().matrix()
+        weights = np.random.default_rng(3).normal(0, 0.5 / self.synapses**0.5, A.nnz)
+        # Sums of these are exact, so the same neurons fire in every library.
+        A.data = np.float32(np.round(weights * 2**14) / 2**14)
+        return A
+
+    def program(
+        self, weights: jax.Array, structure: Any, apply: Callable[..., Any], library: str
+    ) -> Program:
+        rng, apply = np.random.default_rng(1), self._batched(apply, library)
+        shape = (self.neurons,) if self.batch is None else (self.batch, self.neurons)
+        start, drives = rng.normal(0, 0.45, shape), rng.normal(0, 0.2, (self.steps, *shape))
+
+        def step(weights: jax.Array, structure: Any, v: jax.Array, drive: jax.Array) -> Any:
+            if library == "spikemat" and self.gated:
+                import spikemat
+
+                spikes = (sent := spikemat.fire(v - 1, _slope)).spikes
+            else:
+                spikes = sent = _spike(v - 1)
+            received = apply(weights, structure, sent)
+            return 0.9 * v - jax.lax.stop_gradient(spikes) + drive + received, None
+
+        def loss(weights: jax.Array, structure: Any, v: jax.Array, drives: jax.Array) -> Any:
+            wrapped = getattr(jax, self.wrapper)(step) if self.wrapper else step
+            return (jax.lax.scan(partial(wrapped, weights, structure), v, drives)[0] ** 2).sum()
+
+        return jax.grad(loss), (weights, structure, np.float32(start), np.float32(drives))
+
+
+def _slope(excess: jax.Array) -> jax.Array:
+    return jnp.maximum(0, 5 - 25 * abs(excess))
+
+
+@jax.custom_jvp
+def _spike(excess: jax.Array) -> jax.Array:
+    return (excess > 0).astype(excess.dtype)
+
+
+_spike.defjvps(lambda tangent, _, excess: _slope(excess) * tangent)
+
 TARGETS: dict[str, tuple[Workload, float]] = {
     "push-small": (Workload("push", 4_000, 80, 0.005, 2000), 15),
     "push-large": (Workload("push", 100_000, 100, 0.01, 200), 3),
     "push-busy": (Workload("push", 10_000, 1_000, 0.1, 60), 2.5),
     "pull-large": (Workload("pull", 100_000, 100, 0.01, 20), 4),
-    "prepared-pull": (Workload("prepared-pull", 100_000, 100, 0.01, 40), 25),
+    "prepared-pull": (Workload("prepared-pull", 100_000, 100, 0.01, 40), 3),
     "coo-shuffled": (Workload("coo", 100_000, 100, 0.01, 20), 3),
     "vmap-push": (Workload("push", 10_000, 100, 0.02, 40, batch=64), 4),
-    "vmap-pull": (Workload("pull", 10_000, 100, 0.02, 40, batch=64), 8),
+    "vmap-pull": (Workload("pull", 10_000, 100, 0.02, 40, batch=64), 6),
     "train": (Workload("push", 4_000, 100, 0.02, 20, batch=64, train=True), 8),
     "stdp": (Workload("pre-update", 100_000, 100, 0.01, 200), 4),
     "stdp-post": (Workload("post-update", 100_000, 100, 0.01, 200), 4),

@@ -2,12 +2,15 @@
 
     python examples/train_digits.py train results/digits      # writes wmat files and a plot
     python examples/train_digits.py predict results/digits    # loads them and classifies
+    python examples/train_digits.py train results/large --large   # 20,000 neurons, 10⁷ synapses
 
 The data is scikit-learn's copy of the UCI optical digits set (E. Alpaydin and C. Kaynak, 1998).
 """
 
 import argparse
+import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,11 +25,38 @@ from tqdm import trange
 
 import spikemat as sm
 
-PIXELS, HIDDEN, CLASSES = 64, 512, 10
-STEPS, BATCH = 24, 64
-DECAY = 0.85
+PIXELS, CLASSES, STEPS, DECAY = 64, 10, 24, 0.85
 
-Product = Callable[[jax.Array, Any], jax.Array]
+
+class Recipe(NamedTuple):
+    neurons: int
+    chances: tuple[float, float, float]
+    """Of a sensory, a recurrent and a readout synapse."""
+    deviations: tuple[float, float, float]
+    """Of their first weights."""
+    width: float
+    """How far from the threshold a neuron has a slope."""
+    thrift: float
+    """What a spike from every neuron in every step would add to the loss."""
+    batch: int
+    rate: float
+    epochs: int
+
+
+SMALL = Recipe(512, (0.2, 0.05, 0.5), (0.2, 0.05, 0.05), 1, 1, batch=64, rate=5e-3, epochs=20)
+LARGE = Recipe(
+    20_000, (0.1, 0.0251, 0.5), (0.13, 0.01, 0.01), 0.1, 10, batch=16, rate=2e-3, epochs=4
+)
+
+# Each takes the excess over the threshold, in widths.
+SLOPES = {
+    "triangle": lambda x: jnp.maximum(0, 1 - abs(x)),
+    "tails": lambda x: 1 / (1 + 2 * abs(x)) ** 2,
+    "bounded": lambda x: (abs(x) < 1) / (1 + 2 * abs(x)) ** 2,
+}
+
+Fire = Callable[[jax.Array], Any]
+"""From the excess over the threshold to events."""
 
 
 class Network(NamedTuple):
@@ -37,18 +67,14 @@ class Network(NamedTuple):
     readout: Any
 
 
-def create() -> Network:
-    def connect(shape: tuple[int, int], p: float, scale: float, seed: int) -> sm.SparseMatrix:
-        builder = sm.MatrixBuilder(shape)
-        builder.connect_random(p=p, seed=seed)
-        W = builder.build("sparse")
-        return W.with_data(np.random.default_rng(seed).normal(0, scale, W.nnz))
+def create(recipe: Recipe = SMALL) -> Network:
+    def connect(seed: int, shape: tuple[int, int]) -> sm.SparseMatrix:
+        builder = sm.MatrixBuilder(shape).connect_random(p=recipe.chances[seed], seed=seed)
+        W = builder.build(column_access=False)
+        return W.with_data(np.random.default_rng(seed).normal(0, recipe.deviations[seed], W.nnz))
 
-    return Network(
-        connect((PIXELS, HIDDEN), 0.2, 0.2, seed=0),
-        connect((HIDDEN, HIDDEN), 0.05, 0.05, seed=1),
-        connect((HIDDEN, CLASSES), 0.5, 0.05, seed=2),
-    )
+    n = recipe.neurons
+    return Network(connect(0, (PIXELS, n)), connect(1, (n, n)), connect(2, (n, CLASSES)))
 
 
 def digits() -> list[np.ndarray]:
@@ -59,45 +85,28 @@ def digits() -> list[np.ndarray]:
     )
 
 
-@jax.custom_jvp
-def spike(excess: jax.Array) -> jax.Array:
-    return (excess > 0).astype(excess.dtype)
-
-
-@spike.defjvp
-def _surrogate(
-    primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    """A triangle around the threshold, in place of the step's derivative."""
-    return spike(*primals), jnp.maximum(0, 1 - jnp.abs(primals[0])) * tangents[0]
-
-
-def transmit(spikes: jax.Array, W: sm.SparseMatrix) -> jax.Array:
-    return sm.events(spikes) @ W
-
-
-def present(
-    net: Network, image: jax.Array, product: Product = transmit
-) -> tuple[jax.Array, jax.Array]:
+def present(net: Network, image: jax.Array, fire: Fire = sm.fire) -> tuple[jax.Array, jax.Array]:
     """The score of each class for one image, and the hidden spikes of each step."""
 
     def step(state: tuple[jax.Array, jax.Array], t: jax.Array) -> Any:
-        v, spikes = state
-        sensed = jnp.floor(0.5 * (t + 1) * image) - jnp.floor(0.5 * t * image)  # regular trains
-        v = DECAY * v * (1 - jax.lax.stop_gradient(spikes))
-        v += product(sensed, net.sensory) + product(spikes, net.recurrent)
-        spikes = spike(v - 1)
-        return (v, spikes), spikes
+        v, scores = state
+        sensed = jnp.floor(0.5 * (t + 1) * image) > jnp.floor(0.5 * t * image)  # regular trains
+        v += sm.events(sensed) @ net.sensory
+        s = fire(v - 1)
+        v = DECAY * v * (1 - jax.lax.stop_gradient(s.spikes)) + s @ net.recurrent
+        return (v, scores + 0.25 * (s @ net.readout)), s.spikes
 
-    _, spikes = jax.lax.scan(step, (jnp.zeros(HIDDEN),) * 2, jnp.arange(STEPS))
-    return 0.25 * product(spikes, net.readout).sum(axis=0), spikes
+    start = jnp.zeros(net.recurrent.shape[0]), jnp.zeros(CLASSES)
+    (_, scores), spikes = jax.lax.scan(step, start, jnp.arange(STEPS))
+    return scores, spikes
 
 
 def loss(
-    net: Network, images: jax.Array, labels: jax.Array, product: Product = transmit
+    net: Network, images: jax.Array, labels: jax.Array, fire: Fire = sm.fire, thrift: float = 1
 ) -> jax.Array:
-    scores, spikes = jax.vmap(lambda image: present(net, image, product))(images)
-    return optax.softmax_cross_entropy_with_integer_labels(scores, labels).mean() + spikes.mean()
+    scores, spikes = jax.vmap(lambda image: present(net, image, fire))(images)
+    errors = optax.softmax_cross_entropy_with_integer_labels(scores, labels)
+    return errors.mean() + thrift * spikes.mean()
 
 
 def weights_of(net: Network) -> Network:
@@ -110,28 +119,37 @@ def with_weights(net: Network, weights: Network) -> Network:
 
 @jax.jit
 def classify(net: Network, images: jax.Array) -> jax.Array:
-    return jax.vmap(lambda image: present(net, image)[0].argmax())(images)
+    return jax.lax.map(lambda image: present(net, image)[0].argmax(), images, batch_size=30)
 
 
-def train(folder: Path, epochs: int) -> None:
+def train(folder: Path, recipe: Recipe, slope: str = "triangle", gated: bool = True) -> None:
     images, held_out, labels, answers = digits()
-    net, rng, batches = create(), np.random.default_rng(0), len(images) // BATCH
-    optimizer = optax.adam(optax.cosine_decay_schedule(5e-3, epochs * batches))
+    net, rng, batches = create(recipe), np.random.default_rng(0), len(images) // recipe.batch
+    optimizer = optax.adam(optax.cosine_decay_schedule(recipe.rate, recipe.epochs * batches))
 
-    @jax.jit
+    def fire(excess: jax.Array) -> Any:
+        s = sm.fire(excess, lambda excess: SLOPES[slope](excess / recipe.width))
+        return s if gated else sm.events(s.spikes)  # the same gradient, from every synapse
+
+    @partial(jax.jit, donate_argnums=(0, 1))
     def learn(net: Network, state: Any, images: jax.Array, labels: jax.Array) -> Any:
-        slope = jax.value_and_grad(lambda weights: loss(with_weights(net, weights), images, labels))
-        value, gradient = slope(weights_of(net))
+        def of(weights: Network) -> jax.Array:
+            return loss(with_weights(net, weights), images, labels, fire, recipe.thrift)
+
+        value, gradient = jax.value_and_grad(of)(weights_of(net))
         changes, state = optimizer.update(gradient, state)
         return with_weights(net, optax.apply_updates(weights_of(net), changes)), state, value
 
-    state, losses, accuracies = optimizer.init(weights_of(net)), [], []
-    for _ in (progress := trange(epochs, unit="epoch")):
-        for batch in rng.permutation(len(images))[: batches * BATCH].reshape(batches, BATCH):
+    state, losses, accuracies, seconds = optimizer.init(weights_of(net)), [], [], []
+    for _ in (progress := trange(recipe.epochs, unit="epoch")):
+        start, order = time.perf_counter(), rng.permutation(len(images))
+        for batch in order[: batches * recipe.batch].reshape(batches, -1):
             net, state, value = learn(net, state, images[batch], labels[batch])
             losses.append(float(value))
+        seconds.append(time.perf_counter() - start)
         accuracies.append(np.mean(classify(net, held_out) == answers))
         progress.set_postfix(held_out=f"{accuracies[-1]:.1%}")
+    print(f"{net.recurrent.nnz:,} recurrent synapses, {np.median(seconds):.1f} s an epoch")
 
     folder.mkdir(parents=True, exist_ok=True)
     for name, W in net._asdict().items():
@@ -170,9 +188,14 @@ if __name__ == "__main__":
     )
     parser.add_argument("action", choices=["train", "predict"])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--epochs", type=int, default=20)
+    parser.add_argument("--large", action="store_true", help="20,000 neurons, not 512")
+    parser.add_argument("--epochs", type=int)
+    parser.add_argument("--slope", choices=SLOPES, default="triangle")
+    parser.add_argument("--ungated", action="store_true", help="read every synapse on the way back")
     args = parser.parse_args()
     if args.action == "train":
-        train(args.folder, args.epochs)
+        recipe = LARGE if args.large else SMALL
+        recipe = recipe._replace(epochs=args.epochs or recipe.epochs)
+        train(args.folder, recipe, args.slope, gated=not args.ungated)
     else:
         predict(args.folder)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import spikemat as sm
+
 SCRIPT = Path(__file__).parents[1] / "examples/train_digits.py"
 
 
@@ -25,9 +27,13 @@ def test_its_gradients_equal_those_of_a_masked_dense_model(example):
     net = example.with_weights(net, weights)
     masks = [W.with_data(1).to_dense() for W in net]
 
+    def fire(excess):  # plain floats, which `@` takes to a matmul
+        spikes = sm.fire(excess).spikes
+        return type("Dense", (), {"spikes": spikes, "__matmul__": lambda _, w: spikes @ w})()
+
     def dense_loss(dense):
         masked = example.Network(*(w * mask for w, mask in zip(dense, masks, strict=True)))
-        return example.loss(masked, *batch, product=jnp.matmul)
+        return example.loss(masked, *batch, fire)
 
     ours = jax.jit(jax.grad(lambda w: example.loss(example.with_weights(net, w), *batch)))(weights)
     theirs = jax.jit(jax.grad(dense_loss))([W.to_dense() for W in net])
@@ -40,7 +46,7 @@ def test_its_gradients_equal_those_of_a_masked_dense_model(example):
 
 @pytest.mark.slow
 def test_it_learns_and_predicts_the_same_in_a_new_process(example, tmp_path):
-    example.train(tmp_path, epochs=5)
+    example.train(tmp_path, example.SMALL._replace(epochs=5))
     subprocess.run([sys.executable, SCRIPT, "predict", tmp_path], check=True)
     trained, reloaded = (np.loadtxt(tmp_path / f"{name}.txt") for name in ("trained", "reloaded"))
     assert np.mean(trained == example.digits()[3]) >= 0.93

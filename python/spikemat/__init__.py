@@ -23,7 +23,6 @@ if _typing.TYPE_CHECKING:
         SparseMatrix,
         SparseVector,
     )
-    from ._matrix.events import events
     from ._monitor import ConnectionMonitor, Group, Snapshots, read_snapshots
     from ._ops import (
         binary_coomm,
@@ -37,6 +36,7 @@ if _typing.TYPE_CHECKING:
         update_csr_on_binary_post,
         update_csr_on_binary_pre,
     )
+    from ._ops.events import events, fire
 
 __all__ = [
     "ComplexMatrix",
@@ -62,6 +62,7 @@ __all__ = [
     "csrmm",
     "csrmv",
     "events",
+    "fire",
     "load",
     "load_sharded",
     "read_snapshots",

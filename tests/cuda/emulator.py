@@ -16,7 +16,7 @@ from jax.interpreters import mlir
 
 ROOT = Path(__file__).parents[2]
 LIBRARY = ROOT / "build/cuda/driver/release/libcuda.so"
-OPERATORS = ("product", "sampled", "update", "rewire")
+OPERATORS = ("product", "gated", "sampled", "accumulate", "update", "rewire")
 
 
 class Driver:

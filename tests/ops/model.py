@@ -1,5 +1,6 @@
 """Random matrices, and what dense algebra says of them."""
 
+import re
 from dataclasses import dataclass
 
 import jax
@@ -87,3 +88,25 @@ def assert_close(actual, expected):
         np.testing.assert_allclose(a, e, rtol=1e-4, atol=1e-4, strict=True)
 
     jax.tree.map(compare, actual, expected)
+
+
+def passes_in_loops(program, shape):
+    """The instructions in a compiled program's loops that make an array ending in `shape` anew.
+
+    The matmul that adds a dense gradient in busy steps does not count.
+    """
+    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*\{\n((?:  .*\n)*)", program.as_text(), re.M))
+    pending = [name for body in bodies.values() for name in re.findall(r"body=(%[\w.-]+)", body)]
+    assert pending, "there is no loop"
+    array = rf"\w+\[(\d+,)*{','.join(map(str, shape))}\]"
+    free = r" (parameter|get-tuple-element|tuple|bitcast|while|conditional|call|constant)\(|aliasing|/busy/"
+    found, seen = [], set()
+    while pending:
+        if (name := pending.pop()) not in seen:
+            seen.add(name)
+            for line in bodies[name].splitlines():
+                if re.search(rf"= \(?{array}", line) and not re.search(free, line):
+                    found.append(line[:200])
+                if " call(" in line or " conditional(" in line:
+                    pending += [n for n in re.findall(r"%[\w.-]+", line) if n in bodies]
+    return found

@@ -76,6 +76,8 @@ def test_training_holds_no_synapses_by_batch_or_by_steps(backend):
         "pull post",
         "jit pre",
         "mean pre",
+        "send jit-pre",
+        "send jit-pre jit-post",
     ],
 )
 def test_a_scan_does_not_copy_the_weights(W, order):
@@ -84,6 +86,8 @@ def test_a_scan_does_not_copy_the_weights(W, order):
         for action in order.split():
             if action in ("pre", "post"):
                 W = getattr(W, f"update_on_{action}")(spikes, jnp.ones(50), 0, 1)
+            elif action.startswith("jit-"):
+                W = jax.jit(getattr(type(W), f"update_on_{action[4:]}"))(W, spikes, jnp.ones(50))
             elif action == "mean":
                 g += W.data.mean()
             elif action == "jit":

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from .. import _ops as ops
 from .._core import __version__, cuda, xla
-from .._matrix import DenseMatrix, DynamicMatrix, SparseMatrix, events
+from .._matrix import DenseMatrix, DynamicMatrix, SparseMatrix
+from .._ops.events import events
 
 # Each type of weight, with the type of index that it is checked with.
 _TYPES = {"float32": np.int32, "float16": np.int32, "bfloat16": np.int32, "float64": np.int64}

@@ -23,7 +23,9 @@ class Internal:
     def __post_init__(self) -> None:
         INTERNALS.append(self)
 
-    def attempt(self, action: Callable[[], T], otherwise: Callable[[], T] | None = None) -> T | None:
+    def attempt(
+        self, action: Callable[[], T], otherwise: Callable[[], T] | None = None
+    ) -> T | None:
         """The result of `action`, or of `otherwise` once any action has failed."""
         if self.fault is None:
             try:

@@ -42,9 +42,9 @@ class Step(NamedTuple):
         """Does `action` as this step: on its mesh, and under its name in profiles."""
         source = self.eqn.source_info
         names = source_info_util.current_name_stack() + source.name_stack
-        with source_info_util.user_context(source.traceback, name_stack=names):
-            with self.eqn.ctx.manager:
-                return action()
+        origin = source_info_util.user_context(source.traceback, name_stack=names)
+        with origin, self.eqn.ctx.manager:
+            return action()
 
 
 class Program:

@@ -5,7 +5,6 @@ from .builder import MatrixBuilder
 from .complex import ComplexMatrix
 from .dense import DenseMatrix
 from .dynamic import DynamicMatrix
-from .events import events
 from .sharding import ShardedMatrix
 from .sparse import SparseMatrix
 from .stored import StoredMatrix
@@ -22,5 +21,4 @@ __all__ = [
     "SparseMatrix",
     "SparseVector",
     "StoredMatrix",
-    "events",
 ]

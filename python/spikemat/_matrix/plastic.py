@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from .._ops import operands
+from .._ops.events import Events, unwrap
 from . import host
 from .abstract import AbstractMatrix
-from .events import Events
 
 
 class PlasticMatrix(AbstractMatrix):
@@ -91,6 +91,5 @@ class PlasticMatrix(AbstractMatrix):
     ) -> Self:
         if isinstance(trace, Events) or getattr(trace, "dtype", None) == np.bool_:
             raise ValueError("the trace holds spikes, expected numbers: the spikes come first")
-        spikes = spikes.spikes if isinstance(spikes, Events) else spikes
-        values = self._updated(state, spikes, trace, w_min, w_max, post=post)
+        values = self._updated(state, unwrap(spikes)[0], trace, w_min, w_max, post=post)
         return copy.copy(self)._rebind(state, values)

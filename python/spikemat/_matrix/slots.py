@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._ops.ordering import readers
+from .._jax.ordering import readers
 from . import host
 
 

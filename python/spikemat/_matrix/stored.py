@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._ops.events import multiply
 from .._ops.update import update
 from . import host
-from .events import multiply
 from .host import Shape
 from .layout import Layout
 from .plastic import PlasticMatrix

@@ -20,8 +20,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .._core import monitor as core
+from .._jax.ordering import readers
 from .._matrix import host
-from .._ops.ordering import readers
 from . import watched
 from .exchange import Types
 from .watched import Arrays, M

@@ -12,6 +12,7 @@ from .api import (
     update_csr_on_binary_post,
     update_csr_on_binary_pre,
 )
+from .events import events, fire
 
 __all__ = [
     "binary_coomm",
@@ -22,6 +23,8 @@ __all__ = [
     "coomv",
     "csrmm",
     "csrmv",
+    "events",
+    "fire",
     "update_csr_on_binary_post",
     "update_csr_on_binary_pre",
 ]

@@ -18,6 +18,8 @@ _ALONG, _ACROSS = 0.25, 2.0
 """For an event, whose weights lie along a row, or across the rows."""
 _READ, _WRITE, _SAMPLE = 0.3, 1.0, 0.07
 """For a matmul: reading the weights, or writing them, and for each sample."""
+_BLOCK = 1 << 20
+"""How many weights a matmul adds to at a time."""
 
 
 def product(
@@ -58,18 +60,37 @@ def sampled(
     platform: str,
 ) -> Any:
     """If there is a `total`, the result is added to it in place."""
-    totals = [] if total is None else [total]
-    values, adds = [*totals, x, y], bool(totals)
-    events = partial(_call, platform, result, "sampled", values, arrays, spec, adds=adds)
-    if spec.layout != "dense":
-        return events()
 
-    def matmul() -> Any:
-        term = _each(plain.outer, spec)(x, y)
-        return total + term if adds else term
+    def events(x: Any, *totals: Any) -> Any:
+        values, adds = [*totals, x, y], bool(totals)
+        return _call(platform, result, "sampled", values, arrays, spec, adds=adds)
 
-    busy = _is_busy(x, spec, _WRITE if adds else 0)
-    return _either(busy is not False and busy & jnp.isfinite(y).all(), matmul, events)
+    busy = spec.layout == "dense" and _is_busy(x, spec, 0 if total is None else _WRITE)
+    busy = busy is not False and busy & jnp.isfinite(x).all() & jnp.isfinite(y).all()
+    if total is None:
+        return _either(busy, lambda: _each(plain.outer, spec)(x, y), partial(events, x))
+    if busy is False:
+        return events(x, total)
+    # XLA may copy what goes through a branch, so both ways are taken, one with nothing to do.
+    return _add_matmul(busy, events(jnp.where(busy, jnp.zeros_like(x), x), total), x, y, spec)
+
+
+@jax.named_scope("busy")
+def _add_matmul(wanted: jax.Array, total: jax.Array, x: Any, y: Any, spec: Spec) -> Any:
+    """Adds a dense sampled product if it is `wanted`, a block of rows at a time."""
+    (rows, columns), axis = spec.shape, spec.members + spec.axis
+    size = min(rows, max(1, _BLOCK // columns))
+
+    def add(k: jax.Array, total: jax.Array) -> jax.Array:
+        start = jnp.minimum(k * size, rows - size)  # The last block overlaps the one before.
+        own = jax.lax.dynamic_slice_in_dim(x if spec.transpose else y, start, size, axis)
+        new = jax.lax.broadcasted_iota(k.dtype, own.shape, axis) >= k * size - start
+        own = jnp.where(new, own, jnp.zeros_like(own))
+        term = _each(plain.outer, spec)(*((own, y) if spec.transpose else (x, own)))
+        block = jax.lax.dynamic_slice_in_dim(total, start, size, spec.members) + term
+        return jax.lax.dynamic_update_slice_in_dim(total, block, start, spec.members)
+
+    return jax.lax.fori_loop(0, jnp.where(wanted, -(-rows // size), 0), add, total)
 
 
 def _call(
@@ -95,7 +116,11 @@ def _is_busy(x: jax.Array, spec: Spec, fixed: float) -> Any:
     """Whether so much of `x` is active that a matmul is quicker. `False` if it never is."""
     matmul = math.prod(x.shape[: spec.members]) * spec.inputs * fixed + x.size * _SAMPLE
     most = matmul / (_ALONG if spec.transpose else _ACROSS)
-    return most < x.size and jnp.sum(x > 0 if spec.binary else x != 0, dtype=np.float32) > most
+    return (
+        most < x.size
+        and 0 not in spec.shape
+        and jnp.sum(x > 0 if spec.binary else x != 0, dtype=np.float32) > most
+    )
 
 
 def _either(busy: Any, matmul: Callable[[], Any], events: Callable[[], Any]) -> Any:

@@ -34,7 +34,7 @@ from .._jax import loops
 from . import native, operands, plain, units
 from .partition import BatchAxes
 from .pattern import Pattern, Spec
-from .primitive import array_like, batch_by_loop, bind, define, aligned
+from .primitive import aligned, array_like, batch_by_loop, bind, define
 
 
 def product(

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching
 
 from .._jax.ordering import readers
 from . import ffi, operands, plain, units
-from .events import Events
+from .events import unwrap
 from .partition import BatchAxes
 from .pattern import Pattern, Spec
 from .primitive import aligned, batch_by_loop, bind, define
@@ -40,8 +40,7 @@ def update(
     spike_name, trace_name = ("post_spike", "pre_trace") if post else ("pre_spike", "post_trace")
     weight, unit = units.split(weight)
     weight = operands.weights("weight", weight)
-    spikes = spikes.spikes if isinstance(spikes, Events) else spikes
-    spikes = operands.array(spike_name, units.split(spikes)[0])
+    spikes = operands.array(spike_name, units.split(unwrap(spikes)[0])[0])
     trace = operands.array(trace_name, units.express(trace_name, trace, unit))
     why = f"the matrix has shape {pattern.shape}"
     operands.expect_shape("weight", weight, spec.weight_shape(pattern.arrays), "one for each entry")

@@ -3,7 +3,6 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NoReturn, Self
 
 import jax
@@ -11,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._jax.ordering import readers
 from ..._ops import operands, units
-from ..._ops.ordering import readers
+from ..._ops.events import Events, unwrap
 from ..._ops.rewire import FREE
 from ..._ops.update import bounds
 from .. import checks, host
 from ..abstract import AbstractMatrix
-from ..events import Events
 from ..plastic import PlasticMatrix
 from ..slots import padded
 from . import blocks
@@ -160,7 +159,8 @@ class ShardedMatrix(PlasticMatrix):
 
     def _multiply(self, operand: Any, *, left: bool) -> Any:
         binary, placement = isinstance(operand, Events), self._placement
-        x, unit = units.split(operand.spikes if binary else operand)
+        x, gate = unwrap(operand)
+        x, unit = units.split(x)
         name, side = "spikes" if binary else "the operand", 0 if left else 1
         x = operands.array(name, x)
         axis = -1 if left or x.ndim < 2 else -2
@@ -175,8 +175,7 @@ class ShardedMatrix(PlasticMatrix):
             spec[axis] = None
             return placement.lay(x, spec if left else [placement.axis, *spec[1:]])
 
-        # Whatever events hold besides the spikes has their shape, and travels as they do.
-        operand = jax.tree.map(spread, replace(operand, spikes=x) if binary else x)
+        operand = jax.tree.map(spread, Events(x, gate) if binary else x)
         batch = placement.others(jax.tree.leaves(operand)[0])[side:]
         if left:
             y = placement.each(_multiply, [self._stack], [operand], batch, left=True)

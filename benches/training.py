@@ -1,0 +1,59 @@
+"""Backpropagation through time beside its peers, whose gradients must agree with spikemat's."""
+
+import argparse
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from race import Library, contenders, failures, libraries, measure, table, verdict
+from workloads import Backpropagation
+
+LARGE = Backpropagation("push", 20_000, 500, 0, 200)
+TARGETS = {
+    "bptt-large": (LARGE, 60),
+    "bptt-batch": (replace(LARGE, batch=8, steps=60), 40),
+    "bptt-dense": (Backpropagation("dense-push", 2_048, 2_048, 0, 50, batch=32), 5),
+    "bptt-wide": (Backpropagation("push", 100_000, 100, 0, 60), None),
+    "bptt-small": (Backpropagation("push", 4_000, 100, 0, 40, batch=64), None),
+}
+VARIANTS = {
+    "as it is": {},
+    "step under jit": {"wrapper": "jit"},
+    "step under checkpoint": {"wrapper": "checkpoint"},
+    "no gate": {"gated": False},
+}
+
+
+def beside_peers(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[list[str]]:
+    for name in names:
+        workload, target = TARGETS[name]
+        times = measure(workload, contenders(workload, everyone), rounds=3)
+        ours, best = times.pop("spikemat"), min(times, key=times.__getitem__)
+        ratio = times[best] / ours
+        size = f"{workload.neurons:,} × {workload.synapses:,}", str(workload.batch or 1)
+        speeds = f"{ours * 1e6:,.0f}", best, f"{times[best] * 1e6:,.0f}"
+        cells = verdict(ratio, target) if target else (f"{ratio:.1f}×", "")
+        yield [name, *size, str(workload.steps), *speeds, *cells, failures(everyone)]
+
+
+def variants(ours: Library) -> Iterator[list[str]]:
+    plain = None
+    for name, options in VARIANTS.items():
+        seconds = measure(replace(LARGE, **options), [ours])["spikemat"]
+        plain = plain or seconds
+        temporaries = f"{ours('memory')[1] / 1e6:,.0f}"
+        yield [name, f"{seconds * 1e6:,.0f}", f"{seconds / plain:.2f}×", temporaries]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(TARGETS))
+    names = parser.parse_args().names or list(TARGETS)
+    if unknown := set(names) - TARGETS.keys():
+        parser.error(f"there is no workload {min(unknown)}")
+    with libraries("brainevent", "jax.experimental.sparse", "dense") as everyone:
+        header = ["workload", "neurons × synapses each", "batch", "steps", "spikemat, µs a step"]
+        header += ["best peer", "µs a step", "ratio", "target", "failed"]
+        table(header, beside_peers(names, everyone))
+        if "bptt-large" in names:
+            header = ["bptt-large", "µs a step", "relative", "temporaries, MB"]
+            table(header, variants(everyone[0]))
