@@ -21,6 +21,16 @@ def backward(W, spikes):
     return jax.grad(loss, (0, 1))(W.data, spikes)
 
 
+def train(W, spikes):
+    def loss(data, v):
+        def step(v, _):
+            return v + (sm.fire(v) @ W.with_data(data))[:, :5], None
+
+        return jax.lax.scan(step, v, length=4)[0].sum()
+
+    return jax.grad(loss)(W.data, spikes)
+
+
 def learn(W, spikes):
     def step(W, pre):
         post = sm.events(pre) @ W
@@ -41,6 +51,8 @@ def programs():
         "forward": (forward, (W, SPIKES), {"product"}),
         "dense": (forward, (sm.DenseMatrix(A), SPIKES), {"product"}),
         "backward": (backward, (W, SPIKES), {"product", "sampled"}),
+        "train": (train, (W, SPIKES), {"product", "gated", "sampled"}),
+        "train dense": (train, (sm.DenseMatrix(A), SPIKES), {"product", "gated", "sampled"}),
         "learn": (learn, (W, SPIKES), {"product", "update"}),
         "rewire": (rewire, (sm.DynamicMatrix.from_sparse(W), SPIKES), {"rewire"}),
     }

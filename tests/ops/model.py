@@ -99,7 +99,8 @@ def passes_in_loops(program, shape):
     pending = [name for body in bodies.values() for name in re.findall(r"body=(%[\w.-]+)", body)]
     assert pending, "there is no loop"
     array = rf"\w+\[(\d+,)*{','.join(map(str, shape))}\]"
-    free = r" (parameter|get-tuple-element|tuple|bitcast|while|conditional|call|constant)\(|aliasing|/busy/"
+    moves = "parameter|get-tuple-element|tuple|bitcast|while|conditional|call|constant"
+    free = rf" ({moves})\(|aliasing|/busy/"
     found, seen = [], set()
     while pending:
         if (name := pending.pop()) not in seen:

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding
 
 import spikemat as sm
 from matrix import kinds
-from ops.model import Synapses, assert_close, operand
+from ops.model import Synapses, assert_close, operand, passes_in_loops
 
 KINDS = {name: kind.make for name, kind in kinds.KINDS.items() if not kind.lacks}
 COLLECTIVE = re.compile(
@@ -56,6 +56,7 @@ def everything(W, pre, post):
     def loss(data, pre, post):
         M = W.with_data(data)
         ys = sm.events(pre) @ M, M @ sm.events(post.T), pre[0] @ M, M @ post[0]
+        ys += sm.fire(2 * pre) @ M, M @ sm.fire(2 * post.T)
         return sum(jnp.sin(y).sum() for y in ys), ys
 
     (by_weight, *by_spike), ys = jax.grad(loss, (0, 1, 2), has_aux=True)(W.data, pre, post)
@@ -116,6 +117,33 @@ def test_only_spikes_travel_and_no_weights_are_copied(mesh):
     assert moved(run, W, v) == {("pred", 64)}
     text = jax.jit(run, donate_argnums=0).lower(W, v).compile().as_text()
     assert not re.findall(rf"f32\[{W.data.size // 4}\]\S* copy\(", text)
+
+
+def through_time(W, v):
+    def loss(data):
+        def step(v, _):
+            s = sm.fire(2 * v - 0.3)
+            return 0.9 * v - s.spikes + 0.125 * (s @ W.with_data(data)), None
+
+        return (jax.lax.scan(jax.checkpoint(step), v, length=3)[0] ** 2).sum()
+
+    return W.with_data(jax.grad(loss)(W.data))
+
+
+def test_each_device_adds_its_own_weight_gradient_in_place(mesh):
+    W, v = matrix((64, 64), 3000), operand((3, 64))
+    sharded, split = W.shard(mesh, "x"), put(v, mesh, None, "x")
+    program = jax.jit(through_time).lower(sharded, split).compile()
+    assert not passes_in_loops(program, [sharded.data.size // 4])
+    assert_close(program(sharded, split).unshard().data, through_time(W, v).data)
+
+
+@pytest.mark.parametrize(("nnz", "in_place"), [(3000, True), (100, False)])
+def test_a_sharded_batch_sends_the_smaller_of_its_spikes_and_its_gradient(mesh, nnz, in_place):
+    W, v = matrix((64, 64), nnz), operand((4, 64))
+    program = jax.jit(through_time).lower(W, put(v, mesh, "x")).compile()
+    assert in_place == (not passes_in_loops(program, [W.nnz]))
+    assert_close(program(W, put(v, mesh, "x")).data, through_time(W, v).data)
 
 
 @pytest.mark.parametrize("columns", [64, 61])

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from .. import _ops as ops
 from .._core import __version__, cuda, xla
+from .._jax.probe import INTERNALS
 from .._matrix import DenseMatrix, DynamicMatrix, SparseMatrix
 from .._ops.events import events
 
@@ -38,6 +39,10 @@ def run(args: argparse.Namespace) -> int:
         print(f"\nJAX cannot start: {error}")
         return 1
     passed = [_check_device(device, args.dtype or list(_TYPES)) for device in devices]
+    print("\nJAX's internals, which serve to")
+    for internal in INTERNALS:
+        state = "ok" if internal.fault is None else f"no, so {internal.fallback} ({internal.fault})"
+        print(f"  {internal.purpose}: {state}")
     if _driver() and all(device.platform == "cpu" for device in devices):
         print(
             "\nThere is an NVIDIA driver, but JAX has no GPU. "
@@ -159,6 +164,20 @@ def _gradients(p: _Problem) -> _Outcome:
     return jax.jit(pull_back)(p.data), [((x > 0).T @ cotangent)[p.row, p.col], by_spike]
 
 
+def _training(p: _Problem) -> _Outcome:
+    xs, cotangent = p.operand(3, 2, p.shape[0]), p.operand(2, p.shape[1])
+    W, gates = SparseMatrix.from_dense(p.A, dtype=p.dtype), p.operand(*xs.shape) > 0
+
+    def run(data: jax.Array, xs: jax.Array) -> jax.Array:
+        return jax.lax.map(lambda s: s @ W.with_data(data), events(xs, grad_where=gates))  # type: ignore[no-any-return]
+
+    def pull_back(data: jax.Array) -> Any:
+        return jax.vjp(run, data, jnp.asarray(xs))[1](jnp.asarray([cotangent] * 3, p.dtype))
+
+    by_weight = ((xs > 0).sum(axis=0).T @ cotangent)[p.row, p.col]
+    return jax.jit(pull_back)(W.data), [by_weight, (cotangent @ p.A.T).astype(p.dtype) * gates]
+
+
 def _plasticity(p: _Problem) -> _Outcome:
     steps = p.operand(3, p.shape[0]), p.operand(3, p.shape[1])
 
@@ -195,6 +214,7 @@ _CHECKS: dict[str, Callable[[_Problem], _Outcome]] = {
     "column index": lambda p: _both_ways(p, SparseMatrix.from_dense(p.A, dtype=p.dtype)),
     "dense products": lambda p: _both_ways(p, DenseMatrix(p.A, dtype=p.dtype)),
     "gradients": _gradients,
+    "training": _training,
     "plasticity": _plasticity,
     "rewiring": _rewiring,
 }

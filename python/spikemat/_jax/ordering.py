@@ -47,7 +47,7 @@ def readers(array: jax.Array, shape: tuple[int, ...] = ()) -> Any:
     return readers_p.bind(array, shape=shape)
 
 
-def _result(array: jax.core.ShapedArray, *, shape: tuple[int, ...]) -> jax.core.ShapedArray:
+def _result(array: jax.core.ShapedArray, *, shape: tuple[int, ...]) -> Any:
     sharding = array.sharding.update(spec=jax.P(*array.sharding.spec[: len(shape)]))
     return array.update(shape=shape, dtype=np.dtype(np.float32), weak_type=False, sharding=sharding)
 

@@ -116,11 +116,9 @@ def _is_busy(x: jax.Array, spec: Spec, fixed: float) -> Any:
     """Whether so much of `x` is active that a matmul is quicker. `False` if it never is."""
     matmul = math.prod(x.shape[: spec.members]) * spec.inputs * fixed + x.size * _SAMPLE
     most = matmul / (_ALONG if spec.transpose else _ACROSS)
-    return (
-        most < x.size
-        and 0 not in spec.shape
-        and jnp.sum(x > 0 if spec.binary else x != 0, dtype=np.float32) > most
-    )
+    if most >= x.size or 0 in spec.shape:
+        return False
+    return jnp.sum(x > 0 if spec.binary else x != 0, dtype=np.float32) > most
 
 
 def _either(busy: Any, matmul: Callable[[], Any], events: Callable[[], Any]) -> Any:

@@ -47,7 +47,8 @@ def define(
         if platform is None and spec.backend == "native":
             raise ValueError("backend is 'native', which runs on CPU and CUDA alone; use 'jax'")
         is_native = platform is not None and spec.backend != "jax"
-        function = partial(partial(native, platform=platform) if is_native else plain, spec=spec)
+        whole = partial(native, platform=platform) if is_native else plain
+        function: Callable[..., Any] = partial(whole, spec=spec)
         is_spread = batch_axes is not None and partition.is_automatic(context)
         if (is_spread or not is_native) and unfold and (f := unfold(*context.avals_in, spec=spec)):
             function = f

@@ -87,7 +87,7 @@ def _formula(
             weight, spikes, trace, bounds
         )
     if spec.layout in ("columns", "dense"):
-        spec, arrays = spec._replace(format="coo"), plain.coordinates(spec, arrays)
+        spec, arrays = spec._replace(layout="coo"), plain.coordinates(spec, arrays)
 
     def per_synapse(x: jax.Array, y: jax.Array) -> Any:
         return bind(sampled_p, x, y, *arrays, spec=spec).reshape(weight.shape)
