@@ -5,6 +5,11 @@ import sys as _sys
 import typing as _typing
 
 from ._core import __version__
+from ._core import xla as _xla
+
+# These raise if SPIKEMAT_NUM_THREADS or SPIKEMAT_SIMD is wrong: better now than in a kernel.
+_xla.threads()
+_xla.simd()
 
 # JAX takes most of a second to import, and the commands that only look at files do without it. So
 # the names are bound when one is first used, from the `__all__` of each of these.
@@ -96,5 +101,5 @@ if not _typing.TYPE_CHECKING:  # where it would make any misspelled name valid
 
 
 # An exported program names XLA's handlers, which must be registered although no name is used.
-if "jax" in _sys.modules:
+if "jaxlib" in _sys.modules:
     _bind()

@@ -3,6 +3,8 @@
 The emulated GPU runs 64 warps at a time, so a few thousand neurons make every kernel stride.
 """
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.testing import assert_array_equal
 
 import spikemat as sm
 from ops.model import Synapses, eighths, operand
+from spikemat._ops import native
 from spikemat._ops.rewire import rewire
 
 pytestmark = pytest.mark.operators
@@ -84,6 +87,7 @@ def test_runs_of_one_output_in_a_list(active):
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64])
 @pytest.mark.parametrize(("shape", "batch"), [((300, 70), 1), ((9, 270), 35)])
+@mock.patch.object(native, "_is_busy", lambda *_: False)
 def test_dense_products_and_updates(shape, batch, dtype):
     A = operand(shape, 1.0)
     pre, post = operand((batch, shape[0]), 1.0, seed=2), operand((batch, shape[1]), 1.0, seed=3)

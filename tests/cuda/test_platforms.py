@@ -58,5 +58,5 @@ def start():  # as jax_plugins.xla_cuda12.initialize does
 
 {order}
 """
-    names = "product", "sampled", "update", "rewire"
+    names = "product", "gated", "sampled", "update", "rewire"
     assert run(script).splitlines() == [f"spikemat_{name} execute initialize" for name in names]

@@ -21,9 +21,6 @@ def _register() -> None:
             f"spikemat needs jaxlib {'.'.join(map(str, _OLDEST_JAXLIB))} or later, "
             f"but found {jaxlib.version.__version__}: run `pip install --upgrade jax`"
         )
-    # These raise if SPIKEMAT_NUM_THREADS or SPIKEMAT_SIMD is wrong: better now than in a kernel.
-    xla.threads()
-    xla.simd()
     for name, handler in xla.handlers():
         jax.ffi.register_ffi_target(f"spikemat_{name}", handler, platform="cpu")
     # JAX holds these until its CUDA plugin starts, if it ever does. It would accept "cuda" too,
