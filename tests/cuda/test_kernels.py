@@ -87,7 +87,7 @@ def test_runs_of_one_output_in_a_list(active):
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64])
 @pytest.mark.parametrize(("shape", "batch"), [((300, 70), 1), ((9, 270), 35)])
-@mock.patch.object(native, "_is_busy", lambda *_: False)
+@mock.patch.object(native, "_is_busy", mock.Mock(return_value=False))
 def test_dense_products_and_updates(shape, batch, dtype):
     A = operand(shape, 1.0)
     pre, post = operand((batch, shape[0]), 1.0, seed=2), operand((batch, shape[1]), 1.0, seed=3)
