@@ -196,3 +196,30 @@ def test_checkify_finds_nothing(case):
     error, results = jax.jit(checked, compiler_options=quickly)(case.W, 1, PRE, POST)
     assert error.get() is None
     assert all(np.isfinite(result).all() for result in jax.tree.leaves(results))
+
+
+@each("weights")
+def test_a_missing_bound_is_no_infinity_to_debug_infs(case):
+    def learn(data, low):
+        W = case.W.with_data(data).update_on_pre(PRE, POST)
+        return W.update_on_post(POST, PRE, w_min=low).data
+
+    A, present = case.dense(case.whole), case.dense(case.whole.with_data(1.0)) != 0
+    A = A + np.outer(PRE > 0, POST)
+    expected = np.where(POST > 0, np.maximum(A + PRE[:, None], 0.25), A) * present
+    with jax.debug_infs(), jax.debug_nans():
+        data, _ = jax.vjp(learn, case.W.data, jnp.float32(0.25))
+    assert_array_equal(case.dense(case.W.with_data(data)), expected)
+
+
+@each("products", "weights", sharded=[False])
+def test_eager_transformations_compile_once(case, compilations):
+    def received(data, spikes):
+        return sm.events(spikes) @ case.W.with_data(data).update_on_pre(spikes, POST)
+
+    stack = jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), case.W)
+    for _ in range(2):
+        compilations.clear()
+        jax.vmap(lambda W: sm.events(PRE) @ W.update_on_pre(PRE, POST))(stack)
+        jax.jacrev(received)(case.W.data, PRE)
+    assert not compilations

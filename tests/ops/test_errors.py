@@ -71,6 +71,7 @@ pre, post = (sm.update_csr_on_binary_pre, PRE), (sm.update_csr_on_binary_post, P
         (pre, {"w_min": 2, "w_max": 1}, "w_min is 2 and w_max is 1"),
         (pre, {"w_max": [1, 2]}, r"w_max has shape \(2,\), expected one number"),
         (post, {"weight_indices": [0, 3, 1]}, r"weight_indices\[1\] is 3"),
+        (post, {"weight_indices": np.array([0, 0, 0])}, "weight_indices repeats 0"),
         (post, {"weight_indices": [0, 1]}, r"weight_indices has shape \(2,\), expected \(3,\)"),
         (post, {"post_spike": [1, 0]}, r"post_spike has shape \(2,\), expected \(3,\)"),
     ],

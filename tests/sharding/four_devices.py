@@ -231,3 +231,38 @@ def test_batch_and_neurons_on_two_axes(kind):
     assert moved(lambda W, x: sm.events(x) @ W, sharded, batch) == set()
     actual = sharded.with_data(jax.jit(gradient)(sharded, batch)).unshard()
     assert_close(actual.data, gradient(W, x))
+
+
+def test_another_mesh_in_the_same_program(mesh, kind):
+    W, x = matrix((9, 7)), operand((8, 9))
+    arguments = put(x, mesh, "x"), put(np.ones((2, 2)), make_mesh(kind, a=2, b=2), "a", "b")
+
+    def both(x, other):
+        return sm.events(x) @ W, 2 * other
+
+    assert moved(both, *arguments) == set()
+    np.testing.assert_array_equal(jax.jit(both)(*arguments)[0], (x > 0) @ W.to_dense())
+
+
+@pytest.mark.parametrize("axis", ["a", "b", ("b", "a")], ids=str)
+def test_a_batch_on_any_axes_of_a_mesh_stays_there(kind, axis):
+    W, x = matrix((9, 7)), operand((8, 9))
+    batch = put(x, make_mesh(kind, a=2, b=2), axis)
+    gradient = jax.grad(lambda data, x: jnp.sin(sm.events(x) @ W.with_data(data)).sum())
+    assert moved(gradient, W.data, batch) == {("f32", W.nnz)}
+    assert_close(jax.jit(gradient)(W.data, batch), gradient(W.data, x))
+
+
+def test_lowering_and_export_need_no_devices(mesh):
+    W, x = matrix((9, 7)), operand((8, 9))
+    product, expected = jax.jit(lambda x: sm.events(x) @ W), (x > 0) @ W.to_dense()
+    nowhere = NamedSharding(mesh.abstract_mesh, jax.P("x"))
+    kind = jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=nowhere)
+    lowered = product.trace(kind).lower(lowering_platforms=("cpu",))
+    program = lowered.compile(device_assignment=tuple(mesh.devices.flat))
+    assert not COLLECTIVE.search(program.as_text())
+    np.testing.assert_array_equal(program(put(x, mesh, "x")), expected)
+    ours = [jax.export.DisabledSafetyCheck.custom_call("spikemat_product")]
+    exported = jax.export.export(product, platforms=["cpu"], disabled_checks=ours)(kind)
+    with jax.set_mesh(mesh):
+        np.testing.assert_array_equal(exported.call(put(x, mesh, "x")), expected)

@@ -28,6 +28,32 @@ def test_on_four_devices(mesh):
     assert " passed" in run("-m", "pytest", "-q", "-k", mesh, tests, JAX_NUM_CPU_DEVICES="4")
 
 
+CACHED = """
+import jax, numpy as np, spikemat as sm
+A = np.triu(np.ones((8, 8), np.float32))
+W, events = sm.SparseMatrix.from_dense(A, column_access=False), []
+batch = jax.device_put(A, jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "x"), jax.P("x")))
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+for transpose in True, False:  # which differ in nothing but what the partitioner makes of them
+    def product(x):
+        return sm.csrmv(W.data, W.indices, W.indptr, x, shape=A.shape, transpose=transpose)
+    assert (np.asarray(jax.jit(jax.vmap(product))(batch)) == A @ (A if transpose else A.T)).all()
+print(events.count("/jax/compilation_cache/cache_hits"))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("without_pointers", ["false", "true"])
+def test_a_sharded_batch_hits_the_persistent_cache(tmp_path, without_pointers):
+    variables = {
+        "JAX_NUM_CPU_DEVICES": "2",
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "JAX_REMOVE_CUSTOM_PARTITIONING_PTR_FROM_CACHE_KEY": without_pointers,
+    }
+    assert [int(run("-c", CACHED, **variables)) for _ in range(2)] == [0, 2]
+
+
 @pytest.mark.filterwarnings("ignore::spikemat.WmatWarning")
 def test_two_processes_give_the_spikes_of_one(outside_data, tmp_path):
     files = [outside_data / f"auryn-coba/pynn.{name}.wmat" for name in weights.CONNECTIONS]

@@ -196,7 +196,7 @@ def update_csr_on_binary_post(
     """Adds `pre_trace[i]` to the weight of each synapse `(i, j)` whose column `j` fired.
 
     `indices` and `indptr` are the matrix's CSC arrays, and `weight_indices` gives the slot in
-    `weight` of each CSC entry. The rest is as in `update_csr_on_binary_pre`.
+    `weight` of each CSC entry, and none twice. The rest is as in `update_csr_on_binary_pre`.
     """
     pattern = operands.columns(indices, indptr, weight_indices, shape)
     return update(pattern, weight, post_spike, pre_trace, w_min, w_max, post=True, backend=backend)

@@ -118,7 +118,7 @@ def _is_busy(x: jax.Array, spec: Spec, fixed: float) -> Any:
     most = matmul / (_ALONG if spec.transpose else _ACROSS)
     if most >= x.size or 0 in spec.shape:
         return False
-    return jnp.sum(x > 0 if spec.binary else x != 0, dtype=np.float32) > most
+    return jnp.sum(plain.fired(x) if spec.binary else x != 0, dtype=np.float32) > most
 
 
 def _either(busy: Any, matmul: Callable[[], Any], events: Callable[[], Any]) -> Any:

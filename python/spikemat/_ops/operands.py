@@ -110,6 +110,12 @@ def columns(indices: Any, indptr: Any, slots: Any, shape: Any) -> Pattern:
     indices = _indices("indices", indices, shape[0])
     slots = _indices("weight_indices", slots, indices.size)
     expect_shape("weight_indices", slots, indices.shape, "as many as indices")
+    if isinstance(slots, np.ndarray):
+        named = np.zeros(slots.size, bool)
+        named[slots] = True
+        if not named.all():
+            twice = np.argmax(np.bincount(slots.astype(np.intp)))
+            raise ValueError(f"weight_indices repeats {twice}, expected each weight's slot once")
     arrays = _one_dtype(shape, indices, _indptr(indptr, shape[1], indices), slots)
     return Pattern("columns", shape, arrays)
 

@@ -16,6 +16,11 @@ from .pattern import Spec
 _EXACT = jax.lax.Precision.HIGHEST
 
 
+def fired(events: jax.Array) -> jax.Array:
+    """`events > 0`, which strict promotion refuses for booleans."""
+    return events if events.dtype == np.bool_ else events > 0
+
+
 def coordinates(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
     """The row and the column of each weight. At least one is out of range for padding."""
     if spec.layout == "coo":
@@ -24,8 +29,9 @@ def coordinates(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax
         rows, columns = jnp.indices(spec.shape, np.int32)
         return rows.ravel(), columns.ravel()
     indices, indptr = arrays[:2]
-    starts = jnp.zeros_like(indices).at[indptr].add(1, mode="drop", wrap_negative_indices=False)
-    groups = jnp.cumsum(starts, dtype=indices.dtype) - 1
+    starts = jnp.zeros_like(indices, shape=indices.size + 1).at[indptr]
+    marks = starts.add(1, mode="drop", wrap_negative_indices=False)[:-1]
+    groups = jnp.cumsum(marks, dtype=indices.dtype) - 1
     if spec.layout != "columns":
         return groups, indices
     slots = jnp.full_like(indices, -1).at[arrays[2]]
@@ -108,7 +114,7 @@ def _ends(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array
 
 def _samples(x: jax.Array, axis: int, dtype: Any, *, binary: bool) -> jax.Array:
     """`x` with one sample a row, in the type in which `dtype` accumulates."""
-    x = jnp.moveaxis(x > 0 if binary else x, axis, -1)
+    x = jnp.moveaxis(fired(x) if binary else x, axis, -1)
     rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
     return rows.astype(jnp.float64 if dtype == jnp.float64 else jnp.float32)
 

@@ -10,7 +10,26 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from . import ffi, partition
+from .._jax import partition
+from . import ffi
+
+
+def declare(name: str, *, multiple_results: bool) -> Primitive:
+    """A primitive with one parameter, `spec`, that is compiled whenever it is evaluated."""
+    primitive = Primitive(f"spikemat_{name}")
+    primitive.multiple_results = multiple_results
+
+    def bind_operands(*operands: jax.Array, spec: Any) -> Any:
+        return primitive.bind(*operands, spec=spec)
+
+    compiled = jax.jit(bind_operands, static_argnames="spec")
+
+    def evaluate(*operands: jax.Array, spec: Any) -> Any:
+        with jax.disable_jit(False):
+            return compiled(*operands, spec=spec)
+
+    primitive.def_impl(evaluate)
+    return primitive
 
 
 def define(
@@ -30,18 +49,8 @@ def define(
     does `unfold`. That may give the call in terms of simpler ones, which then serve plain XLA and
     batches on several devices.
     """
-    primitive = Primitive(f"spikemat_{name}")
-    primitive.multiple_results = multiple_results
+    primitive = declare(name, multiple_results=multiple_results)
     primitive.def_abstract_eval(result)
-
-    def bind_operands(*operands: jax.Array, spec: Any) -> Any:
-        return primitive.bind(*operands, spec=spec)
-
-    compiled = jax.jit(bind_operands, static_argnames="spec")
-
-    def evaluate(*operands: jax.Array, spec: Any) -> Any:
-        with jax.disable_jit(False):
-            return compiled(*operands, spec=spec)
 
     def lower(platform: str | None, context: Any, *operands: Any, spec: Any) -> Any:
         if platform is None and spec.backend == "native":
@@ -58,8 +67,6 @@ def define(
             )
         return mlir.lower_fun(function, multiple_results)(context, *operands)
 
-    partition.declare(primitive)
-    primitive.def_impl(evaluate)
     for platform in (None, *ffi.PLATFORMS):
         mlir.register_lowering(primitive, partial(lower, platform), platform)
     return primitive
@@ -104,7 +111,13 @@ def batch_by_loop(
     primitive: Primitive, operands: Sequence[jax.Array], axes: Sequence[int | None], *, spec: Any
 ) -> tuple[Any, Any]:
     """A batching rule that applies the primitive to one member of the batch after another."""
+    result = _loop(primitive, list(operands), tuple(axes), spec)
+    return result, [0] * len(result) if primitive.multiple_results else 0
 
+
+# Jitted, because outside `jit` a loop over a new function would be compiled each time.
+@partial(jax.jit, static_argnums=(0, 2, 3), inline=True)
+def _loop(primitive: Primitive, operands: Sequence[jax.Array], axes: Any, spec: Any) -> Any:
     def apply(members: list[jax.Array | None]) -> Any:
         chosen = (o if m is None else m for o, m in zip(operands, members, strict=True))
         return bind(primitive, *chosen, spec=spec)
@@ -113,5 +126,4 @@ def batch_by_loop(
         None if axis is None else jnp.moveaxis(operand, axis, 0)
         for operand, axis in zip(operands, axes, strict=True)
     ]
-    result = jax.lax.map(apply, stacks)
-    return result, [0] * len(result) if primitive.multiple_results else 0
+    return jax.lax.map(apply, stacks)

@@ -31,8 +31,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
 from .._jax import loops
+from .._jax.partition import BatchAxes
 from . import native, operands, plain, units
-from .partition import BatchAxes
 from .pattern import Pattern, Spec
 from .primitive import aligned, array_like, batch_by_loop, bind, define
 
@@ -217,7 +217,7 @@ def _transpose_product(y: Any, w: Any, x: Any, *rest: Any, spec: Spec) -> list[A
         cotangents[0] = bind(sampled_p, x, y, *rest, spec=spec)
     else:
         # One weight for all: Σ_e sampled(x, y)[e] = y · product(1, x), with no array of synapses.
-        one = jnp.ones(w.aval.shape, jnp.promote_types(y.dtype, np.float32))
+        one = jnp.ones(w.aval.shape, np.float64 if y.dtype == np.float64 else np.float32)
         counts = bind(product_p, one, x if spec.binary else x.astype(one.dtype), *rest, spec=spec)
         # What nothing reached adds 0. A finite `y` must stay, as `counts` has a derivative at 0.
         reached = jnp.where((counts == 0) & ~jnp.isfinite(y), 0, y)

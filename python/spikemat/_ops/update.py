@@ -12,12 +12,14 @@ from jax.core import ShapedArray
 from jax.interpreters import ad, batching
 
 from .._jax.ordering import readers
+from .._jax.partition import BatchAxes
 from . import ffi, operands, plain, units
 from .events import unwrap
-from .partition import BatchAxes
 from .pattern import Pattern, Spec
 from .primitive import aligned, batch_by_loop, bind, define
 from .product import sampled_p
+
+_UNBOUNDED = -np.inf, np.inf
 
 
 def update(
@@ -48,14 +50,26 @@ def update(
     operands.expect_shape(trace_name, trace, (spec.outputs,), why)
     limits = bounds(w_min, w_max, unit, weight.dtype)
     after = readers(weight) if after is None else after
-    values = weight, operands.events(spikes), jnp.asarray(trace, weight.dtype), limits, after
-    return units.attach(bind(update_p, *values, *pattern.arrays, spec=spec), unit)
+    values = weight, operands.events(spikes), jnp.asarray(trace, weight.dtype)
+    return units.attach(_bind(values, limits, after, pattern.arrays, spec), unit)
 
 
-def bounds(w_min: Any, w_max: Any, unit: units.Unit, dtype: Any) -> jax.Array:
-    def bound(name: str, value: Any, default: float) -> operands.AnyArray:
+# Jitted, so that the infinity in place of a missing bound is no result for `debug_infs` to report.
+@partial(jax.jit, static_argnums=4, inline=True)
+def _bind(values: Any, limits: Any, after: Any, arrays: Any, spec: Spec) -> Any:
+    ends = zip(limits, _UNBOUNDED, strict=True)
+    both = jnp.stack(
+        [jnp.asarray(far if end is None else end, values[0].dtype) for end, far in ends]
+    )
+    return bind(update_p, *values, both, after, *arrays, spec=spec)
+
+
+def bounds(w_min: Any, w_max: Any, unit: units.Unit, dtype: Any) -> tuple[Any, ...]:
+    """Each as one number in the weights' unit, or `None`."""
+
+    def bound(name: str, value: Any) -> Any:
         if value is None:
-            return np.array(default)
+            return None
         if not (isinstance(value, numbers.Real) and value == 0):  # 0 is 0 in every unit
             value = units.express(name, value, unit)
         given = operands.array(name, value)
@@ -63,12 +77,11 @@ def bounds(w_min: Any, w_max: Any, unit: units.Unit, dtype: Any) -> jax.Array:
             raise ValueError(f"{name} has shape {given.shape}, expected one number")
         return given.reshape(())
 
-    low, high = bound("w_min", w_min, -np.inf), bound("w_max", w_max, np.inf)
-    if isinstance(low, np.ndarray) and isinstance(high, np.ndarray):
-        if not low <= high:
-            raise ValueError(f"w_min is {low} and w_max is {high}, expected w_min <= w_max")
-        return jnp.asarray(np.stack([low, high]), dtype)
-    return jnp.stack([jnp.asarray(low, dtype), jnp.asarray(high, dtype)])
+    given = bound("w_min", w_min), bound("w_max", w_max)
+    low, high = (far if end is None else end for end, far in zip(given, _UNBOUNDED, strict=True))
+    if not isinstance(low, jax.Array) and not isinstance(high, jax.Array) and not low <= high:
+        raise ValueError(f"w_min is {low} and w_max is {high}, expected w_min <= w_max")
+    return tuple(np.asarray(end, dtype) if isinstance(end, np.ndarray) else end for end in given)
 
 
 def _formula(
@@ -92,7 +105,7 @@ def _formula(
     def per_synapse(x: jax.Array, y: jax.Array) -> Any:
         return bind(sampled_p, x, y, *arrays, spec=spec).reshape(weight.shape)
 
-    fired = per_synapse(spikes > jnp.zeros((), spikes.dtype), jnp.ones_like(trace)) > 0
+    fired = per_synapse(plain.fired(spikes), jnp.ones_like(trace)) > 0
     moved = weight + per_synapse(spikes, trace)
     return jnp.where(fired, jnp.clip(moved, bounds[0], bounds[1]), moved)
 

@@ -242,7 +242,7 @@ def _update(
     block: Any, after: Any, by_column: Any, by_row: Any, limits: Any, *, state: int, post: bool
 ) -> Any:
     spikes, trace = (by_column[0], by_row) if post else (by_row, by_column[0])
-    return block._updated(state, spikes, trace, limits[0], limits[1], post=post, after=after[0])
+    return block._updated(state, spikes, trace, *limits, post=post, after=after[0])
 
 
 def _rewire(
