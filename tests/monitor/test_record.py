@@ -154,17 +154,23 @@ def test_known_values_are_recorded_when_the_code_runs(matrix):
     assert monitor.get_num_weights_changed(0) == matrix.nnz
 
 
-def test_gradients_pass_through(matrix, weights):
-    monitor = sm.ConnectionMonitor(matrix, interval_s=0.001)
-
+@pytest.mark.parametrize(
+    ("inner", "outer"),
+    [(lambda f: f, lambda f: f), (jax.checkpoint, lambda f: f), (jax.checkpoint, jax.checkpoint)],
+    ids=["plain", "checkpoint", "nested checkpoints"],
+)
+def test_gradients_pass_through(matrix, weights, tmp_path, inner, outer):
     def loss(data):
         def step(w, time):
-            return monitor.record(time, w.with_data(2 * w.data)), None
+            w = monitor.record(time, w)
+            return w.with_data(w.data**2), None
 
-        return jax.lax.scan(step, matrix.with_data(data), jnp.arange(1, 4))[0].data.sum()
+        return jax.lax.scan(inner(step), matrix.with_data(data), jnp.arange(1, 3))[0].data.sum()
 
-    np.testing.assert_array_equal(jax.grad(loss)(matrix.data), 8)
-    np.testing.assert_array_equal(monitor.take_snapshot(), 8 * weights)
+    with sm.ConnectionMonitor(matrix, tmp_path, interval_s=0.001) as monitor:
+        np.testing.assert_allclose(jax.grad(outer(loss))(matrix.data), 4 * matrix.data**3, 1e-6)
+        np.testing.assert_array_equal(monitor.take_snapshot(), weights**2)
+    assert sm.read_snapshots(tmp_path).times_ms.tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize("stored", [False, True])

@@ -16,6 +16,7 @@ from .. import _ops as ops
 from .._core import __version__, cuda, xla
 from .._jax.probe import INTERNALS
 from .._matrix import DenseMatrix, DynamicMatrix, SparseMatrix
+from .._monitor import ConnectionMonitor
 from .._ops.events import events
 
 # Each type of weight, with the type of index that it is checked with.
@@ -39,6 +40,8 @@ def run(args: argparse.Namespace) -> int:
         print(f"\nJAX cannot start: {error}")
         return 1
     passed = [_check_device(device, args.dtype or list(_TYPES)) for device in devices]
+    if all(passed):
+        try_internals()
     print("\nJAX's internals, which serve to")
     for internal in INTERNALS:
         state = "ok" if internal.fault is None else f"no, so {internal.fallback} ({internal.fault})"
@@ -50,6 +53,24 @@ def run(args: argparse.Namespace) -> int:
         )
     print("\nAll checks passed." if all(passed) else "\nSome checks FAILED.")
     return int(not all(passed))
+
+
+def try_internals() -> None:
+    """Lowers a program for one device and for two, which need not exist, to use every internal."""
+    W = SparseMatrix.from_dense(np.eye(2, dtype=np.float32))
+    monitor = ConnectionMonitor(W)
+
+    def step(W: SparseMatrix, spikes: jax.Array) -> tuple[SparseMatrix, jax.Array]:
+        return W.update_on_pre(spikes[0], spikes[1]), events(spikes) @ W
+
+    def lower(function: Callable[..., Any], *arguments: Any) -> None:
+        jax.jit(function).trace(*arguments).lower(lowering_platforms=("cpu",))
+
+    mesh = jax.sharding.AbstractMesh((2,), ("batch",), (jax.sharding.AxisType.Auto,))
+    two = jax.NamedSharding(mesh, jax.P(None, "batch"))
+    spikes = jax.ShapeDtypeStruct((1, 2, 2), np.float32, sharding=two)
+    lower(lambda spikes: jax.lax.scan(step, W, spikes), spikes)
+    lower(monitor.record, 0, W)
 
 
 def _installation() -> Iterator[tuple[str, object]]:

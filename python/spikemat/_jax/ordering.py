@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from . import loops
+from . import loops, lowering
 from .probe import Internal
 
 ORDERING = Internal("order an update after the reads of its weights", "XLA may copy the weights")
@@ -96,11 +96,7 @@ def _batch(values: Any, _: Any, *, shape: tuple[int, ...]) -> tuple[Any, None]:
 readers_p = Primitive("spikemat_readers")
 readers_p.def_impl(lambda array, *, shape: jax.numpy.zeros(shape, np.float32))
 readers_p.def_abstract_eval(_result)
-# A cached rule is lowered apart from its caller, where it would see no readers.
-ORDERING.attempt(
-    lambda: mlir.register_lowering(readers_p, _lower, cacheable=False),
-    lambda: mlir.register_lowering(readers_p, _lower),
-)
+lowering.register_in_caller(readers_p, _lower)
 loops.UNWRAPPED.add(readers_p.name)
 ad.primitive_jvps[readers_p] = _jvp
 batching.primitive_batchers[readers_p] = _batch

@@ -9,19 +9,20 @@ they go on through a call that aliases them, and that waits for their earlier re
 
 import weakref
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import io_callback
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .._core import monitor as core
+from .._jax import effects, lowering
 from .._jax.ordering import readers
 from .._matrix import host
+from .._ops.primitive import declare
 from . import watched
 from .exchange import Types
 from .watched import Arrays, M
@@ -87,71 +88,51 @@ def record(link: Link, time: Any, matrix: M, state: int) -> M:
     return watched.with_arrays(matrix, state, *results)
 
 
-def _by_host(time: Any, *arrays: Any, link: Link, blocks: int) -> Any:
-    """Shows the arrays to the monitor if it is due, and gives flags that are ready after that."""
+def _by_host(time: Any, earlier: Any, *arrays: Any, spec: _Spec, alone: bool) -> Any:
     # With a flag for each device, the updates of a sharded matrix can wait for them too.
-    undone = np.zeros(blocks, bool)
+    link, undone = spec.link, np.zeros(spec.blocks, bool)
 
     def deliver(time: Any, data: Any, *rows: Any) -> Any:
-        link.observe(time, Arrays(data, (rows[1], rows[0]) if rows else None), blocks)
+        link.observe(time, Arrays(data, (rows[1], rows[0]) if rows else None), spec.blocks)
         return ~undone
 
+    def after(array: Any) -> Any:
+        call: Any = jax.ffi.ffi_call(
+            "spikemat_after", jax.typeof(array), input_output_aliases={0: 0}
+        )
+        return call(array, done, earlier) if alone else array
+
     due = jax.pure_callback(lambda time: np.bool_(link.is_due(time)), np.False_, time)
-    return jax.lax.cond(due, lambda: io_callback(deliver, undone, time, *arrays), lambda: undone)
+    done = jax.lax.cond(due, lambda: io_callback(deliver, undone, time, *arrays), lambda: undone)
+    return list(map(after, arrays[: spec.changeable]))
+
+
+def _by_rust(time: Any, earlier: Any, *arrays: Any, spec: _Spec) -> Any:
+    call = jax.ffi.ffi_call(
+        "spikemat_record",
+        [jax.typeof(array) for array in arrays[: spec.changeable]],
+        input_output_aliases={2 + k: k for k in range(spec.changeable)},
+        has_side_effect=True,
+    )
+    flags = {"compressed": len(arrays) > 1, "stored": spec.link.stored}
+    return call(time, earlier, *arrays, key=np.int64(spec.link.key), **flags)
 
 
 def _lower(platform: str | None, context: Any, *operands: Any, spec: _Spec) -> Any:
-    link, blocks, changeable = spec
-    (time, earlier, *arrays), (time_type, earlier_type, *types) = operands, context.avals_in
+    link, (data, *rows) = spec.link, context.avals_in[2:]
     # XLA would gather a sharded array for a custom call, and make the call on every device.
-    devices = getattr(context.module_context.axis_context, "num_devices", None)
-    alone = devices == 1 and blocks == 1
-    fits = (types[0].dtype == np.float64) == link.types.double
-    if (
-        alone
-        and platform == "cpu"
-        and fits
-        and all(t.dtype == link.types.integer for t in types[1:])
-    ):
-        context.module_context.add_keepalive(link)
-        aliases = {2 + k: k for k in range(changeable)}
-        call = jax.ffi.ffi_lowering(
-            "spikemat_record", operand_output_aliases=aliases, has_side_effect=True
-        )
-        flags = {"compressed": len(arrays) > 1, "stored": link.stored}
-        return call(context, *operands, key=np.int64(link.key), **flags)
-
-    done_type = jax.core.ShapedArray((blocks,), np.bool_)
-    inner = context.replace(avals_in=[time_type, *types], avals_out=[done_type])
-    by_host = partial(_by_host, link=link, blocks=blocks)
-    (done,) = mlir.lower_fun(by_host, False)(inner, time, *arrays)
-    if not (alone and platform):
-        return arrays[:changeable]
-    after = jax.ffi.ffi_lowering("spikemat_after", operand_output_aliases={0: 0})
-    return [
-        after(
-            context.replace(avals_in=[kind, done_type, earlier_type], avals_out=[kind]),
-            array,
-            done,
-            earlier,
-        )[0]
-        for array, kind in zip(arrays[:changeable], types, strict=False)
-    ]
-
-
-@cache
-def _effects() -> Any:
-    """Those of `io_callback`, for which JAX has no public name."""
-    return jax.make_jaxpr(lambda: io_callback(lambda: None, None))().effects
+    alone = platform is not None and lowering.device_count(context) == 1 and spec.blocks == 1
+    fits = (data.dtype == np.float64) == link.types.double
+    fits &= all(array.dtype == link.types.integer for array in rows)
+    if alone and platform == "cpu" and fits and lowering.keep_alive(context, link):
+        function = partial(_by_rust, spec=spec)
+    else:
+        function = partial(_by_host, spec=spec, alone=alone)
+    return mlir.lower_fun(function, True)(context, *operands)
 
 
 def _result(_: Any, __: Any, *arrays: Any, spec: _Spec) -> Any:
-    return arrays[: spec.changeable], _effects()
-
-
-def _evaluate(*operands: Any, **parameters: Any) -> Any:
-    with jax.disable_jit(False):
-        return _compiled(*operands, **parameters)
+    return arrays[: spec.changeable], effects.once()
 
 
 def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, spec: _Spec) -> Any:
@@ -163,13 +144,10 @@ def _refuse_vmap(*_: Any, **__: Any) -> NoReturn:
 
 
 # record(time, earlier, data[, indices, indptr]) gives back the first `changeable` arrays.
-record_p = Primitive("spikemat_record")
-record_p.multiple_results = True
-_compiled = jax.jit(record_p.bind, static_argnames="spec")
-record_p.def_impl(_evaluate)
+record_p = declare("record", multiple_results=True)
 record_p.def_effectful_abstract_eval(_result)
 for _platform in (None, "cpu", "cuda"):
-    # Not cached, so that `readers` sees the `cond` itself.
-    mlir.register_lowering(record_p, partial(_lower, _platform), _platform, cacheable=False)
+    # So that `readers` sees the `cond` itself.
+    lowering.register_in_caller(record_p, partial(_lower, _platform), _platform)
 ad.primitive_jvps[record_p] = _jvp
 batching.primitive_batchers[record_p] = _refuse_vmap
