@@ -1,5 +1,7 @@
 """Small inputs that ask for much memory. `out_of_memory.rs` fails each allocation in turn."""
 
+import io
+import itertools
 import resource
 import subprocess
 import sys
@@ -52,6 +54,26 @@ def building():
     refused(builder.__getitem__, (slice(None), slice(None)))
 
 
+def reading():
+    def peak():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+    banner, before = "%%MatrixMarket matrix coordinate real general\n", peak()
+    for size in f"3 {ROOM // 6}", f"{ROOM // 6} {ROOM // 6}", f"{10**9} {10**9}":
+        refused(sm.read_wmat, io.StringIO(f"{banner}{size} 0\n"))
+    assert peak() - before < ROOM // 10
+
+    class Endless:
+        def __init__(self, start, lines):
+            self.chunks = itertools.chain([start], itertools.repeat(lines * 10_000))
+
+        def read(self, size):
+            return next(self.chunks)
+
+    refused(sm.read_wmat, Endless(f"{banner}2 2 {10**9}\n", "2 1 1\n1 1 1\n"))
+    refused(sm.read_edges, Endless("pre,post,w\n", "0,1,1\n"))
+
+
 def monitoring():
     W = sm.SparseMatrix.from_coo([1.0], [0], [0], (1, ROOM // 16), column_access=False)
     refused(sm.ConnectionMonitor(W).print)
@@ -90,6 +112,7 @@ def test_no_input_aborts_the_process(monkeypatch):
 
 if __name__ == "__main__":
     sm.MatrixBuilder((2, 2)).connect_full(weight=1.0).build("sparse")  # starts JAX's threads
+    reading()
     indexing()
     monitoring()
     multiplying()

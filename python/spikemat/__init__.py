@@ -16,7 +16,16 @@ _xla.simd()
 _PARTS = ("_ops", "_matrix", "_io", "_monitor")
 
 if _typing.TYPE_CHECKING:
-    from ._io import WmatWarning, load, load_sharded, read_wmat, save, write_wmat
+    from ._io import (
+        WmatWarning,
+        load,
+        load_sharded,
+        read_edges,
+        read_wmat,
+        save,
+        write_edges,
+        write_wmat,
+    )
     from ._matrix import (
         ComplexMatrix,
         DenseMatrix,
@@ -70,11 +79,13 @@ __all__ = [
     "fire",
     "load",
     "load_sharded",
+    "read_edges",
     "read_snapshots",
     "read_wmat",
     "save",
     "update_csr_on_binary_post",
     "update_csr_on_binary_pre",
+    "write_edges",
     "write_wmat",
 ]
 

@@ -15,6 +15,7 @@ use super::source::{format_error, read_error};
 use super::tensors::{self, CHUNK, Tensor, Tensors};
 use super::wmat::read::check_columns;
 use crate::error::ensure;
+use crate::matrix::memory;
 use crate::{Error, Result};
 
 const NOTE: &str = "spikemat";
@@ -152,7 +153,7 @@ impl Checkpoint {
             row.clear();
             for _ in ends[0]..ends[1] {
                 match indices()? {
-                    index if (-1..count as i64).contains(&index) => row.push(index),
+                    index if (-1..count as i64).contains(&index) => memory::push(&mut row, index)?,
                     index => {
                         return Err(
                             self.invalid(format!("indices holds {index}, expected below {count}"))
@@ -170,11 +171,11 @@ impl Checkpoint {
                 }
                 match runs.last_mut() {
                     Some([_, end]) if *end == slot => *end += 1,
-                    _ => runs.push([slot, slot + 1]),
+                    _ => memory::push(&mut runs, [slot, slot + 1])?,
                 }
                 kept += 1;
             }
-            starts.push(kept);
+            memory::push(&mut starts, kept)?;
         }
         Ok((starts, runs))
     }

@@ -6,12 +6,18 @@
 mod atomic;
 #[cfg(feature = "python")]
 pub(crate) mod checkpoint;
+pub(crate) mod emit;
+mod number;
 mod pipeline;
 pub(crate) mod recording;
+mod scan;
 mod series;
 pub(crate) mod source;
 #[cfg(feature = "python")]
 pub(crate) mod summary;
+// Public for the fuzzer alone.
+#[doc(hidden)]
+pub mod table;
 pub(crate) mod tensors;
 mod text;
 pub(crate) mod wmat;

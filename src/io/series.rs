@@ -5,6 +5,10 @@ use std::path::{Path, PathBuf};
 use super::source::Source;
 use super::text::Text;
 use crate::Result;
+use crate::matrix::memory;
+
+/// The most snapshots in an index, each of which is a file.
+const MOST_SNAPSHOTS: usize = 1_000_000;
 
 /// One snapshot of a series.
 #[derive(Clone, Debug, PartialEq)]
@@ -58,8 +62,14 @@ pub fn read_series_index(path: impl AsRef<Path>) -> Result<Vec<SeriesEntry>> {
         let (time_s, written) = parse_line(&line).ok_or_else(|| {
             text.error("expected `seconds mean std path`, as in the index of a snapshot series")
         })?;
+        if entries.len() == MOST_SNAPSHOTS {
+            return Err(text.error("the index lists more than the limit of a million snapshots"));
+        }
         let name = written.rsplit(['/', '\\']).next().unwrap_or(written);
-        entries.push(SeriesEntry { time_s, path: path.with_file_name(name) });
+        if name.len() > 255 {
+            return Err(text.error("the file name is longer than the limit of 255 bytes"));
+        }
+        memory::push(&mut entries, SeriesEntry { time_s, path: path.with_file_name(name) })?;
     }
     match text.broke_off() {
         true => Err(text.error("the file is cut short")),

@@ -94,7 +94,7 @@ fn other_kind(start: &[u8]) -> Option<&'static str> {
         [0xfd, b'7', b'z', b'X', b'Z', ..] => "compressed with xz: decompress it, or use gzip",
         [0x28, 0xb5, 0x2f, 0xfd, ..] => "compressed with zstd: decompress it, or use gzip",
         [0x1f, 0x8b, ..] => "compressed with gzip twice: decompress it",
-        [b'P', b'K', 3, 4, ..] => "a zip archive or SciPy's npz, which `spikemat convert` reads",
+        [b'P', b'K', 3, 4, ..] => "a zip archive: unpack it",
         [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => "a NumPy array, not text",
         [b'M', b'A', b'T', b'L', b'A', b'B', b' ', ..] => "a MAT-file, not text",
         [_, _, _, _, 0, 0, 0, 0, b'{', ..] => "in safetensors format: `load` opens a checkpoint",

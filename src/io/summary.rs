@@ -2,40 +2,7 @@
 
 use serde::Serialize;
 
-use crate::matrix::memory;
-use crate::{Index, Result, Weight};
-
-/// How many synapses the neurons on one side have.
-#[derive(Serialize)]
-pub(crate) struct Degrees {
-    min: Option<usize>,
-    mean: Option<f64>,
-    max: Option<usize>,
-    /// How many neurons have none.
-    unconnected: usize,
-}
-
-impl Degrees {
-    fn of(degrees: impl ExactSizeIterator<Item = usize> + Clone) -> Self {
-        let (neurons, synapses) = (degrees.len(), degrees.clone().sum::<usize>());
-        Self {
-            min: degrees.clone().min(),
-            mean: (neurons > 0).then(|| synapses as f64 / neurons as f64),
-            max: degrees.clone().max(),
-            unconnected: degrees.filter(|&degree| degree == 0).count(),
-        }
-    }
-
-    /// The out-degrees and the in-degrees of valid compressed rows.
-    pub fn both<I: Index>(indptr: &[I], indices: &[I], columns: usize) -> Result<[Self; 2]> {
-        let mut incoming = memory::zeros::<usize>(columns)?;
-        for column in indices {
-            incoming[column.as_usize()] += 1;
-        }
-        let outgoing = indptr.windows(2).map(|ends| ends[1].as_usize() - ends[0].as_usize());
-        Ok([Self::of(outgoing), Self::of(incoming.iter().copied())])
-    }
-}
+use crate::Weight;
 
 /// Statistics of the finite values of one state, and some counts.
 #[derive(Serialize)]

@@ -10,10 +10,14 @@ use safetensors::tensor::{Metadata, TensorInfo};
 
 use super::source::format_error;
 use super::write_atomically;
+use crate::error::ensure;
+use crate::matrix::memory;
 use crate::{Error, Result};
 
 /// The limit of safetensors itself.
 const LONGEST_HEADER: u64 = 100_000_000;
+/// The most bytes in memory for a byte of JSON.
+const JSON_GROWTH: usize = 32;
 /// How many bytes are written or read between reports of progress.
 pub(crate) const CHUNK: usize = 1 << 20;
 
@@ -46,6 +50,10 @@ pub(crate) fn write(
         .and_then(|header| Ok(serde_json::to_vec(&header)?))
         .map_err(|error| Error::Invalid(format!("the arrays cannot be stored: {error}")))?;
     header.resize(header.len().next_multiple_of(8), b' ');
+    ensure!(
+        header.len() as u64 <= LONGEST_HEADER,
+        "the labels and comments take more than the 100 MB that safetensors allows them"
+    );
     let length = (header.len() as u64).to_le_bytes();
     let pieces =
         [&length[..], &header].into_iter().chain(tensors.iter().map(|tensor| tensor.bytes));
@@ -83,6 +91,8 @@ impl Tensors {
         if size < start {
             return Err(invalid("the file is cut short within its header".into()));
         }
+        // Parsing cannot fail for want of memory without an abort, so there must be room beforehand.
+        std::hint::black_box(memory::with_capacity::<[u8; JSON_GROWTH]>(length as usize)?);
         let json = BufReader::new(b"{".chain(&file).take(length));
         let header: Metadata = serde_json::from_reader(json)
             .map_err(|error| invalid(format!("the header is damaged: {error}")))?;

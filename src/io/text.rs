@@ -9,7 +9,7 @@ use super::source::{Source, Stream, format_error, read_error, to_text};
 use crate::{Error, Result};
 
 /// The most bytes in a line.
-const LONGEST_LINE: usize = 1 << 20;
+pub(super) const LONGEST_LINE: usize = 1 << 20;
 /// How much is read at once: a block and its entries stay in a core's own cache.
 const BLOCK: usize = if cfg!(any(test, fuzzing)) { 100 } else { 1 << 19 };
 

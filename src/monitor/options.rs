@@ -65,10 +65,8 @@ pub(super) fn resolve(path: PathBuf, connection: &Connection) -> Result<PathBuf>
         return Ok(path);
     }
     let name = format!("conn_{}_{}.dat", connection.pre.name, connection.post.name);
-    ensure!(
-        !name.contains(std::path::is_separator),
-        "the names of the groups make {name:?}, which is no file name"
-    );
+    // What a file name cannot hold, on any system that the results may be copied to.
+    let name = name.replace(|c: char| c.is_control() || r#"/\:*?"<>|"#.contains(c), "_");
     Ok(Path::new("results").join(name))
 }
 

@@ -130,6 +130,48 @@ def test_states(run):
     assert sm.load("one.safetensors").data.tolist() == [7] * 4
 
 
+def test_a_list_keeps_its_labels_through_every_format(run, folder):
+    (folder / "in").write_text("from;to;n\nb;a;2\nb;a;3\na;c;0,5\n")
+    facts = json.loads(run("info in --weight n --json").out)
+    assert (facts["format"], facts["synapses"], facts["entries"]) == ("csv", 2, 3)
+    assert "choose with --weight among 'n', or pass --no-weight" in run("info in").err
+    run("convert in a.safetensors --weight 2")
+    assert json.loads(run("info a.safetensors --json").out)["labels"] == ["a", "b", "c"]
+    run("convert a.safetensors b.parquet")
+    run("convert b.parquet c.tsv.gz")
+    assert run("convert c.tsv.gz - --to csv").out == "source,target,weight\na,c,0.5\nb,a,5.0\n"
+    assert "labels are dropped" in run("convert c.tsv.gz d.wmat").err
+
+
+def test_a_snapshot_of_a_recording_is_converted(run):
+    matrix = sm.SparseMatrix.from_dense(np.float32([[0, 2]]))
+    with sm.ConnectionMonitor(matrix, "r.dat") as monitor:
+        monitor.observe(1000, matrix.with_data(3.0))
+    assert run("convert r.dat - --snapshot 0 --dtype float16").out.endswith("1 2 2.0\n")
+    printed = run("convert r.dat -")
+    assert printed.out.endswith("1 2 3.0\n")
+    assert "the last of 2 snapshots: choose with --snapshot" in printed.err
+
+
+def test_the_contents_tell_the_format(run, folder):
+    (folder / "w.dat").write_text(TEXT)
+    assert json.loads(run("info w.dat --json").out)["format"] == "wmat"
+
+
+def test_looking_at_files_needs_no_jax(folder):
+    (folder / "l.csv").write_text("pre,post\na,b\n")
+    matrix = sm.read_wmat("w.wmat", dtype="bfloat16")
+    sm.save("c", matrix)
+    sm.ConnectionMonitor(matrix, "recording").close()
+    program = """
+import sys
+from spikemat._cli import main
+assert not any(main(["info", name]) for name in ("w.wmat", "l.csv", "c", "recording"))
+assert not {"jax", "scipy", "tqdm"} & sys.modules.keys()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.DEVNULL)
+
+
 def test_merge(run):
     assert run("merge r.1.wmat r.0.wmat -o r.wmat").err == ""
     assert scipy.io.mmread("r.wmat", spmatrix=False).toarray().tolist() == [[5, 6]]
@@ -151,6 +193,10 @@ def test_standard_input_truncation_and_progress(run, monkeypatch):
         ("info absent", "absent: No such file"),
         ("info cut.wmat", "--allow-truncated"),
         ("convert w.wmat o.txt", "use --to"),
+        ("convert w.wmat o.csv --base 1", "--base does not apply to a wmat"),
+        ("convert w.wmat o.csv --snapshot 1", "--snapshot is for a recording"),
+        ("convert bad.csv w.wmat", "bad.csv, line 3: the weight 1,234 may mean 1.234 or 1234"),
+        ("info bad.csv", "--decimal"),
         ("convert w.wmat absent/o.npz", "absent: No such folder"),
         ("convert w.wmat - --to npz", "only a wmat"),
         ("convert w.wmat o.npz --state 1", "state 1 is out of range"),
@@ -166,6 +212,7 @@ def test_a_failure_is_one_line_and_changes_nothing(run, folder, line, cause):
     np.savez("dense.npz", np.eye(2))
     np.savez("wild.npz", format="csc", shape=(1, 1), data=[1.0], indices=[10**6], indptr=[0, 1])
     (folder / "cut.npz").write_bytes((folder / "wild.npz").read_bytes()[:-30])
+    (folder / "bad.csv").write_text("pre;post;w\n0;1;5\n1;0;1,234\n")
     before = {path: path.read_bytes() for path in folder.iterdir()}
     printed = run(line, code=1)
     assert (printed.out, printed.err.count("\n")) == ("", 1)

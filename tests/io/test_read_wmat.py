@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import io
+import lzma
 import os
 import threading
 
@@ -57,6 +58,16 @@ SPELLINGS = {
     "padded indices": CLEAN.replace("3 1 ", "000000003 0000000000000000000001 "),
     "decimal commas": HEADER + ENTRIES.replace(".", ","),
     "commas settled by others": HEADER + ENTRIES.replace("1.0", "1.000").replace(".", ","),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "utf-32": CLEAN.encode("utf-32"),
+    "savetxt's header": "# " + HEADER.replace("\n", "\n# ", 4) + ENTRIES,
+    "savetxt's banner": "# " + CLEAN,
+    "commas": HEADER + ENTRIES.replace(" ", ","),
+    "a word in each cell": CLEAN.replace(" ", ",").replace("\n", ",,\r\n,,,\r\n"),
+    "semicolons": CLEAN.replace(" ", ";").replace(".", ","),
+    "quoted cells": HEADER + '1,2,"0,5"\n"1","4","0"\n3, 1, -0.001\n3;3;1,0;\n',
+    "a line in each cell": "".join(f'"{line}";;\n' for line in CLEAN.splitlines()),
     "any order": HEADER + "".join(reversed(ENTRIES.splitlines(keepends=True))),
 }
 
@@ -184,6 +195,7 @@ def test_a_file_cut_short_can_be_loaded_up_to_its_last_whole_line(write, tail):
 
 
 SKEW = BANNER.replace("general", "skew-symmetric")
+SYMMETRIC = BANNER.replace("general", "symmetric")
 FAULTS = [
     ("", ": the file is empty"),
     (CLEAN.removeprefix(BANNER), "line 4: the banner is missing"),
@@ -198,7 +210,11 @@ FAULTS = [
     (CLEAN.replace("1 4 0", "1.5 4 0"), 'line 7: the row "1.5" is not a whole number'),
     (CLEAN.replace("1 4 0", "1,000 4 0"), "line 7: .* has a comma"),
     (CLEAN.replace("1 4 0", "1 4"), "line 7: the value is missing"),
-    (CLEAN.replace("1 4 0", "1,4,0"), "line 7: .* expected `row column value`"),
+    (CLEAN.replace("1 4 0", "1,4,0,5"), "line 7: there is too much"),
+    (CLEAN.replace("1 4 0", "1 4,5"), 'line 7: the column "4,5" is not'),
+    (CLEAN.replace("1 4 0", "1,,4"), 'line 7: the column "" is not'),
+    (SYMMETRIC + "2 2 2\n1 2 5\n2 1 5\n", ": the banner gives a symmetry, but .* both sides"),
+    (SKEW.replace("coordinate", "array") + "2 2\n0\n1\n2\n", "gives 1 entries and there are 3"),
     (CLEAN.replace("1 4 0", "1 4 0 1"), "line 7: there is too much"),
     (CLEAN.replace("real", "pattern"), "line 6: there is too much .* pattern"),
     (CLEAN.replace("1 4 0", "1 4 0.5mV"), 'line 7: the value "0.5mV" is not a number'),
@@ -214,10 +230,10 @@ FAULTS = [
     (BANNER + "%" * 2**21, "line 2: the line is longer than the limit"),
     (BANNER + ("%" * 2**19 + "\n") * 33, "line 33: the header is longer than the limit"),
     ("0.0 0.2 0.0 out/w.0.wmat00\n", "line 1: this is the index of a snapshot series"),
-    (gzip.compress(CLEAN.encode())[:-4], "cut short.* before the gzip data stops"),
+    (gzip.compress(CLEAN.encode())[:-4], "cut short.* before the compressed data stops"),
     (gzip.compress(CLEAN.encode())[:-8] + bytes(8), ": the gzip data is damaged"),
-    (bz2.compress(CLEAN.encode()), ": the file is compressed with bzip2"),
-    (CLEAN.encode("utf-32"), ": the file is in UTF-32"),
+    (lzma.compress(CLEAN.encode())[:-4], "cut short.* before the compressed data stops"),
+    (lzma.compress(CLEAN.encode())[:-16] + bytes(16), ": the xz data is damaged"),
 ]
 
 
@@ -225,6 +241,23 @@ FAULTS = [
 def test_errors_give_the_file_the_line_and_the_cause(write, contents, message):
     with pytest.raises(ValueError, match=rf"w\.wmat.*{message}"):
         sm.read_wmat(write(contents))
+
+
+def test_a_title_and_a_quoted_comment(write):
+    text = "Weights, run 3\n\n" + CLEAN.replace("% gain 2", '"% a ""b"", c"')
+    assert sm.read_wmat(write(text)).comments == ("Weights, run 3", 'a "b", c')
+
+
+def test_a_skew_array_may_list_its_diagonal(write):
+    start = SKEW.replace("coordinate", "array") + "3 3\n"
+    for values in ("0 1 2 0 3 0 ", "1 2 3 "):
+        matrix = sm.read_wmat(write(start + values.replace(" ", "\n")))
+        assert matrix.to_dense().tolist() == [[0, -1, -2], [1, 0, -3], [2, 3, 0]]
+
+
+def test_a_symmetric_file_may_use_both_sides_for_different_pairs(write):
+    matrix = sm.read_wmat(write(SYMMETRIC + "3 3 2\n1 2 5\n3 1 7\n"))
+    assert matrix.to_dense().tolist() == [[0, 5, 7], [5, 0, 0], [7, 0, 0]]
 
 
 def test_overflow_depends_on_the_dtype(write):

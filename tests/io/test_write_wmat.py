@@ -53,10 +53,15 @@ def test_round_trip(shape, dtype, seed, name):
     np.testing.assert_array_equal(back.indices, cols)
 
 
-@pytest.mark.parametrize("dtype", [np.float16, np.float32])
-def test_digits_are_as_few_as_numpys(dtype):
-    bits = np.random.default_rng(0).integers(1, 0x7F80_0000, 0x7BFF, np.uint32)
-    data = (np.arange(1, 0x7C00, dtype=np.uint16) if dtype == np.float16 else bits).view(dtype)
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
+def test_16_bit_weights_have_the_same_value_in_float32(dtype):
+    data = np.arange(1, 0x7C00, dtype=np.uint16).view(dtype)
+    lines = text_of(sm.DenseMatrix(data[None])).splitlines()[3:]
+    np.testing.assert_array_equal(np.loadtxt(lines, np.float32)[:, 2], data.astype(np.float32))
+
+
+def test_digits_are_as_few_as_numpys():
+    data = np.random.default_rng(0).integers(1, 0x7F80_0000, 0x7BFF, np.uint32).view(np.float32)
     lines = text_of(sm.DenseMatrix(data[None])).splitlines()[3:]
 
     def digits(number):

@@ -1,5 +1,6 @@
 import argparse
 import json
+import math
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -89,6 +90,45 @@ def test_fields(recording, matrix, weights):
         plot.receptive_fields(matrix, neurons=[-1])
 
 
+def rendered(ax, dpi):
+    """The colours within the axes."""
+    ax.figure.set_dpi(dpi)
+    ax.figure.canvas.draw()
+    left, bottom, right, top = np.round(ax.bbox.extents).astype(int)
+    return np.asarray(ax.figure.canvas.buffer_rgba())[::-1][bottom:top, left:right, :3].astype(int)
+
+
+@pytest.mark.parametrize("grid", [(3200,), (3_000_000,), (2000, 1000)])
+def test_every_synapse_of_a_field_shows(grid):
+    size, across = math.prod(grid), np.linspace(0, grid[0] - 1, 46).astype(int)
+    partners = across + math.prod(grid[1:]) // 2 * grid[0]
+    w = sm.SparseMatrix.from_coo(0.4, partners, 0 * partners, (size, 1), column_access=False)
+    image = rendered(plot.receptive_fields(w, grid=grid).axes[0], dpi=72)
+    coloured = (np.ptp(image, axis=2) > 40).any(axis=0)
+    assert np.count_nonzero(np.diff(coloured, prepend=False) & coloured) == 46
+
+
+def test_a_heatmap_in_blocks_shows_both_signs_and_the_density():
+    dense = np.where(np.arange(40) < 20, 0.1, -5.0)[:, None] * np.ones(40)
+    dense[:, 20:] *= np.eye(40)[:, 20:] + np.eye(40)[:, :20]
+    image = rendered(plot.heatmap(sm.SparseMatrix.from_dense(dense), bins=2), dpi=40)[::-1]
+    redness = (image[..., 0] - image[..., 2])[np.ix_([10, -10], [10, -10])]
+    assert redness[0, 0] > 2 * redness[0, 1] > 20
+    assert redness[1, 0] < 2 * redness[1, 1] < -20
+
+
+def test_the_command_takes_a_list_a_range_and_a_log_scale(tmp_path):
+    (path := tmp_path / "w.csv").write_text("pre,post,w,delay\na,b,10,1\nb,a,1000,1\n")
+    spikemat_plot(path, "--range", 1, 100, "--log", "-o", tmp_path / "w.png")
+    assert plt.gcf().axes[0].images[0].norm(10) == pytest.approx(0.5)
+    assert plot.histogram(sm.DenseMatrix([[1.0]]), log=True).get_yscale() == "log"
+
+
+def test_a_title_is_made_printable(matrix):
+    matrix.name = "a\x1b[2J\0\nb"
+    assert plot.heatmap(matrix).get_title() == r"a\x1b[2J\x00\nb"
+
+
 @pytest.mark.parametrize("kind", ["histogram", "weights-over-time", "response-fields"])
 def test_the_command_draws(recording, tmp_path, kind):
     assert spikemat_plot(recording, "--kind", kind, "-o", tmp_path / "w.png") == 0
@@ -102,7 +142,7 @@ def test_the_command_animates(recording, weights, tmp_path):
         assert image.n_frames == 3
     ax = plt.gcf().axes[0]
     np.testing.assert_array_equal(pixels(ax), 3 * weights)
-    assert ax.images[0].norm.vmax == 3 * np.nanmax(np.abs(weights))
+    assert ax.images[0].norm.vmax == 3 * np.nanmax(weights)
 
 
 def test_the_command_takes_a_matrix(matrix, weights, tmp_path):

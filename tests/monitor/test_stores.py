@@ -70,8 +70,8 @@ def test_the_default_path_is_carlsims(matrix, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run(matrix, "default", [], pre="in", post="exc").path == Path("results/conn_in_exc.dat")
     assert stored(tmp_path / "results" / "conn_in_exc.dat") == [0]
-    with pytest.raises(ValueError, match="no file name"):
-        sm.ConnectionMonitor(matrix, "default", pre="L2/3")
+    path = run(matrix, "default", [], pre="L2/3", post="../a:b").path
+    assert path == Path("results/conn_L2_3_.._a_b.dat")
 
 
 def test_a_structure_is_stored_once_for_each_rewiring(matrix, tmp_path):

@@ -3,24 +3,25 @@
 import argparse
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 
-from tqdm import tqdm
-
 from .._core import __version__
-from .._io import WmatWarning
+from .._formats.errors import WmatWarning, printable
 
 FAILED = 1
 # What a shell reports of a process that SIGINT or SIGPIPE ended.
 INTERRUPTED = 130
 PIPE_CLOSED = 141
 
+_KEYWORD = r"`(\w+)(?:=(\w+))?`"
+
 # Each is a module here, with `add_arguments(parser)` and `run(args) -> int`.
 _COMMANDS = {
-    "info": "describe a weight file or a recording",
-    "convert": "convert between wmat, checkpoints and SciPy's npz",
+    "info": "describe a matrix file, a connection list or a recording",
+    "convert": "convert between matrix files and connection lists",
     "merge": "join the wmat files that Auryn wrote on several ranks",
     "plot": "plot weights or a recording",
     "demo": "simulate the Vogels-Abbott network",
@@ -34,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser(argv[0] if argv else None).parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("always", WmatWarning)
-        warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+        warnings.showwarning = lambda message, *_, **__: _tell("warning", message, args)
         try:
             code: int = args.run_command(args)
             sys.stdout.flush()
@@ -45,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return INTERRUPTED
         except (OSError, ValueError, IndexError, MemoryError, ImportError) as error:
-            _tell("error", _cause(error))
+            _tell("error", _cause(error), args)
             return FAILED
     return code
 
@@ -73,7 +74,17 @@ def _cause(error: Exception) -> str:
     return str(error) or type(error).__name__
 
 
-def _tell(level: str, message: object) -> None:
-    """Prints above any progress bar, with the library's options spelled as flags."""
-    text = str(message).replace("`allow_truncated`", "--allow-truncated")
-    tqdm.write(f"spikemat: {level}: {text.replace('`state`', '--state')}", file=sys.stderr)
+def _tell(level: str, message: object, args: argparse.Namespace) -> None:
+    """Prints above any progress bar, with the library's keywords spelled as flags."""
+
+    def flag(keyword: re.Match[str]) -> str:
+        name, value = keyword[1], keyword[2]
+        spelled = f"--{'no-' * (value == 'False')}{name.replace('_', '-')}"
+        spelled += "" if value in (None, "True", "False") else f" {value}"
+        return spelled if hasattr(args, name) else keyword[0]
+
+    text = f"spikemat: {level}: {printable(re.sub(_KEYWORD, flag, str(message)))}"
+    if "tqdm" in sys.modules:
+        sys.modules["tqdm"].tqdm.write(text, file=sys.stderr)
+    else:
+        print(text, file=sys.stderr)

@@ -4,7 +4,8 @@ import argparse
 import os
 
 from .._core import io as core
-from . import transfer
+from .._formats import wmat
+from . import inputs, transfer
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     transfer.add_output_options(parser)
     parser.add_argument("--allow-missing", action="store_true", help="merge only some of the ranks")
-    transfer.add_input_options(parser)
+    inputs.add_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -22,7 +23,8 @@ def run(args: argparse.Namespace) -> int:
     on_disk = list(filter(os.path.isfile, args.inputs))
     if os.path.exists(args.output) and any(os.path.samefile(args.output, p) for p in on_disk):
         raise ValueError(f"{args.output} is one of the inputs, and would be lost")
-    ranks = core.wmat_header(on_disk[0])[1] if on_disk else None
+    with wmat.sources(on_disk[:1]) as first:
+        ranks = core.wmat_header(first[0])[1] if first else None
     if (ranks or 0) > len(args.inputs) and not args.allow_missing:
         raise ValueError(
             f"{on_disk[0]} is from a run on {ranks} ranks, not {len(args.inputs)}: "

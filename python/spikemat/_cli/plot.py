@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from .._core import monitor as core
-from .._io import read_any, read_wmat
 from .._monitor import read_snapshots
+from . import inputs, transfer
 
 _KINDS = ("heatmap", "histogram", "weights-over-time", "receptive-fields", "response-fields")
 _MOVIES = (".gif", ".mp4")
@@ -15,7 +15,12 @@ _MOVIES = (".gif", ".mp4")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="a matrix or a recording, or a file for each rank")
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="a matrix, a list or a recording, or a file for each rank",
+    )
     add(
         "-o",
         "--output",
@@ -31,15 +36,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--grid", type=int, nargs="+", metavar="N", help="x, y and z of the grid that fields lie on"
     )
+    add(
+        "--range",
+        type=float,
+        nargs=2,
+        metavar=("MIN", "MAX"),
+        dest="weight_range",
+        help="the weights that the colours or the bins span (default: all)",
+    )
+    add("--log", action="store_true", help="a logarithmic scale for the colours or the counts")
+    inputs.add_options(parser)
+    inputs.add_list_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from .. import plot  # here, because matplotlib is optional and slow to import
 
-    source, kind = _open(args.files, args.state), args.kind.replace("-", "_")
+    source, kind = _open(args), args.kind.replace("-", "_")
     options = {name: getattr(args, name) for name in ("neurons", "grid") if getattr(args, name)}
     if options and not kind.endswith("fields"):
         raise ValueError("--neurons and --grid are for receptive-fields and response-fields")
+    scale = {name: getattr(args, name) for name in ("weight_range", "log") if getattr(args, name)}
+    if scale and kind == "weights_over_time":
+        raise ValueError("--range and --log are not for weights-over-time")
+    options |= scale
     if args.output is None:
         _expect_display()
     elif not args.output.suffix:
@@ -60,13 +80,17 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _open(paths: list[str], state: int) -> Any:
-    if core.Recording.is_at(paths[0]):
-        if state != 0:
-            raise ValueError(f"--state is {state}, but a recording holds one state")
-        return read_snapshots(paths)
-    matrix = read_any(paths[0]) if len(paths) == 1 else read_wmat(paths, column_access=False)
-    return matrix.to_sparse(state=state, column_access=False)
+def _open(args: argparse.Namespace) -> Any:
+    if core.Recording.is_at(args.files[0]):
+        inputs.options(args).expect_only("a recording")
+        if args.state != 0:
+            raise ValueError(f"--state is {args.state}, but a recording holds one state")
+        return read_snapshots(args.files)
+    with transfer.on_host():
+        loaded = transfer.read(
+            args, args.files, dtype=None, text_dtype="float32", keep_delays=False
+        )
+        return loaded.matrix.to_sparse(state=args.state, column_access=False)
 
 
 def _expect_display() -> None:

@@ -1,4 +1,4 @@
-"""Reading and writing the files that a command line names."""
+"""From the files that a command line names to a matrix, and from that to a file."""
 
 import argparse
 import errno
@@ -7,49 +7,39 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, get_args
+from typing import Any
 
 import jax
-from tqdm import tqdm
 
-from .._io import checkpoint, formats, npz, wmat
-from .._io.files import Progress
-from .._io.formats import Format
-from .._matrix import Matrix
+from .._core import monitor
+from .._formats import write as lists
+from .._formats.errors import warn
+from .._io import checkpoint, edges, npz, wmat
+from .._io.edges import Loaded
+from .._monitor import read_snapshots
 from .._ops.operands import FLOATS
+from . import inputs
+from .inputs import STANDARD_STREAM
 
-STANDARD_STREAM = "-"
-
-_SUFFIXES: dict[Format, str] = {
+_SUFFIXES: dict[Any, str] = {
     "wmat": r"(\.wmat\d*|\.mtx|\.mm)(\.gz)?",
     "checkpoint": r"\.safetensors",
     "npz": r"\.npz",
+    **lists.SUFFIXES,
 }
-
-
-def add_input_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--allow-truncated",
-        action="store_true",
-        help="take what there is of a wmat that is cut short",
-    )
-    parser.add_argument(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show a progress bar (default: on a terminal, after a second)",
-    )
+_BINARY = ("checkpoint", "npz", "parquet")
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--to",
-        choices=get_args(Format),
+        choices=list(_SUFFIXES),
         help="the format to write (default: by the output's suffix)",
     )
     parser.add_argument(
         "--dtype",
         choices=[dtype.name for dtype in FLOATS],
-        help="round the weights to this type (default: the input's; for a wmat, float32 in a "
+        help="round the weights to this type (default: the input's; for text, float32 in a "
         "checkpoint and otherwise float64)",
     )
     parser.add_argument("--name", help="the connection name to write (default: the input's)")
@@ -62,82 +52,84 @@ def on_host() -> Iterator[None]:
         yield
 
 
-def sources(paths: list[str]) -> list[Any]:
-    return [sys.stdin.buffer if path == STANDARD_STREAM else path for path in paths]
-
-
-def read(
-    args: argparse.Namespace, paths: list[str], *, dtype: str | None, text_dtype: str
-) -> Matrix:
-    """Reads the inputs. Without a `dtype`, text gets `text_dtype` and the rest keep theirs."""
-    given = sources(paths)
-    kind = formats.detect(given)
-    size = sum(map(os.path.getsize, paths)) if all(map(os.path.isfile, paths)) else None
-    with _bar(args, "reading", size, "B") as progress:
-        return formats.read_any(
-            given,
-            dtype=dtype or (text_dtype if kind == "wmat" else None),
+def read(args: argparse.Namespace, paths: list[str], **how: Any) -> Loaded:
+    """Reads the inputs, with further keywords of `edges.read`."""
+    with inputs.reading(args, paths) as progress:
+        return edges.read(
+            inputs.sources(paths),
+            inputs.options(args),
             column_access=False,
             allow_truncated=args.allow_truncated,
             progress=progress,
+            **how,
         )
 
 
-def copy(args: argparse.Namespace, paths: list[str], state: int | None = None) -> None:
+def _snapshot(args: argparse.Namespace, paths: list[str], chosen: int | None) -> Loaded:
+    inputs.options(args).expect_only("a recording")
+    snapshots = read_snapshots(paths)
+    if chosen is None and len(snapshots) > 1:
+        warn(f"{paths[0]}: taking the last of {len(snapshots)} snapshots: choose with `snapshot`")
+    matrix = snapshots[-1 if chosen is None else chosen]
+    if args.dtype:
+        matrix = matrix.from_scipy(matrix.to_scipy(), dtype=args.dtype, column_access=False)
+    return Loaded(matrix, None, True)
+
+
+def copy(
+    args: argparse.Namespace,
+    paths: list[str],
+    state: int | None = None,
+    snapshot: int | None = None,
+) -> None:
     """Writes the matrix in `paths` to `args.output`."""
     kind = _output_format(args)
-    text_dtype = "float32" if kind == "checkpoint" else "float64"
+    output = sys.stdout.buffer if args.output == STANDARD_STREAM else args.output
+    how: dict[str, Any]
     with on_host():
-        matrix = read(args, paths, dtype=args.dtype, text_dtype=text_dtype)
+        if monitor.Recording.is_at(paths[0]):
+            matrix, labels, column_access = _snapshot(args, paths, snapshot)
+        elif snapshot is not None:
+            raise ValueError(f"`snapshot` is for a recording, and {paths[0]} is none")
+        else:
+            text_dtype = "float32" if kind == "checkpoint" else "float64"
+            matrix, labels, column_access = read(
+                args, paths, dtype=args.dtype, text_dtype=text_dtype
+            )
         if args.name is not None:
             matrix.name = args.name
-        if kind == "wmat":
-            output = sys.stdout.buffer if args.output == STANDARD_STREAM else args.output
-            with _bar(args, "writing", matrix.nnz, " synapses") as progress:
-                wmat.write(output, matrix, state=state, progress=progress)
-        elif kind == "npz":
+        if labels is not None and kind in ("wmat", "npz"):
+            warn("the labels are dropped, as the file holds indices: a checkpoint keeps them")
+        if kind == "npz":
             npz.write(args.output, matrix, state=state)
-        else:
+        elif kind == "checkpoint":
             if state is not None:
                 matrix = matrix.to_sparse(state=state, column_access=False)
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(matrix))
-            with _bar(args, "writing", size, "B") as progress:
-                checkpoint.write(
-                    args.output, matrix, column_access=_column_access(paths), progress=progress
-                )
+            with inputs.bar(args, "writing", size, "B") as progress:
+                how = {"labels": labels, "column_access": column_access, "progress": progress}
+                checkpoint.write(args.output, matrix, **how)
+        else:
+            with inputs.bar(args, "writing", matrix.nnz, " synapses") as progress:
+                if kind == "wmat":
+                    wmat.write(output, matrix, state=state, progress=progress)
+                else:
+                    how = {"labels": labels, "step_ms": inputs.options(args).step_ms}
+                    edges.write(output, matrix, format=kind, state=state, progress=progress, **how)
 
 
-def _column_access(paths: list[str]) -> bool:
-    """Whether `load` should index the columns: yes, unless an input checkpoint says no."""
-    if formats.detect(sources(paths)) != "checkpoint":
-        return True
-    return bool(checkpoint.Checkpoint(paths[0]).meta.get("column_access", True))
-
-
-def _output_format(args: argparse.Namespace) -> Format:
+def _output_format(args: argparse.Namespace) -> Any:
     """Checks the output before any long work."""
     if args.output == STANDARD_STREAM:
-        if args.to not in (None, "wmat"):
-            raise ValueError("only a wmat can go to standard output")
-        return "wmat"
+        if args.to in _BINARY:
+            raise ValueError("only a wmat or a list as text can go to standard output")
+        return args.to or "wmat"
     if not os.path.isdir(folder := os.path.dirname(args.output) or os.curdir):
         raise FileNotFoundError(errno.ENOENT, "No such folder", folder)
     by_suffix = (k for k, suffix in _SUFFIXES.items() if re.search(f"(?i){suffix}$", args.output))
-    kind: Format | None = args.to or next(by_suffix, None)
-    if kind is None:
+    if (kind := args.to or next(by_suffix, None)) is None:
         raise ValueError(
-            f"{args.output}: the name gives no format: end it in .wmat, .mtx, .wmat.gz, "
-            ".safetensors or .npz, or use --to"
+            f"{args.output}: the name gives no format: end it in .wmat, .mtx, .safetensors, .npz, "
+            ".csv, .tsv, .parquet or .conn, or use --to"
         )
     return kind
-
-
-@contextmanager
-def _bar(args: argparse.Namespace, action: str, total: int | None, unit: str) -> Iterator[Progress]:
-    shown = sys.stderr.isatty() if args.progress is None else args.progress
-    delay = 0 if args.progress else 1
-    with tqdm(
-        desc=action, total=total, unit=unit, unit_scale=True, delay=delay, disable=not shown
-    ) as bar:
-        yield bar.update
-        bar.update((total or bar.n) - bar.n)

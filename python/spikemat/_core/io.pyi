@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 _Path: TypeAlias = str | PathLike[str]
 _Bytes: TypeAlias = NDArray[np.uint8]
 _Progress: TypeAlias = Callable[[int], object] | None
+_Source: TypeAlias = _Path | tuple[str, Callable[[], bytes | None]]
+_Sink: TypeAlias = _Path | tuple[str, Callable[[bytes], object]]
 _Array: TypeAlias = tuple[str, str, Sequence[int]]
 
 class _Contents(TypedDict):
@@ -20,16 +22,17 @@ class _Contents(TypedDict):
     warnings: list[str]
 
 def read_wmat(
-    files: Sequence[_Path | tuple[str, Callable[[], bytes]]],
+    files: Sequence[_Source],
     dtype: str,
-    may_widen: bool,
+    may_widen_and_column_access: tuple[bool, bool],
     allow_truncated: bool,
     columns: tuple[int, int] | None,
     progress: _Progress,
+    /,
 ) -> _Contents: ...
-def wmat_header(path: _Path) -> tuple[tuple[int, int], int | None]: ...
+def wmat_header(file: _Source) -> tuple[tuple[int, int], int | None]: ...
 def write_wmat(
-    file: _Path | tuple[str, Callable[[bytes], object]],
+    file: _Sink,
     shape: tuple[int, int],
     arrays: Sequence[_Bytes],
     dtype: str,
@@ -37,12 +40,23 @@ def write_wmat(
     info: tuple[str | None, Sequence[str]],
     progress: _Progress,
 ) -> None: ...
+def read_table(
+    file: _Source,
+    dialect: tuple[int, str | None, str | None, str, Sequence[str]],
+    double: bool,
+    progress: _Progress,
+) -> tuple[list[_Bytes], list[tuple[int, int, bytes]]]: ...
+def write_table(
+    file: _Sink,
+    header: str,
+    columns: Sequence[tuple[str, _Bytes, Sequence[str] | None]],
+    count: int,
+    separator: str,
+    progress: _Progress,
+) -> None: ...
 def is_series_index(path: _Path) -> bool: ...
 def read_series_index(path: _Path) -> list[tuple[float, Path]]: ...
 def write_bytes(path: _Path, bytes: _Bytes) -> None: ...
-def summarise_degrees(
-    shape: tuple[int, int], indptr: _Bytes, indices: _Bytes, wide: bool
-) -> str: ...
 def summarise_values(values: _Bytes, dtype: str) -> str: ...
 def save_checkpoint(
     path: _Path,

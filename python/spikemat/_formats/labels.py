@@ -1,11 +1,28 @@
 """Neurons' labels: an array of distinct integers, or of distinct texts."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+# A spreadsheet leaves text alone that starts with a letter, unless it is a date or a truth value.
+_MONTHS = "jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz]"
+_CONVERTED = re.compile(rf"(?i)[\W\d_].*|true|false|({_MONTHS})[a-z]*[-/., ]*\d[-/.,\d ]*")
+
+
+def guard(label: str) -> str:
+    """A label as it stays text in a spreadsheet: after an apostrophe, if it needs one."""
+    return f"'{label}" if _CONVERTED.fullmatch(label) else label
+
+
+def unguard(text: str) -> str:
+    """Undoes `guard`, and the formula `="007"` that others use for the same end."""
+    if text.startswith("'") and guard(text[1:]) == text:
+        return text[1:]
+    return text[2:-1] if re.fullmatch(r'="[^"]+"', text) else text
 
 
 def check_labels(given: Any, shape: tuple[int, int] | None = None) -> NDArray[Any]:

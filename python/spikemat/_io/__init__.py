@@ -1,10 +1,19 @@
 """Weight files."""
 
 from .checkpoint import load, save
-from .formats import read_any as read_any
-from .formats import read_columns as read_columns
-from .formats import read_shape as read_shape
+from .edges import read_edges, write_edges
+from .parts import read_columns as read_columns
+from .parts import read_shape as read_shape
 from .sharded import load_sharded
 from .wmat import WmatWarning, read_wmat, write_wmat
 
-__all__ = ["WmatWarning", "load", "load_sharded", "read_wmat", "save", "write_wmat"]
+__all__ = [
+    "WmatWarning",
+    "load",
+    "load_sharded",
+    "read_edges",
+    "read_wmat",
+    "save",
+    "write_edges",
+    "write_wmat",
+]

@@ -5,7 +5,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from .._matrix import Matrix, ShardedMatrix
-from .formats import read_columns, read_shape
+from .parts import read_columns, read_shape
 
 
 def load_sharded(

@@ -1,22 +1,20 @@
 """Auryn's wmat files, and Matrix Market at large."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from .._core import io as core
+from .._formats import streams, wmat
+from .._formats.errors import WmatWarning as WmatWarning
+from .._formats.errors import warn
 from .._matrix import ComplexMatrix, Matrix, SparseMatrix, host
 from . import files
 from .files import File, Progress
 
 _STATE_COMMENT = re.compile(r"State \d+ of a ComplexMatrix with states 0 to \d+")
-
-
-class WmatWarning(UserWarning):
-    """A file was read or written, but may not hold what you expect."""
 
 
 def read_wmat(
@@ -26,7 +24,7 @@ def read_wmat(
     column_access: bool = True,
     allow_truncated: bool = False,
 ) -> SparseMatrix:
-    """Reads a wmat file or any other real Matrix Market matrix, plain or gzipped.
+    """Reads a wmat file or any other real Matrix Market matrix, perhaps compressed or archived.
 
     Args:
         path: A path, a file object, or a list of the files that Auryn wrote on several ranks,
@@ -55,23 +53,24 @@ def read(
     column_access: bool,
     allow_truncated: bool = False,
     columns: tuple[int, int] | None = None,
-    progress: Progress = None,
 ) -> SparseMatrix:
-    """`read_wmat`, of a range of columns if given, reporting progress in bytes."""
-    sources, dtype = [files.source(file) for file in files.listed(path)], host.weight_dtype(dtype)
-    may_widen = files.has_x64()
-    found = core.read_wmat(sources, dtype.name, may_widen, bool(allow_truncated), columns, progress)
-    for message in found["warnings"]:
-        warnings.warn(message, WmatWarning, stacklevel=3)
-    (indptr, indices, data), index = found["arrays"], np.int64 if found["wide"] else np.int32
+    """`read_wmat`, of a range of columns if given."""
+    given, dtype = files.listed(path), host.weight_dtype(dtype)
+    with wmat.sources(given) as sources:
+        found = wmat.read(
+            sources,
+            dtype,
+            may_widen=files.has_x64(),
+            column_access=column_access,
+            allow_truncated=allow_truncated,
+            columns=columns,
+        )
+    return to_matrix(found, column_access)
+
+
+def to_matrix(found: wmat.Wmat, column_access: bool) -> SparseMatrix:
     return SparseMatrix._from_canonical(
-        found["shape"],
-        indptr.view(index),
-        indices.view(index),
-        data.view(dtype),
-        column_access=column_access,
-        name=found["name"],
-        comments=found["comments"],
+        *found[:4], column_access=column_access, name=found.name, comments=found.comments
     )
 
 
@@ -80,7 +79,8 @@ def write_wmat(
 ) -> None:
     """Writes a matrix as a wmat file that Auryn, SciPy and MATLAB load.
 
-    Each weight gets the shortest digits that read back to the same bits in its dtype.
+    Each weight gets the shortest digits that read back to the same bits in its dtype, or in
+    float32 if it has 16 bits.
 
     Args:
         path: A file object, or exactly the path to write, where a file appears only once it is
@@ -104,7 +104,7 @@ def write(
     """`write_wmat`, reporting progress in entries."""
     files.expect_matrix(matrix)
     name, comments = files.labels(matrix.name if name is None else name, matrix.comments)
-    sink = files.sink(path)
+    sink = streams.sink(path)
     indptr, indices, data = matrix._host_csr(chosen := choose_state(matrix, state))
     if isinstance(matrix, ComplexMatrix):
         note = f"State {chosen:d} of a ComplexMatrix with states 0 to {matrix.num_states - 1}"
@@ -117,9 +117,8 @@ def write(
 def choose_state(matrix: Matrix, state: int | None) -> int:
     """The state to write to a file that holds one, with a warning if others go unnoticed."""
     if state is None and isinstance(matrix, ComplexMatrix) and matrix.num_states > 1:
-        message = (
+        warn(
             f"writing state 0 alone of {matrix.num_states} states, as the file holds one: "
             "choose it with `state`, or keep them all in a checkpoint"
         )
-        warnings.warn(message, WmatWarning, stacklevel=4)
     return 0 if state is None else state

@@ -6,14 +6,19 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._matrix import checks
 from .._matrix.host import HostArray
 from .._monitor.group import extents
-from ._frame import Frame, Range, Source, colours, span
+from ._frame import ABSENT, Frame, Range, Source, colour_bar, colours, span
 
 _DEFAULT_PANELS = 16
+# With more cells than this, none would be as large as its mark, and only the marks are drawn.
+_MOST_CELLS = 1 << 20
+# The least size of a synapse, in points. At 72 dots an inch it still covers a pixel.
+_MARK = 1.1
 
 
 def receptive_fields(
@@ -24,14 +29,16 @@ def receptive_fields(
     snapshot: int = -1,
     weight_range: Range | None = None,
     cmap: Any = None,
+    log: bool = False,
     figure: Figure | None = None,
 ) -> Figure:
     """The weights onto each of some postsynaptic `neurons`, on the presynaptic `grid`.
 
     By default they are up to 16, evenly spread, and the grid is the recording's. It has extents
-    x, y and z, with x varying fastest; its layers in z are drawn side by side.
+    x, y and z, with x varying fastest; its layers in z are drawn side by side. A synapse whose
+    cell is too small to see gets a mark.
     """
-    return _draw(Frame.of(source, snapshot), 1, neurons, grid, weight_range, cmap, figure)
+    return _draw(Frame.of(source, snapshot), 1, neurons, grid, weight_range, cmap, log, figure)
 
 
 def response_fields(
@@ -42,10 +49,11 @@ def response_fields(
     snapshot: int = -1,
     weight_range: Range | None = None,
     cmap: Any = None,
+    log: bool = False,
     figure: Figure | None = None,
 ) -> Figure:
     """`receptive_fields` for the weights from presynaptic `neurons`, on the postsynaptic `grid`."""
-    return _draw(Frame.of(source, snapshot), 0, neurons, grid, weight_range, cmap, figure)
+    return _draw(Frame.of(source, snapshot), 0, neurons, grid, weight_range, cmap, log, figure)
 
 
 def _draw(
@@ -55,6 +63,7 @@ def _draw(
     grid: Sequence[int] | None,
     weight_range: Range | None,
     cmap: Any,
+    log: bool,
     figure: Figure | None,
 ) -> Figure:
     count, partners = frame.shape[axis], frame.shape[1 - axis]
@@ -66,8 +75,9 @@ def _draw(
     x, y, z = extents("grid", recorded if grid is None else grid)
     if x * y * z != partners:
         raise ValueError(f"grid {(x, y, z)} has {x * y * z} neurons, expected {partners}")
-    fields = [np.hstack([*_field(frame, axis, n).reshape(z, y, x)]) for n in chosen.reshape(-1)]
-    style = colours(span(np.stack(fields)) if weight_range is None else weight_range, cmap)
+    fields = [_field(frame, axis, n) for n in chosen.reshape(-1)]
+    weights = np.concatenate([field[1] for field in fields])
+    style = colours(span(weights) if weight_range is None else weight_range, cmap, log)
 
     # The panels make a rough square. The fields of a line of neurons are strips, one above another.
     shape = x * z / y if y > 1 else 16
@@ -77,25 +87,53 @@ def _draw(
     figure = figure or plt.figure(figsize=(7, min(max(height, 2), 10)), layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False).reshape(-1)
     for ax, neuron, field in zip(panels, chosen.reshape(-1), fields, strict=False):
-        image = ax.imshow(field, origin="lower", aspect="equal" if y > 1 else "auto", **style)
-        ax.vlines(np.arange(1, z) * x - 0.5, -0.5, y - 0.5, color="white")
-        ax.set(xticks=[], yticks=[], xlim=(-0.5, x * z - 0.5), ylim=(-0.5, y - 0.5))
+        image = _panel(ax, *field, (x, y, z), style)
+        # The marks of the outermost partners must not fall on the frame.
+        pad = max(0.5, max(x * z, y) * columns / 200)
+        ylim = (-pad, y - 1 + pad) if y > 1 else (-0.5, 0.5)
+        ax.set(xticks=[], yticks=[], xlim=(-pad, x * z - 1 + pad), ylim=ylim, facecolor=ABSENT)
         ax.set_title(f"{('pre', 'post')[axis]} {neuron}", fontsize="small", pad=3)
     for ax in panels[len(fields) :]:
         ax.set_visible(False)
-    figure.colorbar(image, ax=panels, label="weight", aspect=30)
+    colour_bar(image, panels, label="weight", aspect=30)
     kind = ("Response fields", "Receptive fields")[axis]
     figure.suptitle(f"{kind}: {frame.title}" if frame.title else kind)
     return figure
 
 
-def _field(frame: Frame, axis: int, neuron: int) -> HostArray:
-    """A row or a column, with NaN where there is no synapse."""
-    field = np.full(frame.shape[1 - axis], np.nan)
+def _panel(
+    ax: Axes,
+    partners: HostArray,
+    weights: HostArray,
+    grid: tuple[int, int, int],
+    style: dict[str, Any],
+) -> Any:
+    """Draws a cell for each partner, and on top of that a mark for each synapse."""
+    x, y, z = grid
+    across, up = partners // (x * y) * x + partners % x, partners // x % y
+    cells = np.full((y, x * z) if x * y * z <= _MOST_CELLS else (1, 1), np.nan)
+    if cells.size == x * y * z:
+        cells[up, across] = weights
+    extent = -0.5, x * z - 0.5, -0.5, y - 0.5
+    aspect: Any = "equal" if y > 1 else "auto"
+    image = ax.imshow(
+        cells, origin="lower", extent=extent, aspect=aspect, interpolation="nearest", **style
+    )
+    ax.vlines(np.arange(1, z) * x - 0.5, -0.5, y - 0.5, color="white")
+    # Where marks overlap, the strongest is on top.
+    order = np.argsort(np.abs(weights))[: np.count_nonzero(~np.isnan(weights))]
+    marks = {"rasterized": order.size > 10_000, "zorder": 3, **style}
+    if y > 1:
+        ax.scatter(across[order], up[order], _MARK**2, weights[order], marker="s", lw=0, **marks)
+    else:
+        ax.vlines(across[order], -0.5, 0.5, array=weights[order], lw=_MARK, **marks)
+    return image
+
+
+def _field(frame: Frame, axis: int, neuron: int) -> tuple[HostArray, HostArray]:
+    """The partners and the weights of a row or a column."""
     if axis == 0:
         slots = np.arange(*frame.indptr[neuron : neuron + 2])
-        field[frame.indices[slots]] = frame.data[slots]
-    else:
-        slots = np.flatnonzero(frame.indices == neuron)
-        field[np.searchsorted(frame.indptr, slots, side="right") - 1] = frame.data[slots]
-    return field
+        return frame.indices[slots], frame.data[slots]
+    slots = np.flatnonzero(frame.indices == neuron)
+    return np.searchsorted(frame.indptr, slots, side="right") - 1, frame.data[slots]

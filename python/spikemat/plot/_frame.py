@@ -6,8 +6,10 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm, TwoSlopeNorm
+from matplotlib.ticker import MaxNLocator
 
+from .._formats.errors import printable
 from .._matrix import Matrix
 from .._matrix.host import HostArray, Shape
 from .._monitor import Group, Snapshots
@@ -15,7 +17,9 @@ from .._monitor import Group, Snapshots
 Source: TypeAlias = Matrix | Snapshots
 Range: TypeAlias = tuple[float, float]
 
-_ABSENT = "0.85"
+ABSENT = "0.85"
+# A logarithmic scale that reaches 0 is linear below about this fraction of its largest weight.
+_LINEAR = 1e-3
 
 
 class Frame(NamedTuple):
@@ -46,7 +50,8 @@ class Frame(NamedTuple):
         indptr, indices, data = matrix._host_csr()
         data = data.astype(np.float32) if data.itemsize < 4 else data
         # A name is plain text, never matplotlib's mathematics.
-        return cls(matrix.shape, indptr, indices, data, pre, post, title.replace("$", r"\$"))
+        title = printable(title).replace("$", r"\$")
+        return cls(matrix.shape, indptr, indices, data, pre, post, title)
 
     def finite(self) -> HostArray:
         """The weights that can be drawn."""
@@ -70,15 +75,40 @@ def span(values: HostArray) -> Range:
     return (min(low, 0.0), max(high, 0.0)) if low or high else (0.0, 1.0)
 
 
-def colours(weight_range: Range, cmap: Any) -> dict[str, Any]:
-    """Arguments for `imshow`. Weights of both signs diverge from 0; absent synapses are grey."""
+def check_range(weight_range: Range) -> Range:
     low, high = weight_range
-    if not low < high:
+    if not -np.inf < low < high < np.inf:
         raise ValueError(f"weight_range is {weight_range}, expected a minimum below a maximum")
-    if cmap is None and low < 0 < high:
-        cmap, low, high = "RdBu_r", min(low, -high), max(high, -low)
-    chosen = matplotlib.colormaps.get_cmap(cmap or "viridis").with_extremes(bad=_ABSENT)
-    return {"cmap": chosen, "norm": Normalize(low, high), "interpolation": "nearest"}
+    return low, high
+
+
+def colours(weight_range: Range, cmap: Any, log: bool) -> dict[str, Any]:
+    """The `cmap` and the `norm` of an artist. Absent synapses are grey.
+
+    Weights of both signs diverge from 0, each sign over its own range, so that weak excitation
+    shows beside strong inhibition.
+    """
+    low, high = check_range(weight_range)
+    diverging, largest = cmap is None and low < 0 < high, max(-low, high)
+    norm: Normalize
+    if log and low > 0:
+        norm = LogNorm(low, high)
+    elif log:
+        low, high = (-largest, largest) if diverging else (low, high)
+        norm = SymLogNorm(10 ** np.ceil(np.log10(_LINEAR * largest)), vmin=low, vmax=high)
+    else:
+        norm = TwoSlopeNorm(0, low, high) if diverging else Normalize(low, high)
+    chosen = matplotlib.colormaps.get_cmap("RdBu_r" if diverging else cmap or "viridis")
+    return {"cmap": chosen.with_extremes(bad=ABSENT), "norm": norm}
+
+
+def colour_bar(drawn: Any, ax: Any, **options: Any) -> None:
+    bar = drawn.figure.colorbar(drawn, ax=ax, **options)
+    if isinstance(norm := drawn.norm, TwoSlopeNorm):
+        low, high = float(norm.vmin or 0), float(norm.vmax or 0)
+        ticks = [*MaxNLocator(3).tick_values(low, 0), *MaxNLocator(3).tick_values(0, high)]
+        ticks = sorted({tick for tick in ticks if low <= tick <= high})
+        bar.set_ticks(ticks, labels=[f"{tick:.4g}".replace("-", "−") for tick in ticks])
 
 
 def axes(given: Axes | None) -> Axes:

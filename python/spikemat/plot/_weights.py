@@ -4,11 +4,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from .._matrix import checks
 from .._matrix.host import HostArray
-from ._frame import Frame, Range, Source, axes, colours, span
+from ._frame import ABSENT, Frame, Range, Source, axes, check_range, colour_bar, colours, span
+
+# The opacity of a block with next to no synapses, which must still show.
+_FAINTEST = 0.25
 
 
 def heatmap(
@@ -18,23 +23,31 @@ def heatmap(
     bins: int = 256,
     weight_range: Range | None = None,
     cmap: Any = None,
+    log: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """The matrix as an image, grey where there is no synapse.
 
-    More neurons than `bins` are drawn in blocks, each with the mean weight of its synapses, so
-    nothing dense is made. The colours span what is drawn unless `weight_range` is given.
+    More neurons than `bins` are drawn in blocks, so nothing dense is made. A block's colour is the
+    mean weight of its synapses, and it is the fainter the fewer they are. The colours span what is
+    drawn unless `weight_range` is given, on a logarithmic scale with `log`.
     """
     frame, bins = Frame.of(source, snapshot), checks.count("bins", bins, 1)
     rows, columns = (max(size, 1) for size in frame.shape)
     height, width = -(-rows // bins), -(-columns // bins)
-    image = _block_means(frame, height, width)
-    style = colours(span(image) if weight_range is None else weight_range, cmap)
+    image, counts = _blocks(frame, height, width)
+    style = colours(span(image) if weight_range is None else weight_range, cmap, log)
     ax = axes(ax)
     extent = -0.5, image.shape[1] * width - 0.5, image.shape[0] * height - 0.5, -0.5
-    drawn = ax.imshow(image, aspect="auto", extent=extent, **style)
+    drawn = ax.imshow(image, aspect="auto", extent=extent, interpolation="nearest", **style)
     label = "weight" if height == width == 1 else f"mean weight in {height} × {width} neurons"
-    ax.figure.colorbar(drawn, ax=ax, label=label)
+    # A few crowded blocks must not make all the others faint.
+    full = float(np.ceil(np.percentile(counts[counts > 0], 99))) if counts.any() else 0.0
+    if ((counts > 0) & (counts < full)).any():
+        drawn.set_alpha(_FAINTEST + (1 - _FAINTEST) * np.minimum(counts / full, 1))
+        ax.set_facecolor(ABSENT)
+        _density_bar(ax, full)
+    colour_bar(drawn, ax, label=label)
     ax.set(xlim=(-0.5, columns - 0.5), ylim=(rows - 0.5, -0.5), title=frame.title)
     ax.set(xlabel="postsynaptic neuron", ylabel="presynaptic neuron")
     for axis in (ax.xaxis, ax.yaxis):
@@ -42,17 +55,34 @@ def heatmap(
     return ax
 
 
-def _block_means(frame: Frame, height: int, width: int) -> HostArray:
+def _density_bar(ax: Axes, full: float) -> None:
+    shades = LinearSegmentedColormap.from_list("", [str(float(ABSENT) * (1 - _FAINTEST)), "0"])
+    scale = ScalarMappable(Normalize(0, full), shades)
+    ticks = MaxNLocator(5, integer=True)
+    ax.figure.colorbar(
+        scale,
+        ax=ax,
+        location="bottom",
+        label="synapses in a block",
+        ticks=ticks,
+        aspect=40,
+        shrink=0.6,
+    )
+
+
+def _blocks(frame: Frame, height: int, width: int) -> tuple[HostArray, HostArray]:
+    """The mean weight in each block, and its number of synapses."""
     rows, columns = frame.shape
     image = np.full((max(-(-rows // height), 1), max(-(-columns // width), 1)), np.nan)
-    for line, first in zip(image, range(0, rows, height), strict=False):
+    counts = np.zeros(image.shape, int)
+    for line, count, first in zip(image, counts, range(0, rows, height), strict=False):
         slots = slice(frame.indptr[first], frame.indptr[min(first + height, rows)])
         finite = np.isfinite(frame.data[slots])
         blocks = frame.indices[slots][finite] // width
-        counts = np.bincount(blocks, minlength=line.size)
+        count[:] = np.bincount(blocks, minlength=line.size)
         sums = np.bincount(blocks, frame.data[slots][finite], line.size)
-        np.divide(sums, counts, out=line, where=counts > 0)
-    return image
+        np.divide(sums, count, out=line, where=count > 0)
+    return image, counts
 
 
 def histogram(
@@ -61,12 +91,16 @@ def histogram(
     snapshot: int = -1,
     bins: int = 50,
     weight_range: Range | None = None,
+    log: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """The distribution of the weights. Any that are NaN or infinite are counted in the label."""
+    """The distribution of the weights. Any that are NaN or infinite are counted in the label.
+
+    With `log`, the counts are on a logarithmic scale.
+    """
     frame = Frame.of(source, snapshot)
     weights = frame.finite()
-    low, high = span(weights) if weight_range is None else weight_range
+    low, high = span(weights) if weight_range is None else check_range(weight_range)
     edges = np.linspace(low, high, checks.count("bins", bins, 1) + 1)
     ax = axes(ax)
     ax.stairs(np.histogram(weights, edges)[0], edges, fill=True)
@@ -74,4 +108,6 @@ def histogram(
     label = f"weight ({lost:,} not finite)" if lost else "weight"
     ax.set(xlabel=label, ylabel="synapses", title=frame.title)
     ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    if log:
+        ax.set(ylim=(0.5, max(2 * ax.get_ylim()[1], 10)), yscale="log")
     return ax

@@ -117,7 +117,7 @@ impl Reader {
             fields.source.seek(start).map_err(&failed)?;
             let time = i64::from_le_bytes(fields.next().map_err(&failed)?);
             check_order(path, &times_ms, time)?;
-            times_ms.push(time);
+            memory::push(&mut times_ms, time)?;
         }
         let partial = Some(body % record_bytes).filter(|&extra| extra > 0).map(|extra| {
             format!("the last record is partial, with {extra} of its {record_bytes} bytes")
@@ -141,8 +141,8 @@ impl Reader {
             for column in 0..shape.1 {
                 let weight = f32::from_le_bytes(fields.next().map_err(&failed)?);
                 if !weight.is_nan() {
-                    indices.push(I::from_usize(column));
-                    data.push(W::from_f64(weight.into()));
+                    memory::push(&mut indices, I::from_usize(column))?;
+                    memory::push(&mut data, W::from_f64(weight.into()))?;
                 }
             }
             memory::check_size::<I>(shape, indices.len())?;

@@ -22,6 +22,7 @@ use crate::matrix::{SparseMatrix, Structure, memory};
 use crate::{Error, Index, Real, Result, Weight};
 
 pub(super) const HEADER: &str = "recording.json";
+const LONGEST_HEADER: u64 = 1 << 20;
 const FORMAT: &str = "spikemat-recording";
 const VERSION: u64 = 1;
 
@@ -137,8 +138,8 @@ impl Reader {
         let path = self.weights_path(k);
         let file = Tensors::open(&path)?;
         let data = match file.info("data")?.dtype {
-            Dtype::F32 => convert(read_vector::<f32>(&file, "data")?),
-            Dtype::F64 => convert(read_vector::<f64>(&file, "data")?),
+            Dtype::F32 => convert(read_vector::<f32>(&file, "data")?)?,
+            Dtype::F64 => convert(read_vector::<f64>(&file, "data")?)?,
             other => return Err(malformed(&path, format!("data is {other}, expected F32 or F64"))),
         };
         let time = file.note("structure_ms").and_then(|time| time.parse().ok());
@@ -151,8 +152,8 @@ impl Reader {
         let file = Tensors::open(path)?;
         let vector = |name| {
             let converted = match file.info(name)?.dtype {
-                Dtype::I32 => renumber(read_vector::<i32>(&file, name)?),
-                Dtype::I64 => renumber(read_vector::<i64>(&file, name)?),
+                Dtype::I32 => renumber(read_vector::<i32>(&file, name)?)?,
+                Dtype::I64 => renumber(read_vector::<i64>(&file, name)?)?,
                 _ => None,
             };
             let cause = || format!("{name} must hold integers from 0 to {}", I::MAX);
@@ -175,17 +176,31 @@ fn read_vector<T: Pod>(file: &Tensors, name: &str) -> Result<Vec<T>> {
     Ok(elements)
 }
 
-fn convert<V: Weight, W: Weight>(stored: Vec<V>) -> Vec<W> {
-    stored.into_iter().map(|weight| W::from_f64(weight.as_f64())).collect()
+fn convert<V: Weight, W: Weight>(stored: Vec<V>) -> Result<Vec<W>> {
+    if V::DTYPE == W::DTYPE {
+        return Ok(bytemuck::cast_vec(stored));
+    }
+    memory::collect(stored.iter().map(|weight| W::from_f64(weight.as_f64())))
 }
 
-fn renumber<J: Index, I: Index>(stored: Vec<J>) -> Option<Vec<I>> {
-    let fits = stored.iter().all(|index| index.as_usize() <= I::MAX);
-    fits.then(|| stored.into_iter().map(|index| I::from_usize(index.as_usize())).collect())
+fn renumber<J: Index, I: Index>(stored: Vec<J>) -> Result<Option<Vec<I>>> {
+    if stored.iter().any(|index| index.as_usize() > I::MAX) {
+        return Ok(None);
+    }
+    let converted = |(_, stored): (_, Vec<J>)| {
+        memory::collect(stored.iter().map(|index| I::from_usize(index.as_usize())))
+    };
+    bytemuck::try_cast_vec(stored).or_else(converted).map(Some)
 }
 
 fn read_header(path: &Path) -> Result<Connection> {
-    let bytes = fs::read(path).map_err(Error::io(path))?;
+    let mut bytes = Vec::new();
+    let file = fs::File::open(path).map_err(Error::io(path))?;
+    if file.take(LONGEST_HEADER).read_to_end(&mut bytes).map_err(Error::io(path))? as u64
+        == LONGEST_HEADER
+    {
+        return Err(malformed(path, "it is longer than the limit of 1 MiB"));
+    }
     let (text, _, undecodable) = encoding_rs::UTF_8.decode(&bytes);
     if undecodable {
         return Err(malformed(path, "it is not UTF-8 text: save it as that"));

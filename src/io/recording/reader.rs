@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::{Connection, auryn, carlsim, folder, malformed};
 use crate::error::ensure;
 use crate::io::{ReadOptions, is_series_index};
-use crate::matrix::SparseMatrix;
+use crate::matrix::{SparseMatrix, memory};
 use crate::{Error, Index, Result, Weight};
 
 #[derive(Debug)]
@@ -28,13 +28,13 @@ impl Recording {
     /// Auryn's series is opened by its index.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = &absolute(path)?;
-        let in_ms = |times: &[i64]| times.iter().map(|&time| time as f64).collect();
+        let in_ms = |times: &[i64]| memory::collect(times.iter().map(|&time| time as f64));
         if path.is_dir() {
             let reader = folder::Reader::open(path)?;
-            Ok(Self { times_ms: in_ms(&reader.times_ms), store: Store::Folder(reader) })
-        } else if super::is_dat(path) || carlsim::has_signature(path) {
+            Ok(Self { times_ms: in_ms(&reader.times_ms)?, store: Store::Folder(reader) })
+        } else if carlsim::has_signature(path) || super::is_dat(path) && !is_series_index(path) {
             let reader = carlsim::Reader::open(path)?;
-            Ok(Self { times_ms: in_ms(&reader.times_ms), store: Store::Dat(reader) })
+            Ok(Self { times_ms: in_ms(&reader.times_ms)?, store: Store::Dat(reader) })
         } else if is_series_index(path) {
             Self::open_ranks(&[path])
         } else {
@@ -53,11 +53,11 @@ impl Recording {
         Ok(Self { times_ms: reader.times_ms.clone(), store: Store::Auryn(reader) })
     }
 
-    /// Whether `path` looks like a recording, sound or not.
+    /// Whether `path` starts like a recording, sound or not, whatever its name.
     pub fn is_at(path: impl AsRef<Path>) -> bool {
         let path = path.as_ref();
-        let is_dat = || super::is_dat(path) || carlsim::has_signature(path);
-        path.join(folder::HEADER).is_file() || path.is_file() && (is_dat() || is_series_index(path))
+        path.join(folder::HEADER).is_file()
+            || path.is_file() && (carlsim::has_signature(path) || is_series_index(path))
     }
 
     /// The connection that was recorded. Of Auryn's, only the shape is known.

@@ -9,6 +9,7 @@ use super::header::{Header, Layout, Symmetry};
 use super::parse::{Batch, Fault};
 use crate::io::source::format_error;
 use crate::io::text::Block;
+use crate::matrix::memory;
 use crate::{Index, Result, Weight};
 
 /// The bytes of the shortest line with an entry, `1 1`.
@@ -24,6 +25,10 @@ pub(super) struct Body<'a, W, I> {
     selected: (Vec<I>, Vec<I>, Vec<W>),
     /// The row and column of an array's next value.
     cell: (usize, usize),
+    /// The values of a skew-symmetric array. Only their count tells whether it lists its diagonal.
+    skew: Vec<W>,
+    /// Whether a file with a symmetry has listed an entry below the diagonal, and one above it.
+    pub sides: [bool; 2],
     lines: u64,
     found: u64,
     pub first_column: Option<usize>,
@@ -48,7 +53,9 @@ impl<'a, W: Weight, I: Index> Body<'a, W, I> {
             columns,
             entries,
             selected: Default::default(),
-            cell: (usize::from(header.symmetry == Symmetry::Skew), 0),
+            cell: (0, 0),
+            skew: Vec::new(),
+            sides: [false; 2],
             lines: header.lines[0],
             found: 0,
             first_column: None,
@@ -98,17 +105,42 @@ impl<'a, W: Weight, I: Index> Body<'a, W, I> {
         self.infinite +=
             batch.infinite * (1 + usize::from(self.header.symmetry != Symmetry::General));
         self.first_column = self.first_column.or(batch.cols.first().map(|col| col.as_usize()));
-        if found > self.header.entries {
+        if found <= self.with_diagonal() && self.is_skew_array() {
+            memory::extend(&mut self.skew, batch.values.iter().copied())
+        } else if found > self.header.entries {
             // From here on entries are only counted, for the message.
             Ok(())
         } else if self.keeps_entries_as_listed() {
             self.entries.extend(&batch.rows, &batch.cols, &batch.values)
         } else {
-            self.select(batch)
+            self.select(&batch.rows, &batch.cols, &batch.values, true)
         }
     }
 
-    fn select(&mut self, batch: &Batch<W, I>) -> Result<()> {
+    fn is_skew_array(&self) -> bool {
+        (self.header.layout, self.header.symmetry) == (Layout::Array, Symmetry::Skew)
+    }
+
+    /// How many values a skew-symmetric array has if it lists its diagonal.
+    fn with_diagonal(&self) -> u64 {
+        self.header.entries.saturating_add(self.header.shape.0 as u64)
+    }
+
+    /// Places the values of a skew-symmetric array, and returns how many it should have.
+    fn place_skew(&mut self) -> Result<u64> {
+        let (values, size) = (std::mem::take(&mut self.skew), self.header.shape.0);
+        let mut starts =
+            (1..=size).rev().scan(0, |at, length| Some(std::mem::replace(at, *at + length)));
+        let diagonal = self.found == self.with_diagonal() && starts.all(|at| values[at].is_zero());
+        if diagonal || self.found <= self.header.entries {
+            self.cell = (usize::from(!diagonal), 0);
+            values.chunks(1 << 16).try_for_each(|part| self.select(&[], &[], part, diagonal))?;
+        }
+        Ok(if diagonal { self.found } else { self.header.entries })
+    }
+
+    /// Adds the listed entries. Those of an array have no indices, and may skip the `diagonal`.
+    fn select(&mut self, i: &[I], j: &[I], listed: &[W], diagonal: bool) -> Result<()> {
         let Header { layout, symmetry, shape, .. } = *self.header;
         let (rows, cols, values) = &mut self.selected;
         rows.clear();
@@ -121,16 +153,17 @@ impl<'a, W: Weight, I: Index> Body<'a, W, I> {
                 values.push(value);
             }
         };
-        for (k, &value) in batch.values.iter().enumerate() {
+        for (k, &value) in listed.iter().enumerate() {
             let (row, col) = match layout {
-                Layout::Array => advance(&mut self.cell, shape.0, symmetry),
-                _ => (batch.rows[k].as_usize(), batch.cols[k].as_usize()),
+                Layout::Array => advance(&mut self.cell, shape.0, symmetry, diagonal),
+                _ => (i[k].as_usize(), j[k].as_usize()),
             };
             // An array has no other way to say that there is no synapse.
             if layout == Layout::Array && value.is_zero() {
                 continue;
             }
             keep(row, col, value);
+            self.sides[usize::from(row < col)] |= row != col && symmetry != Symmetry::General;
             match symmetry {
                 Symmetry::Symmetric if row != col => keep(col, row, value),
                 Symmetry::Skew if row != col => keep(col, row, -value),
@@ -141,8 +174,9 @@ impl<'a, W: Weight, I: Index> Body<'a, W, I> {
     }
 
     /// Makes the checks that need the whole file.
-    pub fn finish(self, broke_off: bool, allow_truncated: bool) -> Result<Option<Warning>> {
-        let (path, declared, found) = (self.path.to_owned(), self.header.entries, self.found);
+    pub fn finish(mut self, broke_off: bool, allow_truncated: bool) -> Result<Option<Warning>> {
+        let declared = if self.is_skew_array() { self.place_skew()? } else { self.header.entries };
+        let (path, found) = (self.path.to_owned(), self.found);
         if let (Some((line, cause)), false) = (&self.ambiguous, self.decimal_comma) {
             return Err(format_error(&path, Some(*line), cause));
         }
@@ -159,7 +193,7 @@ impl<'a, W: Weight, I: Index> Body<'a, W, I> {
         } else {
             let (line, symptom) = match self.cut {
                 Some((line, cause)) => (line, format!(" before this line ({cause})")),
-                None if broke_off => (self.lines, " before the gzip data stops".into()),
+                None if broke_off => (self.lines, " before the compressed data stops".into()),
                 None => (self.lines, String::new()),
             };
             let advice = "`allow_truncated` loads what is there";
@@ -170,13 +204,17 @@ impl<'a, W: Weight, I: Index> Body<'a, W, I> {
 }
 
 /// Returns `cell` and moves it on: down a column, which starts at the diagonal under a symmetry.
-fn advance(cell: &mut (usize, usize), rows: usize, symmetry: Symmetry) -> (usize, usize) {
+fn advance(
+    cell: &mut (usize, usize),
+    rows: usize,
+    symmetry: Symmetry,
+    diagonal: bool,
+) -> (usize, usize) {
     let (row, col) = *cell;
     *cell = match symmetry {
         _ if row + 1 < rows => (row + 1, col),
         Symmetry::General => (0, col + 1),
-        Symmetry::Symmetric => (col + 1, col + 1),
-        Symmetry::Skew => (col + 2, col + 1),
+        _ => (col + 1 + usize::from(!diagonal), col + 1),
     };
     (row, col)
 }

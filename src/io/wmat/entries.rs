@@ -2,7 +2,7 @@
 
 use super::permute::permute;
 use crate::matrix::{SparseMatrix, memory, sort_rows};
-use crate::{Error, Index, Result, Threads, Weight};
+use crate::{Index, Result, Threads, Weight};
 
 /// The rows of the entries so far.
 enum Rows<I> {
@@ -21,21 +21,10 @@ pub(super) struct Entries<W, I> {
     values: Vec<W>,
 }
 
-/// Makes room for `more` elements, or fails where `reserve` would abort.
-fn grow<T>(vector: &mut Vec<T>, more: usize) -> Result<()> {
-    vector.try_reserve(more).map_err(|_| {
-        Error::TooLarge(format!("not enough memory for {} entries", vector.len() + more))
-    })
-}
-
-fn append<T: Copy>(vector: &mut Vec<T>, more: &[T]) -> Result<()> {
-    grow(vector, more.len()).map(|()| vector.extend_from_slice(more))
-}
-
 /// Repeats `value` until `vector` has at least `length` elements.
 fn pad<I: Index>(vector: &mut Vec<I>, length: usize, value: usize) -> Result<()> {
     let more = length.saturating_sub(vector.len());
-    grow(vector, more).map(|()| vector.extend(std::iter::repeat_n(I::from_usize(value), more)))
+    memory::extend(vector, std::iter::repeat_n(I::from_usize(value), more))
 }
 
 impl<W: Weight, I: Index> Entries<W, I> {
@@ -67,10 +56,10 @@ impl<W: Weight, I: Index> Entries<W, I> {
                     count += run.len();
                 }
             }
-            Rows::Listed(listed) => append(listed, rows)?,
+            Rows::Listed(listed) => memory::extend(listed, rows.iter().copied())?,
         }
-        append(&mut self.cols, cols)?;
-        append(&mut self.values, values)
+        memory::extend(&mut self.cols, cols.iter().copied())?;
+        memory::extend(&mut self.values, values.iter().copied())
     }
 
     /// The matrix, and how many entries were added to an earlier one.
@@ -78,6 +67,8 @@ impl<W: Weight, I: Index> Entries<W, I> {
         let Self { shape, rows, mut cols, mut values } = self;
         let indptr = match rows {
             Rows::Starts(mut starts) => {
+                let more = shape.0 + 1 - starts.len();
+                memory::reserve(&mut starts, more)?;
                 pad(&mut starts, shape.0 + 1, cols.len()).map(|()| starts)?
             }
             Rows::Listed(mut rows) => {

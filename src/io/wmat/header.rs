@@ -3,16 +3,20 @@
 use std::path::Path;
 
 use super::Info;
-use super::number::{self, is_blank, quote};
+use super::words::{SEPARATORS, Saving, is_filler, words};
 use crate::Result;
+use crate::io::number::{self, is_blank, quote};
 use crate::io::series;
 use crate::io::source::Source;
 use crate::io::text::Text;
+use crate::matrix::memory;
 
 /// The most rows or columns. It bounds what a size line alone can make the reader allocate.
 const MOST_NEURONS: u64 = if cfg!(fuzzing) { 100_000 } else { 1_000_000_000 };
 /// The most bytes before the entries.
 const LONGEST_HEADER: usize = 16 << 20;
+/// The most lines above the banner that are no comments.
+const LONGEST_TITLE: usize = 20;
 
 pub(super) const BANNER: &str = "%%MatrixMarket matrix coordinate real general";
 pub(super) const NAME_KEY: &str = "Connection name:";
@@ -49,6 +53,8 @@ pub struct Header {
     pub info: Info,
     pub(super) layout: Layout,
     pub(super) symmetry: Symmetry,
+    /// What separates the numbers of the size line, if not blanks.
+    pub(super) separator: Option<u8>,
     /// How many lines the header has, with and without the blank ones.
     pub(super) lines: [u64; 2],
 }
@@ -61,27 +67,61 @@ impl Header {
 
     pub(super) fn parse(text: &mut Text<'_>) -> Result<Self> {
         let (mut kind, mut info, mut ranks) = (None, Info::default(), None);
-        let (mut length, mut filled) = (0, 0);
+        let (mut length, mut filled, mut saving) = (0, 0, Saving::default());
+        // What each line of a title is at fault for, unless a banner follows.
+        let mut title = Vec::new();
         while let Some(line) = text.line()? {
             length += line.len() + 1;
             if length > LONGEST_HEADER {
                 return Err(text.error("the header is longer than the limit of 16 MiB"));
             }
             let line = line.trim_matches(is_blank);
-            if line.is_empty() {
+            if line.chars().all(is_filler) {
                 continue;
             }
             filled += 1;
-            let comment = line.trim_start_matches(['%', '#']);
-            let marks = line.len() - comment.len();
-            let comment = comment.trim_start();
-            if marks == 0 {
-                let (layout, symmetry) = kind.ok_or_else(|| text.error(no_banner(line)))?;
-                let (shape, entries) = size(line, layout, symmetry).map_err(|e| text.error(e))?;
-                let lines = [text.line_number(), filled];
-                return Ok(Self { shape, entries, ranks, info, layout, symmetry, lines });
-            } else if let (None, Some(words)) = (kind, after(comment, "MatrixMarket")) {
+            let unmarked = line.trim_start_matches(|c| is_filler(c) || c == '%' || c == '#');
+            if let (None, Some(words)) = (kind, after(unmarked, "MatrixMarket"))
+                && line[..line.len() - unmarked.len()].contains(['%', '#'])
+            {
                 kind = Some(banner(words).map_err(|cause| text.error(cause))?);
+                saving = Saving::of(line);
+                continue;
+            }
+            let original = saving.undo(line);
+            let comment = original.trim_start_matches('"').trim_start_matches(['%', '#']);
+            let marks = original.trim_start_matches('"').len() - comment.len();
+            let comment = comment.trim();
+            if let (0, Some((layout, symmetry))) = (marks, kind) {
+                let hashed = saving.hashed && line.starts_with('#');
+                match size(&line[usize::from(hashed)..], layout, symmetry) {
+                    Ok((shape, entries)) => {
+                        let separator = SEPARATORS
+                            .into_iter()
+                            .find(|&c| line.contains(c) && !line.contains(is_blank));
+                        let (separator, lines) =
+                            (separator.map(|c| c as u8), [text.line_number(), filled]);
+                        return Ok(Self {
+                            shape,
+                            entries,
+                            ranks,
+                            info,
+                            layout,
+                            symmetry,
+                            separator,
+                            lines,
+                        });
+                    }
+                    Err(cause) if !hashed => return Err(text.error(cause)),
+                    Err(_) if comment.is_empty() => {}
+                    Err(_) => memory::push(&mut info.comments, comment.to_owned())?,
+                }
+            } else if marks == 0 {
+                title.push(text.error(no_banner(line)));
+                if title.len() > LONGEST_TITLE {
+                    break;
+                }
+                info.comments.push(comment.trim_end_matches(is_filler).to_owned());
             } else if let (1, None, Some(name)) = (marks, &info.name, after(comment, NAME_KEY)) {
                 info.name = Some(name.to_owned());
             } else if let (1, Some(Ok(count @ 1..))) =
@@ -89,8 +129,11 @@ impl Header {
             {
                 ranks = Some(count);
             } else if !comment.is_empty() {
-                info.comments.push(comment.to_owned());
+                memory::push(&mut info.comments, comment.to_owned())?;
             }
+        }
+        if kind.is_none() && !title.is_empty() {
+            return Err(title.swap_remove(0));
         }
         Err(text.error(match kind {
             None if filled == 0 && !text.broke_off() => "the file is empty".into(),
@@ -117,7 +160,9 @@ fn no_banner(line: &str) -> String {
 
 fn banner(words: &str) -> Result<(Layout, Symmetry), String> {
     let words = words.to_lowercase();
-    let [object, format, field, symmetry] = number::words(&words).collect::<Vec<_>>()[..] else {
+    let words = words.split(is_filler).filter(|word| !word.is_empty());
+    let words: Vec<_> = words.take_while(|word| !word.starts_with(['%', '#'])).collect();
+    let [object, format, field, symmetry] = words[..] else {
         return Err(format!(
             "the banner must give an object, a format, a field and a symmetry, like `{BANNER}`"
         ));
@@ -153,11 +198,11 @@ fn banner(words: &str) -> Result<(Layout, Symmetry), String> {
 
 /// The shape and the number of entries.
 fn size(line: &str, layout: Layout, symmetry: Symmetry) -> Result<((usize, usize), u64), String> {
-    let words: Vec<_> = number::words(line).collect();
     let (count, expected) = match layout {
         Layout::Array => (2, "rows columns"),
         _ => (3, "rows columns entries"),
     };
+    let words = words(line, count);
     if words.len() != count {
         return Err(format!("the size line is {}, expected `{expected}`", quote(line)));
     }

@@ -7,15 +7,14 @@
 mod body;
 mod entries;
 mod header;
-mod number;
 mod parse;
 mod permute;
 mod ranks;
 pub(crate) mod read;
-mod scan;
 #[cfg(test)]
 mod tests;
 mod warning;
+mod words;
 pub(crate) mod write;
 
 use std::path::Path;

@@ -4,8 +4,9 @@
 //! parser, which knows the other spellings and gives every error.
 
 use super::header::{Header, Layout, Symmetry};
-use super::number::{self, Comma, quote};
-use super::scan;
+use super::words::words;
+use crate::io::number::{self, Comma, quote};
+use crate::io::scan;
 use crate::io::source::to_text;
 use crate::io::text::{Block, LINE_TOO_LONG, first_line};
 use crate::{Index, Weight};
@@ -77,15 +78,15 @@ impl<W: Weight, I: Index> Batch<W, I> {
 
     #[inline(never)]
     fn any_line(&mut self, line: &str, header: &Header) -> Result<(), String> {
-        let mut words = number::words(line).peekable();
-        if words.peek().is_none() {
+        let (count, expected) = match header.layout {
+            Layout::Coordinate => (3, "`row column value`"),
+            Layout::Pattern => (2, "`row column`, as the banner says pattern"),
+            Layout::Array => (1, "one value, as the banner says array"),
+        };
+        let mut words = words(line, count).into_iter();
+        if words.len() == 0 {
             return Ok(());
         }
-        let expected = match header.layout {
-            Layout::Coordinate => "`row column value`",
-            Layout::Pattern => "`row column`, as the banner says pattern",
-            Layout::Array => "one value, as the banner says array",
-        };
         let mut word = |what| {
             let missing =
                 || format!("the {what} is missing from {}: expected {expected}", quote(line));
@@ -111,7 +112,7 @@ impl<W: Weight, I: Index> Batch<W, I> {
     }
 
     fn value(&mut self, word: &str) -> Result<W, String> {
-        let (value, comma) = number::weight::<W>(word)?;
+        let (value, comma) = number::weight::<W>("value", word)?;
         self.infinite += usize::from(value.is_infinite());
         self.decimal_comma |= comma == Comma::Decimal;
         if comma == Comma::Ambiguous && self.ambiguous.is_none() {
@@ -145,12 +146,13 @@ fn skip_blanks(mut bytes: &[u8]) -> &[u8] {
     bytes
 }
 
-/// The blanks between two numbers, of which there must be one.
+/// What follows the blanks between two numbers, or the size line's separator.
 #[inline(always)]
-fn separator(bytes: &[u8]) -> Option<&[u8]> {
+fn separator<'a>(bytes: &'a [u8], header: &Header) -> Option<&'a [u8]> {
     match bytes {
         [b' ', b'!'..=b'~', ..] => Some(&bytes[1..]),
         [b' ' | b'\t', rest @ ..] => Some(skip_blanks(rest)),
+        [first, rest @ ..] if Some(*first) == header.separator => Some(rest),
         _ => None,
     }
 }
@@ -168,10 +170,10 @@ fn plain_line<'a, W: Weight>(bytes: &'a [u8], header: &Header) -> Option<(Entry<
     let (mut row, mut col, mut value, mut rest) = (0, 0, W::one(), skip_blanks(bytes));
     if header.layout != Layout::Array {
         (row, rest) = plain_index(rest, header.shape.0)?;
-        (col, rest) = plain_index(separator(rest)?, header.shape.1)?;
+        (col, rest) = plain_index(separator(rest, header)?, header.shape.1)?;
     }
     if header.layout == Layout::Coordinate {
-        rest = separator(rest)?;
+        rest = separator(rest, header)?;
     }
     if header.layout != Layout::Pattern {
         let (weight, length) = scan::leading_weight::<W>(rest)?;

@@ -15,6 +15,7 @@ use crate::error::ensure;
 use crate::io::pipeline;
 use crate::io::source::{Source, format_error};
 use crate::io::text::Text;
+use crate::matrix::memory;
 use crate::{Error, Index, Result, Threads, Weight};
 
 /// How to read wmat files.
@@ -35,6 +36,8 @@ use crate::{Error, Index, Result, Threads, Weight};
 pub struct ReadOptions {
     allow_truncated: bool,
     columns: Option<Range<usize>>,
+    /// How many indices the caller goes on to allocate for each column.
+    pub(crate) starts_per_column: usize,
 }
 
 impl ReadOptions {
@@ -86,8 +89,12 @@ impl ReadOptions {
             parts.next().ok_or_else(|| Error::Invalid("there is no file to read".into()))??;
         let (path, header) = (first.text.path().to_owned(), first.header.clone());
         let columns = check_columns(self.columns.clone(), header.shape.1)?;
+        let starts = header.shape.0 + 1 + self.starts_per_column * columns.len();
+        // Nothing is touched here, so a shape that cannot fit is refused before memory is filled.
+        std::hint::black_box(memory::with_capacity::<I>(starts)?);
         let mut entries = Entries::new((header.shape.0, columns.len()));
         let (mut ranks, mut warnings, mut infinite) = (Ranks::new(header.clone()), Vec::new(), 0);
+        let mut both_sides = false;
 
         for part in [Ok(first)].into_iter().chain(parts) {
             let Part { mut text, header, size } = part?;
@@ -104,11 +111,16 @@ impl ReadOptions {
             )?;
             body.first_column.map_or(Ok(()), |column| ranks.claim(&path, column))?;
             infinite += body.infinite;
+            both_sides |= body.sides == [true; 2];
             warnings.extend(body.finish(text.broke_off(), self.allow_truncated)?);
         }
 
         let (matrix, count) = entries.finish(threads)?;
-        if count > 0 {
+        if count > 0 && both_sides {
+            let cause = "the banner gives a symmetry, but pairs are listed on both sides of the \
+                         diagonal and would count twice: change it to `general`, or list one side";
+            return Err(format_error(&path, None, cause));
+        } else if count > 0 {
             if matrix.data().iter().filter(|value| value.is_infinite()).count() > infinite {
                 let cause = format!("duplicates add up to too much for {}", W::DTYPE.name());
                 return Err(format_error(&path, None, cause));

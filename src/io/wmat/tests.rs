@@ -8,6 +8,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::io::scan;
 use crate::matrix::ConnectionMatrix;
 use crate::{bf16, f16};
 

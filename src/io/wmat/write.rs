@@ -3,26 +3,21 @@
 use std::io::Write;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::OnceLock;
-
-use flate2::Compression;
-use flate2::write::GzEncoder;
 
 use super::Info;
 use super::header::{BANNER, NAME_KEY, RANKS_KEY, after};
-use crate::io::{pipeline, write_atomically};
+use crate::io::emit::{self, Emit, is_gzip};
+use crate::io::write_atomically;
 use crate::matrix::SparseMatrix;
-use crate::{Dtype, Error, Index, Result, Threads, Weight};
+use crate::{Dtype, Error, Index, Result, Weight};
 
-/// How many entries a thread formats at once.
-const BLOCK: usize = if cfg!(any(test, fuzzing)) { 5 } else { 1 << 14 };
 /// Auryn reads lines into 256 bytes, of which this leaves room for a comment's prefix.
 const LONGEST_COMMENT: usize = 230;
 
 /// Writes a matrix as a wmat file, which is gzipped if `path` ends in `.gz`.
 ///
-/// Each weight gets the shortest digits that read back to the same bits in its type. The file
-/// appears at `path` only once it is whole, so a failure leaves any old file as it was.
+/// Each weight gets the shortest digits that read back to the same bits in its type, or in `f32` if
+/// it has 16 bits. The file appears at `path` only once it is whole, so a failure leaves any old file as it was.
 ///
 /// ```
 /// use spikemat::io::{Info, Wmat, read_wmat, write_wmat};
@@ -43,8 +38,9 @@ pub fn write_wmat<W: Weight, I: Index>(
 ) -> Result<()> {
     let path = path.as_ref();
     write_atomically(path, |file| {
-        Rows::of(matrix)
-            .write(info, is_gzip(path), |text, _| file.write_all(text).map_err(Error::io(path)))
+        Rows::of(matrix).write(info, is_gzip(path), &mut |text, _| {
+            file.write_all(text).map_err(Error::io(path))
+        })
     })
 }
 
@@ -66,12 +62,8 @@ pub fn write_wmat_to<W: Weight, I: Index>(
     info: &Info,
 ) -> Result<()> {
     let failed = Error::io(Path::new("<stream>"));
-    Rows::of(matrix).write(info, false, |text, _| writer.write_all(text).map_err(&failed))?;
+    Rows::of(matrix).write(info, false, &mut |text, _| writer.write_all(text).map_err(&failed))?;
     writer.flush().map_err(failed)
-}
-
-pub(crate) fn is_gzip(path: &Path) -> bool {
-    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz"))
 }
 
 /// Valid, sorted compressed rows.
@@ -102,33 +94,9 @@ impl<'a, W: Weight, I: Index> Rows<'a, W, I> {
         Self { shape: structure.shape(), indptr, indices, data: matrix.data() }
     }
 
-    /// Gives `emit` the file piece by piece, each with the number of entries in it.
-    pub fn write(
-        &self,
-        info: &Info,
-        gzip: bool,
-        mut emit: impl FnMut(&[u8], usize) -> Result<()> + Send,
-    ) -> Result<()> {
-        let nnz = self.data.len();
-        let header = header(self.shape, nnz, info);
-        let mut blocks = (0..nnz.max(1)).step_by(BLOCK).map(|start| start..nnz.min(start + BLOCK));
-        pipeline::run(
-            Threads::global()?,
-            |(entries, _): &mut (Range<usize>, Vec<u8>)| {
-                Ok(blocks.next().map(|next| *entries = next).is_some())
-            },
-            |(entries, text)| {
-                text.clear();
-                if entries.start == 0 {
-                    text.extend(header.as_bytes());
-                }
-                self.format(entries.clone(), text);
-                if gzip {
-                    *text = gzip_member(text);
-                }
-            },
-            |(entries, text)| emit(text, entries.len()),
-        )
+    pub fn write(&self, info: &Info, gzip: bool, emit: Emit<'_>) -> Result<()> {
+        let (nnz, format) = (self.data.len(), |entries, text: &mut _| self.format(entries, text));
+        emit::lines(&header(self.shape, nnz, info), nnz, &format, gzip, emit)
     }
 
     fn format(&self, entries: Range<usize>, text: &mut Vec<u8>) {
@@ -153,37 +121,13 @@ impl<'a, W: Weight, I: Index> Rows<'a, W, I> {
     }
 }
 
-/// Gzip files may be joined end to end, so each thread compresses its own text.
-fn gzip_member(text: &[u8]) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::new(3));
-    encoder.write_all(text).and_then(|()| encoder.finish()).expect("a Vec takes any bytes")
-}
-
+/// Other programs have no 16-bit floats, and would take their few digits for another number.
 #[inline(always)]
 fn shortest<W: Weight>(value: W, digits: &mut zmij::Buffer) -> &str {
-    static TABLES: [OnceLock<Vec<f64>>; 2] = [const { OnceLock::new() }; 2];
     match W::DTYPE {
         Dtype::F64 => digits.format(value.as_f64()),
-        Dtype::F32 => digits.format(value.as_f64() as f32),
-        Dtype::F16 | Dtype::Bf16 => {
-            let table = TABLES[usize::from(W::DTYPE == Dtype::Bf16)].get_or_init(|| {
-                let weight = |bits: u16| bytemuck::pod_read_unaligned::<W>(&bits.to_ne_bytes());
-                (0..0x8000).map(|bits| fewest_digits(weight(bits))).collect()
-            });
-            let magnitude: u16 = bytemuck::pod_read_unaligned(bytemuck::bytes_of(&value.abs()));
-            digits.format(table[usize::from(magnitude)].copysign(value.as_f64()))
-        }
+        _ => digits.format(value.as_f64() as f32),
     }
-}
-
-/// The decimal with the fewest digits that rounds to a positive 16-bit `value`.
-fn fewest_digits<W: Weight>(value: W) -> f64 {
-    let exact = value.as_f64();
-    // Above a power of two the gap is twice as wide as below, so a farther decimal may do there.
-    let above = exact * (1.0 + W::epsilon().as_f64() / 8.0);
-    let decimals = (0..5).flat_map(|places| [exact, above].map(|x| format!("{x:.places$e}")));
-    let mut decimals = decimals.filter_map(|decimal| decimal.parse().ok());
-    decimals.find(|&decimal| W::from_f64(decimal) == value).unwrap_or(exact)
 }
 
 fn header(shape: (usize, usize), nnz: usize, info: &Info) -> String {

@@ -3,6 +3,7 @@
 mod checkpoint;
 mod stream;
 mod summary;
+mod table;
 mod wmat;
 
 use std::io::Write;
@@ -16,6 +17,7 @@ use pyo3::types::PySlice;
 use super::array::{Bytes, give};
 use crate::Error;
 use crate::io::write_atomically;
+use crate::matrix::memory;
 
 /// JAX copies an array that does not start at a multiple of this.
 const XLA_ALIGNMENT: usize = 64;
@@ -27,7 +29,7 @@ fn give_aligned<T: Pod + Send + Sync>(
 ) -> PyResult<Bound<'_, PyAny>> {
     let (length, size) = (vector.len(), size_of::<T>());
     let padded = length + XLA_ALIGNMENT / size;
-    vector.reserve_exact(padded - length);
+    memory::reserve(&mut vector, padded - length)?;
     vector.resize(padded, T::zeroed());
     vector.shrink_to_fit();
     let start = vector.as_ptr().addr().wrapping_neg() % XLA_ALIGNMENT / size;
@@ -49,5 +51,6 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(write_bytes, module)?)?;
     checkpoint::register(module)?;
     summary::register(module)?;
+    table::register(module)?;
     wmat::register(module)
 }

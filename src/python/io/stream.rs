@@ -1,14 +1,71 @@
 //! Calling back into Python while a file is read or written: for its data, progress and Ctrl-C.
 
-use std::io::{self, Cursor, Read};
-use std::path::PathBuf;
+use std::io::{self, Cursor, Read, Write};
+use std::path::{Path, PathBuf};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
+use pyo3::types::PyBytes;
 
-use crate::Error;
+use crate::io::emit::{Emit, is_gzip};
+use crate::io::source::Source;
+use crate::io::write_atomically;
+use crate::{Error, Result};
+
+/// A path, or a name with a function that gives or takes `bytes`.
+#[derive(FromPyObject)]
+pub enum File {
+    Object(PathBuf, Py<PyAny>),
+    Path(PathBuf),
+}
+
+impl File {
+    pub fn name(&self) -> &Path {
+        let (Self::Object(name, _) | Self::Path(name)) = self;
+        name
+    }
+
+    /// Its bytes, of which `progress` is told.
+    pub fn open(self, progress: Option<&Py<PyAny>>) -> Result<Source<'_>> {
+        let source = match self {
+            Self::Path(path) => Source::open(&path)?,
+            Self::Object(name, next) => Source {
+                name,
+                size: 0,
+                stream: Box::new(Chunks { next, chunk: Cursor::default() }),
+            },
+        };
+        Ok(Source { stream: Box::new(Watched(source.stream, Progress::new(progress))), ..source })
+    }
+
+    /// Has `contents` emit the file, gzipped if it is told so, and tells `progress` of the lines.
+    pub fn write(
+        &self,
+        py: Python<'_>,
+        progress: Option<&Py<PyAny>>,
+        contents: &(dyn Fn(bool, Emit<'_>) -> Result<()> + Sync),
+    ) -> PyResult<()> {
+        let mut progress = Progress::new(progress);
+        let mut write_to = |gzip, take: &mut (dyn FnMut(&[u8]) -> Result<()> + Send)| {
+            contents(gzip, &mut |text, lines| {
+                take(text)?;
+                progress.advance(lines).map_err(smuggle)
+            })
+        };
+        py.detach(|| match self {
+            Self::Path(path) => write_atomically(path, |out| {
+                write_to(is_gzip(path), &mut |text| out.write_all(text).map_err(Error::io(path)))
+            }),
+            Self::Object(_, take) => write_to(false, &mut |text| {
+                Python::attach(|py| take.call1(py, (PyBytes::new(py, text),)).map(drop))
+                    .map_err(smuggle)
+            }),
+        })
+        .map_err(raise)
+    }
+}
 
 /// Carries a Python exception through code that knows nothing of Python.
 pub fn smuggle(exception: PyErr) -> Error {
@@ -57,7 +114,7 @@ impl<'a> Progress<'a> {
 }
 
 /// A reader that reports its progress in bytes.
-pub struct Watched<'a, R>(pub R, pub Progress<'a>);
+struct Watched<'a, R>(R, Progress<'a>);
 
 impl<R: Read> Read for Watched<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -67,25 +124,21 @@ impl<R: Read> Read for Watched<'_, R> {
     }
 }
 
-/// Reads the `bytes` that a Python function returns, until they are empty.
-pub struct Chunks {
+/// Reads the `bytes` that a Python function returns, until they are empty. `None` says that they
+/// are cut short.
+struct Chunks {
     next: Py<PyAny>,
     chunk: Cursor<Vec<u8>>,
-}
-
-impl Chunks {
-    pub fn new(next: Py<PyAny>) -> Self {
-        Self { next, chunk: Cursor::default() }
-    }
 }
 
 impl Read for Chunks {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.chunk.position() == self.chunk.get_ref().len() as u64 {
             let next = |py: Python<'_>| -> PyResult<_> {
-                Ok(self.next.call0(py)?.extract::<PyBackedBytes>(py)?.to_vec())
+                Ok(self.next.call0(py)?.extract::<Option<PyBackedBytes>>(py)?.map(|b| b.to_vec()))
             };
-            self.chunk = Cursor::new(Python::attach(next).map_err(io::Error::other)?);
+            let chunk = Python::attach(next).map_err(io::Error::other)?;
+            self.chunk = Cursor::new(chunk.ok_or(io::ErrorKind::UnexpectedEof)?);
         }
         self.chunk.read(buffer)
     }

@@ -1,42 +1,19 @@
 //! Wmat files and Auryn's series index.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use pyo3::prelude::*;
-use pyo3::types::PyBytes;
 
 use super::give_aligned;
-use super::stream::{Chunks, Progress, Watched, raise, smuggle};
+use super::stream::{File, raise};
 use crate::element::with_weight;
-use crate::io::source::Source;
 use crate::io::wmat::read::{Part, check_distinct};
-use crate::io::wmat::write::{Rows, is_gzip};
-use crate::io::{self, Header, Info, ReadOptions, Wmat, write_atomically};
+use crate::io::wmat::write::Rows;
+use crate::io::{self, Info, ReadOptions, Wmat};
 use crate::python::array::{Bytes, borrow};
-use crate::{Dtype, Error, Index, Result, Weight};
+use crate::{Dtype, Index, Weight};
 
 type Shape = (usize, usize);
-
-/// A path, or a name with a function that gives or takes `bytes`.
-#[derive(FromPyObject)]
-enum File {
-    Object(PathBuf, Py<PyAny>),
-    Path(PathBuf),
-}
-
-impl File {
-    fn open(self, progress: Option<&Py<PyAny>>) -> Result<Part<'_>> {
-        let source = match self {
-            Self::Path(path) => Source::open(&path)?,
-            Self::Object(name, next) => {
-                Source { name, size: 0, stream: Box::new(Chunks::new(next)) }
-            }
-        };
-        let stream = Box::new(Watched(source.stream, Progress::new(progress)));
-        Part::open(Source { stream, ..source })
-    }
-}
 
 #[derive(IntoPyObject)]
 struct Contents<'py> {
@@ -73,22 +50,22 @@ fn read_wmat(
     py: Python<'_>,
     files: Vec<File>,
     dtype: Dtype,
-    may_widen: bool,
+    may_widen_and_column_access: (bool, bool),
     allow_truncated: bool,
     columns: Option<(usize, usize)>,
     progress: Option<Py<PyAny>>,
 ) -> PyResult<Contents<'_>> {
-    let paths = files.iter().filter_map(|file| match file {
-        File::Path(path) => Some(path),
-        File::Object(..) => None,
-    });
-    check_distinct(&paths.collect::<Vec<_>>())?;
+    check_distinct(&files.iter().map(File::name).collect::<Vec<_>>())?;
+    let (may_widen, column_access) = may_widen_and_column_access;
     let mut options = ReadOptions::new().allow_truncated(allow_truncated);
+    // Building a column index takes its starts, and a copy of them as cursors.
+    options.starts_per_column = if column_access { 2 } else { 0 };
     if let Some((start, end)) = columns {
         options = options.columns(start..end);
     }
     let count = files.len() as u64;
-    let mut parts = files.into_iter().map(|file| file.open(progress.as_ref())).peekable();
+    let mut parts =
+        files.into_iter().map(|file| Part::open(file.open(progress.as_ref())?)).peekable();
     let first =
         py.detach(|| parts.peek().and_then(|part| Some(part.as_ref().ok()?.header.entries)));
     // The factor allows for mirrored entries, and for ranks that have more than the first.
@@ -101,8 +78,8 @@ fn read_wmat(
 
 /// The shape and the number of ranks that a file's header gives.
 #[pyfunction]
-fn wmat_header(py: Python<'_>, path: PathBuf) -> PyResult<(Shape, Option<usize>)> {
-    let header = py.detach(|| Header::read(path))?;
+fn wmat_header(py: Python<'_>, file: File) -> PyResult<(Shape, Option<usize>)> {
+    let header = py.detach(|| Part::open(file.open(None)?)).map_err(raise)?.header;
     Ok((header.shape, header.ranks))
 }
 
@@ -117,11 +94,10 @@ fn write_wmat(
     info: (Option<String>, Vec<String>),
     progress: Option<Py<PyAny>>,
 ) -> PyResult<()> {
-    let (info, progress) =
-        (Info { name: info.0, comments: info.1 }, Progress::new(progress.as_ref()));
+    let info = Info { name: info.0, comments: info.1 };
     with_weight!(dtype, W => match wide {
-        true => write::<W, i64>(&file, shape, &arrays, &info, progress),
-        false => write::<W, i32>(&file, shape, &arrays, &info, progress),
+        true => write::<W, i64>(&file, shape, &arrays, &info, progress.as_ref()),
+        false => write::<W, i32>(&file, shape, &arrays, &info, progress.as_ref()),
     })
 }
 
@@ -130,26 +106,10 @@ fn write<W: Weight, I: Index>(
     shape: Shape,
     [indptr, indices, data]: &[Bytes<'_>; 3],
     info: &Info,
-    mut progress: Progress<'_>,
+    progress: Option<&Py<PyAny>>,
 ) -> PyResult<()> {
-    let py = data.py();
     let rows = Rows::<W, I>::new(shape, borrow(indptr)?, borrow(indices)?, borrow(data)?)?;
-    let mut write_to = |gzip, emit: &mut (dyn FnMut(&[u8]) -> Result<()> + Send)| {
-        rows.write(info, gzip, |text, entries| {
-            emit(text)?;
-            progress.advance(entries).map_err(smuggle)
-        })
-    };
-    py.detach(|| match file {
-        File::Path(path) => write_atomically(path, |out| {
-            write_to(is_gzip(path), &mut |text| out.write_all(text).map_err(Error::io(path)))
-        }),
-        File::Object(_, take) => write_to(false, &mut |text| {
-            Python::attach(|py| take.call1(py, (PyBytes::new(py, text),)).map(drop))
-                .map_err(smuggle)
-        }),
-    })
-    .map_err(raise)
+    file.write(data.py(), progress, &|gzip, emit| rows.write(info, gzip, emit))
 }
 
 /// Whether `path` is a file that starts as the index of a snapshot series does.

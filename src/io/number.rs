@@ -13,12 +13,6 @@ pub(super) fn quote(word: &str) -> String {
     }
 }
 
-/// The words of a line before its comment, if it has one.
-pub(super) fn words(line: &str) -> impl Iterator<Item = &str> {
-    let words = line.split(is_blank).filter(|word| !word.is_empty());
-    words.take_while(|word| !word.starts_with(['%', '#']))
-}
-
 /// Besides white space: DOS's end-of-file mark, and the byte-order mark of an appended file.
 pub(super) fn is_blank(c: char) -> bool {
     c.is_whitespace() || c == '\x1a' || c == '\u{feff}'
@@ -34,12 +28,44 @@ pub(super) enum Comma {
 }
 
 fn comma(word: &str) -> Comma {
-    let Some((before, after)) = word.trim_start_matches(['+', '-', '−']).split_once(',') else {
-        return Comma::None;
-    };
-    let digits = before.bytes().chain(after.bytes()).all(|byte| byte.is_ascii_digit());
-    let grouped = (1..=3).contains(&before.len()) && !before.starts_with('0') && after.len() == 3;
-    if digits && grouped { Comma::Ambiguous } else { Comma::Decimal }
+    match word.contains(',') {
+        false => Comma::None,
+        true if is_grouped(word.trim_start_matches('−').as_bytes(), b',') => Comma::Ambiguous,
+        true => Comma::Decimal,
+    }
+}
+
+/// Whether `mark` may separate thousands in `word`, as well as decimals.
+#[inline]
+pub(super) fn is_grouped(word: &[u8], mark: u8) -> bool {
+    let Some((before, [found, after @ ..])) = word.split_last_chunk::<4>() else { return false };
+    let ([b'+' | b'-', before @ ..] | before) = before;
+    *found == mark
+        && matches!(before, [b'1'..=b'9', rest @ ..] if rest.len() < 3)
+        && before.iter().chain(after).all(u8::is_ascii_digit)
+}
+
+/// The decimal mark of a number that has several marks, of which the first separates thousands.
+pub(super) fn evident_decimal(word: &str) -> Option<u8> {
+    let mut marks = word.bytes().filter(|byte| b".,".contains(byte));
+    let (first, _) = (marks.next()?, marks.next()?);
+    Some(if first == b',' { b'.' } else { b',' })
+}
+
+/// `word` without the marks between its thousands, which are whichever `decimal` is not.
+pub(super) fn ungrouped(what: &str, word: &str, decimal: char) -> Result<String, String> {
+    let mark = if decimal == ',' { '.' } else { ',' };
+    let (whole, fraction) = word.split_once(decimal).unwrap_or((word, ""));
+    let is_group = |group: &str| group.len() == 3 && group.bytes().all(|b| b.is_ascii_digit());
+    let first = whole.trim_start_matches(['+', '-', '−']).split_once(mark).map(|parts| parts.0);
+    let leads = first.is_none_or(|first| (1..=3).contains(&first.len()) && !first.starts_with('0'));
+    match leads && whole.split(mark).skip(1).all(is_group) && !fraction.contains(mark) {
+        true => Ok(word.replace(mark, "")),
+        false => Err(format!(
+            "the {what} {} is no number with the decimal mark {decimal:?}",
+            quote(word)
+        )),
+    }
 }
 
 /// Respells decimal commas, Fortran's exponents and typeset minus signs.
@@ -57,12 +83,12 @@ fn plain(word: &str) -> Cow<'_, str> {
 }
 
 /// A value. It is infinite only if it is spelled so.
-pub(super) fn weight<W: Weight>(word: &str) -> Result<(W, Comma), String> {
+pub(super) fn weight<W: Weight>(what: &str, word: &str) -> Result<(W, Comma), String> {
     let spelled = plain(word);
     let whole = leading_weight::<W>(spelled.as_bytes()).filter(|found| found.1 == spelled.len());
-    let (value, _) = whole.ok_or_else(|| format!("the value {} is not a number", quote(word)))?;
+    let (value, _) = whole.ok_or_else(|| format!("the {what} {} is not a number", quote(word)))?;
     if value.is_infinite() && word.contains(|c: char| c.is_ascii_digit()) {
-        return Err(format!("the value {} is too large for {}", quote(word), W::DTYPE.name()));
+        return Err(format!("the {what} {} is too large for {}", quote(word), W::DTYPE.name()));
     }
     Ok((value, comma(word)))
 }

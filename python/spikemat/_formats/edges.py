@@ -1,0 +1,100 @@
+"""A list of synapses, whichever file it came from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import warn
+from .neurons import MOST_NEURONS, Ends, number
+from .options import Options
+
+LONGEST_DELAY = 65_535
+# A delay this close to a step is on it: float32 is as far from the longest.
+_ON_STEP = 0.01
+
+
+@dataclass
+class Edges:
+    """Synapses in any order. A pair may repeat."""
+
+    format: str
+    row: NDArray[Any]
+    col: NDArray[Any]
+    shape: tuple[int, int]
+    labels: NDArray[Any] | None
+    weights: NDArray[Any]
+    delays: NDArray[Any] | None = None
+    in_steps: bool = False
+    """Whether the delays are in steps, and not in milliseconds."""
+    typed: bool = True
+    """Whether the file gave the weights their type, which text does not."""
+
+    def __post_init__(self) -> None:
+        if max(self.shape) > MOST_NEURONS:
+            raise ValueError(f"the shape {self.shape} is beyond the limit of {MOST_NEURONS} a side")
+        for what, values in ("weights", self.weights), ("delays", self.delays):
+            if values is not None and values.dtype.kind not in "biuf":
+                raise ValueError(f"the {what} are {values.dtype}, expected real numbers")
+        if self.weights.dtype.kind != "f" or self.weights.itemsize > 8:
+            self.weights, self.typed = self.weights.astype(np.float64), False
+        self.weights = self.weights.astype(self.weights.dtype.newbyteorder("="), copy=False)
+
+    @classmethod
+    def listed(
+        cls,
+        format: str,
+        file: str,
+        ends: Ends,
+        values: tuple[NDArray[Any] | None, NDArray[Any] | None],
+        in_steps: bool,
+        options: Options,
+    ) -> "Edges":
+        """From a table's neurons, and its weights and its delays if it has them."""
+        numbered, (weights, delays) = number(file, ends, options), values
+        ones = np.ones(ends.pre.size, np.float32) if weights is None else weights
+        return cls(format, *numbered, ones, delays, in_steps, typed=weights is not None)
+
+    @classmethod
+    def of_dense(cls, format: str, array: NDArray[Any]) -> "Edges":
+        """With a synapse for each element that is not 0."""
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"the matrix holds {array.dtype}, expected real numbers")
+        row, col = np.nonzero(array)
+        return cls(format, row, col, (len(array), array.shape[1]), None, array[row, col])
+
+    @classmethod
+    def of_scipy(cls, format: str, matrix: Any) -> "Edges":
+        if hasattr(matrix, "check_format"):
+            # SciPy's conversions trust the indices, and loading checks only their lengths.
+            matrix.check_format(full_check=True)
+        if matrix.ndim != 2:
+            raise ValueError(f"the sparse array has shape {matrix.shape}, expected a matrix")
+        coo = matrix.tocoo()
+        return cls(format, coo.row, coo.col, coo.shape, None, coo.data)
+
+    def steps(self, file: str, step_ms: float | None) -> NDArray[np.int32] | None:
+        """The delays in steps, if there are any and their size is known."""
+        if self.delays is None:
+            return None
+        if step_ms is None and not self.in_steps:
+            warn(
+                f"{file}: the delays are dropped, for they are in ms: give the time step with "
+                "`step_ms`, or pass `delay=False`"
+            )
+            return None
+        unit, step = ("steps", 1.0) if self.in_steps else ("ms", float(step_ms or 1))
+        with np.errstate(over="ignore"):
+            exact = self.delays.astype(np.float64) / step
+        # Halves go up, as in NEST, although 0.15 / 0.1 falls just short of one.
+        steps = np.floor(exact + (0.5 + 1e-9))
+        if (bad := np.flatnonzero(~((exact >= 0) & (steps <= LONGEST_DELAY)))).size:
+            longest = f"{LONGEST_DELAY * step:g} {unit}"
+            raise ValueError(f"the delay {self.delays[bad[0]]} is not from 0 to {longest}")
+        if (off := np.flatnonzero(np.abs(exact - steps) > _ON_STEP * (not self.in_steps))).size:
+            first = f"{self.delays[off[0]]:g} {unit}"
+            if self.in_steps:
+                raise ValueError(f"the delay {first} is not a whole number")
+            warn(f"{file}: {off.size:,} delays, such as {first}, are rounded to steps of {step} ms")
+        return steps.astype(np.int32)

@@ -1,0 +1,76 @@
+"""Excel's and OpenDocument's workbooks. A sheet is read as the text that it would be saved as."""
+
+import csv
+import io
+import re
+import zipfile
+from dataclasses import replace
+from typing import Any
+
+from . import text
+from .edges import Edges
+from .errors import damage, library, named, pick
+from .options import LIST, Options
+from .unpack import HEAD, Input
+
+# A sheet is held as the rectangle around its cells, at so many bytes each.
+_CELL_BYTES = 32
+# A spreadsheet keeps 15 digits of a number.
+_EXACT = 1e15
+_ROW = re.compile(rb"""\sr\s*=\s*["'][A-Za-z]*(\d+)""")
+_COLUMN = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]+)\d""")
+
+
+def read(found: Input, options: Options, double: bool) -> Edges:
+    options.expect_only("a spreadsheet", *LIST, "sheet", "header", "decimal")
+    calamine = library("python_calamine", "a spreadsheet")
+    with damage("the workbook"):
+        if found.head.startswith(b"PK"):
+            _expect_compact(found)
+        with calamine.load_workbook(found.seekable()) as book:
+            names = book.sheet_names
+            # A sheet of notes has one column.
+            tables = (name for name in names if book.get_sheet_by_name(name).width > 1)
+            likely = names if options.sheet is not None or len(names) == 1 else list(tables)
+            name = pick("sheet", options.sheet, likely, names)
+            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    margin = min((_first_filled(row) for row in rows if any(cell != "" for cell in row)), default=0)
+    writer = csv.writer(saved := io.StringIO(), delimiter="\t", lineterminator="\n")
+    for row in rows:
+        writer.writerow(map(_spelled, row[margin:]))
+        found.expect_room(saved.tell(), "the sheet")
+    contents = saved.getvalue().encode()
+    sheet = Input(f"{found.name}, sheet {name!r}", io.BytesIO(contents), 0, head=contents[:HEAD])
+    with named(sheet.name):
+        edges = text.read(sheet, replace(options, sheet=None, separator="\t"), double, None)
+    return replace(edges, format="spreadsheet")
+
+
+def _first_filled(row: list[Any]) -> int:
+    return next(k for k, cell in enumerate(row) if cell != "")
+
+
+def _spelled(cell: Any) -> str:
+    if isinstance(cell, str):
+        return " ".join(cell.splitlines())
+    if not isinstance(cell, int | float):
+        return str(cell)
+    if not abs(cell) < _EXACT:
+        return f"{cell:.14e}"
+    # With an exponent, a number cannot be taken for one with its thousands apart.
+    return str(int(cell)) if cell == int(cell) else f"{cell:.16e}"
+
+
+def _expect_compact(found: Input) -> None:
+    """Refuses an xlsx file whose few cells lie so far apart that their rectangle is huge."""
+    archive = zipfile.ZipFile(found.seekable())
+    for name in archive.namelist():
+        contents = archive.read(name)
+        if b"sheetData" in contents:
+            rows = max(map(int, set(_ROW.findall(contents))), default=1)
+            columns = max(map(_column_number, set(_COLUMN.findall(contents))), default=1)
+            found.expect_room(rows * columns * _CELL_BYTES, f"a sheet of {rows} by {columns} cells")
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**k for k, letter in enumerate(letters.upper()[:-9:-1]))

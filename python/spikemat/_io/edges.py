@@ -1,0 +1,190 @@
+"""Connection lists: tables with a line for each synapse."""
+
+import re
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+
+from .._formats import detect
+from .._formats import write as lists
+from .._formats.edges import Edges
+from .._formats.errors import named
+from .._formats.labels import check_labels
+from .._formats.options import Options, check_step
+from .._formats.wmat import Wmat
+from .._formats.write import ListFormat
+from .._matrix import Matrix, SparseMatrix, host
+from .._matrix.host import HostArray, Shape
+from . import checkpoint, files, wmat
+from .files import File, Path, Progress
+
+
+class Loaded(NamedTuple):
+    matrix: Matrix
+    labels: HostArray | None
+    column_access: bool
+    """Whether the file asks for a column index, as all do but some checkpoints."""
+
+
+def read_edges(
+    path: File,
+    *,
+    source: str | int | None = None,
+    target: str | int | None = None,
+    weight: str | int | Literal[False] | None = None,
+    delay: str | int | Literal[False] | None = None,
+    step_ms: float | None = None,
+    base: int | None = None,
+    shape: Shape | None = None,
+    labels: Any = None,
+    dense: bool | None = None,
+    header: bool | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    member: str | None = None,
+    sheet: str | None = None,
+    variable: str | None = None,
+    population: str | None = None,
+    edge_types: Path | None = None,
+    dtype: Any = None,
+    column_access: bool = True,
+) -> tuple[Any, HostArray | None]:
+    """Reads a table with a line for each synapse, or any other matrix file that spikemat knows.
+
+    The contents tell the format: delimited text, PyNN's or NEST's list, NumPy, MATLAB, Parquet, a
+    spreadsheet, SONATA, a wmat or a checkpoint, perhaps compressed or in an archive. Repeated
+    pairs add. What a file leaves open is an error or a `WmatWarning` that names the keyword.
+
+    Args:
+        path: A path or a file object.
+        source: The column of the presynaptic neurons, by name or by position from 0.
+        target: That of the postsynaptic ones.
+        weight: That of the weights, or `False` for weights of 1.
+        delay: That of the delays, or `False` to leave them out.
+        step_ms: The time step, without which delays in milliseconds are dropped.
+        base: The index of the first neuron: 0 unless given, and 1 for NEST and MATLAB.
+        shape: By default a square that holds the largest index.
+        labels: `True` to take even small numbers as labels, or all the labels in their order.
+        dense: Whether the table is a dense matrix, and not a list.
+        header: Whether the first row names the columns.
+        separator: What separates the fields; `" "` is any run of blanks.
+        decimal: The decimal mark, `"."` or `","`. The other one then separates thousands.
+        encoding: That of text which is not Unicode.
+        member: Which file of an archive.
+        sheet: Which sheet of a workbook.
+        variable: Which array of an npz or MAT-file.
+        population: Which population of SONATA's edges.
+        edge_types: SONATA's table of edge types, unless it lies beside the edges.
+        dtype: The type of the weights: by default the file's as far as JAX has it, and for text
+            JAX's default.
+        column_access: Whether to build the column index; see `SparseMatrix`.
+
+    Returns:
+        The matrix, and the label of each neuron or `None` if the file has indices. The matrix is
+        a `SparseMatrix`, a `DelayedMatrix` if there are delays, or whatever a checkpoint holds.
+
+    Raises:
+        ValueError: The contents are invalid or ambiguous. The message gives the cause.
+        ImportError: The format needs `pip install 'spikemat[files]'`.
+        OSError: The file cannot be read.
+    """
+    given = locals()
+    options = Options(**{name: given[name] for name in Options.__dataclass_fields__})
+    return read(files.listed(path), options, dtype=dtype, column_access=column_access)[:2]
+
+
+def read(
+    given: list[Any],
+    options: Options,
+    *,
+    dtype: Any,
+    column_access: bool,
+    text_dtype: Any = None,
+    keep_delays: bool = True,
+    allow_truncated: bool = False,
+    progress: Progress = None,
+) -> Loaded:
+    """`read_edges`. Without a `dtype`, weights to which the file gives no type get `text_dtype`."""
+    untyped = host.weight_dtype(text_dtype if dtype is None else dtype)
+    found = detect.read(
+        given,
+        options,
+        untyped,
+        may_widen=files.has_x64(),
+        column_access=column_access,
+        allow_truncated=allow_truncated,
+        progress=progress,
+    )
+    if isinstance(found, Wmat):
+        return Loaded(wmat.to_matrix(found, column_access), None, True)
+    if isinstance(found, detect.Saved):
+        meta = checkpoint.Checkpoint(found.path).meta
+        matrix = checkpoint.read(
+            found.path, dtype=dtype, column_access=column_access, progress=progress
+        )
+        with files.blamed(found.path):
+            labels = check_labels(meta["labels"], matrix.shape) if "labels" in meta else None
+        return Loaded(matrix, labels, bool(meta.get("column_access", True)))
+    name = files.name(given[0])
+    with named(name):
+        steps = found.steps(name, options.step_ms) if keep_delays else None
+        matrix = _to_matrix(found, steps, dtype if found.typed else untyped, column_access)
+    return Loaded(matrix, found.labels, True)
+
+
+def _to_matrix(edges: Edges, steps: HostArray | None, dtype: Any, column_access: bool) -> Matrix:
+    arrays, options = (edges.weights, edges.row, edges.col), {"column_access": column_access}
+    if steps is not None:
+        raise ValueError("a matrix cannot hold the delays: pass `delay=False`")
+    return SparseMatrix.from_coo(*arrays, edges.shape, dtype=dtype, **options)
+
+
+def write_edges(
+    path: File,
+    matrix: Matrix,
+    *,
+    labels: Any = None,
+    format: ListFormat | None = None,
+    step_ms: float | None = None,
+    state: int | None = None,
+) -> None:
+    """Writes a line for each synapse, with its source, target and weight, and its delay if any.
+
+    Args:
+        path: A file object, or exactly the path to write, where a file appears only once it is
+            whole. Text is gzipped if the path ends in `.gz`.
+        matrix: A matrix of any class.
+        labels: The name or id of each neuron of a square matrix. By default indices from 0 are
+            written. In CSV, one that a spreadsheet would change gets an apostrophe before it.
+        format: `"csv"`, `"tsv"`, `"parquet"` or `"pynn"`; by default as the suffix says, which
+            for PyNN is `.conn`.
+        step_ms: The time step, with which delays are written in milliseconds and not in steps.
+        state: Which state of a `ComplexMatrix`, as for `write_wmat`.
+    """
+    write(path, matrix, labels=labels, format=format, step_ms=step_ms, state=state)
+
+
+def write(
+    path: File,
+    matrix: Matrix,
+    *,
+    labels: Any,
+    format: ListFormat | None,
+    step_ms: float | None,
+    state: int | None,
+    progress: Progress = None,
+) -> None:
+    """`write_edges`, reporting progress in synapses."""
+    files.expect_matrix(matrix)
+    name = files.name(path)
+    by_suffix = (kind for kind, end in lists.SUFFIXES.items() if re.search(f"(?i){end}$", name))
+    if (kind := format or next(by_suffix, None)) is None or kind not in get_args(ListFormat):
+        fault = f"`format` is {format!r}" if format else f"{name}: the name gives no `format`"
+        raise ValueError(f"{fault}, expected {', '.join(get_args(ListFormat))}")
+    labels = None if labels is None else check_labels(labels, matrix.shape)
+    step_ms = None if step_ms is None else check_step(step_ms)
+    indptr, col, data = matrix._host_csr(wmat.choose_state(matrix, state))
+    row = np.repeat(np.arange(matrix.shape[0], dtype=col.dtype), np.diff(indptr))
+    weights = data.astype(np.float32) if data.itemsize < 4 else data
+    lists.write(path, Edges(kind, row, col, matrix.shape, labels, weights), step_ms, progress)

@@ -1,0 +1,98 @@
+//! Delimited text.
+
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyList};
+
+use super::stream::{File, raise};
+use crate::Weight;
+use crate::io::table::{self, Column, Dialect, Role, Table};
+use crate::python::array::{Bytes, borrow, give};
+
+/// A [`Dialect`], with a letter for each role.
+type Given = (u64, Option<char>, Option<char>, String, Vec<String>);
+
+fn to_dialect((skip, separator, decimal, roles, header): Given) -> Dialect {
+    let role = |letter| match letter {
+        's' => Role::Source,
+        't' => Role::Target,
+        'w' => Role::Weight,
+        'd' => Role::Delay,
+        'e' => Role::Element,
+        _ => Role::Ignored,
+    };
+    let [separator, decimal] = [separator, decimal].map(|mark| mark.map(|c| c as u8));
+    Dialect { skip, separator, decimal, roles: roles.chars().map(role).collect(), header }
+}
+
+/// The bytes of the sources, targets, weights, delays and ids, and the ids that are text.
+type Columns<'py> = ([Bound<'py, numpy::PyArray1<u8>>; 5], Bound<'py, PyList>);
+
+/// Reads the rows of a table. The weights are `f64` if `double`, and otherwise `f32`.
+#[pyfunction]
+fn read_table(
+    py: Python<'_>,
+    file: File,
+    dialect: Given,
+    double: bool,
+    progress: Option<Py<PyAny>>,
+) -> PyResult<Columns<'_>> {
+    let read = if double { read_as::<f64> } else { read_as::<f32> };
+    read(py, file, &to_dialect(dialect), progress.as_ref())
+}
+
+fn read_as<'py, W: Weight>(
+    py: Python<'py>,
+    file: File,
+    dialect: &Dialect,
+    progress: Option<&Py<PyAny>>,
+) -> PyResult<Columns<'py>> {
+    let read = || {
+        file.open(progress)
+            .and_then(|source| table::read::<W>(source.stream, &source.name, dialect))
+    };
+    let Table { ends: [sources, targets], weights, delays, ids, texts } =
+        py.detach(read).map_err(raise)?;
+    let spelled = PyList::empty(py);
+    for (number, line, text) in texts {
+        let bytes = PyBytes::new_with(py, text.len(), |bytes| {
+            bytes.copy_from_slice(&text);
+            Ok(())
+        })?;
+        spelled.append((number, line, bytes))?;
+    }
+    let ends = (give(py, sources)?, give(py, targets)?);
+    Ok(([ends.0, ends.1, give(py, weights)?, give(py, delays)?, give(py, ids)?], spelled))
+}
+
+/// Writes `count` rows, and reports progress in them. A column is its dtype, its bytes, and the
+/// words that its integers stand for, if they do.
+#[pyfunction]
+fn write_table(
+    py: Python<'_>,
+    file: File,
+    header: &str,
+    columns: Vec<(String, Bytes<'_>, Option<Vec<String>>)>,
+    count: usize,
+    separator: char,
+    progress: Option<Py<PyAny>>,
+) -> PyResult<()> {
+    let mut typed = Vec::new();
+    for (dtype, bytes, words) in &columns {
+        typed.push(match (dtype.as_str(), words) {
+            ("int32", None) => Column::Indices(borrow(bytes)?),
+            ("int32", Some(words)) => Column::Words(borrow(bytes)?, words),
+            ("float32", None) => Column::Single(borrow(bytes)?),
+            ("float64", None) => Column::Double(borrow(bytes)?),
+            _ => return Err(PyValueError::new_err(format!("a column cannot be {dtype}"))),
+        });
+    }
+    file.write(py, progress.as_ref(), &|gzip, emit| {
+        table::write(header, &typed, count, separator as u8, gzip, emit)
+    })
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(read_table, module)?)?;
+    module.add_function(wrap_pyfunction!(write_table, module)?)
+}

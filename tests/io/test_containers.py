@@ -1,0 +1,273 @@
+"""Binary formats, compression and archives, as other libraries write them."""
+
+import bz2
+import gzip
+import io
+import lzma
+import shutil
+import sys
+import tarfile
+import zipfile
+
+import h5py
+import hdf5storage
+import numpy as np
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import scipy.io
+import scipy.sparse
+
+import spikemat as sm
+from spikemat._formats import unpack
+
+pytestmark = pytest.mark.filterwarnings("error::spikemat.WmatWarning")
+
+DENSE = np.array([[0, 0.5, 0], [0, 0, -2], [4.25, 0, 0]])
+LIST = {"i": np.array([0, 2, 1, 2]), "j": np.array([1, 0, 2, 0]), "w": np.array([0.5, 1.25, -2, 3])}
+TABLE = np.column_stack(list(LIST.values()))
+CSV = b"pre,post,w\n0,1,0.5\n1,2,-2\n2,0,4.25\n"
+MTX = b"%%MatrixMarket matrix coordinate real general\n3 3 3\n1 2 0.5\n2 3 -2\n3 1 4.25\n"
+IDS = 720575940600000001 + np.arange(3)
+
+
+def saved(save, *arguments, **options):
+    save(file := io.BytesIO(), *arguments, **options)
+    return file.getvalue()
+
+
+def zipped(members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, contents in members.items():
+            archive.writestr(name, contents)
+    return file.getvalue()
+
+
+def tarred(members):
+    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz") as archive:
+        for name, contents in members.items():
+            (info := tarfile.TarInfo(name)).size = len(contents)
+            archive.addfile(info, io.BytesIO(contents))
+    return file.getvalue()
+
+
+def parquet(columns, **options):
+    return saved(lambda file: pq.write_table(pa.table(columns), file, **options))
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    return saved(book.save)
+
+
+def hdf5(datasets):
+    with h5py.File(file := io.BytesIO(), "w") as root:
+        root.update(datasets)
+    return file.getvalue()
+
+
+def sonata(name="e", **changes):
+    datasets = {
+        "source_node_id": LIST["i"].astype(np.uint64),
+        "target_node_id": LIST["j"].astype(np.uint64),
+        "edge_type_id": [7, 7, 8, 7],
+        "edge_group_id": [0, 0, 1, 0],
+        "edge_group_index": [2, 1, 0, 0],
+        "0/syn_weight": [1, 1.25, 0.5],
+        "0/nsyns": [3, 1, 1],
+    }
+    return {f"edges/{name}/{key}": value for key, value in (datasets | changes).items()}
+
+
+TYPES = b'edge_type_id syn_weight query\n7 NULL *\n8 -2 "a b"\n'
+PACKINGS = {
+    "bzip2": bz2.compress,
+    "xz": lzma.compress,
+    "zstd": lambda contents: pa.compress(contents, "zstd", asbytes=True),
+    "gzip twice": lambda contents: gzip.compress(gzip.compress(contents)),
+    "zip": lambda contents: zipped({"a/w": contents, "__MACOSX/a/._w": b"", "README.txt": b""}),
+    "tar.gz": lambda contents: tarred({"./w": contents}),
+    "gzip in a zip": lambda contents: zipped({"w.gz": gzip.compress(contents)}),
+}
+FILES = {
+    "npy list": lambda: saved(np.save, TABLE),
+    "npy big-endian": lambda: saved(np.save, TABLE.astype(">f4")),
+    "npy records": lambda: saved(np.save, np.rec.fromarrays(LIST.values(), names="pre,post,w")),
+    "npy dense": lambda: saved(np.save, np.asfortranarray(DENSE)),
+    "npz columns": lambda: saved(np.savez_compressed, **LIST, N=3),
+    "npz dense": lambda: saved(np.savez, DENSE, rates=np.ones(3)),
+    "npz sparse": lambda: saved(scipy.sparse.save_npz, scipy.sparse.csc_array(DENSE)),
+    "mat sparse": lambda: saved(scipy.io.savemat, {"W": scipy.sparse.csc_array(DENSE), "n": 3}),
+    "mat dense": lambda: saved(scipy.io.savemat, {"W": DENSE, "s": "text"}, do_compression=True),
+    "mat columns": lambda: saved(scipy.io.savemat, LIST),
+    "parquet": lambda: parquet(LIST, row_group_size=3),
+    "xlsx": lambda: workbook(
+        notes=[["see there"]],
+        edges=[["Title"], [], *([None, *row] for row in [["Pre", "Post", "W"], *TABLE.tolist()])],
+    ),
+    "sonata": lambda: zipped({"a_edges.h5": hdf5(sonata()), "a_edge_types.csv": TYPES}),
+}
+
+
+def dense(file, **options):
+    matrix, labels = sm.read_edges(file, **options)
+    assert labels is None
+    return matrix.to_scipy().toarray().tolist()
+
+
+@pytest.mark.parametrize("packing", PACKINGS)
+def test_compression_and_archives(write, tmp_path, packing):
+    path = write(PACKINGS[packing](MTX), "w")
+    assert sm.read_wmat(path).to_scipy().toarray().tolist() == DENSE.tolist()
+    for contents in (CSV, parquet(LIST)):
+        assert dense(io.BytesIO(PACKINGS[packing](contents))) == DENSE.tolist()
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_formats_are_told_by_their_contents(write, kind):
+    contents = FILES[kind]()
+    assert dense(write(contents, "w.csv")) == DENSE.tolist()
+    assert dense(io.BytesIO(lzma.compress(contents))) == DENSE.tolist()
+    with pytest.raises(ValueError, match=r"w\.csv: "):
+        sm.read_edges(write(contents[:-40], "w.csv"))
+
+
+def test_any_table_of_edge_types_is_refused_or_read(mutations, survives):
+    edges = hdf5(sonata())
+    for text in mutations([TYPES.decode()], share=0.02):
+        survives(zipped({"edges.h5": edges, "edge_types.csv": text}))
+
+
+def test_matlab_7_3(tmp_path):
+    hdf5storage.savemat(path := str(tmp_path / "w.mat"), {"W": DENSE, "about": "text"})
+    assert dense(path) == DENSE.tolist()
+    with h5py.File(path, "a") as root:
+        wide = scipy.sparse.csc_array(DENSE[:2])
+        group = root.create_group("S")
+        group.update(data=wide.data, ir=wide.indices.astype("u8"), jc=wide.indptr.astype("u8"))
+        group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(2))
+    assert dense(path, variable="S") == DENSE[:2].tolist()
+
+
+@pytest.mark.parametrize("labels", [IDS, IDS.astype(np.uint64) * 20, np.array(["a", "b c", "é"])])
+def test_labels(labels):
+    columns = {"pre_id": labels[LIST["i"]], "post_id": labels[LIST["j"]], "count": LIST["w"]}
+    rows = [list(columns), *zip(*(map(str, each) for each in columns.values()), strict=True)]
+    # No row uses the first entry of the dictionary.
+    coded = pa.DictionaryArray.from_arrays(LIST["i"] + 1, ["unused", *map(str, labels)])
+    table = parquet(
+        columns | {"pre_id": coded} if labels.dtype.kind == "U" else columns, row_group_size=3
+    )
+    for contents in (table, saved(np.savez, **columns), workbook(a=rows)):
+        matrix, found = sm.read_edges(io.BytesIO(contents))
+        assert (matrix.to_dense().tolist(), found.tolist()) == (DENSE.tolist(), labels.tolist())
+
+
+CHOICES = [
+    (lambda: zipped({"a": b"", "b": CSV}), "`member` among 'a', 'b'", {"member": "b"}),
+    (lambda: tarred({"a": b"", "b": MTX}), "`member` among 'a', 'b'", {"member": "b"}),
+    (lambda: saved(np.savez, A=np.eye(5), B=DENSE), "`variable` among 'A', 'B'", {"variable": "B"}),
+    (
+        lambda: saved(scipy.io.savemat, {"A": np.eye(5), **LIST}),
+        "both a list and",
+        {"dense": False},
+    ),
+    (lambda: saved(np.save, TABLE.T), "a list of synapses or a dense", {"dense": False}),
+    (lambda: saved(np.save, [[0, 1, 0.5], [1, 2, -2], [2, 0, 4.25]]), "a list", {"dense": False}),
+    (lambda: workbook(a=[[1, 2]], b=TABLE.tolist()), "`sheet` among 'a', 'b'", {"sheet": "b"}),
+    (
+        lambda: hdf5(sonata("a") | sonata("b", **{"1/syn_weight": [-2]})),
+        "`population` among 'a', 'b'",
+        {"population": "b"},
+    ),
+]
+
+
+@pytest.mark.parametrize(("make", "message", "options"), CHOICES, ids=[c[1] for c in CHOICES])
+def test_several_candidates_are_listed(make, message, options):
+    with pytest.raises(ValueError, match=message):
+        sm.read_edges(io.BytesIO(make()))
+    assert dense(io.BytesIO(make()), **options) == DENSE.tolist()
+
+
+def far_apart():
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1048576"] = 1
+    return saved(book.save)
+
+
+def unwritten():
+    with h5py.File(file := io.BytesIO(), "w") as root:
+        root.create_dataset("edges/e/source_node_id", (10**10,), "u8", chunks=True)
+    return file.getvalue()
+
+
+FAULTS = [
+    (lambda: saved(np.save, np.array([{}], object)), "Object arrays cannot be loaded"),
+    (lambda: saved(np.save, DENSE * 1j), "expected real numbers"),
+    (
+        lambda: saved(np.save, TABLE).replace(b"(4, 3), }" + b" " * 9, b"(4000000000, 3), }"),
+        "limit",
+    ),
+    (lambda: saved(np.savez, i=[0, 1], j=[0], w=[1, 2]), "'j' has 1 elements, expected 2"),
+    (lambda: saved(np.savez, i=[0.5], j=[0]), "the source in row 0 is 0.5"),
+    (lambda: parquet({"i": IDS.astype(float), "j": IDS}), "has lost its last digits"),
+    (lambda: parquet({"i": [0, None], "j": [0, 1]}), "'i' is missing in row 1"),
+    (lambda: workbook(a=[["i", "j"], [1, 10**15 + 1]]), "sheet 'a', line 2: .* has lost digits"),
+    (far_apart, "a sheet of 1048576 by 16384 cells expands beyond the limit"),
+    (unwritten, "source_node_id expands beyond the limit"),
+    (lambda: hdf5({"weights": DENSE}), "no `edges` .* but 'weights'"),
+    (lambda: hdf5(sonata()), "type 8 have no syn_weight: check `edge_types`"),
+    (lambda: hdf5(sonata(edge_group_index=[9, 0, 0, 0])), "edge_group_index is beyond"),
+    (lambda: hdf5(sonata(source_node_id=h5py.ExternalLink("other.h5", "/i"))), "is missing"),
+    (lambda: bz2.compress(bz2.compress(tarred({"w": bz2.compress(CSV)}))), "limit of 4 times"),
+]
+
+
+@pytest.mark.parametrize(("make", "message"), FAULTS, ids=[fault[1] for fault in FAULTS])
+def test_errors(write, make, message):
+    with pytest.raises(ValueError, match=rf"w\.bin.*{message}"):
+        sm.read_edges(write(make(), "w.bin"))
+
+
+def test_nothing_expands_beyond_the_limit(monkeypatch):
+    monkeypatch.setattr(unpack, "FREE_EXPANSION", 1 << 20)
+    text, zeros = CSV + (b" " * 999 + b"\n") * 3000, np.zeros(200_000)
+    for contents in (
+        *(PACKINGS[packing](text) for packing in ("xz", "zstd", "zip", "tar.gz")),
+        saved(np.savez_compressed, i=zeros, j=zeros),
+        saved(scipy.io.savemat, {"i": zeros, "j": zeros}, do_compression=True),
+        parquet({"i": zeros, "j": zeros}),
+    ):
+        with pytest.raises(ValueError, match="expands beyond the limit of 1 MiB and 100 times"):
+            sm.read_edges(io.BytesIO(contents))
+
+
+@pytest.mark.parametrize(
+    ("kind", "module"), [("parquet", "pyarrow"), ("xlsx", "python_calamine"), ("sonata", "h5py")]
+)
+def test_a_missing_library_gives_the_line_to_install(monkeypatch, kind, module):
+    contents = FILES[kind]()
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(
+        ImportError, match=rf"needs {module}: run `pip install 'spikemat\[files\]'`"
+    ):
+        sm.read_edges(io.BytesIO(contents))
+
+
+def test_the_allen_institutes_sonata(outside_data, tmp_path):
+    path = outside_data / "edge-lists/sonata/excvirt_cortex_edges.h5"
+    with h5py.File(path) as root:
+        edges = root["edges/excvirt_to_cortex"]
+        weights = edges["0/syn_weight"][:][edges["edge_group_index"][:]]
+        pairs = edges["source_node_id"][:], edges["target_node_id"][:]
+    expected = scipy.sparse.coo_array((weights, pairs), (10, 9)).toarray()
+    np.testing.assert_allclose(dense(path, delay=False), expected, rtol=1e-6)
+    with pytest.warns(sm.WmatWarning, match="delays are dropped"):
+        sm.read_edges(shutil.copy(path, tmp_path), edge_types=next(path.parent.glob("*.csv")))
