@@ -178,7 +178,7 @@ def everything(case, W, i, pre, post):
 
 
 @each()
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_strict_promotion(case, x64):
     with (
         jax.enable_x64(x64),
@@ -192,7 +192,7 @@ def test_strict_promotion(case, x64):
 @each(sharded=[False])
 def test_checkify_finds_nothing(case):
     checked = checkify.checkify(partial(everything, case), checkify.index_checks)
-    quickly = {"xla_backend_optimization_level": 0}
+    quickly = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
     error, results = jax.jit(checked, compiler_options=quickly)(case.W, 1, PRE, POST)
     assert error.get() is None
     assert all(np.isfinite(result).all() for result in jax.tree.leaves(results))

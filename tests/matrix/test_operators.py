@@ -102,6 +102,11 @@ def test_events_multiply_plain_arrays(A):
     assert_array_equal(jnp.asarray(A) @ sm.events(y), A @ (y > 0))
 
 
+def test_events_are_not_mistaken_for_an_array():
+    with pytest.raises(TypeError, match="use their spikes"):
+        np.count_nonzero(sm.events(numbers(5)))
+
+
 def test_operands_of_the_wrong_length(W):
     with pytest.raises(ValueError, match=r"spikes has shape \(7,\), expected \(5,\)"):
         sm.events(numbers(7)) @ W

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,9 @@ class Events:
 
     # NumPy then leaves `array @ events` to this class.
     __array_ufunc__ = None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NoReturn:
+        raise TypeError("events are not an array: use their spikes")
 
     def __matmul__(self, weights: Any) -> Any:
         return self._with_array(weights, left=True)
