@@ -94,7 +94,7 @@ pub(super) fn sum_in_parts<A: Real, L: Pod + Send + Sync, I: Index>(
     cpu.threads.for_each(parts.into_iter().zip(targets), |(part, sums)| sum(part, sums));
 
     let sums: &mut [A] = bytemuck::cast_slice_mut(sums);
-    let share = sums.len().div_ceil(cpu.parts(0.5 * (others.len() * sums.len()) as f64));
+    let share = sums.len().div_ceil(cpu.parts(0.5 * (others.len() * sums.len()) as f64)).max(1);
     cpu.threads.for_each(sums.chunks_mut(share).enumerate(), |(k, sums)| {
         for other in &others {
             let other: &[A] = &bytemuck::cast_slice(other)[k * share..];

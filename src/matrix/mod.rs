@@ -31,7 +31,9 @@ pub use access::ConnectionMatrix;
 pub use builder::{Block, MatrixBuilder};
 pub use columns::ColumnIndex;
 pub use complex::{Appender, ComplexMatrix};
-pub(crate) use compress::{compress, sort_rows};
+#[cfg(any(test, feature = "python"))]
+pub(crate) use compress::compress;
+pub(crate) use compress::sort_rows;
 pub use dense::DenseMatrix;
 pub use dynamic::DynamicMatrix;
 pub use sparse::SparseMatrix;
