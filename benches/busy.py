@@ -9,9 +9,10 @@ from unittest import mock
 
 import numpy as np
 
-from race import ROUNDS, Library, table
+from race import Library, table
 from workloads import Workload
 
+ROUNDS = 5
 WORKLOADS = {
     "busy": Workload("push", 80_000, 120, 0.01, 1000),
     "short steps": Workload("push", 10_000, 1_000, 0.015, 2000),

@@ -23,14 +23,15 @@ const PATIENCE: Duration = Duration::from_micros(200);
 const LINGER: Duration = Duration::from_millis(1);
 
 /// A worker that is kept from its CPU for this long shares it with another program.
-const DISPLACED: Duration = Duration::from_micros(500);
+const DISPLACED: Duration = Duration::from_millis(1);
 
 /// The shortest and the longest time for which such a worker stays away. It is likely to lose its
 /// CPU again in the middle of a task, and the caller would have to wait.
-const REST: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(64)];
+const REST: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(16)];
 
-/// The rests double until a worker has had its CPU for this long.
-const CALM: Duration = Duration::from_millis(10);
+/// The rests double until a worker has had its CPU for this long. XLA's own threads displace it
+/// now and then, and that must not keep it away.
+const CALM: Duration = Duration::from_millis(2);
 
 /// One of the three states below, or else an offer.
 #[derive(Debug, Default)]
