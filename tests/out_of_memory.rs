@@ -8,8 +8,8 @@ use spikemat::matrix::{
     ComplexMatrix, ConnectionMatrix, DenseMatrix, DynamicMatrix, MatrixBuilder, SparseMatrix,
 };
 use spikemat::monitor::{ConnectionMonitor, Options};
-use spikemat::ndarray::Array2;
-use spikemat::{Error, Result};
+use spikemat::ndarray::{Array2, s};
+use spikemat::{Direction, Error, Plasticity, Products, Result, Threads};
 
 /// The neurons on the long side of a matrix. Even a bit for each of them is a large allocation.
 const N: usize = 10_000;
@@ -94,6 +94,24 @@ fn building(shape: (usize, usize), matrix: &SparseMatrix) {
     });
 }
 
+fn kernels(matrix: &(impl ConnectionMatrix<f32> + Products<f32> + Plasticity<f32> + Clone)) {
+    let ((rows, columns), threads) = (matrix.shape(), Threads::serial());
+    for (direction, inputs) in [(Direction::Forward, rows), (Direction::Backward, columns)] {
+        let x = Array2::ones((6, inputs));
+        starve_fn(|| matrix.product(direction, &x.row(0), threads));
+        starve_fn(|| matrix.event_product(direction, &x.slice(s![..;2, ..]), threads));
+    }
+    let (pre, post) = (vec![1.0; rows], vec![1.0; columns]);
+    starve(
+        matrix,
+        |_, _| true,
+        |m| {
+            m.update_on_pre(&pre, &post, [0.0, 9.0], threads)?;
+            m.update_on_post(&post, &pre, [0.0, 9.0], threads)
+        },
+    );
+}
+
 fn access(matrix: impl ConnectionMatrix<f32> + Clone) {
     starve_fn(|| matrix.to_sparse::<i32>().and_then(|_| matrix.to_dense()));
     starve(&matrix, |_, _| true, |m| m.scale_row(0, 2.0).and_then(|()| m.scale_col(0, 2.0)));
@@ -135,6 +153,8 @@ fn a_failed_allocation_is_an_error() {
 
         building(shape, &sparse);
         monitoring(&sparse, &dynamic);
+        kernels(&sparse);
+        kernels(&DenseMatrix::new(Array2::ones(shape)));
         access(sparse);
         access(dynamic);
         access(DenseMatrix::new(Array2::ones(shape)));

@@ -89,9 +89,10 @@ def multiplying():
     n = 2_000_000
     indptr = jnp.asarray(np.arange(n + 1) % 2 * n)
     falling = jnp.float32(1), jnp.zeros(n, int), indptr, jnp.ones(n, bool)
-    push = compiled(falling, shape=(n, n), transpose=True)
-    with cap():
-        assert push().sum() <= n
+    for transpose in (True, False):
+        product = compiled(falling, shape=(n, n), transpose=transpose)
+        with cap():
+            assert np.isfinite(product()).all()
 
     # The result fits, but not its sums in float32.
     one = jnp.ones(1, jnp.bfloat16), jnp.zeros(1, int), jnp.arange(2), jnp.ones(1, bool)

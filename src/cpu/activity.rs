@@ -5,8 +5,9 @@ use std::ops::Range;
 use ndarray::ArrayView2;
 
 use super::Cpu;
-use super::scratch::Scratch;
+use super::scratch::{Scratch, or_unwind};
 use super::simd::{Isa, vectorized};
+use crate::matrix::memory;
 use crate::{Event, Weight};
 
 /// A batch of events, or of numbers of which the nonzero ones count as active.
@@ -53,7 +54,7 @@ impl<'a, W: Weight> Operand<'a, W> {
     /// The neurons that are active in any of `samples`.
     pub(super) fn union(&self, samples: Range<usize>) -> Vec<u64> {
         let mut sets = self.sets(samples).chunks_exact(words(self.neurons));
-        let mut union = sets.next().unwrap_or_default().to_vec();
+        let mut union = or_unwind(memory::copy(sets.next().unwrap_or_default()));
         for set in sets {
             union.iter_mut().zip(set).for_each(|(all, one)| *all |= one);
         }
@@ -149,8 +150,10 @@ fn sets<E: Copy + Sync>(
             &mut bits,
         );
         bits
+    } else if let Some(elements) = x.as_slice() {
+        pack_rows(elements, neurons)
     } else {
-        pack_rows(x.as_standard_layout().as_slice().unwrap_or_default(), neurons)
+        pack_rows(&or_unwind(memory::collect(x.iter().copied())), neurons)
     }
 }
 

@@ -4,13 +4,14 @@
 
 use ndarray::{ArrayView2, ArrayViewMut2, Axis, ShapeBuilder};
 
-use super::activity::{Samples, for_each_member, take_lowest};
+use super::activity::{Samples, count, for_each_member, take_lowest};
 use super::copy::copy;
-use super::scratch::Scratch;
+use super::scratch::{Scratch, or_unwind};
 use super::simd::{Isa, WIDTH, times, vectorized};
 use super::source::{as_batch, load, widen};
 use super::{Cpu, Operand};
 use crate::Weight;
+use crate::matrix::memory;
 
 /// Overwrites `y` with the product.
 pub(super) fn product<W: Weight>(
@@ -22,13 +23,13 @@ pub(super) fn product<W: Weight>(
 ) {
     let (inputs, outputs) = (x.neurons, y.ncols());
     let cycles = (x.count(cpu) * outputs) as f64 * if by_input { 0.3 } else { 2.0 };
-    let samples: Vec<_> = (0..x.samples)
-        .map(|sample| {
-            let (set, mut fired) = (x.union(sample..sample + 1), Vec::new());
-            for_each_member(&set, 0..inputs, |input| fired.push((input, x.signal(sample, input))));
-            (x.values.is_none().then_some(set), fired)
-        })
-        .collect();
+    let samples = (0..x.samples).map(|sample| {
+        let set = x.union(sample..sample + 1);
+        let mut fired = or_unwind(memory::with_capacity(count(cpu, &set)));
+        for_each_member(&set, 0..inputs, |input| fired.push((input, x.signal(sample, input))));
+        (x.values.is_none().then_some(set), fired)
+    });
+    let samples = or_unwind(memory::collect(samples));
     // All samples take their turn on a block of outputs, while its weights are in the cache.
     let block = outputs.div_ceil(cpu.parts(cycles)).clamp(1, if by_input { 2048 } else { 16 });
     let blocks = y.axis_chunks_iter_mut(Axis(1), block).enumerate();
@@ -85,8 +86,9 @@ struct Pair<A> {
 /// The active elements of `x`, by input. Its samples are numbered from `first`.
 fn pairs<W: Weight>(cpu: Cpu<'_>, x: &Operand<'_, W>, first: usize) -> Vec<Pair<W::Sum>> {
     let tiles = (0..x.samples).step_by(64);
-    let tiles: Vec<_> = tiles.map(|k| (k, x.masks(cpu, k..x.samples.min(k + 64)))).collect();
-    let mut pairs = Vec::with_capacity(x.count(cpu));
+    let tiles = tiles.map(|k| (k, x.masks(cpu, k..x.samples.min(k + 64))));
+    let tiles = or_unwind(memory::collect(tiles));
+    let mut pairs = or_unwind(memory::with_capacity(x.count(cpu)));
     for_each_member(&x.union(0..x.samples), 0..x.neurons, |input| {
         for (k, masks) in &tiles {
             let mut mask = masks[input];
@@ -121,13 +123,14 @@ pub(super) fn accumulate<W: Weight>(
 ) {
     let (mut active, mut samples) = (Vec::new(), 0);
     for (x, _) in batches {
-        active.append(&mut pairs(cpu, x, samples));
+        or_unwind(memory::extend(&mut active, pairs(cpu, x, samples)));
         samples += x.samples;
     }
-    active.sort_by_key(|pair| pair.input);
+    active.sort_unstable_by_key(|pair| (pair.input, pair.sample));
     let Some((x, y)) = batches.first().filter(|_| !total.is_empty()) else { return };
     let (inputs, outputs) = (x.neurons, y.ncols());
-    let y = &*stack(cpu, &batches.iter().map(|batch| batch.1).collect::<Vec<_>>(), by_input);
+    let ys = or_unwind(memory::collect(batches.iter().map(|batch| batch.1)));
+    let y = &*stack(cpu, &ys, by_input);
 
     let cycles = (active.len() * outputs) as f64 * if by_input { 0.5 } else { 3.0 };
     let (rows, length) = if by_input { (inputs, outputs) } else { (outputs, inputs) };
@@ -195,9 +198,9 @@ pub(super) fn gated<W: Weight>(
     x: ArrayView2<'_, W>,
     mut y: ArrayViewMut2<'_, W>,
 ) {
-    let (inputs, (samples, outputs), zero) = (gate.neurons, x.dim(), W::Sum::default());
+    let (inputs, (samples, outputs)) = (gate.neurons, x.dim());
     let (active, x) = (pairs(cpu, gate, 0), &*stack(cpu, &[x], by_input));
-    let mut sums = vec![zero; active.len()];
+    let mut sums = or_unwind(memory::zeros::<W::Sum>(active.len()));
     let cycles = (active.len() * outputs) as f64 * if by_input { 0.3 } else { 2.0 };
     let share = active.len().div_ceil(cpu.parts(cycles)).max(1);
     cpu.threads.for_each(active.chunks(share).zip(sums.chunks_mut(share)), |(pairs, sums)| {

@@ -39,6 +39,8 @@ pub(crate) use product::product;
 pub(crate) use rewire::rewire;
 #[cfg(feature = "xla")]
 pub(crate) use sampled::{accumulate, sampled};
+#[cfg(feature = "xla")]
+pub(crate) use scratch::or_unwind;
 pub(crate) use simd::Simd;
 pub(crate) use update::update;
 pub(crate) use weights::Weights;

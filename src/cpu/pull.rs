@@ -37,36 +37,45 @@ pub(super) fn pull<S: Source<W::Sum>, W: Weight, I: Index>(
 
     job.cpu.threads.for_each(tasks, |(groups, mut y)| {
         let mut sums = Scratch::<S::Lanes>::new(y.ncols().min(BLOCK / S::LANES));
+        // No entry is taken twice, so groups that overlap add no work.
+        let mut taken = 0;
         for (k, y) in y.axis_chunks_iter_mut(Axis(1), BLOCK / S::LANES).enumerate() {
             let (first, sums) = (k * BLOCK / S::LANES, &mut sums[..y.ncols()]);
-            sum_block(job, groups.slice(first..first + sums.len()), tile, sums);
+            taken = sum_block(job, groups.slice(first..first + sums.len()), taken, tile, sums);
             copy(job.cpu.simd, as_batch::<W::Sum, _>(sums, y.nrows()).view(), y);
         }
     });
 }
 
+/// Leaves out the entries that have been `taken`, and returns how many have been now.
 #[inline(never)]
 fn sum_block<S: Source<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
     groups: Groups<&[I]>,
+    taken: usize,
     tile: &Tile<S>,
     sums: &mut [S::Lanes],
-) {
+) -> usize {
     let simd = job.cpu.simd;
     if job.plan.whole {
         vectorized!(simd, |isa| {
             let (groups, weights, table) = (groups, job.weights, tile.source.table());
+            let mut taken = taken.max(groups.start(0));
             for (output, sums) in sums.iter_mut().enumerate() {
-                *sums = S::sum_run(isa, table, groups.indices, weights, groups.span(output));
+                let entries = taken..taken.max(groups.start(output + 1));
+                taken = entries.end;
+                *sums = S::sum_run(isa, table, groups.indices, weights, entries);
             }
-        });
+            taken
+        })
     } else {
         bytemuck::fill_zeroes(sums);
         vectorized!(simd, |isa| {
             let (weights, table) = (job.weights, tile.source.table());
             let mut visitor = Accumulate::<S, W, _> { isa, table, weights, sums };
-            let (outputs, entries) = (0..groups.count(), 0..groups.indices.len());
+            let (outputs, entries) = (0..groups.count(), taken..groups.indices.len());
             scan_groups(simd, groups, outputs, tile.active(), entries, &mut visitor);
         });
+        taken.max(groups.start(groups.count()))
     }
 }

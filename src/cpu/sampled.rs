@@ -7,12 +7,13 @@ use ndarray::{ArrayView2, Axis};
 
 use super::activity::{Samples, count};
 use super::plan::{self, Plan, Task};
-use super::scratch::Scratch;
+use super::scratch::{Scratch, or_unwind};
 use super::shared::Shared;
 use super::simd::{Isa, Portable, vectorized};
 use super::source::{Masks, Single, Source, Tile, Values, to_lanes};
 use super::walk::{Active, Visitor, split_evenly, walk};
 use super::{Cpu, Operand, dense};
+use crate::matrix::memory;
 use crate::route::Route;
 use crate::{Index, Real, Weight};
 
@@ -51,7 +52,8 @@ pub(crate) fn accumulate<W: Weight, I: Index>(
     let settle = |(total, sum): (&mut W, &mut W::Sum)| {
         *total = W::narrow(total.widen() + std::mem::take(sum));
     };
-    let sets: Vec<_> = batches.iter().map(|(x, _)| (x.union(0..x.samples), x.neurons)).collect();
+    let sets = batches.iter().map(|(x, _)| (x.union(0..x.samples), x.neurons));
+    let sets = or_unwind(memory::collect(sets));
     let active = sets.iter().map(|(set, n)| Active { set, count: count(cpu, set), neurons: *n });
     let grouped = !matches!(route, Route::Pull(_) | Route::List { .. });
     if grouped && active.clone().map(|a| a.count as f64 / a.neurons as f64).sum::<f64>() < 0.05 {
@@ -117,13 +119,14 @@ fn by_tiles<S: Source<W::Sum>, W: Weight, I: Index>(
     let chunks = y.axis_chunks_iter(Axis(0), S::LANES).enumerate();
     let copies = usize::from(ready.is_none()) * y.len()
         + usize::from(x.values.is_some()) * x.samples * x.neurons;
-    let tiles = cpu.for_work(copies as f64).threads.map(chunks, |(k, y)| {
+    let mut tiles = or_unwind(memory::collect((0..chunks.len()).map(|_| None)));
+    cpu.for_work(copies as f64).threads.for_each(chunks.zip(&mut tiles), |((k, y), made)| {
         let tile = Tile::<S>::new(cpu, x, k * S::LANES..k * S::LANES + y.nrows(), false);
-        (tile, ready.is_none().then(|| to_lanes(cpu, y)))
+        *made = Some((tile, ready.is_none().then(|| to_lanes(cpu, y))));
     });
     let sums = Shared::new(sums);
     cpu.threads.for_each(split_evenly(plan.route.entries(), cpu.parts(plan.cycles)), |entries| {
-        for (k, (tile, copy)) in tiles.iter().enumerate() {
+        for (k, (tile, copy)) in tiles.iter().flatten().enumerate() {
             let y = copy
                 .as_deref()
                 .unwrap_or_else(|| &ready.unwrap_or_default()[k * y.ncols()..][..y.ncols()]);

@@ -13,7 +13,7 @@ use crate::{Error, Result};
 /// What a kernel allocated. Kernels have no other way to fail, so instead of returning results
 /// they unwind to [`fallible`].
 #[inline]
-pub(super) fn or_unwind<T>(allocated: Result<T>) -> T {
+pub(crate) fn or_unwind<T>(allocated: Result<T>) -> T {
     allocated.unwrap_or_else(|error| resume_unwind(Box::new(error)))
 }
 

@@ -145,7 +145,7 @@ pub(super) struct Product<'a> {
 
 impl<'a> Product<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
-        Self::around(frame, member, [frame.operand(1)?, frame.result(0)?], 2)
+        Self::around(frame, member, [frame.operand(1)?, frame.result_apart(0)?], 2)
     }
 
     /// The weights, which are the first operand, and what [`Batch::decode`] reads.
@@ -187,7 +187,7 @@ impl<'a> Gated<'a> {
                 && dense(reverse) == dense(matrix),
             "a gated product takes a gate of events, and two routes over one matrix"
         );
-        let out = expect("the result", member.of(frame.result(0)?)?, element, batch.x.len())?;
+        let out = expect("the result", member.of(frame.result_apart(0)?)?, element, batch.x.len())?;
         Ok(Self { matrix, reverse: reverse.route, data, batch, out })
     }
 }
@@ -204,7 +204,7 @@ pub(super) struct Sampled<'a> {
 impl<'a> Sampled<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
         let adds = frame.flag("adds").unwrap_or(false);
-        let (out, k) = if adds { (in_place(frame)?, 1) } else { (frame.result(0)?, 0) };
+        let (out, k) = if adds { (in_place(frame)?, 1) } else { (frame.result_apart(0)?, 0) };
         let ends = [frame.operand(k)?, frame.operand(k + 1)?];
         let (batch, matrix) = Batch::decode(frame, member, ends, k + 2)?;
         let out = expect("the result", member.of(out)?, batch.y.element, matrix.entries)?;
@@ -259,7 +259,8 @@ pub(super) struct Rewire<'a> {
 
 impl<'a> Rewire<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
-        let (indices, indptr, slots) = (in_place(frame)?, frame.operand(1)?, frame.result(1)?);
+        let (indices, indptr, slots) =
+            (in_place(frame)?, frame.operand(1)?, frame.result_apart(1)?);
         let element = indices.element;
         Ok(Self {
             groups: Groups {

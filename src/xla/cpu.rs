@@ -9,8 +9,9 @@ use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update
 use super::float_mode::KeepSubnormals;
 use super::frame::{Buffer, Element, Frame, serve};
 use super::{Handler, sys};
-use crate::cpu::{self, Cpu, Operand, Weights};
+use crate::cpu::{self, Cpu, Operand, Weights, or_unwind};
 use crate::element::with_weight;
+use crate::matrix::memory;
 use crate::{Index, Result, Threads, Weight};
 
 /// Defines a handler that decodes a `$Call` and passes it to `$run`.
@@ -62,7 +63,7 @@ pub(crate) const HANDLERS: [(&str, Handler); 5] = [
 
 fn product<W: Weight, I: Index>(cpu: Cpu<'_>, Product { matrix, data, batch }: Product<'_>) {
     let route = matrix.route.map(|&array| read::<I>(array));
-    // SAFETY: `y` is the result, which shares no memory with an operand.
+    // SAFETY: `y` is the result, and decoding checked that it overlaps no operand.
     for_each_slab(batch, matrix.outputs, unsafe { write::<W>(batch.y) }, |slab, y| {
         cpu::product(cpu, route, weights(data), &operand(cpu, batch, matrix, slab), y)
     });
@@ -72,7 +73,7 @@ fn gated<W: Weight, I: Index>(cpu: Cpu<'_>, call: Gated<'_>) {
     let Gated { matrix, reverse, data, batch, out } = call;
     let routes = [matrix.route, reverse].map(|route| route.map(|&array| read::<I>(array)));
     let x = slabs::<W>(batch, batch.y, matrix.outputs);
-    // SAFETY: `out` is the result, which shares no memory with an operand.
+    // SAFETY: `out` is the result, and decoding checked that it overlaps no operand.
     for_each_slab(batch, matrix.inputs, unsafe { write::<W>(out) }, |slab, y| {
         let gate = operand(cpu, batch, matrix, slab);
         cpu::gated(cpu, routes, weights(data), &gate, x.index_axis(Axis(0), slab), y)
@@ -85,11 +86,12 @@ fn sampled<W: Weight, I: Index>(cpu: Cpu<'_>, Sampled { matrix, batch, out, adds
     let run = |out: &mut [W]| {
         let y = slabs::<W>(batch, batch.y, matrix.outputs);
         let slabs = y.outer_iter().enumerate();
-        let batches: Vec<_> = slabs.map(|(k, y)| (operand(cpu, batch, matrix, k), y)).collect();
+        let batches = slabs.map(|(k, y)| (operand(cpu, batch, matrix, k), y));
+        let batches = or_unwind(memory::collect(batches));
         kernel(cpu, arrays.map(|array| &**array), &batches, out);
     };
-    if overlap(batch.x, out) || overlap(batch.y, out) {
-        let mut copy = read(out).to_vec();
+    if batch.x.overlaps(out) || batch.y.overlaps(out) {
+        let mut copy = or_unwind(memory::copy(read(out)));
         run(&mut copy);
         // SAFETY: nothing is read any more.
         unsafe { write(out) }.copy_from_slice(&copy);
@@ -200,12 +202,11 @@ pub(super) fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
 
 /// Reads `buffer`, from a copy if XLA passed the same memory for the in-place operand `changing`.
 fn read_apart<'a, T: Pod>(buffer: Buffer<'a>, changing: Buffer<'_>) -> Cow<'a, [T]> {
-    if overlap(buffer, changing) { read(buffer).to_vec().into() } else { read(buffer).into() }
-}
-
-fn overlap(a: Buffer<'_>, b: Buffer<'_>) -> bool {
-    let [a, b] = [a, b].map(|x| x.data.addr()..x.data.addr() + x.len() * x.element.size());
-    a.start < b.end && b.start < a.end
+    if buffer.overlaps(changing) {
+        or_unwind(memory::copy(read(buffer))).into()
+    } else {
+        read(buffer).into()
+    }
 }
 
 /// # Safety

@@ -5,6 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::null_mut;
 
 use super::sys::*;
+use crate::error::ensure;
 use crate::{Dtype, Error, Result};
 
 /// The element type of a buffer.
@@ -59,6 +60,11 @@ impl Buffer<'_> {
     pub(super) fn len(&self) -> usize {
         volume(self.shape)
     }
+
+    pub(super) fn overlaps(self, other: Buffer<'_>) -> bool {
+        let end = |buffer: Buffer<'_>| buffer.data.addr() + buffer.len() * buffer.element.size();
+        self.data.addr().max(other.data.addr()) < end(self).min(end(other))
+    }
 }
 
 pub(super) fn volume(shape: &[i64]) -> usize {
@@ -76,6 +82,18 @@ impl<'a> Frame<'a> {
 
     pub(super) fn result(self, k: usize) -> Result<Buffer<'a>> {
         self.buffer("result", self.0.rets.rets, self.0.rets.size, k)
+    }
+
+    /// A result that shares no memory with any other buffer that a handler could use.
+    pub(super) fn result_apart(self, k: usize) -> Result<Buffer<'a>> {
+        let result = self.result(k)?;
+        let operands = (0..self.0.args.size as usize).map(|j| self.operand(j));
+        let results = (0..self.0.rets.size as usize).filter(|&j| j != k).map(|j| self.result(j));
+        ensure!(
+            !operands.chain(results).flatten().any(|other| other.overlaps(result)),
+            "result {k} must not share memory with an operand or another result"
+        );
+        Ok(result)
     }
 
     fn buffer(self, kind: &str, all: *mut *mut c_void, count: i64, k: usize) -> Result<Buffer<'a>> {

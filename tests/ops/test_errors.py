@@ -110,6 +110,25 @@ def test_a_handler_checks_a_call_made_without_the_python_layer(change, message):
 
 
 @pytest.mark.parametrize(
+    ("name", "types", "results", "aliases", "attributes"),
+    [
+        ("product", "ffii", "f", {0: 0}, {}),
+        ("product", "ffii", "f", {1: 0}, {}),
+        ("sampled", "ffii", "f", {1: 0}, {}),
+        ("gated", "fffii", "f", {1: 0}, {"reverse": "list", "reverse_first": np.int64(3)}),
+        ("rewire", "iiii", "ii", {0: 0, 2: 1}, {"columns": np.int64(3), "remove": False}),
+    ],
+)
+def test_a_result_may_not_be_an_operand(name, types, results, aliases, attributes):
+    shapes = [jax.ShapeDtypeStruct((3,), np.dtype(code)) for code in results]
+    handler = jax.ffi.ffi_call(f"spikemat_{name}", shapes, input_output_aliases=aliases)
+    operands = [jnp.zeros(3, code) for code in types]
+    attributes |= {"route": "list", "binary": True, "axis": np.int64(0)}
+    with pytest.raises(Exception, match=r"spikemat: result \d must not share memory"):
+        jax.block_until_ready(handler(*operands, **attributes))
+
+
+@pytest.mark.parametrize(
     ("variables", "setup", "message"),
     [
         ({"SPIKEMAT_NUM_THREADS": "two"}, "", 'SPIKEMAT_NUM_THREADS is "two", expected a whole'),
