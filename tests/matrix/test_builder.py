@@ -51,7 +51,58 @@ def test_a_fixed_in_degree():
     assert_binomial(made.sum(1), 300, 0.1)
 
 
-@pytest.mark.parametrize("rule", [{"p": 1}, {"p": lambda i, j: 1}, {"in_degree": 3}])
+@pytest.mark.parametrize("degree", [30, 200])
+def test_a_fixed_out_degree(degree):
+    builder = sm.MatrixBuilder((301, 301))
+    made = pattern(builder.connect_random(out_degree=degree, seed=0, self_connections=False))
+    assert_array_equal(made.sum(1), degree)
+    assert not made.diagonal().any()
+    assert_binomial(made.sum(0), 300, degree / 300)
+
+
+def test_a_total_is_drawn_with_replacement():
+    builder = sm.MatrixBuilder((200, 3))
+    counts = builder.connect_random(total=60_000, seed=0, self_connections=False)[:, :].toarray()
+    assert counts.sum() == 60_000
+    assert builder.nnz == 597
+    assert_binomial(counts[np.eye(200, 3) == 0], 60_000, 1 / 597)
+    assert abs(counts[:3].sum() - 6 * 60_000 / 597) < 100
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [{"p": 0.4}, {"p": lambda i, j: i > j}, {"in_degree": 2}, {"out_degree": 2}, {"total": 30}],
+)
+def test_index_arrays_are_as_ranges(rule):
+    def connect(source, target):
+        options = {"weight": lambda i, j: 1 + i + 10 * j, "seed": 3, "self_connections": False}
+        return sm.MatrixBuilder((9, 12)).connect_random(source, target, **rule, **options)[:, :]
+
+    expected = connect(range(2, 8), range(4, 11)).toarray()
+    assert_array_equal(
+        connect(jnp.arange(2, 8), np.isin(range(12), range(4, 11))).toarray(), expected
+    )
+    source, target = [7, 0, 3, -1], [11, 3, 5, 7]
+    made = connect(source, target).toarray()
+    inside = made[np.ix_(source, target)]
+    assert inside.sum() == made.sum() > 0
+    assert not made.diagonal().any()
+    assert not (inside % np.add.outer(1 + np.arange(4), 10 * np.arange(4))).any()
+
+
+def test_index_arrays_keep_their_order_and_spare_the_neurons_between(A):
+    source, target = [8, 0, 3, 6, 1], [2, 9, 4, 0, 7, 5, 8]
+    builder, expected = sm.MatrixBuilder((9, 10)).connect_full(weight=9), np.full((9, 10), 9.0)
+    builder.connect_from_sparse(scipy.sparse.csr_array(A), source, target)
+    expected[np.ix_(source, target)] = np.where(A, A, 9)
+    builder.connect_one_to_one(source, slice(None, None, -2), weight=lambda i, j: i + j)
+    expected[source, [9, 7, 5, 3, 1]] = [0, 2, 4, 6, 8]
+    assert_array_equal(builder.connect_full([], target)[:, :].toarray(), expected)
+
+
+@pytest.mark.parametrize(
+    "rule", [{"p": 1}, {"p": lambda i, j: 1}, {"in_degree": 3}, {"out_degree": 3}]
+)
 def test_certain_synapses(rule):
     builder = sm.MatrixBuilder((5, 6))
     builder.connect_random(range(1, 5), slice(1, -1), self_connections=False, **rule)
@@ -68,6 +119,9 @@ def test_a_seed_keeps_its_network():
     assert_array_equal(indices(p=0.3, seed=7), [3, 4, 7, 1, 4, 5, 6, 7, 1, 6])
     assert_array_equal(indices(p=lambda i, j: 0.3, seed=7), [7, 7, 1, 3, 4])
     assert_array_equal(indices(in_degree=1, seed=7), [0, 3, 4, 7, 1, 2, 5, 6])
+    assert_array_equal(indices(out_degree=1, seed=7), [4, 5, 6])
+    assert_array_equal(indices(out_degree=3, seed=7), [2, 5, 6, 1, 4, 6, 1, 5, 6])
+    assert_array_equal(indices(total=9, seed=7), [0, 4, 2, 3, 2, 3, 6])
 
 
 def test_no_seed_gives_a_new_network():
@@ -127,7 +181,23 @@ def test_dtypes(dtype):
         (lambda B: B.connect_full(weight=lambda i, j: 1 / 0), ZeroDivisionError, "zero"),
         (lambda B: B.connect_full(weight=1e39), ValueError, "too large for float32"),
         (lambda B: B.connect_full(slice(0, 4)), IndexError, "within a matrix of shape"),
-        (lambda B: B.connect_full(range(0, 3, 2)), IndexError, "consecutive"),
+        (lambda B: B.connect_full(range(0, 5, 2)), IndexError, "row 4 is out of range"),
+        (lambda B: B.connect_full(slice(0, 5, 2)), IndexError, "within a matrix of shape"),
+        (lambda B: B.connect_full([1, -2]), ValueError, "source has neuron 1 more than once"),
+        (lambda B: B.connect_full(None, [0.5]), IndexError, "expected integers"),
+        (lambda B: B.connect_full([True, False]), ValueError, "a mask of all the neurons"),
+        (lambda B: B.connect_random(p=1, total=1), ValueError, "either p or"),
+        (lambda B: B.connect_random(out_degree=5), ValueError, "there are 4 targets"),
+        (lambda B: B.connect_random(out_degree=4, self_connections=False), ValueError, "are 3"),
+        (lambda B: B.connect_random(total=-1), ValueError, "total is -1"),
+        (lambda B: B.connect_random(total=2**60), MemoryError, "not enough memory"),
+        (lambda B: B.connect_random([1], [1], total=1, self_connections=False), ValueError, "no p"),
+        (lambda B: B.connect_full(delay=1.5), ValueError, "delay holds 1.5, expected a whole"),
+        (lambda B: B.connect_full(delay=65536), ValueError, "delay holds 65536,"),
+        (lambda B: B.connect_full(delay=np.nan), ValueError, "delay holds nan"),
+        (lambda B: B.connect_full(delay=lambda i, j: 1 - i), ValueError, "delay holds -1,"),
+        (lambda B: B.connect_full(delay=[1, 2]), ValueError, "delay has shape"),
+        (lambda B: B.__getitem__(slice(0, 3, 2)), IndexError, "consecutive"),
         (lambda B: B.connect_full(2), TypeError, "expected a range"),
         (lambda B: B.connect_one_to_one(), ValueError, "3 sources and 4 targets"),
         (lambda B: B.connect_from_sparse(scipy.sparse.eye(3)), ValueError, "has shape"),

@@ -1,7 +1,9 @@
-"""Ranges of neurons, and the synapses that a user gives for the block between two of them."""
+"""Populations of neurons, and the synapses that a user gives for the block between two of them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
 from .._ops import operands
@@ -10,33 +12,78 @@ from .base import Matrix
 from .host import HostArray, Shape
 from .vector import SparseVector
 
-Neurons = range | slice | None
-Synapses = tuple[HostArray, HostArray, HostArray]
-"""Rows, columns and weights. No pair is there twice."""
+Neurons = range | slice | Sequence[int] | HostArray | jax.Array | None
+Synapses = tuple[HostArray, ...]
+"""Rows, columns, weights and perhaps delays, without which no pair is there twice."""
+
+
+class Population(NamedTuple):
+    """Neurons as the core takes them, ascending. A neuron's *rank* is its number in that order."""
+
+    neurons: tuple[int, int] | HostArray
+    """The ends of a range, or a list."""
+    order: HostArray | None = None
+    """For each rank of a list, where the user's array has that neuron."""
+
+    @classmethod
+    def of(cls, name: str, given: Any, shape: Shape, axis: int) -> Self:
+        if given is None or (isinstance(given, range | slice) and given.step in (None, 1)):
+            return cls(_ends(given, shape, axis))
+        if isinstance(given, slice):
+            _ends(slice(given.start, None), shape, axis), _ends(slice(given.stop), shape, axis)
+            given = range(*given.indices(shape[axis]))
+        host.expect_concrete("editing a MatrixBuilder", given)
+        listed = np.asarray(given)
+        if listed.ndim != 1:
+            raise TypeError(
+                f"{name} is {given!r}, expected a range, a slice, a 1-D array of indices or None"
+            )
+        if listed.dtype == np.bool_:
+            operands.expect_shape(name, listed, (shape[axis],), "a mask of all the neurons")
+            listed = np.flatnonzero(listed)
+        listed = checks.neurons(listed, shape, axis, wrap=not isinstance(given, range))
+        neurons, order, counts = np.unique(listed, return_index=True, return_counts=True)
+        if neurons.size < listed.size:
+            raise ValueError(f"{name} has neuron {neurons[counts > 1][0]} more than once")
+        return cls(neurons, order)
+
+    @property
+    def size(self) -> int:
+        neurons = self.neurons
+        return neurons[1] - neurons[0] if isinstance(neurons, tuple) else neurons.size
+
+    def as_given(self, ranks: HostArray) -> HostArray:
+        """Ranks as the user counts those neurons."""
+        return ranks if self.order is None else self.order[ranks]
+
+    def ranks(self, given: HostArray) -> HostArray:
+        """The opposite of `as_given`."""
+        return given if self.order is None else np.argsort(self.order)[given]
 
 
 class Block(NamedTuple):
-    top: int
-    bottom: int
-    left: int
-    right: int
-    self_connections: bool
+    source: Population
+    target: Population
+    self_connections: bool = True
 
     @classmethod
     def of(cls, source: Any, target: Any, shape: Shape, self_connections: bool = True) -> Self:
-        for name, neurons in ("source", source), ("target", target):
-            if not isinstance(neurons, Neurons):
-                raise TypeError(f"{name} is {neurons!r}, expected a range, a slice or None")
-        return cls(*_ends(source, shape, 0), *_ends(target, shape, 1), bool(self_connections))
+        sides = Population.of("source", source, shape, 0), Population.of("target", target, shape, 1)
+        return cls(*sides, bool(self_connections))
 
     @classmethod
     def at(cls, rows: Any, cols: Any, shape: Shape) -> Self:
         """The block of a subscript, where one index stands for a range of one."""
-        return cls(*_ends(rows, shape, 0), *_ends(cols, shape, 1), True)
+        return cls(Population(_ends(rows, shape, 0)), Population(_ends(cols, shape, 1)))
 
     @property
     def shape(self) -> Shape:
-        return self.bottom - self.top, self.right - self.left
+        return self.source.size, self.target.size
+
+    @property
+    def bounds(self) -> tuple[Any, Any, bool]:
+        """The block as the core takes it."""
+        return self.source.neurons, self.target.neurons, self.self_connections
 
 
 def _ends(neurons: Any, shape: Shape, axis: int) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 """The construction stage."""
 
 import secrets
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, Self, overload
@@ -15,25 +16,30 @@ from .block import Block, Neurons
 from .dense import DenseMatrix
 from .dynamic import DynamicMatrix
 from .host import HostArray, Shape
+from .space import Space
 from .sparse import SparseMatrix
 from .vector import SparseVector
 
 PerPair = float | Callable[[HostArray, HostArray], Any]
+PerDistance = float | Callable[[HostArray], Any]
 
 
 class MatrixBuilder:
     """A connection matrix under construction: cheap to edit, until `build` freezes it.
 
     The `connect_*` methods add synapses from `source` to `target`, and overwrite those that are
-    there already. Each is a `range`, a `slice`, or `None` for all neurons. A weight or probability
-    is a number, or a function of arrays `i` and `j`, counted from the start of the ranges, which
-    is called for many pairs at a time. `self_connections=False` leaves the diagonal alone. A `seed`
-    gives the same network at any thread count, and independent ones in blocks that do not overlap.
+    there already. Each is a `range`, a `slice`, an array of different indices, a mask, or `None`
+    for all neurons. A weight, delay or probability is a number, or a function of arrays `i` and
+    `j`, counted within `source` and `target`, which is called for many pairs at a time. A delay is
+    a whole number of steps, up to 65,535. `self_connections=False` leaves the diagonal alone. A
+    `seed` gives the same network at any thread count, and independent ones in blocks that do not
+    overlap.
 
     A subscript takes indices, arrays of them, or slices. Assigning to elements makes synapses,
     even of weight 0. Assigning to slices replaces their synapses with the stored entries of a
     sparse value, or the nonzero elements of a dense one. `del` removes synapses. A call that fails
-    changes nothing.
+    changes nothing. A pair that has synapses of several delays reads as their sum, and assigning to
+    that element keeps only the shortest delay.
     """
 
     def __init__(self, shape: Shape, *, dtype: Any = None) -> None:
@@ -61,7 +67,9 @@ class MatrixBuilder:
         return host.refuse_array(self, dtype, "use build().to_dense()")
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.shape, self.dtype, self._core.read(Block.of(None, None, self.shape))
+        synapses = self._core.read(Block.of(None, None, self.shape).bounds)
+        delays = [self._core.delays()] if self._core.has_delays() else []
+        return self.shape, self.dtype, (*synapses, *delays)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         shape, dtype, synapses = state
@@ -75,24 +83,71 @@ class MatrixBuilder:
         *,
         p: PerPair | None = None,
         in_degree: int | None = None,
+        out_degree: int | None = None,
+        total: int | None = None,
         weight: PerPair = 1.0,
+        delay: PerPair = 0,
         seed: int | None = None,
         self_connections: bool = True,
     ) -> Self:
-        """Connects each pair with probability `p`, or `in_degree` sources to each target.
+        """Connects at random, by one of four rules.
+
+        Each pair has probability `p`; or each target has `in_degree` different sources; or each
+        source has `out_degree` different targets; or `total` pairs are drawn with replacement,
+        each with a weight and a delay, and those with the same pair and delay add.
 
         The cost follows the synapses made, unless `p` is a function, which sees every pair.
         Without a `seed`, each call gives another network.
         """
         where = Block.of(source, target, self.shape, self_connections)
-        seed = secrets.randbits(63) if seed is None else checks.count("seed", seed)
-        if (p is None) == (in_degree is None):
-            raise ValueError("give either p or in_degree")
+        rules = {"p": p, "in_degree": in_degree, "out_degree": out_degree, "total": total}
+        given = [name for name, value in rules.items() if value is not None]
+        if len(given) != 1:
+            raise ValueError("give either p or in_degree or out_degree or total")
+        parameter: Any
         if p is None:
-            count = checks.count("in_degree", in_degree)
-            return self._connect(where, weight, "fixed_in_degree", count, seed)
-        probability = partial(_probabilities, p, where) if callable(p) else _number("p", p)
-        return self._connect(where, weight, "random", probability, seed)
+            rule, parameter = f"fixed_{given[0]}", checks.count(given[0], rules[given[0]])
+        elif callable(p):
+            rule, parameter = "random", partial(_probabilities, _of_ranks(p, where), where)
+        else:
+            rule, parameter = "random", _number("p", p)
+        values = _of_ranks(weight, where), _of_ranks(delay, where)
+        return self._connect(where, *values, rule, parameter, _seed(seed))
+
+    def connect_by_distance(
+        self,
+        source: Neurons = None,
+        target: Neurons = None,
+        *,
+        source_positions: Any,
+        target_positions: Any,
+        radius: float,
+        p: PerDistance = 1.0,
+        weight: PerDistance = 1.0,
+        delay: PerDistance = 0,
+        period: Any = None,
+        seed: int | None = None,
+        self_connections: bool = True,
+    ) -> Self:
+        """Connects each pair that is at most `radius` apart, with probability `p`.
+
+        The positions are one to three coordinates for each neuron of `source` and of `target`.
+        `period`, one for all axes or one for each, wraps them; an infinite one does not. `p`,
+        `weight` and `delay` are numbers, or functions of an array of distances. The cost follows
+        the pairs within `radius`.
+        """
+        where = Block.of(source, target, self.shape, self_connections)
+        space = Space.of(where, source_positions, target_positions, period)
+        reach = _number("radius", radius, "one number")
+        if not reach >= 0:
+            raise ValueError(f"radius is {radius}, expected at least 0")
+
+        def of_ranks(value: PerDistance) -> PerPair:
+            return (lambda i, j: value(space.distance(i, j))) if callable(value) else value
+
+        sources, targets, periods = space.in_three_dimensions()
+        near = sources, targets, reach, periods, _checked("p", of_ranks(p), _floats)
+        return self._connect(where, of_ranks(weight), of_ranks(delay), "near", near, _seed(seed))
 
     def connect_full(
         self,
@@ -100,38 +155,63 @@ class MatrixBuilder:
         target: Neurons = None,
         *,
         weight: PerPair = 1.0,
+        delay: PerPair = 0,
         self_connections: bool = True,
     ) -> Self:
         """Connects every pair."""
-        return self._connect(Block.of(source, target, self.shape, self_connections), weight, "full")
+        where = Block.of(source, target, self.shape, self_connections)
+        return self._connect(where, _of_ranks(weight, where), _of_ranks(delay, where), "full")
 
     def connect_one_to_one(
-        self, source: Neurons = None, target: Neurons = None, *, weight: PerPair = 1.0
+        self,
+        source: Neurons = None,
+        target: Neurons = None,
+        *,
+        weight: PerPair = 1.0,
+        delay: PerPair = 0,
     ) -> Self:
-        """Connects each source to the target at the same place in a range of the same length."""
-        return self._connect(Block.of(source, target, self.shape), weight, "one_to_one")
+        """Connects each source to the target at the same place among as many."""
+        where = Block.of(source, target, self.shape)
+        values, (sources, targets) = (
+            (_of_ranks(weight, where), _of_ranks(delay, where)),
+            where.shape,
+        )
+        if sources != targets or (where.source.order is None and where.target.order is None):
+            return self._connect(where, *values, "one_to_one")
+        partners = where.target.ranks(where.source.as_given(np.arange(sources)))
+        return self._connect(where, *values, "partners", _flat(partners))
 
     def connect_from_sparse(
-        self, matrix: Any, source: Neurons = None, target: Neurons = None
+        self, matrix: Any, source: Neurons = None, target: Neurons = None, *, delay: PerPair = 0
     ) -> Self:
-        """Copies the synapses of a spikemat or SciPy matrix to ranges of its shape."""
+        """Copies the synapses of a spikemat or SciPy matrix to populations of its shape.
+
+        A `DelayedMatrix` keeps its delays, and `delay` is added to them.
+        """
         if not block.is_sparse(matrix):
             raise TypeError(f"matrix is a {type(matrix).__name__}, expected a sparse matrix")
         where = Block.of(source, target, self.shape)
-        self._write(where, block.synapses(matrix, where.shape), replace=False)
+        rows, cols, weights, *delays = block.synapses(matrix, where.shape)
+        more = _checked("delay", delay, _delays)
+        more = more(_flat(rows), _flat(cols)) if callable(more) else more
+        if np.any(more):
+            delays = [sum(delays, np.asarray(more, np.int32))]
+        ranks = where.source.ranks(rows), where.target.ranks(cols)
+        self._write(where, (*ranks, weights, *delays), replace=False)
         return self
 
     def _connect(
-        self, where: Block, weight: PerPair, rule: str, parameter: Any = None, seed: int = 0
+        self,
+        where: Block,
+        weight: PerPair,
+        delay: PerPair,
+        rule: str,
+        parameter: Any = None,
+        seed: int = 0,
     ) -> Self:
-        def weights(function: Any, i: HostArray, j: HostArray) -> HostArray:
-            return self._weights("weight", function(i, j), i.shape)
-
-        if callable(weight):
-            self._core.connect(where, (rule, parameter, seed), partial(weights, weight))
-        else:
-            constant = self._weights("weight", _number("weight", weight), ()).item()
-            self._core.connect(where, (rule, parameter, seed), constant)
+        """Functions take ranks."""
+        values = _checked("weight", weight, self._weights), _checked("delay", delay, _delays)
+        self._core.connect(where.bounds, (rule, parameter, seed), *values)
         return self
 
     def _weights(self, name: str, value: Any, shape: tuple[int, ...]) -> HostArray:
@@ -141,9 +221,10 @@ class MatrixBuilder:
         return _flat(host.broadcast(name, rounded, shape), np.float64)
 
     def _write(self, where: Block, synapses: block.Synapses, *, replace: bool) -> None:
-        rows, cols, values = synapses
+        rows, cols, values, *given = synapses
+        delays = _delays("delay", given[0], rows.shape) if given else None
         weights = self._weights("the value", values, rows.shape)
-        self._core.write(where, (_flat(rows), _flat(cols), weights), replace)
+        self._core.write(where.bounds, (_flat(rows), _flat(cols), weights), delays, replace)
 
     def has_synapse(self, rows: Any, cols: Any) -> Any:
         """Whether there is a synapse from each of `rows` to the matching one of `cols`."""
@@ -164,10 +245,12 @@ class MatrixBuilder:
         if not slices:
             return self._elements(rows, cols)[0]
         where = Block.at(rows, cols, self.shape)
-        i, j, weights = self._core.read(where)
+        i, j, weights = self._core.read(where.bounds)
         if slices == 1:
             length = where.shape[0] * where.shape[1]
-            return SparseVector._of(weights.astype(self.dtype), i + j, length)
+            indices, starts = np.unique(i + j, return_index=True)
+            sums = np.add.reduceat(weights, starts)
+            return SparseVector._of(sums.astype(self.dtype), indices, length)
         import scipy.sparse  # here, because it is slow to import
 
         return scipy.sparse.csr_array((weights.astype(self._core_dtype), (i, j)), where.shape)
@@ -208,32 +291,44 @@ class MatrixBuilder:
     ) -> Matrix:
         """A matrix of the present synapses, which later edits do not affect.
 
-        A `"sparse"` one has a column index unless `column_access=False`. A `"dynamic"` one has
-        `spare` free slots in each row, as in `DynamicMatrix.from_sparse`.
+        A `"sparse"` or `"delayed"` one has a column index unless `column_access=False`. A
+        `"dynamic"` one has `spare` free slots in each row, as in `DynamicMatrix.from_sparse`. All
+        but a `"delayed"` one drop delays, with a warning, and add the synapses of each pair.
         """
         if structure not in ("sparse", "dense", "dynamic"):
-            raise ValueError(f"structure is {structure!r}, expected 'sparse', 'dense' or 'dynamic'")
-        if column_access is not None and structure != "sparse":
+            raise ValueError(
+                f"structure is {structure!r}, expected 'sparse', 'dense', 'dynamic' or 'delayed'"
+            )
+        if column_access is not None and structure not in ("sparse", "delayed"):
             raise ValueError(f"column_access is for a sparse matrix, not a {structure} one")
         if spare is not None and structure != "dynamic":
             raise ValueError(f"spare is for a dynamic matrix, not a {structure} one")
+        column_access = column_access is None or column_access
         if structure == "sparse":
-            return self._sparse(column_access is None or column_access)
+            return self._sparse(column_access)
         rows = self._sparse(column_access=False)
         if structure == "dense":
             return DenseMatrix(rows.to_dense())
         return DynamicMatrix.from_sparse(rows, spare)
 
     def _sparse(self, column_access: bool) -> SparseMatrix:
+        indptr, indices, data = self._csr()
+        if not self._core.has_delays():
+            return SparseMatrix._from_canonical(
+                self.shape, indptr, indices, data, column_access=column_access
+            )
+        warnings.warn("the delays are dropped: build('delayed') keeps them", stacklevel=3)
+        return SparseMatrix.from_csr(data, indices, indptr, self.shape, column_access=column_access)
+
+    def _csr(self, delays: HostArray | None = None) -> tuple[HostArray, HostArray, HostArray]:
+        """`indptr`, `indices` and `data`. If there are `delays` to fill, they order each row."""
         nnz = self.nnz
         index = host.index_dtype(self.shape, nnz)
         indptr, indices = host.allocate(self.shape[0] + 1, index), host.allocate(nnz, index)
         data = host.allocate(nnz, self._core_dtype)
-        self._core.write_csr([host.raw(a) for a in (indptr, indices, data)], index == np.int64)
-        data = data.astype(self.dtype, copy=False)
-        return SparseMatrix._from_canonical(
-            self.shape, indptr, indices, data, column_access=column_access
-        )
+        out = [host.raw(array) for array in (indptr, indices, data)]
+        self._core.write_csr(out, None if delays is None else host.raw(delays), index == np.int64)
+        return indptr, indices, host.cast("a sum of repeated synapses", data, self.dtype)
 
 
 def _parse(key: Any) -> tuple[Any, Any, int]:
@@ -250,15 +345,46 @@ def _flat(array: Any, dtype: Any = np.int64) -> HostArray:
     return np.ascontiguousarray(array, dtype).reshape(-1)
 
 
-def _number(name: str, value: Any) -> float:
+def _seed(seed: int | None) -> int:
+    return secrets.randbits(63) if seed is None else checks.count("seed", seed)
+
+
+def _number(name: str, value: Any, expected: str = "one number, or a function") -> float:
     host.expect_concrete("editing a MatrixBuilder", value)
     given = host.numbers(name, value)
-    operands.expect_shape(name, given, (), "one number, or a function of i and j")
+    operands.expect_shape(name, given, (), expected)
     return float(given)
+
+
+def _of_ranks(value: PerPair, where: Block) -> PerPair:
+    """A user's number or function, for the core, which counts neurons in ascending order."""
+    if not callable(value):
+        return value
+    return lambda i, j: value(where.source.as_given(i), where.target.as_given(j))
+
+
+def _checked(name: str, value: PerPair, check: Callable[..., HostArray]) -> Any:
+    """A number or a function, whose values pass through `check(name, values, shape)`."""
+    if callable(value):
+        return lambda i, j: check(name, value(i, j), i.shape)
+    _number(name, value)
+    return check(name, value, ()).item()
+
+
+def _floats(name: str, value: Any, shape: tuple[int, ...]) -> HostArray:
+    return _flat(host.broadcast(name, host.numbers(name, value), shape), np.float64)
+
+
+def _delays(name: str, value: Any, shape: tuple[int, ...]) -> HostArray:
+    given = np.asarray(host.numbers(name, value))
+    with np.errstate(invalid="ignore"):
+        steps = given.astype(np.uint16)
+    if (wrong := steps != given).any():
+        raise ValueError(f"{name} holds {given[wrong][0]}, expected a whole number up to 65,535")
+    return _flat(host.broadcast(name, steps, shape), np.uint16)
 
 
 def _probabilities(p: Any, where: Block, first: int, end: int) -> HostArray:
     """`p` for the rows of a block from `first` to `end`."""
     i, j = np.meshgrid(np.arange(first, end), np.arange(where.shape[1]), indexing="ij")
-    given = host.broadcast("p", host.numbers("p", p(i.ravel(), j.ravel())), (i.size,))
-    return _flat(given, np.float64).reshape(i.shape)
+    return _floats("p", p(i.ravel(), j.ravel()), (i.size,)).reshape(i.shape)

@@ -1,14 +1,24 @@
 //! The construction stage: a matrix that is cheap to edit, and is then frozen.
 
 mod block;
+#[cfg(feature = "python")]
+mod counted;
+#[cfg(feature = "python")]
+mod delays;
 mod patch;
 mod random;
+#[cfg(feature = "python")]
+pub(crate) mod spatial;
 
 use std::ops::Range;
 
 pub use block::Block;
+#[cfg(feature = "python")]
+pub(crate) use block::Population;
 use ndarray::ArrayView2;
 pub(crate) use patch::Patch;
+#[cfg(feature = "python")]
+pub(crate) use patch::give_delays;
 
 use super::access::{check_col, check_pair, check_row, no_synapse};
 use super::vector::check_length;
@@ -19,7 +29,7 @@ use super::{
 use crate::error::ensure;
 use crate::{Index, Result, Threads, Weight};
 
-/// The columns and weights of a row, by ascending column.
+/// The columns and weights of a row, by ascending column, and by delay within a pair.
 type Row<W> = Vec<(u32, W)>;
 
 /// A matrix under construction.
@@ -47,6 +57,8 @@ type Row<W> = Vec<(u32, W)>;
 pub struct MatrixBuilder<W = f32> {
     columns: usize,
     rows: Vec<Row<W>>,
+    /// The delay of each synapse in `rows`, or nothing until Python gives one.
+    delays: Vec<Vec<u16>>,
 }
 
 impl<W: Weight> MatrixBuilder<W> {
@@ -54,7 +66,7 @@ impl<W: Weight> MatrixBuilder<W> {
     pub fn new(shape: (usize, usize)) -> Result<Self> {
         let fits = u32::try_from(shape.0.max(shape.1)).is_ok();
         ensure!(fits, "shape is {shape:?}, expected at most {} on each side", u32::MAX);
-        Ok(Self { columns: shape.1, rows: empty_rows(shape.0)? })
+        Ok(Self { columns: shape.1, rows: empty_rows(shape.0)?, delays: Vec::new() })
     }
 
     /// The numbers of presynaptic and postsynaptic neurons.
@@ -67,33 +79,50 @@ impl<W: Weight> MatrixBuilder<W> {
         self.rows.iter().map(Vec::len).sum()
     }
 
-    /// Where a synapse is in its row, or else where it would go.
-    fn search(&self, row: usize, col: usize) -> Result<Result<usize, usize>> {
+    /// Where the synapses of a pair are in their row, or else where one would go.
+    fn search(&self, row: usize, col: usize) -> Result<Range<usize>> {
         check_pair(self.shape(), row, col)?;
-        Ok(self.rows[row].binary_search_by_key(&(col as u32), |synapse| synapse.0))
+        let row = &self.rows[row];
+        let start = row.partition_point(|synapse| (synapse.0 as usize) < col);
+        Ok(start..start + row[start..].iter().take_while(|s| s.0 as usize == col).count())
     }
 
     /// The weight of a synapse, if there is one.
     pub fn get(&self, row: usize, col: usize) -> Result<Option<W>> {
-        Ok(self.search(row, col)?.ok().map(|at| self.rows[row][at].1))
+        let found = self.search(row, col)?;
+        let weights = self.rows[row][found].iter().map(|synapse| synapse.1);
+        Ok(weights.reduce(|sum, weight| W::narrow(sum.widen() + weight.widen())))
     }
 
     /// Makes a synapse, even of weight 0, or overwrites its weight.
     pub fn set(&mut self, row: usize, col: usize, weight: W) -> Result<()> {
-        match self.search(row, col)? {
-            Ok(at) => self.rows[row][at].1 = weight,
-            Err(at) => {
-                memory::grow(&mut self.rows[row], 1)?;
-                self.rows[row].insert(at, (col as u32, weight));
+        let found = self.search(row, col)?;
+        if found.is_empty() {
+            memory::grow(&mut self.rows[row], 1)?;
+            if let Some(delays) = self.delays.get_mut(row) {
+                memory::grow(delays, 1)?;
+                delays.insert(found.start, 0);
             }
+            self.rows[row].insert(found.start, (col as u32, weight));
+        } else {
+            self.rows[row][found.start].1 = weight;
+            self.cut(row, found.start + 1..found.end);
         }
         Ok(())
     }
 
     /// Removes a synapse and returns its weight. Fails if there is none.
     pub fn remove(&mut self, row: usize, col: usize) -> Result<W> {
-        let at = self.search(row, col)?.map_err(|_| no_synapse(row, col))?;
-        Ok(self.rows[row].remove(at).1)
+        let weight = self.get(row, col)?.ok_or_else(|| no_synapse(row, col))?;
+        self.cut(row, self.search(row, col)?);
+        Ok(weight)
+    }
+
+    fn cut(&mut self, row: usize, part: Range<usize>) {
+        self.rows[row].drain(part.clone());
+        if let Some(delays) = self.delays.get_mut(row) {
+            delays.drain(part);
+        }
     }
 
     /// The row, column and weight of each synapse in a block, in row-major order.
@@ -102,7 +131,7 @@ impl<W: Weight> MatrixBuilder<W> {
         block: impl Into<Block>,
     ) -> Result<impl Iterator<Item = (usize, usize, W)>> {
         let block = block.into().within(self.shape())?;
-        let (source, target) = (block.source.clone(), block.target.clone());
+        let (source, target) = (block.source.hull(), block.target.hull());
         let synapses = source.flat_map(move |row| {
             let inside = &self.rows[row][stretch(&self.rows[row], &target)];
             inside.iter().map(move |&(col, weight)| (row, col as usize, weight))
@@ -231,13 +260,13 @@ impl<W: Weight> MatrixBuilder<W> {
 
     /// Adds the synapses of a patch, which win over those that are there.
     pub(crate) fn merge(&mut self, patch: Patch<W>) -> Result<()> {
-        patch.apply(&mut self.rows, |_, _| true)
+        patch.apply(self, |_, _| true)
     }
 
     /// Puts the synapses of a patch in the place of all those in its block.
     pub(crate) fn replace(&mut self, patch: Patch<W>) -> Result<()> {
-        let block = patch.block().clone();
-        patch.apply(&mut self.rows, |row, col| !block.allows(row, col))
+        let block = patch.block.clone();
+        patch.apply(self, |row, col| !block.allows(row, col))
     }
 
     /// The matrix with its structure fixed, and without a column index.
@@ -272,9 +301,7 @@ impl<W: Weight> MatrixBuilder<W> {
         data: &mut [W],
         threads: &Threads,
     ) {
-        let lengths = [0].into_iter().chain(self.rows.iter().map(Vec::len));
-        indptr.iter_mut().zip(lengths).for_each(|(end, length)| *end = I::from_usize(length));
-        split::accumulate(indptr);
+        self.write_indptr(indptr);
         let parts = split::parts(threads, data.len());
         threads.for_each(split::shares(indptr, parts, indices, data), |mut share| {
             for row in &self.rows[share.groups] {
@@ -286,9 +313,15 @@ impl<W: Weight> MatrixBuilder<W> {
             }
         });
     }
+
+    fn write_indptr<I: Index>(&self, indptr: &mut [I]) {
+        let lengths = [0].into_iter().chain(self.rows.iter().map(Vec::len));
+        indptr.iter_mut().zip(lengths).for_each(|(end, length)| *end = I::from_usize(length));
+        split::accumulate(indptr);
+    }
 }
 
-fn empty_rows<W>(count: usize) -> Result<Vec<Row<W>>> {
+fn empty_rows<T>(count: usize) -> Result<Vec<Vec<T>>> {
     let mut rows = memory::with_capacity(count)?;
     rows.resize_with(count, Vec::new);
     Ok(rows)

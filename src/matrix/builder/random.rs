@@ -11,24 +11,42 @@ use super::patch::expect_room;
 use super::{Block, Patch, Row, empty_rows};
 use crate::error::ensure;
 use crate::matrix::{memory, split};
-use crate::{Result, Threads, Weight};
+use crate::{Error, Result, Threads, Weight};
 
-struct Stream(Xoshiro256PlusPlus);
+/// What a stream is drawn for. The numbers are part of a seed's meaning.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "python"), expect(dead_code, reason = "only Python has those rules"))]
+pub(super) enum Purpose {
+    Pairs = 0,
+    InDegree = 1,
+    Shares = 2,
+    Total = 3,
+    OutDegree = 4,
+    Near = 5,
+}
+
+pub(super) struct Stream(Xoshiro256PlusPlus);
 
 impl Stream {
-    /// The stream of a row (`axis` 0) or a column, for partners from `first` on.
-    fn new(seed: u64, axis: usize, neuron: usize, first: usize) -> Self {
+    /// The stream of a neuron, for partners from `first` on.
+    fn new(seed: u64, purpose: Purpose, neuron: usize, first: usize) -> Self {
         let mix = |key: u64, part: usize| SplitMix64::seed_from_u64(key).next_u64() ^ part as u64;
-        Self(Xoshiro256PlusPlus::seed_from_u64([axis, neuron, first].into_iter().fold(seed, mix)))
+        let parts = [purpose as usize, neuron, first];
+        Self(Xoshiro256PlusPlus::seed_from_u64(parts.into_iter().fold(seed, mix)))
+    }
+
+    /// The stream of a block's source `i`.
+    pub fn of_row(seed: u64, purpose: Purpose, block: &Block, i: usize) -> Self {
+        Self::new(seed, purpose, block.source.at(i), block.target.hull().start)
     }
 
     /// A number in (0, 1].
-    fn uniform(&mut self) -> f64 {
+    pub fn uniform(&mut self) -> f64 {
         ((self.0.next_u64() >> 11) + 1) as f64 / (1u64 << 53) as f64
     }
 
     /// A number below `count`. That is below 2³², which leaves a bias of less than 2⁻³².
-    fn below(&mut self, count: usize) -> usize {
+    pub fn below(&mut self, count: usize) -> usize {
         ((u128::from(self.0.next_u64()) * count as u128) >> 64) as usize
     }
 
@@ -55,16 +73,16 @@ impl<W: Weight> Patch<W> {
         if probability == 0.0 {
             return Self::of(block, []);
         }
-        let (source, target) = (block.source.clone(), block.target.clone());
-        let mean = probability * target.len() as f64;
-        expect_room::<W>((mean * source.len() as f64) as usize)?;
+        let (sources, width) = block.shape();
+        let mean = probability * width as f64;
+        expect_room::<W>((mean * sources as f64) as usize)?;
         let log_miss = (-probability).ln_1p();
-        Self::by_rows(block, mean as usize + 1, threads, |i, targets| {
-            let mut stream = Stream::new(seed, 0, source.start + i, target.start);
+        Self::by_rows(block.clone(), mean as usize + 1, threads, |i, targets| {
+            let mut stream = Stream::of_row(seed, Purpose::Pairs, &block, i);
             let mut gap = || (stream.uniform().ln() / log_miss) as usize;
             let mut j = gap();
-            while j < target.len() {
-                memory::push(targets, j)?;
+            while j < width {
+                memory::push(targets, j as u32)?;
                 j = (j + 1).saturating_add(gap());
             }
             Ok(())
@@ -78,18 +96,16 @@ impl<W: Weight> Patch<W> {
         seed: u64,
         threads: &Threads,
     ) -> Result<Self> {
-        let (source, target) = (block.source.clone(), block.target.clone());
-        Self::by_rows(block.clone(), target.len(), threads, |i, targets| {
-            let row = source.start + i;
-            let mut stream = Stream::new(seed, 0, row, target.start);
-            for (j, col) in target.clone().enumerate() {
-                let p = if block.allows(row, col) { probability(i, j) } else { 0.0 };
-                ensure!(
-                    (0.0..=1.0).contains(&p),
-                    "the probability from row {row} to column {col} is {p}, expected 0 to 1"
-                );
+        Self::by_rows(block.clone(), block.target.len(), threads, |i, targets| {
+            let mut stream = Stream::of_row(seed, Purpose::Pairs, &block, i);
+            let barred = block.barred_target(i);
+            for j in 0..block.target.len() {
+                let p = if barred == Some(j) { 0.0 } else { probability(i, j) };
+                if !(0.0..=1.0).contains(&p) {
+                    return Err(bad_probability(block.source.at(i), block.target.at(j), p));
+                }
                 if stream.uniform() <= p {
-                    memory::push(targets, j)?;
+                    memory::push(targets, j as u32)?;
                 }
             }
             Ok(())
@@ -103,17 +119,23 @@ impl<W: Weight> Patch<W> {
         seed: u64,
         threads: &Threads,
     ) -> Result<Self> {
-        if in_degree == 0 || block.target.is_empty() {
+        if in_degree == 0 || block.target.span.is_empty() {
             return Self::of(block, []);
         }
         let sources = draw_sources::<W>(&block, in_degree, seed, threads)?;
         let mut rows = empty_rows(block.source.len())?;
         let length = rows.len().div_ceil(split::parts(threads, sources.len()));
         threads.try_for_each(rows.chunks_mut(length).enumerate(), |(part, rows)| {
-            transpose(&sources, in_degree, block.target.start, rows, part * length)
+            transpose(&sources, in_degree, rows, part * length)
         })?;
-        Ok(Self { block, rows })
+        Ok(Self { block, rows, delays: Vec::new() })
     }
+}
+
+pub(super) fn bad_probability(row: usize, col: usize, p: f64) -> Error {
+    Error::Invalid(format!(
+        "the probability from row {row} to column {col} is {p}, expected 0 to 1"
+    ))
 }
 
 /// `in_degree` sources, counted within the block, for one target after another.
@@ -124,8 +146,8 @@ fn draw_sources<W>(
     threads: &Threads,
 ) -> Result<Vec<u32>> {
     let (source, target) = (&block.source, &block.target);
-    let barred = |col: usize| source.contains(&col) && !block.allows(col, col);
-    let fewest = source.len() - usize::from(target.clone().any(barred));
+    let fewest =
+        source.len() - usize::from((0..target.len()).any(|j| block.barred_source(j).is_some()));
     ensure!(in_degree <= fewest, "in_degree is {in_degree}, but there are {fewest} sources");
     expect_room::<W>(in_degree * target.len())?;
     let mut sources = memory::zeros(in_degree * target.len())?;
@@ -134,15 +156,11 @@ fn draw_sources<W>(
         sources.chunks_mut(length * in_degree).enumerate(),
         |(part, sources)| {
             let mut taken = memory::zeros(source.len().div_ceil(64))?;
-            for (col, chosen) in (target.start + part * length..).zip(sources.chunks_mut(in_degree))
-            {
-                let count = source.len() - usize::from(barred(col));
-                Stream::new(seed, 1, col, source.start).choose(count, chosen, &mut taken);
-                if barred(col) {
-                    chosen
-                        .iter_mut()
-                        .for_each(|i| *i += u32::from(source.start + *i as usize >= col));
-                }
+            for (j, chosen) in (part * length..).zip(sources.chunks_mut(in_degree)) {
+                let barred = block.barred_source(j);
+                let mut stream = Stream::new(seed, Purpose::InDegree, target.at(j), source.at(0));
+                stream.choose(source.len() - usize::from(barred.is_some()), chosen, &mut taken);
+                step_over(barred, chosen);
             }
             Ok(())
         },
@@ -150,11 +168,17 @@ fn draw_sources<W>(
     Ok(sources)
 }
 
-/// Fills `rows`, which start at `first_row`, from the `sources` of the columns from `first_col`.
+/// Turns numbers that count all neurons but a `barred` one into ranks.
+pub(super) fn step_over(barred: Option<usize>, chosen: &mut [u32]) {
+    if let Some(barred) = barred {
+        chosen.iter_mut().for_each(|rank| *rank += u32::from(*rank as usize >= barred));
+    }
+}
+
+/// Fills `rows`, which start at `first_row`, from the `sources` of each target.
 fn transpose<W: Weight>(
     sources: &[u32],
     in_degree: usize,
-    first_col: usize,
     rows: &mut [Row<W>],
     first_row: usize,
 ) -> Result<()> {
@@ -168,7 +192,7 @@ fn transpose<W: Weight>(
     for (row, length) in rows.iter_mut().zip(lengths) {
         memory::reserve(row, length as usize)?;
     }
-    for (col, sources) in (first_col..).zip(sources.chunks(in_degree)) {
+    for (col, sources) in sources.chunks(in_degree).enumerate() {
         for &source in sources {
             if let Some(row) = rows.get_mut(local(source)) {
                 row.push((col as u32, W::zero()));

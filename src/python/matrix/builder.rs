@@ -1,22 +1,20 @@
 //! The matrix builder. Python has checked indices and rounded weights, which cross as `f64`.
 
-use std::ops::Range;
+use std::sync::Arc;
 
-use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1, PyReadonlyArray2};
-use pyo3::exceptions::PyValueError;
+use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 
+use super::rules::{Rule, Value};
 use super::structure::{Out, fill, with_index};
-use crate::matrix::builder::Patch;
+use crate::error::ensure;
+use crate::matrix::builder::{Patch, Population};
 use crate::matrix::{Block, MatrixBuilder, memory};
-use crate::{Threads, Weight};
+use crate::{Result, Threads, Weight};
 
 type Array<'py, T> = Bound<'py, PyArray1<T>>;
 type Indices<'py> = PyReadonlyArray1<'py, i64>;
 type Weights<'py> = PyReadonlyArray1<'py, f64>;
-
-/// How many pairs a Python function is given at a time.
-const CHUNK: usize = 1 << 18;
 
 enum Any {
     Single(MatrixBuilder<f32>),
@@ -33,22 +31,35 @@ macro_rules! with_builder {
     };
 }
 
-/// A block as `(first row, end row, first column, end column, self-connections)`.
+/// The ends of a range of neurons, or an ascending list of them.
 #[derive(FromPyObject)]
-struct Bounds(usize, usize, usize, usize, bool);
+enum Neurons<'py> {
+    Range((usize, usize)),
+    List(Indices<'py>),
+}
 
-impl From<Bounds> for Block {
-    fn from(Bounds(top, bottom, left, right, self_connections): Bounds) -> Self {
-        let block = Self::new(top..bottom, left..right);
-        if self_connections { block } else { block.without_self_connections() }
+impl Neurons<'_> {
+    fn population(self) -> Result<Population> {
+        let list = match self {
+            Self::Range((start, end)) => return Ok(Population { span: start..end, list: None }),
+            Self::List(list) => memory::collect(list.as_array().iter().map(|&k| k as u32))?,
+        };
+        ensure!(list.is_sorted_by(|a, b| a < b), "the neurons must ascend");
+        Ok(Population { span: 0..list.len(), list: Some(Arc::new(list)) })
     }
 }
 
-/// One number for all pairs, or a function that gives an array of them.
+/// A block as `(source, target, self-connections)`.
 #[derive(FromPyObject)]
-enum Value<'py> {
-    Constant(f64),
-    Function(Bound<'py, PyAny>),
+struct Bounds<'py>(Neurons<'py>, Neurons<'py>, bool);
+
+impl Bounds<'_> {
+    fn within(self, any: &Any) -> Result<Block> {
+        let mut block = Block::new(0..0, 0..0);
+        (block.source, block.target) = (self.0.population()?, self.1.population()?);
+        let block = if self.2 { block } else { block.without_self_connections() };
+        block.within(with_builder!(any, builder => builder.shape()))
+    }
 }
 
 #[pyclass]
@@ -66,6 +77,15 @@ impl Builder {
 
     fn nnz(&self) -> usize {
         with_builder!(&self.0, builder => builder.nnz())
+    }
+
+    fn has_delays(&self) -> bool {
+        with_builder!(&self.0, builder => builder.has_delays())
+    }
+
+    /// The delays of the synapses that `read` gives for the whole matrix, if `has_delays`.
+    fn delays<'py>(&self, py: Python<'py>) -> PyResult<Array<'py, u16>> {
+        Ok(with_builder!(&self.0, builder => memory::collect(builder.delays())?).into_pyarray(py))
     }
 
     /// The weight of each pair, and whether it is a synapse.
@@ -104,51 +124,59 @@ impl Builder {
         Ok(())
     }
 
-    /// The rows and columns within the block, and the weights, of its synapses.
+    /// The rows and columns within a block of ranges, and the weights, of its synapses.
     fn read<'py>(
         &self,
         py: Python<'py>,
         bounds: Bounds,
     ) -> PyResult<(Array<'py, i64>, Array<'py, i64>, Array<'py, f64>)> {
-        let Bounds(top, _, left, ..) = bounds;
+        let block = bounds.within(&self.0)?;
+        let (top, left) = (block.source.span.start, block.target.span.start);
         let (rows, cols, weights) = with_builder!(&self.0, builder => {
-            let synapses = builder.synapses(bounds)?;
+            let synapses = builder.synapses(block)?;
             unzip(synapses.map(|(i, j, w)| (i - top, j - left, w.as_f64())))?
         });
         Ok((rows.into_pyarray(py), cols.into_pyarray(py), weights.into_pyarray(py)))
     }
 
-    /// The opposite of `read`, for distinct pairs. The block's other synapses go if `replace`.
+    /// The opposite of `read`. Pairs may repeat only if there are `delays`. The block's other
+    /// synapses go if `replace`.
     fn write(
         &mut self,
         bounds: Bounds,
         synapses: (Indices, Indices, Weights),
+        delays: Option<PyReadonlyArray1<u16>>,
         replace: bool,
     ) -> PyResult<()> {
+        let (block, threads) = (bounds.within(&self.0)?, Threads::global()?);
         let synapses = pairs(&synapses.0, &synapses.1)?.zip(synapses.2.as_slice()?);
         with_builder!(&mut self.0, builder => {
-            let block = Block::from(bounds).within(builder.shape())?;
-            let patch = Patch::of(block, synapses.map(|((i, j), &w)| (i, j, Weight::from_f64(w))))?;
+            let synapses = synapses.map(|((i, j), &w)| (i, j, Weight::from_f64(w)));
+            let patch = match delays {
+                None => Patch::of(block, synapses)?,
+                Some(delays) => {
+                    let delays = delays.as_slice()?.iter().copied();
+                    Patch::of_delayed(block, synapses.zip(delays), threads)?
+                }
+            };
             if replace { builder.replace(patch)? } else { builder.merge(patch)? }
         });
         Ok(())
     }
 
-    /// Adds synapses by a rule. `weight` is a number, or a function of arrays of rows and columns.
+    /// Adds synapses by a rule.
     fn connect(
         this: &Bound<'_, Self>,
         bounds: Bounds,
-        rule: (String, Bound<'_, PyAny>, u64),
-        weight: Value,
+        rule: Rule,
+        weight: Value<f64>,
+        delay: Value<u16>,
     ) -> PyResult<()> {
-        let py = this.py();
-        let shape = with_builder!(&this.try_borrow()?.0, builder => builder.shape());
-        let block = Block::from(bounds).within(shape)?;
+        let block = bounds.within(&this.try_borrow()?.0)?;
         // The builder is not borrowed while the user's functions run, so that they can read it.
         macro_rules! connect {
             ($precision:path) => {{
-                let mut patch = choose(block, &rule.0, &rule.1, rule.2)?;
-                weigh(py, &mut patch, weight)?;
+                let patch = rule.patch(block, weight, delay)?;
                 if let $precision(builder) = &mut this.try_borrow_mut()?.0 {
                     builder.merge(patch)?;
                 }
@@ -163,8 +191,15 @@ impl Builder {
         Ok(())
     }
 
-    /// Fills `indptr`, `indices` and `data`.
-    fn write_csr(&self, py: Python<'_>, mut out: [Out; 3], wide: bool) -> PyResult<()> {
+    /// Fills `indptr`, `indices` and `data`, with each row sorted by column. If there are `delays`
+    /// to fill, it is sorted by them first.
+    fn write_csr(
+        &self,
+        py: Python<'_>,
+        mut out: [Out; 3],
+        mut delays: Option<Out>,
+        wide: bool,
+    ) -> PyResult<()> {
         let threads = Threads::global()?;
         let [indptr, indices, data] = &mut out;
         with_builder!(&self.0, builder => with_index!(wide, I => {
@@ -172,7 +207,12 @@ impl Builder {
             memory::check_size::<I>(shape, nnz)?;
             let indptr = fill::<I>(indptr, shape.0 + 1)?;
             let (indices, data) = (fill(indices, nnz)?, fill(data, nnz)?);
-            py.detach(|| builder.write_csr(indptr, indices, data, threads));
+            match delays.as_mut().map(|delays| fill(delays, nnz)).transpose()? {
+                None => py.detach(|| builder.write_csr(indptr, indices, data, threads)),
+                Some(delays) => {
+                    py.detach(|| builder.write_delayed((indptr, indices, data), delays, threads))?
+                }
+            }
         }));
         Ok(())
     }
@@ -197,70 +237,6 @@ fn unzip<T>(
         memory::push(&mut values, value)?;
     }
     Ok((rows, cols, values))
-}
-
-/// The synapses that the named rule makes, given its one parameter.
-fn choose<W: Weight>(
-    block: Block,
-    rule: &str,
-    parameter: &Bound<'_, PyAny>,
-    seed: u64,
-) -> PyResult<Patch<W>> {
-    let (py, threads) = (parameter.py(), Threads::global()?);
-    Ok(match rule {
-        "full" => py.detach(|| Patch::full(block, threads))?,
-        "one_to_one" => py.detach(|| Patch::one_to_one(block, threads))?,
-        "fixed_in_degree" => {
-            let in_degree = parameter.extract()?;
-            py.detach(|| Patch::fixed_in_degree(block, in_degree, seed, threads))?
-        }
-        "random" => match parameter.extract()? {
-            Value::Constant(p) => py.detach(|| Patch::random(block, p, seed, threads))?,
-            Value::Function(p) => random_with(&block, &p, seed, threads)?,
-        },
-        _ => return Err(PyValueError::new_err(format!("there is no rule {rule:?}"))),
-    })
-}
-
-/// Draws a few rows at a time. `probabilities(first, end)` gives theirs as a 2-D array.
-fn random_with<W: Weight>(
-    block: &Block,
-    probabilities: &Bound<'_, PyAny>,
-    seed: u64,
-    threads: &Threads,
-) -> PyResult<Patch<W>> {
-    let band = |rows: Range<usize>| {
-        let mut band = block.clone();
-        band.source = block.source.start + rows.start..block.source.start + rows.end;
-        band
-    };
-    let (height, width) = block.shape();
-    let (mut patch, step) = (Patch::of(band(0..0), [])?, CHUNK.div_ceil(width.max(1)));
-    for rows in (0..height).step_by(step).map(|first| first..height.min(first + step)) {
-        let given = probabilities.call1((rows.start, rows.end))?;
-        let given: PyReadonlyArray2<f64> = given.extract()?;
-        let given = given.as_array();
-        patch.extend(Patch::random_with(band(rows), |i, j| given[[i, j]], seed, threads)?)?;
-    }
-    Ok(patch)
-}
-
-fn weigh<W: Weight>(py: Python<'_>, patch: &mut Patch<W>, weight: Value) -> PyResult<()> {
-    let mut synapses = patch.synapses_mut().peekable();
-    match weight {
-        Value::Constant(weight) => synapses.for_each(|synapse| *synapse.2 = W::from_f64(weight)),
-        Value::Function(function) => {
-            while synapses.peek().is_some() {
-                let (rows, cols, values) = unzip(synapses.by_ref().take(CHUNK))?;
-                let weights = function.call1((rows.into_pyarray(py), cols.into_pyarray(py)))?;
-                let weights: Weights = weights.extract()?;
-                for (value, &weight) in values.into_iter().zip(weights.as_array()) {
-                    *value = W::from_f64(weight);
-                }
-            }
-        }
-    }
-    Ok(())
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

@@ -1,6 +1,7 @@
 //! Bindings of `crate::matrix`.
 
 mod builder;
+mod rules;
 pub(super) mod structure;
 
 use pyo3::prelude::*;
