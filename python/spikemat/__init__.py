@@ -19,6 +19,7 @@ if _typing.TYPE_CHECKING:
     from ._io import (
         WmatWarning,
         load,
+        load_queue,
         load_sharded,
         read_edges,
         read_wmat,
@@ -28,6 +29,7 @@ if _typing.TYPE_CHECKING:
     )
     from ._matrix import (
         ComplexMatrix,
+        DelayedMatrix,
         DenseMatrix,
         DenseVector,
         DynamicMatrix,
@@ -55,6 +57,7 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "ComplexMatrix",
     "ConnectionMonitor",
+    "DelayedMatrix",
     "DenseMatrix",
     "DenseVector",
     "DynamicMatrix",
@@ -78,6 +81,7 @@ __all__ = [
     "events",
     "fire",
     "load",
+    "load_queue",
     "load_sharded",
     "read_edges",
     "read_snapshots",

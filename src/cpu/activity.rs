@@ -18,6 +18,8 @@ pub(crate) struct Operand<'a, W> {
     bits: Scratch<u64>,
     /// `None` for events.
     pub(super) values: Option<ArrayView2<'a, W>>,
+    /// How many synapses an active input has on average, if that is not as for all the inputs.
+    pub(super) degree: Option<f64>,
 }
 
 /// Samples of an operand on the inputs, and as many of numbers on the outputs.
@@ -29,13 +31,25 @@ pub(super) type Set = [u64];
 impl<'a, W: Weight> Operand<'a, W> {
     pub(crate) fn events<E: Event>(cpu: Cpu<'_>, events: ArrayView2<'_, E>) -> Self {
         let (samples, neurons) = events.dim();
-        Self { samples, neurons, bits: sets(cpu, events, E::fired), values: None }
+        Self { samples, neurons, bits: sets(cpu, events, E::fired), values: None, degree: None }
     }
 
     pub(crate) fn values(cpu: Cpu<'_>, values: ArrayView2<'a, W>) -> Self {
         let (samples, neurons) = values.dim();
         let bits = sets(cpu, values, |x| x.widen() != W::Sum::default());
-        Self { samples, neurons, bits, values: Some(values) }
+        Self { samples, neurons, bits, values: Some(values), degree: None }
+    }
+
+    /// One sample of twice `count` neurons, of which the even ones fire.
+    pub(super) fn even(count: usize) -> Self {
+        let mut bits = Scratch::new(words(2 * count));
+        bits.fill(u64::MAX / 3);
+        bits[count / 32] &= (1 << (2 * count % 64)) - 1;
+        Self { samples: 1, neurons: 2 * count, bits, values: None, degree: None }
+    }
+
+    pub(super) fn with_degree(self, degree: f64) -> Self {
+        Self { degree: Some(degree), ..self }
     }
 
     /// The events of one sample.
@@ -43,7 +57,7 @@ impl<'a, W: Weight> Operand<'a, W> {
         let set = self.sets(sample..sample + 1);
         let mut bits = Scratch::new(set.len());
         bits.copy_from_slice(set);
-        Self { samples: 1, neurons: self.neurons, bits, values: None }
+        Self { samples: 1, neurons: self.neurons, bits, values: None, degree: None }
     }
 
     fn sets(&self, samples: Range<usize>) -> &[u64] {

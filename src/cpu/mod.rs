@@ -8,6 +8,8 @@
 #![cfg_attr(not(feature = "xla"), allow(dead_code))]
 
 mod activity;
+#[cfg(feature = "xla")]
+mod arrivals;
 mod copy;
 mod dense;
 mod gated;
@@ -16,6 +18,8 @@ mod matrices;
 mod plan;
 mod product;
 mod pull;
+#[cfg(feature = "xla")]
+mod queue;
 #[cfg(feature = "xla")]
 mod rewire;
 mod sampled;
@@ -32,9 +36,13 @@ mod weights;
 
 pub(crate) use activity::Operand;
 #[cfg(feature = "xla")]
+pub(crate) use arrivals::{Arrivals, Ring};
+#[cfg(feature = "xla")]
 pub(crate) use gated::gated;
 pub use matrices::{Direction, Plasticity, Products, Through};
 pub(crate) use product::product;
+#[cfg(feature = "xla")]
+pub(crate) use queue::{Flight, Timing, advance};
 #[cfg(feature = "xla")]
 pub(crate) use rewire::rewire;
 #[cfg(feature = "xla")]

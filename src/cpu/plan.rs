@@ -64,7 +64,7 @@ pub(super) fn candidates<'a, W: Weight, I: Copy>(
     for route in routes.into_iter().flatten() {
         let is_pull = task == Task::Product && matches!(route, Route::Pull(_));
         let entries = route.entries() as f64;
-        let degree = entries / x.neurons.max(1) as f64;
+        let degree = x.degree.unwrap_or(entries / x.neurons.max(1) as f64);
         let (group, scattered) = if entries > CACHED { (GROUP + MISS, 20.0) } else { (GROUP, 4.0) };
         for lanes in [false, true].into_iter().take(x.samples) {
             let width = match lanes {

@@ -4,6 +4,7 @@
 //! waits, and chooses its launches from shapes and addresses alone, so they can be captured into a
 //! CUDA graph and replayed on other data. The driver is loaded when the first stream is borrowed.
 
+mod delays;
 mod driver;
 mod modules;
 mod operators;
@@ -12,6 +13,7 @@ mod region;
 mod scratch;
 mod stream;
 
+pub(crate) use delays::{Arrivals, Flight, Timing, advance};
 pub(crate) use driver::version as driver_version;
 pub(crate) use operators::{Call, Rewiring, gated, product, rewire, sampled, update};
 pub(crate) use params::Signal;

@@ -3,6 +3,7 @@
 //! All but rewiring begin alike: `pack` turns the operand into bits, and `compact` lists the
 //! pieces of the rows that have work. One kernel then gives each piece to a warp.
 
+use super::delays::Arrivals;
 use super::modules::Kernel;
 use super::params::{self, Activity, Address, Axes, Dense, Kind, Product, Requests, Rows, Signal};
 use super::region::Region;
@@ -25,6 +26,8 @@ pub(crate) struct Call {
     pub(crate) route: Route<Region>,
     pub(crate) x: Region,
     pub(crate) signal: Signal,
+    /// The active inputs of a [`Route::Push`] over bundles, where `x` does not tell them.
+    pub(crate) arrivals: Option<Arrivals>,
     /// At least [`scratch_bytes`](super::scratch_bytes), which is checked.
     pub(crate) scratch: Region,
 }
@@ -72,6 +75,7 @@ pub(crate) unsafe fn product(
 }
 
 /// `out = Σ weights·y` for the inputs that are active in the call's operand, and 0 for the others.
+/// For arrivals, `out` is a ring of sums, which is added to.
 ///
 /// # Safety
 /// See [`Call`].
@@ -86,8 +90,12 @@ pub(crate) unsafe fn gated(
     // SAFETY: by the caller's promise.
     let job = unsafe { Job::new(stream, call)? };
     let (shape, Scratch { activity, mut spare, .. }) = (call.shape, job.scratch);
-    let sums = if shape.sums_apart() { spare.take(shape.sum_bytes(shape.inputs))? } else { out };
-    stream.clear(sums)?;
+    let apart = shape.sums_apart() && call.arrivals.is_none();
+    let sums = if apart { spare.take(shape.sum_bytes(shape.inputs))? } else { out };
+    if call.arrivals.is_none() {
+        stream.clear(sums)?;
+    }
+    let (weights, y) = (stream.apart(weights, out, &mut spare)?, stream.apart(y, out, &mut spare)?);
     job.pack()?;
     let (x, (route, warps)) = (job.stage(y, shape.outputs, job.scratch.y)?, job.route()?);
     let (weights, weight_stride) = (weights.address(), usize::from(!shared));
@@ -95,7 +103,7 @@ pub(crate) unsafe fn gated(
     let (kernel, grid) = (job.by_both("product", "gated"), Grid::warps(warps, activity.tiles));
     // SAFETY: the parameters are as in kernels/product.cu.
     unsafe { launch!(stream, kernel, grid, route, activity, product)? };
-    if shape.sums_apart() { job.finish(sums, shape.inputs, out) } else { Ok(()) }
+    if apart { job.finish(sums, shape.inputs, out) } else { Ok(()) }
 }
 
 /// `out[slot] = Σ x·y`, or if it `adds`, `out[slot] += Σ x·y`.
@@ -201,7 +209,11 @@ impl<'a> Job<'a> {
     /// # Safety
     /// See [`Call`].
     unsafe fn new(stream: &'a Stream, call: Call) -> Result<Self> {
-        Ok(Self { stream, scratch: Scratch::divide(call.scratch, call.shape)?, call })
+        let mut scratch = Scratch::divide(call.scratch, call.shape)?;
+        if call.arrivals.is_some() {
+            scratch.activity.bits = 0;
+        }
+        Ok(Self { stream, scratch, call })
     }
 
     fn by_weight(&self, source: &'static str, name: &'static str) -> Kernel {
@@ -217,6 +229,10 @@ impl<'a> Job<'a> {
     fn pack(&self) -> Result<Address> {
         let (Call { shape, x, signal, .. }, Scratch { activity, pieces, .. }) =
             (self.call, self.scratch);
+        if self.call.arrivals.is_some() {
+            self.stream.clear(self.scratch.count)?;
+            return Ok(if shape.binary { 0 } else { x.address() });
+        }
         let (x, axes, values) = if shape.binary {
             (x.address(), shape.axes(shape.inputs), 0)
         } else {
@@ -291,7 +307,11 @@ impl<'a> Job<'a> {
             Ok((route, warps))
         };
         let push = |Groups { indices, indptr }, slots| {
-            self.compact(indptr, inputs, entries, activity)?;
+            match self.call.arrivals {
+                // SAFETY: the call is sound, and `pack` has reset the count.
+                Some(arrivals) => unsafe { arrivals.list(self.stream, indptr, entries, pieces)? },
+                None => self.compact(indptr, inputs, entries, activity)?,
+            }
             route(Kind::Push, [0, indices, slots])
         };
         match self.call.route.map(|array| array.address()) {

@@ -113,3 +113,34 @@ pub(super) struct Requests {
     pub count: usize,
     pub remove: usize,
 }
+
+#[derive(Clone, Copy, NoUninit)]
+#[repr(C)]
+pub(super) struct Timing {
+    pub delays: Address,
+    pub firsts: Address,
+    pub neurons: usize,
+    pub bundles: usize,
+}
+
+#[derive(Clone, Copy, NoUninit)]
+#[repr(C)]
+pub(super) struct Flight {
+    pub rooms: Address,
+    pub cursors: Address,
+    pub soonest: Address,
+    pub arrived: Address,
+    pub now: Address,
+    pub spikes: Address,
+    pub room: usize,
+    pub words: usize,
+    pub samples: usize,
+}
+
+#[derive(Clone, Copy, NoUninit)]
+#[repr(C)]
+pub(super) struct Arrivals {
+    pub arrived: Address,
+    pub now: Address,
+    pub rows: usize,
+}

@@ -85,6 +85,8 @@ pub(crate) fn scratch_bytes(shape: Option<Shape>, copies: &[usize]) -> usize {
 #[derive(Clone, Copy)]
 pub(super) struct Scratch {
     pub(super) pieces: Pieces,
+    /// Where `pieces` are counted.
+    pub(super) count: Region,
     pub(super) activity: Activity,
     /// For the operand as inputs by samples.
     pub(super) x: Region,
@@ -96,8 +98,9 @@ pub(super) struct Scratch {
 impl Scratch {
     pub(super) fn divide(mut spare: Region, shape: Shape) -> Result<Self> {
         let [count, list, bits, x, y] = shape.parts().map(|bytes| spare.take(bytes));
+        let count = count?;
         let pieces =
-            Pieces { list: list?.address(), count: count?.address(), capacity: shape.pieces() };
-        Ok(Self { pieces, activity: shape.activity(bits?.address()), x: x?, y: y?, spare })
+            Pieces { list: list?.address(), count: count.address(), capacity: shape.pieces() };
+        Ok(Self { pieces, count, activity: shape.activity(bits?.address()), x: x?, y: y?, spare })
     }
 }

@@ -82,7 +82,7 @@ impl<'a, W: Weight, I: Index> Weights<'a, W, I> {
         })
     }
 
-    /// The synapses in row-major order. Their weights are added to `data`.
+    /// The pairs in row-major order. The sum of each one's weights is appended to `data`.
     fn sort(&self, data: &mut Vec<W::Sum>) -> Result<Structure<I>> {
         let (shape, slots) = (self.shape, self.data.len());
         match self.rows {
@@ -105,8 +105,12 @@ impl<'a, W: Weight, I: Index> Weights<'a, W, I> {
                     (0..shape.1).map(|j| (I::from_usize(j), i * shape.1 + j)),
                 )?;
             }
-            columns.extend(row.iter().map(|&(column, _)| column));
-            data.extend(row.drain(..).map(|(_, slot)| self.data[slot].widen()));
+            for pair in row.chunk_by(|a, b| a.0 == b.0) {
+                let weight = |&(_, slot): &(I, usize)| self.data[slot].widen();
+                columns.push(pair[0].0);
+                data.push(pair[1..].iter().map(weight).fold(weight(&pair[0]), |sum, w| sum + w));
+            }
+            row.clear();
             starts.push(I::from_usize(columns.len()));
         }
         Structure::new(shape, starts, columns)

@@ -24,7 +24,7 @@ impl<'a> Member<'a> {
     }
 
     /// Its part of a buffer.
-    fn of(self, buffer: Buffer<'a>) -> Result<Buffer<'a>> {
+    pub(super) fn of(self, buffer: Buffer<'a>) -> Result<Buffer<'a>> {
         let Some(shape) = buffer.shape.strip_prefix(self.shape) else {
             let (given, members) = (buffer.shape, self.shape);
             return Err(Error::Invalid(format!("{given:?} does not start with {members:?}")));
@@ -204,7 +204,7 @@ pub(super) struct Sampled<'a> {
 impl<'a> Sampled<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
         let adds = frame.flag("adds").unwrap_or(false);
-        let (out, k) = if adds { (in_place(frame)?, 1) } else { (frame.result_apart(0)?, 0) };
+        let (out, k) = if adds { (in_place(frame, 0, 0)?, 1) } else { (frame.result_apart(0)?, 0) };
         let ends = [frame.operand(k)?, frame.operand(k + 1)?];
         let (batch, matrix) = Batch::decode(frame, member, ends, k + 2)?;
         let out = expect("the result", member.of(out)?, batch.y.element, matrix.entries)?;
@@ -226,7 +226,8 @@ pub(super) struct Update<'a> {
 
 impl<'a> Update<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
-        let (weights, spikes, trace) = (in_place(frame)?, frame.operand(1)?, frame.operand(2)?);
+        let (weights, spikes, trace) =
+            (in_place(frame, 0, 0)?, frame.operand(1)?, frame.operand(2)?);
         let (Some((&inputs, batch)), Some(&outputs)) =
             (spikes.shape.split_last(), trace.shape.last())
         else {
@@ -260,7 +261,7 @@ pub(super) struct Rewire<'a> {
 impl<'a> Rewire<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let (indices, indptr, slots) =
-            (in_place(frame)?, frame.operand(1)?, frame.result_apart(1)?);
+            (in_place(frame, 0, 0)?, frame.operand(1)?, frame.result_apart(1)?);
         let element = indices.element;
         Ok(Self {
             groups: Groups {
@@ -277,17 +278,14 @@ impl<'a> Rewire<'a> {
     }
 }
 
-/// The first result, which must be the first operand's memory.
-fn in_place(frame: Frame<'_>) -> Result<Buffer<'_>> {
-    let (operand, result) = (frame.operand(0)?, frame.result(0)?);
-    ensure!(
-        operand.len() == 0 || operand.data == result.data,
-        "the result must alias the first operand"
-    );
+/// A result that must be an operand's memory.
+pub(super) fn in_place(frame: Frame<'_>, operand: usize, result: usize) -> Result<Buffer<'_>> {
+    let (operand, result) = (frame.operand(operand)?, frame.result(result)?);
+    ensure!(operand.len() == 0 || operand.data == result.data, "the result must alias its operand");
     expect("the result", result, operand.element, operand.len())
 }
 
-fn expect<'a>(
+pub(super) fn expect<'a>(
     name: &str,
     buffer: Buffer<'a>,
     element: Element,
@@ -305,13 +303,13 @@ fn expect<'a>(
 fn expect_events(buffer: Buffer<'_>) -> Result<()> {
     let element = buffer.element;
     ensure!(
-        !matches!(element, Element::U8 | Element::I64),
+        matches!(element, Element::Bool | Element::I32 | Element::Float(_)),
         "no kernel takes events of {element:?}"
     );
     Ok(())
 }
 
-fn is_wide(indices: Buffer<'_>) -> Result<bool> {
+pub(super) fn is_wide(indices: Buffer<'_>) -> Result<bool> {
     let element = indices.element;
     ensure!(
         matches!(element, Element::I32 | Element::I64),

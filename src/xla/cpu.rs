@@ -1,13 +1,14 @@
 //! The handlers for the CPU: they view XLA's buffers as slices and run the kernels on them.
 
-use std::borrow::Cow;
-
 use bytemuck::Pod;
 use ndarray::{ArrayView2, ArrayView3, ArrayViewMut2, ArrayViewMut3, Axis, Ix3};
 
 use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
+use super::cpu_delays::{advance, arrivals};
+use super::delays::{Advance, Arrivals};
 use super::float_mode::KeepSubnormals;
 use super::frame::{Buffer, Element, Frame, serve};
+use super::slices::{read, read_apart, write};
 use super::{Handler, sys};
 use crate::cpu::{self, Cpu, Operand, Weights, or_unwind};
 use crate::element::with_weight;
@@ -38,7 +39,10 @@ macro_rules! handler {
 /// Calls `$run` with the weight and index types of the call's matrix.
 macro_rules! typed {
     ($run:ident($cpu:ident, $call:ident)) => {
-        with_weight!($call.matrix.dtype, W => match $call.matrix.wide {
+        typed!($run($cpu, $call), $call.matrix)
+    };
+    ($run:ident($cpu:ident, $call:ident), $types:expr) => {
+        with_weight!($types.dtype, W => match $types.wide {
             false => $run::<W, i32>($cpu, $call),
             true => $run::<W, i64>($cpu, $call),
         })
@@ -46,7 +50,7 @@ macro_rules! typed {
 }
 
 /// Each operator's name and handler.
-pub(crate) const HANDLERS: [(&str, Handler); 5] = [
+pub(crate) const HANDLERS: [(&str, Handler); 7] = [
     ("product", handler!(Product, |cpu, call| typed!(product(cpu, call)))),
     ("gated", handler!(Gated, |cpu, call| typed!(gated(cpu, call)))),
     ("sampled", handler!(Sampled, |cpu, call| typed!(sampled(cpu, call)))),
@@ -59,6 +63,15 @@ pub(crate) const HANDLERS: [(&str, Handler); 5] = [
             rewire::<i32>(call)
         }),
     ),
+    (
+        "advance",
+        handler!(Advance, |cpu, call| if call.wide {
+            advance::<i64>(cpu, call)
+        } else {
+            advance::<i32>(cpu, call)
+        }),
+    ),
+    ("arrivals", handler!(Arrivals, |cpu, call| typed!(arrivals(cpu, call), call))),
 ];
 
 fn product<W: Weight, I: Index>(cpu: Cpu<'_>, Product { matrix, data, batch }: Product<'_>) {
@@ -185,33 +198,4 @@ fn operand<'a, W: Weight>(
         Element::I32 => Operand::events(cpu, view::<i32>(batch, neurons, slab)),
         _ => Operand::events(cpu, view::<u8>(batch, neurons, slab)),
     }
-}
-
-/// Where the elements start, after checking that they can be seen as `T`.
-fn start<T: Pod>(buffer: Buffer<'_>) -> *mut T {
-    let start = if buffer.len() == 0 { std::ptr::dangling_mut() } else { buffer.data.cast::<T>() };
-    assert!(size_of::<T>() == buffer.element.size() && start.is_aligned() && !start.is_null());
-    start
-}
-
-pub(super) fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
-    // SAFETY: on the CPU a buffer is host memory of this length, and any bits are a `T`. Callers
-    // of `write` answer for its not changing.
-    unsafe { std::slice::from_raw_parts(start(buffer), buffer.len()) }
-}
-
-/// Reads `buffer`, from a copy if XLA passed the same memory for the in-place operand `changing`.
-fn read_apart<'a, T: Pod>(buffer: Buffer<'a>, changing: Buffer<'_>) -> Cow<'a, [T]> {
-    if buffer.overlaps(changing) {
-        or_unwind(memory::copy(read(buffer))).into()
-    } else {
-        read(buffer).into()
-    }
-}
-
-/// # Safety
-/// `buffer` is a result, and no other slice of its memory is used while this one is.
-unsafe fn write<T: Pod>(buffer: Buffer<'_>) -> &mut [T] {
-    // SAFETY: as in `read`, and by the caller's promise.
-    unsafe { std::slice::from_raw_parts_mut(start(buffer), buffer.len()) }
 }

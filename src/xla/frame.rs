@@ -13,6 +13,8 @@ use crate::{Dtype, Error, Result};
 pub(super) enum Element {
     Bool,
     U8,
+    U16,
+    U32,
     I32,
     I64,
     Float(Dtype),
@@ -24,6 +26,8 @@ impl Element {
         Ok(match dtype {
             XLA_FFI_DataType_PRED => Self::Bool,
             XLA_FFI_DataType_U8 => Self::U8,
+            XLA_FFI_DataType_U16 => Self::U16,
+            XLA_FFI_DataType_U32 => Self::U32,
             XLA_FFI_DataType_S32 => Self::I32,
             XLA_FFI_DataType_S64 => Self::I64,
             XLA_FFI_DataType_F16 => Self::Float(Dtype::F16),
@@ -40,8 +44,8 @@ impl Element {
     pub(super) fn size(self) -> usize {
         match self {
             Self::Bool | Self::U8 => 1,
-            Self::Float(Dtype::F16 | Dtype::Bf16) => 2,
-            Self::I32 | Self::Float(Dtype::F32) => 4,
+            Self::U16 | Self::Float(Dtype::F16 | Dtype::Bf16) => 2,
+            Self::U32 | Self::I32 | Self::Float(Dtype::F32) => 4,
             Self::I64 | Self::Float(Dtype::F64) => 8,
         }
     }

@@ -6,10 +6,11 @@
 use std::ptr::null_mut;
 
 use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
+use super::delays::{Advance, Arrivals, Task};
 use super::frame::{Buffer, Element, Frame, serve};
 use super::{Handler, sys};
 use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
-use crate::route::Groups;
+use crate::route::{Groups, Route};
 use crate::{Dtype, Error, Result};
 
 macro_rules! handler {
@@ -26,8 +27,15 @@ macro_rules! handler {
 }
 
 /// Each operator's name and handler.
-pub(crate) const HANDLERS: [(&str, Handler); 5] =
-    [handler!(product), handler!(gated), handler!(sampled), handler!(update), handler!(rewire)];
+pub(crate) const HANDLERS: [(&str, Handler); 7] = [
+    handler!(product),
+    handler!(gated),
+    handler!(sampled),
+    handler!(update),
+    handler!(rewire),
+    handler!(advance),
+    handler!(arrivals),
+];
 
 fn product(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
     let Product { matrix, data, batch } = Product::decode(frame, member)?;
@@ -70,6 +78,51 @@ fn rewire(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
     unsafe { cuda::rewire(&stream(frame)?, call) }
 }
 
+fn advance(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let Advance { cursors, soonest, arrived, now, spikes, delays, firsts, rooms, wide } =
+        Advance::decode(frame, member)?;
+    let [cursors, soonest, arrived, now, spikes, delays, firsts, rooms] =
+        [cursors, soonest, arrived, now, spikes, delays, firsts, rooms].map(region);
+    let flight = cuda::Flight { rooms, cursors, soonest, arrived, now, spikes };
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::advance(&stream(frame)?, cuda::Timing { delays, firsts, wide }, flight) }
+}
+
+/// Each sample is an ordinary call, whose inputs are the bundles or else the cells of the ring.
+fn arrivals(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let all = Arrivals::decode(frame, member)?;
+    let Arrivals { task, binary, dtype, wide, .. } = all;
+    let (stream, samples, weights) = (stream(frame)?, all.now.len(), region(all.weights));
+    let timing = cuda::Timing { delays: region(all.delays), firsts: region(all.firsts), wide };
+    let rows = if binary { 0 } else { all.rows };
+    let shape = Shape {
+        inputs: if binary { all.delays.len() } else { rows * (all.firsts.len() - 1) },
+        outputs: all.y.len() / samples.max(1),
+        entries: all.weights.len(),
+        outer: 1,
+        inner: 1,
+        weight_size: all.y.element.size(),
+        binary,
+    };
+    let (route, scratch) = (Route::Push(all.bundles).map(|&array| region(array)), frame.result(1)?);
+    (0..samples).try_for_each(|k| {
+        let [x, y, arrived, now] =
+            [all.ring, all.y, all.arrived, all.now].map(|buffer| region(buffer).part(k, samples));
+        let arrivals = Some(cuda::Arrivals { timing, arrived, now, rows });
+        let (signal, scratch) = (Signal::Number, region(scratch));
+        let call = Call { shape, dtype, wide, route, x, signal, arrivals, scratch };
+        // SAFETY: decoding checked the types and the lengths.
+        unsafe {
+            match task {
+                Task::Outputs => cuda::product(&stream, call, weights, false, y),
+                Task::Weights => cuda::sampled(&stream, call, y, weights, true),
+                Task::Ring => cuda::gated(&stream, call, weights, false, y, x),
+                Task::Update => cuda::update(&stream, call, y, x, weights),
+            }
+        }
+    })
+}
+
 fn call(frame: Frame<'_>, matrix: Matrix<'_>, batch: Batch<'_>) -> Result<Call> {
     let Matrix { route, inputs, outputs, entries, dtype, wide } = matrix;
     let Batch { x, y, binary, outer, inner } = batch;
@@ -90,6 +143,7 @@ fn call(frame: Frame<'_>, matrix: Matrix<'_>, batch: Batch<'_>) -> Result<Call> 
         route: route.map(|&array| region(array)),
         x: region(x),
         signal,
+        arrivals: None,
         scratch: region(frame.result(1)?),
     })
 }

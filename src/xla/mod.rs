@@ -8,12 +8,15 @@
 
 mod call;
 mod cpu;
+mod cpu_delays;
+mod delays;
 mod float_mode;
 mod frame;
 #[cfg(feature = "cuda")]
 mod gpu;
 #[cfg(feature = "python")]
 pub(crate) mod monitor;
+mod slices;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
 mod sys;
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use super::cpu::read;
 use super::frame::{Buffer, Element, Frame, serve};
+use super::slices::read;
 use super::sys::{XLA_FFI_CallFrame, XLA_FFI_Error};
 use crate::error::ensure;
 use crate::monitor::{ConnectionMonitor, Weights};

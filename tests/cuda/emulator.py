@@ -16,7 +16,18 @@ from jax.interpreters import mlir
 
 ROOT = Path(__file__).parents[2]
 LIBRARY = ROOT / "build/cuda/driver/release/libcuda.so"
-OPERATORS = ("product", "gated", "sampled", "accumulate", "update", "rewire")
+OPERATORS = (
+    "product",
+    "gated",
+    "sampled",
+    "accumulate",
+    "update",
+    "rewire",
+    "advance",
+    "arrivals",
+    "add_arrivals",
+    "arrival_update",
+)
 
 
 class Driver:

@@ -39,6 +39,17 @@ def learn(W, spikes):
     return jax.lax.scan(step, W, spikes)[0]
 
 
+def delayed(W, spikes):
+    def loss(data, spikes):
+        def step(carry, s):
+            queue, received = carry[0].deliver(carry[1], sm.fire(s))
+            return (carry[0].update_on_arrival(queue, received), queue), received
+
+        return jax.lax.scan(step, (W.with_data(data), W.queue(dtype=float)), spikes)[1].sum()
+
+    return jax.value_and_grad(loss, (0, 1))(W.data, spikes)
+
+
 def rewire(W, spikes):
     W.insert(jnp.arange(3), spikes.argmax(axis=1), 1.0)
     return W
@@ -47,6 +58,7 @@ def rewire(W, spikes):
 def programs():
     """Each one's name, function and arguments, and the handlers that it calls."""
     W = sm.SparseMatrix.from_dense(A)
+    D = sm.DelayedMatrix.from_coo(W.data, W.rows, W.indices, W.indices % 3, W.shape)
     return {
         "forward": (forward, (W, SPIKES), {"product"}),
         "dense": (forward, (sm.DenseMatrix(A), SPIKES), {"product"}),
@@ -54,5 +66,6 @@ def programs():
         "train": (train, (W, SPIKES), {"product", "gated", "sampled"}),
         "train dense": (train, (sm.DenseMatrix(A), SPIKES), {"product", "gated", "sampled"}),
         "learn": (learn, (W, SPIKES), {"product", "update"}),
+        "delayed": (delayed, (D, SPIKES), {"advance", "arrivals"}),
         "rewire": (rewire, (sm.DynamicMatrix.from_sparse(W), SPIKES), {"rewire"}),
     }

@@ -28,7 +28,7 @@ def run(script):
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_cuda_gets_custom_calls_with_scratch(name):
-    calls = re.findall(r"custom_call @spikemat_(\w+).*-> (.*)", lower(name, "cuda"))
+    calls = re.findall(r"custom_call @spikemat_(?!after)(\w+).*-> (.*)", lower(name, "cuda"))
     assert {handler for handler, _ in calls} == PROGRAMS[name][2]
     assert all(results.endswith("xui8>)") for _, results in calls)
 
@@ -58,5 +58,5 @@ def start():  # as jax_plugins.xla_cuda12.initialize does
 
 {order}
 """
-    names = "product", "gated", "sampled", "update", "rewire"
+    names = "product", "gated", "sampled", "update", "rewire", "advance", "arrivals"
     assert run(script).splitlines() == [f"spikemat_{name} execute initialize" for name in names]

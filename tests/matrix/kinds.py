@@ -23,6 +23,10 @@ KINDS = {
     "dense": Kind(lambda S: sm.DenseMatrix(S.to_dense())),
     "dynamic": Kind(lambda S: sm.DynamicMatrix.from_sparse(S, spare=2)),
     "complex": Kind(lambda S: sm.ComplexMatrix.from_sparse(S, 3)),
+    "delayed": Kind(
+        lambda S: sm.DelayedMatrix.from_coo(S.data, S.rows, S.indices, S.indices % 3, S.shape),
+        lacks=("products", "subscripts"),
+    ),
 }
 
 

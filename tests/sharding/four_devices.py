@@ -154,6 +154,42 @@ def test_training_moves_no_weights_or_indices(mesh, columns):
     assert max(size for _, size in sent) <= 3 * 64 < W.data.size // 4
 
 
+def test_delays(mesh, tmp_path):
+    s, spikes = Synapses.random((13, 10), 150), operand((8, 13))
+    W = sm.DelayedMatrix.from_coo(s.data, s.row, s.col, np.arange(150) % 4, s.shape)
+
+    @jax.jit
+    def learn(W, queue, spikes):
+        def step(carry, x):
+            queue, received = carry[0].deliver(carry[1], x > 0)
+            W = carry[0].update_on_arrival(queue, np.linspace(-1, 1.25, 10), -2, 2)
+            return (W.update_on_post(received, x), queue), received
+
+        return jax.lax.scan(step, (W, queue), spikes)
+
+    @jax.jit
+    def gradients(W, spikes):
+        def loss(data, spikes):
+            M, batch = W.with_data(data), sm.fire(2 * spikes.reshape(4, 2, 13))
+            return jnp.sin(jax.lax.scan(M.deliver, M.queue(2, float), batch)[1]).sum()
+
+        by_weight, by_spike = jax.grad(loss, (0, 1))(W.data, spikes)
+        return W.with_data(by_weight), by_spike
+
+    (whole, _), expected = learn(W, W.queue(), spikes)
+    sharded = W.shard(mesh, "x")
+    (half, queue), first = learn(sharded, sharded.queue(), spikes[:4])
+    sm.save(tmp_path / "half", half.unshard(), queue=queue)
+    resumed = sm.load_sharded(tmp_path / "half", mesh, "x")
+    (end, _), second = learn(resumed, sm.load_queue(tmp_path / "half", resumed), spikes[4:])
+    assert_close(np.concatenate([first, second]), expected)
+    assert_close(jax.tree.leaves(end.unshard()), jax.tree.leaves(whole))
+    ours, theirs = gradients(sharded, spikes), gradients(W, spikes)
+    assert_close((ours[0].unshard().data, ours[1]), (theirs[0].data, theirs[1]))
+    with pytest.raises(ValueError, match="is not sharded, but this one is sharded 4 ways"):
+        sharded.deliver(W.queue(), spikes[0] > 0)
+
+
 def test_states_and_rewiring(mesh):
     W = sm.SparseMatrix.from_dense(matrix((13, 10), 40).to_dense().at[12].set(0))
     tagged = sm.ComplexMatrix.from_sparse(W, 2).shard(mesh, "x")

@@ -1,6 +1,6 @@
 """Weight files."""
 
-from .checkpoint import load, save
+from .checkpoint import load, load_queue, save
 from .edges import read_edges, write_edges
 from .parts import read_columns as read_columns
 from .parts import read_shape as read_shape
@@ -10,6 +10,7 @@ from .wmat import WmatWarning, read_wmat, write_wmat
 __all__ = [
     "WmatWarning",
     "load",
+    "load_queue",
     "load_sharded",
     "read_edges",
     "read_wmat",

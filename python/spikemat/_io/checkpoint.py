@@ -9,40 +9,47 @@ import numpy as np
 
 from .._core import io as core
 from .._formats.labels import check_labels
-from .._matrix import ComplexMatrix, DenseMatrix, DynamicMatrix, Matrix, SparseMatrix, host
+from .._matrix import ComplexMatrix, DelayedMatrix, DenseMatrix, DynamicMatrix, SparseMatrix, host
+from .._matrix.checkpoint import Checkpoints
 from .._matrix.host import HostArray, Shape
 from .._ops import operands
-from . import files
+from .._ops.queue import Queue
+from . import files, queues
 from .files import Path, Progress
 
 # The keys are part of the format, so they must outlive any renaming of a class.
-_CLASSES: dict[str, type[Matrix]] = {
+_CLASSES: dict[str, type[Checkpoints]] = {
     "SparseMatrix": SparseMatrix,
     "DenseMatrix": DenseMatrix,
     "DynamicMatrix": DynamicMatrix,
     "ComplexMatrix": ComplexMatrix,
+    "DelayedMatrix": DelayedMatrix,
 }
-_STRUCTURE = ("indptr", "indices")
+_BUNDLES = ("bundle_delays", "first_bundles")
+_STRUCTURE = ("indptr", "indices", *_BUNDLES)
 
 
-def save(path: Path, matrix: Matrix, *, labels: Any = None) -> None:
+def save(
+    path: Path, matrix: Checkpoints, *, labels: Any = None, queue: Queue | None = None
+) -> None:
     """Writes a checkpoint, from which `load` gives back the same matrix bit for bit.
 
     It keeps the class, every state, spare slots, the name and the comments. The file is in
     safetensors format, and appears at exactly `path` only once it is whole. `labels` are the
-    names or ids of a square matrix's neurons, which `read_edges` gives back.
+    names or ids of a square matrix's neurons, which `read_edges` gives back. `queue` holds the
+    spikes in flight in a `DelayedMatrix`, which `load_queue` gives back.
     """
-    write(path, matrix, labels=labels)
+    write(path, matrix, labels=labels, queue=queue)
 
 
-def load(path: Path, *, dtype: Any = None, column_access: bool | None = None) -> Matrix:
+def load(path: Path, *, dtype: Any = None, column_access: bool | None = None) -> Any:
     """Reads a checkpoint that `save` wrote, in this release or an earlier one.
 
     Args:
         path: The file.
         dtype: A type to round every state to; by default the one that it was saved in.
-        column_access: Whether a `SparseMatrix` or `ComplexMatrix` gets a column index; by
-            default as it was saved.
+        column_access: Whether a matrix of fixed structure gets a column index; by default as it
+            was saved.
 
     Raises:
         ValueError: The file is no checkpoint, is damaged, or is from a later release.
@@ -51,16 +58,27 @@ def load(path: Path, *, dtype: Any = None, column_access: bool | None = None) ->
     return read(path, dtype=dtype, column_access=column_access)
 
 
+def load_queue(path: Path, matrix: Any) -> Queue:
+    """The queue that `save` put in a checkpoint, for its `matrix`, sharded or not."""
+    file, signature = Checkpoint(path), queues.timing(matrix).signature
+    with files.blamed(path):
+        if file.meta.get("signature") != signature:
+            raise ValueError("it holds another matrix")
+        return queues.from_arrays({name: file.array(name) for name in file.queue}, matrix)
+
+
 def write(
     path: Path,
-    matrix: Matrix,
+    matrix: Checkpoints,
     *,
     labels: Any = None,
+    queue: Queue | None = None,
     column_access: bool | None = None,
     progress: Progress = None,
 ) -> None:
     """`save`, reporting progress in bytes. `column_access` overrides what `load` will build."""
-    files.expect_matrix(matrix)
+    if not isinstance(matrix, DelayedMatrix):
+        files.expect_matrix(matrix)
     kind = next((name for name, cls in _CLASSES.items() if isinstance(matrix, cls)), None)
     if kind is None:
         raise TypeError(
@@ -72,6 +90,8 @@ def write(
         meta["labels"] = check_labels(labels, matrix.shape).tolist()
     if column_access is not None and "column_access" in meta:
         meta["column_access"] = column_access
+    if queue is not None:
+        arrays |= queues.to_arrays(queue, matrix)
     tensors = [((name, a.dtype.name, a.shape), host.raw(a)) for name, a in arrays.items()]
     core.save_checkpoint(files.path(path), kind, json.dumps(meta), tensors, progress)
 
@@ -83,7 +103,7 @@ def read(
     column_access: bool | None,
     columns: tuple[int, int] | None = None,
     progress: Progress = None,
-) -> Matrix:
+) -> Any:
     """`load`, of a range of columns if given, reporting progress in bytes."""
     dtype = None if dtype is None else host.weight_dtype(dtype)
     file = Checkpoint(path, progress)
@@ -91,7 +111,7 @@ def read(
     if column_access is not None:
         meta["column_access"] = bool(column_access)
     if columns is None:
-        arrays = {name: file.array(name) for name in file.arrays}
+        arrays = {name: file.array(name) for name in file.matrix}
     else:
         arrays, meta["shape"] = file.columns(*columns), (file.shape[0], columns[1] - columns[0])
     with files.blamed(path):
@@ -110,6 +130,8 @@ class Checkpoint:
         self._path, self._progress = files.path(path), progress
         self._file = core.Checkpoint(self._path)
         self.arrays = {name: (dtype, tuple(shape)) for name, dtype, shape in self._file.arrays()}
+        self.queue = {name for name in self.arrays if name.startswith(queues.PREFIX)}
+        self.matrix = self.arrays.keys() - self.queue
         kind, description = self._file.description()
         self.meta: dict[str, Any] = json.loads(description)
         with files.blamed(path):
@@ -146,13 +168,15 @@ class Checkpoint:
             self._expect("data", self.shape)
             runs: HostArray = np.arange(rows)[:, None] * count + [start, stop]
             return {"data": self._runs("data", runs).reshape(rows, stop - start)}
-        self._expect("indptr", (rows + 1,))
+        bundles = {name: self.array(name) for name in self.matrix.intersection(_BUNDLES)}
+        groups = bundles["bundle_delays"].size if "bundle_delays" in bundles else rows
+        self._expect("indptr", (groups + 1,))
         whole = self.array("indptr").astype(np.int64)
         indptr, found = self._file.find_columns(whole, start, stop, count)
         runs = found.view(np.uintp).reshape(-1, 2)
         arrays = {"indptr": indptr.view(np.int64).astype(self.arrays["indptr"][0])}
-        for name in self.arrays.keys() - {"indptr"}:
+        for name in self.matrix - {"indptr", *bundles}:
             self._expect(name, self.arrays["indices"][1])
             arrays[name] = self._runs(name, runs)
         np.subtract(indices := arrays["indices"], start, out=indices, where=indices >= 0)
-        return arrays
+        return arrays | bundles

@@ -3,6 +3,7 @@
 from .base import Matrix
 from .builder import MatrixBuilder
 from .complex import ComplexMatrix
+from .delayed import DelayedMatrix
 from .dense import DenseMatrix
 from .dynamic import DynamicMatrix
 from .sharding import ShardedMatrix
@@ -12,6 +13,7 @@ from .vector import DenseVector, SparseVector
 
 __all__ = [
     "ComplexMatrix",
+    "DelayedMatrix",
     "DenseMatrix",
     "DenseVector",
     "DynamicMatrix",

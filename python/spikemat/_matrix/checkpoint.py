@@ -85,8 +85,13 @@ def rows(arrays: Arrays, shape: Shape, *, spare_slots: bool) -> tuple[HostArray,
     return indptr.astype(dtype, copy=False), indices.astype(dtype, copy=False)
 
 
+def column_access(meta: Mapping[str, Any]) -> bool:
+    wanted = meta.get("column_access", True)
+    if not isinstance(wanted, bool):
+        raise ValueError(f"column_access is {wanted!r}, expected true or false")
+    return wanted
+
+
 def fixed(shape: Shape, meta: Mapping[str, Any], arrays: Arrays) -> Fixed:
-    column_access = meta.get("column_access", True)
-    if not isinstance(column_access, bool):
-        raise ValueError(f"column_access is {column_access!r}, expected true or false")
-    return Fixed.from_host(shape, *rows(arrays, shape, spare_slots=False), column_access)
+    wanted = column_access(meta)
+    return Fixed.from_host(shape, *rows(arrays, shape, spare_slots=False), wanted)

@@ -252,7 +252,7 @@ class Fixed(Compressed):
     def with_columns(self, wanted: bool) -> Self:
         if wanted == bool(self.columns):
             return self
-        return type(self)(self.shape, self.indices, self.indptr, self._columns() if wanted else ())
+        return replace(self, columns=self._columns() if wanted else ())
 
     def _columns(self) -> tuple[jax.Array, ...]:
         dtype, nnz = self.indices.dtype, self.indices.size

@@ -22,20 +22,13 @@ from .._core import monitor as core
 from .._jax import effects, lowering
 from .._jax.ordering import readers
 from .._matrix import host
+from .._ops import ffi
 from .._ops.primitive import declare
 from . import watched
 from .exchange import Types
 from .watched import Arrays, M
 
-
-def _register() -> None:
-    record, after = core.handlers()
-    jax.ffi.register_ffi_target("spikemat_record", record, platform="cpu")
-    for platform in ("cpu", "CUDA"):
-        jax.ffi.register_ffi_target("spikemat_after", after, platform=platform)
-
-
-_register()
+jax.ffi.register_ffi_target("spikemat_record", core.handlers()[0], platform="cpu")
 
 
 class Link:
@@ -96,15 +89,9 @@ def _by_host(time: Any, earlier: Any, *arrays: Any, spec: _Spec, alone: bool) ->
         link.observe(time, Arrays(data, (rows[1], rows[0]) if rows else None), spec.blocks)
         return ~undone
 
-    def after(array: Any) -> Any:
-        call: Any = jax.ffi.ffi_call(
-            "spikemat_after", jax.typeof(array), input_output_aliases={0: 0}
-        )
-        return call(array, done, earlier) if alone else array
-
     due = jax.pure_callback(lambda time: np.bool_(link.is_due(time)), np.False_, time)
     done = jax.lax.cond(due, lambda: io_callback(deliver, undone, time, *arrays), lambda: undone)
-    return list(map(after, arrays[: spec.changeable]))
+    return [ffi.after(a, done, earlier) if alone else a for a in arrays[: spec.changeable]]
 
 
 def _by_rust(time: Any, earlier: Any, *arrays: Any, spec: _Spec) -> Any:

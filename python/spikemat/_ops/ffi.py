@@ -1,12 +1,12 @@
 """Registering the Rust handlers with XLA, and calling them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jaxlib.version
 
-from .._core import cuda, xla
+from .._core import cuda, monitor, xla
 from .scratch import scratch
 
 PLATFORMS = ("cpu", "cuda")
@@ -28,6 +28,8 @@ def _register() -> None:
     for name, handler in cuda.handlers():
         stages = {"initialize": handler, "execute": handler}
         jax.ffi.register_ffi_target(f"spikemat_{name}", stages, platform="CUDA")
+    for platform in ("cpu", "CUDA"):
+        jax.ffi.register_ffi_target("spikemat_after", monitor.handlers()[1], platform=platform)
 
 
 _register()
@@ -39,13 +41,22 @@ def call(
     results: Sequence[jax.core.ShapedArray],
     operands: Sequence[jax.Array],
     *,
-    in_place: bool = False,
+    in_place: bool | Mapping[int, int] = False,
     **attributes: Any,
 ) -> Sequence[jax.Array]:
-    """Calls a handler. If `in_place`, its first result takes over its first operand's memory."""
-    aliases = {0: 0} if in_place else {}
+    """Calls a handler. If `in_place`, its first result takes over its first operand's memory.
+
+    It may also name, for any operands, the result that takes each one over.
+    """
+    aliases = dict(in_place) if isinstance(in_place, Mapping) else {0: 0} if in_place else {}
     buffers = list(results)
     if platform == "cuda":
         buffers.append(scratch(name, results, [jax.typeof(a) for a in operands], attributes))
     handler = jax.ffi.ffi_call(f"spikemat_{name}", buffers, input_output_aliases=aliases)
     return handler(*operands, **attributes)[: len(results)]
+
+
+def after(array: jax.Array, *others: Any) -> Any:
+    """`array`, stored, and not to be changed in place until the `others` have been computed."""
+    handler = jax.ffi.ffi_call("spikemat_after", jax.typeof(array), input_output_aliases={0: 0})
+    return handler(array, *others)

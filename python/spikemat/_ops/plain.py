@@ -48,7 +48,7 @@ def product(data: jax.Array, x: jax.Array, *arrays: jax.Array, spec: Spec) -> ja
         weights = weights if spec.transpose else weights.T
 
         def exact() -> jax.Array:
-            y = jax.lax.map(lambda x: _times(x[:, None], weights).sum(0), samples)
+            y = jax.lax.map(lambda x: times(x[:, None], weights).sum(0), samples)
             return _batch(y, x, data.dtype, spec)
 
         return unless_nan(matmul(data, x, spec=spec), exact)
@@ -56,7 +56,7 @@ def product(data: jax.Array, x: jax.Array, *arrays: jax.Array, spec: Spec) -> ja
 
     def sample(x: jax.Array) -> jax.Array:
         sums = jnp.zeros_like(x, shape=spec.outputs)
-        return sums.at[outputs].add(_times(_take(x, inputs), weights), mode="drop")
+        return sums.at[outputs].add(times(_take(x, inputs), weights), mode="drop")
 
     return _batch(jax.lax.map(sample, samples), x, data.dtype, spec)
 
@@ -69,7 +69,7 @@ def sampled(x: jax.Array, y: jax.Array, *arrays: jax.Array, spec: Spec) -> jax.A
         inputs, outputs = _ends(spec, arrays)
 
         def add(total: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            return total + _times(_take(pair[0], inputs), _take(pair[1], outputs)), None
+            return total + times(_take(pair[0], inputs), _take(pair[1], outputs)), None
 
         total = jax.lax.scan(add, jnp.zeros_like(ys, shape=inputs.shape), (xs, ys))[0]
         return total.astype(y.dtype).reshape(spec.weight_shape(arrays))
@@ -123,5 +123,6 @@ def _take(x: jax.Array, indices: jax.Array) -> jax.Array:
     return jnp.pad(x, (0, 1))[indices]
 
 
-def _times(x: jax.Array, factor: jax.Array) -> jax.Array:
+def times(x: jax.Array, factor: Any) -> jax.Array:
+    """`x·factor`, which is 0 where `x` is, even if the factor is not finite."""
     return jnp.where(x == 0, 0, x * factor)

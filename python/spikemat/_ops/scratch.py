@@ -52,10 +52,17 @@ def scratch(
         case "update", (weight, spikes, trace, bounds, *_):
             axis, read = spikes.ndim - 1, (trace, bounds)
             shape = _shape(spikes, trace, math.prod(weight.shape[axis:]), axis, True)
+        case "arrivals", (_, _, y, _, now, indices, _, delays, firsts, *_):
+            y = results[0] if attributes["task"] == "outputs" else y
+            cells = delays.size if attributes["binary"] else attributes["rows"] * (firsts.size - 1)
+            shape = _Shape(
+                int(cells), y.shape[now.ndim], indices.size, 1, 1, y.dtype.itemsize, True
+            )
+            read = operands[attributes["task"] != "ring" : 3]
         case "rewire", (_, *read):
             pass
     # XLA may pass the buffer that changes in place for another operand too, which is then copied.
-    copies = [a.size * a.dtype.itemsize for a in read if a.size == operands[0].size]
+    copies = [a.size * a.dtype.itemsize for a in read if a.size == results[0].size]
     size = cuda.scratch_bytes(shape, copies + extra)
     model: Any = results[0]
     whole = model.sharding.update(spec=(None,))

@@ -1,7 +1,7 @@
 """The plasticity primitive: add a trace to the synapses of the neurons that fired, in place."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -57,11 +57,13 @@ def update(
 # Jitted, so that the infinity in place of a missing bound is no result for `debug_infs` to report.
 @partial(jax.jit, static_argnums=4, inline=True)
 def _bind(values: Any, limits: Any, after: Any, arrays: Any, spec: Spec) -> Any:
+    return bind(update_p, *values, stack_bounds(limits, values[0].dtype), after, *arrays, spec=spec)
+
+
+def stack_bounds(limits: Any, dtype: Any) -> jax.Array:
+    """What `bounds` gave, as the kernels take it."""
     ends = zip(limits, _UNBOUNDED, strict=True)
-    both = jnp.stack(
-        [jnp.asarray(far if end is None else end, values[0].dtype) for end, far in ends]
-    )
-    return bind(update_p, *values, both, after, *arrays, spec=spec)
+    return jnp.stack([jnp.asarray(far if end is None else end, dtype) for end, far in ends])
 
 
 def bounds(w_min: Any, w_max: Any, unit: units.Unit, dtype: Any) -> tuple[Any, ...]:
@@ -129,14 +131,17 @@ def _batch_axes(_: ShapedArray, spikes: ShapedArray, *__: ShapedArray, spec: Spe
 update_p = define("update", _result, _formula, _native, _batch_axes)
 
 
-def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
+def jvp_by_formula(
+    primitive: Any, formula: Callable[..., Any], values: Any, tangents: Any, *, spec: Any
+) -> tuple[Any, Any]:
+    """The rule of an update, whose derivatives are those of a `formula` in other primitives."""
     moving = {k: tangent for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
-    def formula(moved: dict[int, Any]) -> jax.Array:
-        return _formula(*(moved.get(k, value) for k, value in enumerate(values)), spec=spec)
+    def of(moved: dict[int, Any]) -> Any:
+        return formula(*(moved.get(k, value) for k, value in enumerate(values)), spec=spec)
 
-    tangent = jax.jvp(formula, ({k: values[k] for k in moving},), (moving,))[1]
-    return bind(update_p, *values, spec=spec), tangent
+    tangent = jax.jvp(of, ({k: values[k] for k in moving},), (moving,))[1]
+    return bind(primitive, *values, spec=spec), tangent
 
 
 def _batch(values: Sequence[Any], axes: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
@@ -145,5 +150,5 @@ def _batch(values: Sequence[Any], axes: Sequence[Any], *, spec: Spec) -> tuple[A
     return bind(update_p, *aligned(values[:4], axes[:4]), *values[4:], spec=spec), 0
 
 
-ad.primitive_jvps[update_p] = _jvp
+ad.primitive_jvps[update_p] = partial(jvp_by_formula, update_p, _formula)
 batching.primitive_batchers[update_p] = _batch

@@ -14,11 +14,13 @@ use crate::io::tensors::Tensor;
 use crate::python::array::{Bytes, borrow, give};
 
 /// The types that a checkpoint holds, with NumPy's names.
-const DTYPES: [(Dtype, &str); 6] = [
+const DTYPES: [(Dtype, &str); 8] = [
     (Dtype::F16, "float16"),
     (Dtype::BF16, "bfloat16"),
     (Dtype::F32, "float32"),
     (Dtype::F64, "float64"),
+    (Dtype::U16, "uint16"),
+    (Dtype::U32, "uint32"),
     (Dtype::I32, "int32"),
     (Dtype::I64, "int64"),
 ];

@@ -30,8 +30,8 @@ def garbage():
 BARRIER, RACE, BOUNDS = "__syncthreads();", "race|uninitialised", "out of bounds"
 # The source to edit, which occurrence of what becomes what, the PTX to remake, the test, the fault.
 MUTATIONS = [
-    ("compact.cu", 0, BARRIER, "", "compact.i32", long_rows, RACE),
-    ("compact.cu", 1, BARRIER, "", "compact.i32", long_rows, RACE),
+    ("reserve.cuh", 0, BARRIER, "", "compact.i32", long_rows, RACE),
+    ("reserve.cuh", 1, BARRIER, "", "compact.i32", long_rows, RACE),
     ("operand.cu", 0, BARRIER, "", "operand.f32", transposes, RACE),
     ("operand.cu", 1, BARRIER, "", "operand.f32", transposes, RACE),
     ("route.cuh", 0, "synapse.input < inputs", "true", "product.f32.i32", garbage, BOUNDS),
@@ -39,7 +39,7 @@ MUTATIONS = [
     ("route.cuh", 0, "synapse.slot < entries", "true", "update.f32.i32", garbage, BOUNDS),
     ("route.cuh", 0, "+ 1)), entries)", "+ 1)), 99ull)", "compact.i32", garbage, BOUNDS),
     ("route.cuh", 0, "entry >= piece.end", "false", "product.f32.i32", runs, BOUNDS),
-    ("compact.cu", 0, "k < pieces.capacity", "true", "compact.i32", overlap, f"{BOUNDS}|{RACE}"),
+    ("reserve.cuh", 0, "k < pieces.capacity", "true", "compact.i32", overlap, f"{BOUNDS}|{RACE}"),
     ("operand.cu", 0, "neuron < axes.neurons", "true", "operand.f32", runs, BOUNDS),
     ("dense.cu", 0, "output < matrix.outputs", "true", "dense.f32", dense, BOUNDS),
     ("rewire.cu", 0, "as_offset(row) >= matrix.rows", "false", "rewire.i32", rewiring, BOUNDS),

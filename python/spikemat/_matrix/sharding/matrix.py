@@ -13,13 +13,14 @@ from jax.sharding import Mesh
 from ..._jax.ordering import readers
 from ..._ops import operands, units
 from ..._ops.events import Events, unwrap
+from ..._ops.queue import Queue, checked_spikes
 from ..._ops.rewire import FREE
 from ..._ops.update import bounds
 from .. import checks, host
 from ..abstract import AbstractMatrix
 from ..plastic import PlasticMatrix
 from ..slots import padded
-from . import blocks
+from . import blocks, queues
 from .placement import Placement
 
 
@@ -201,6 +202,27 @@ class ShardedMatrix(PlasticMatrix):
         shared = by_row, bounds(w_min, w_max, None, self.dtype)
         stacks = self._stack, after, by_column
         return self._placement.each(_update, stacks, shared, state=state, post=post)
+
+    # Delays
+
+    def queue(self, batch_shape: Any = (), dtype: Any = bool) -> Queue:
+        """`DelayedMatrix.queue`, with a copy on each device."""
+        return queues.spread(self._with("queue").queue(batch_shape, dtype), self._placement)
+
+    def deliver(self, queue: Queue, spikes: Any) -> tuple[Queue, jax.Array]:
+        """As on the unsharded `DelayedMatrix`."""
+        stack = self._with("deliver")
+        spikes = checked_spikes(spikes, queue, stack._layout.timing, self._placement.devices)
+        return queues.deliver(stack, self._placement, queue, spikes)
+
+    def update_on_arrival(
+        self, queue: Queue, post_trace: Any, w_min: Any = None, w_max: Any = None
+    ) -> Self:
+        """As on the unsharded `DelayedMatrix`."""
+        stack, count = self._with("update_on_arrival"), self._placement.devices
+        trace, limits = stack._checked_update(queue, count, self.shape, post_trace, w_min, w_max)
+        stacks = stack, queue, self._placement.split(trace, 0), readers(self.data, (count,))
+        return copy.copy(self)._rebind(0, self._placement.each(queues.on_arrival, stacks, [limits]))
 
     # Rewiring
 

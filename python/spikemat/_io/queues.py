@@ -1,0 +1,51 @@
+"""The spikes in flight, as part of a checkpoint."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._matrix import ShardedMatrix, host
+from .._matrix.host import HostArray
+from .._matrix.sharding import queues
+from .._ops.queue import Queue, check, empty
+
+PREFIX = "queue."
+# The names are part of the format. A queue of booleans has only the first four.
+_NAMES = (
+    "now",
+    *("cursors", "soonest", "arrived"),
+    "ring",
+    *("gate_cursors", "gate_soonest", "gate_arrived"),
+    "ungated",
+)
+
+
+def timing(matrix: Any) -> Any:
+    whole = matrix._stack if isinstance(matrix, ShardedMatrix) else matrix
+    if not hasattr(whole, "deliver"):
+        raise TypeError(f"a {type(whole).__name__} has no queue")
+    return whole._layout.timing
+
+
+def to_arrays(queue: Queue, matrix: Any) -> dict[str, HostArray]:
+    check(queue, timing(matrix), getattr(queue, "devices", None))
+    host.expect_concrete("saving a queue", queue)
+    leaves = jax.tree.leaves(queues.collect(queue))
+    return {PREFIX + name: np.asarray(leaf) for name, leaf in zip(_NAMES, leaves, strict=False)}
+
+
+def from_arrays(arrays: dict[str, HostArray], matrix: Any) -> Queue:
+    """Takes over the arrays. The kernels trust no queue, so only their types are checked."""
+    if PREFIX + "now" not in arrays:
+        raise ValueError("it holds no queue: pass `queue` to save")
+    batch, ring = arrays[PREFIX + "now"].shape, arrays.get(PREFIX + "ring")
+    kind, weights = (bool, np.float32) if ring is None else (float, host.weight_dtype(ring.dtype))
+    model = jax.eval_shape(lambda: empty(timing(matrix), batch, kind, weights))
+    expected, structure = jax.tree.flatten(model)
+    names = [PREFIX + name for name in _NAMES[: len(expected)]]
+    wanted = {name: (leaf.shape, leaf.dtype) for name, leaf in zip(names, expected, strict=True)}
+    if {name: (array.shape, array.dtype) for name, array in arrays.items()} != wanted:
+        raise ValueError("the queue is damaged")
+    queue: Queue = jax.tree.unflatten(structure, [host.adopt(arrays[name]) for name in names])
+    return queues.spread(queue, matrix._placement) if isinstance(matrix, ShardedMatrix) else queue

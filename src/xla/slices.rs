@@ -1,0 +1,34 @@
+//! XLA's buffers on the CPU, as slices.
+
+use std::borrow::Cow;
+
+use bytemuck::Pod;
+
+use super::frame::Buffer;
+use crate::cpu::or_unwind;
+use crate::matrix::memory;
+
+/// Where the elements start, after checking that they can be seen as `T`.
+fn start<T: Pod>(buffer: Buffer<'_>) -> *mut T {
+    let start = if buffer.len() == 0 { std::ptr::dangling_mut() } else { buffer.data.cast::<T>() };
+    assert!(size_of::<T>() == buffer.element.size() && start.is_aligned() && !start.is_null());
+    start
+}
+
+pub(super) fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
+    // SAFETY: on the CPU a buffer is host memory of this length, and any bits are a `T`. Callers
+    // of `write` answer for its not changing.
+    unsafe { std::slice::from_raw_parts(start(buffer), buffer.len()) }
+}
+
+/// Reads `buffer`, from a copy if XLA passed the same memory for the in-place operand `changing`.
+pub(super) fn read_apart<'a, T: Pod>(buffer: Buffer<'a>, changing: Buffer<'_>) -> Cow<'a, [T]> {
+    if buffer.overlaps(changing) { or_unwind(memory::copy(read(buffer))).into() } else { read(buffer).into() }
+}
+
+/// # Safety
+/// `buffer` is a result, and no other slice of its memory is used while this one is.
+pub(super) unsafe fn write<T: Pod>(buffer: Buffer<'_>) -> &mut [T] {
+    // SAFETY: as in `read`, and by the caller's promise.
+    unsafe { std::slice::from_raw_parts_mut(start(buffer), buffer.len()) }
+}
