@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spikemat._cli import demo, main
-from spikemat._demo import network, weights
+from spikemat._demo import microcircuit, network, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::spikemat.WmatWarning")
 
@@ -41,3 +41,36 @@ def test_the_generated_network_fires_irregularly(capsys, tmp_path):
 def test_files_in_the_wrong_order_are_refused(files, capsys):
     assert main(["demo", *map(str, [files[0], files[2], files[1], files[3]])]) == 1
     assert "give the files in the order ee, ei, ie, ii" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_small_microcircuit_has_rates_like_the_published_ones(capsys, tmp_path):
+    options = "--microcircuit", "--scale", "0.1", "--seconds", "0.3"
+    assert main(["demo", *options, "--plot", str(tmp_path / "raster.png")]) == 0
+    table = np.float64(re.findall(r"L\S+ [EI] +([\d.]+) +([\d.]+)", capsys.readouterr().out))
+    assert table.shape == (8, 2)
+    np.testing.assert_allclose(*table.T, rtol=0.5)
+    assert (tmp_path / "raster.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_microcircuit_has_the_published_numbers_of_neurons_and_synapses():
+    circuit = microcircuit.Circuit()
+    assert circuit.sizes.sum() == 77_169
+    assert 2.988e8 < circuit.synapses.sum() < 2.990e8
+
+
+def test_too_little_memory_for_the_microcircuit_is_said_before_the_build(capsys, monkeypatch):
+    monkeypatch.setattr(demo.microcircuit.core, "free_memory", lambda: 1e9)
+    assert main(["demo", "--microcircuit"]) == 1
+    assert re.search(
+        r"needs [\d.]+ GB, and 1.0 GB is free: try --scale 0.3", capsys.readouterr().err
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [("--microcircuit --scale 0", "--scale is 0"), ("--scale 1", "--scale is for --microcircuit")],
+)
+def test_a_wrong_scale_is_refused(capsys, options, message):
+    assert main(["demo", *options.split()]) == 1
+    assert message in capsys.readouterr().err

@@ -17,6 +17,7 @@ mod complex;
 mod compress;
 mod dense;
 mod dynamic;
+pub(crate) mod machine;
 pub(crate) mod memory;
 pub(crate) mod slots;
 mod sparse;

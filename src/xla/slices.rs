@@ -23,7 +23,11 @@ pub(super) fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
 
 /// Reads `buffer`, from a copy if XLA passed the same memory for the in-place operand `changing`.
 pub(super) fn read_apart<'a, T: Pod>(buffer: Buffer<'a>, changing: Buffer<'_>) -> Cow<'a, [T]> {
-    if buffer.overlaps(changing) { or_unwind(memory::copy(read(buffer))).into() } else { read(buffer).into() }
+    if buffer.overlaps(changing) {
+        or_unwind(memory::copy(read(buffer))).into()
+    } else {
+        read(buffer).into()
+    }
 }
 
 /// # Safety

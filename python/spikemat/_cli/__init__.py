@@ -24,7 +24,7 @@ _COMMANDS = {
     "convert": "convert between matrix files and connection lists",
     "merge": "join the wmat files that Auryn wrote on several ranks",
     "plot": "plot weights or a recording",
-    "demo": "simulate the Vogels-Abbott network",
+    "demo": "simulate the Vogels-Abbott network or the cortical microcircuit",
     "doctor": "check the installation and the GPU",
 }
 

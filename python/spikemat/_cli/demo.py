@@ -1,4 +1,4 @@
-"""Simulate the Vogels-Abbott network, print its rates and speed, and save a raster plot."""
+"""Simulate the Vogels-Abbott network or the microcircuit, print its rates and speed, and save a raster plot."""
 
 import argparse
 import importlib.util
@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from .. import SparseMatrix, events
 from .._demo import network, weights
+from . import microcircuit
 
 CHUNK_MS = 100
 """The simulated time of one call to the compiled program."""
@@ -27,7 +28,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files", nargs="*", type=Path, metavar="WMAT", help=f"{files} (default: a random network)"
     )
     parser.add_argument(
-        "--seconds", type=float, default=10, help="how long to simulate (default: 10)"
+        "--microcircuit",
+        action="store_true",
+        help="simulate 1 mm² of cortex instead: 77,169 neurons and 300 million synapses with delays",
+    )
+    parser.add_argument(
+        "--scale", type=float, help="the share of the microcircuit's neurons (default: 1)"
+    )
+    parser.add_argument(
+        "--seconds", type=float, help="how long to simulate (default: 10, or 1 of the microcircuit)"
     )
     parser.add_argument(
         "--plot",
@@ -44,12 +53,37 @@ def advance(matrix: SparseMatrix, state: network.State) -> tuple[network.State, 
 
 
 def run(args: argparse.Namespace) -> int:
-    if len(args.files) not in (0, 4):
-        raise ValueError(f"{len(args.files)} files are named, expected 4 (EE EI IE II) or none")
-    if not 0 < args.seconds < math.inf:
-        raise ValueError(f"--seconds is {args.seconds}, expected a time above 0")
-    matrix, excitatory = weights.read(args.files) if args.files else weights.generate()
-    size, chunks = matrix.shape[0], math.ceil(round(args.seconds * 1000 / CHUNK_MS, 6))
+    seconds = (1 if args.microcircuit else 10) if args.seconds is None else args.seconds
+    if not 0 < seconds < math.inf:
+        raise ValueError(f"--seconds is {seconds}, expected a time above 0")
+    if not args.plot.absolute().parent.is_dir():
+        raise ValueError(f"--plot is in {args.plot.parent}, which is no folder")
+    chunks = math.ceil(round(seconds * 1000 / CHUNK_MS, 6))
+    if args.microcircuit:
+        scale = 1 if args.scale is None else args.scale
+        if args.files:
+            raise ValueError("files are named, but the microcircuit draws its own synapses")
+        if not 0.01 <= scale <= 1:
+            raise ValueError(f"--scale is {scale}, expected a share from 0.01 to 1")
+        picture = microcircuit.run(scale, chunks)
+    elif args.scale is not None:
+        raise ValueError("--scale is for --microcircuit")
+    else:
+        picture = _vogels_abbott(args.files, chunks)
+    if importlib.util.find_spec("matplotlib") is None:
+        print("no plot, which needs matplotlib: pip install 'spikemat[plot]'")
+    else:
+        picture().savefig(args.plot, dpi=130)
+        print(f"raster plot: {args.plot}")
+    return 0
+
+
+def _vogels_abbott(files: list[Path], chunks: int) -> Any:
+    """Prints the report, and returns a function that makes the picture."""
+    if len(files) not in (0, 4):
+        raise ValueError(f"{len(files)} files are named, expected 4 (EE EI IE II) or none")
+    matrix, excitatory = weights.read(files) if files else weights.generate()
+    size = matrix.shape[0]
     print(f"{size:,} neurons and {matrix.nnz:,} synapses on {jax.devices()[0].device_kind}")
 
     state, counts, raster = network.at_rest(size), np.zeros(2), []
@@ -68,12 +102,7 @@ def run(args: argparse.Namespace) -> int:
     rates = counts / (excitatory, size - excitatory) / seconds
     print(f"rates: {rates[0]:.2f} Hz excitatory, {rates[1]:.2f} Hz inhibitory")
     print(f"speed: {seconds:g} s simulated in {elapsed:.2f} s, or {elapsed / seconds:.3f} s each")
-    if importlib.util.find_spec("matplotlib") is None:
-        print("no plot, which needs matplotlib: pip install 'spikemat[plot]'")
-    else:
-        _plot(np.concatenate(raster), excitatory, 1000 * seconds).savefig(args.plot, dpi=130)
-        print(f"raster plot: {args.plot}")
-    return 0
+    return lambda: _plot(np.concatenate(raster), excitatory, 1000 * seconds)
 
 
 def _plot(spikes: NDArray[np.bool_], excitatory: int, end_ms: float) -> Any:
