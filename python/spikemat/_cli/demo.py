@@ -1,4 +1,4 @@
-"""Simulate the Vogels-Abbott network or the microcircuit, print its rates and speed, and save a raster plot."""
+"""Simulate a network, print its rates and speed, and save a raster plot."""
 
 import argparse
 import importlib.util
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--microcircuit",
         action="store_true",
-        help="simulate 1 mm² of cortex instead: 77,169 neurons and 300 million synapses with delays",
+        help="simulate 1 mm² of cortex, and not the Vogels-Abbott network",
     )
     parser.add_argument(
         "--scale", type=float, help="the share of the microcircuit's neurons (default: 1)"

@@ -68,7 +68,7 @@ class Circuit(NamedTuple):
 
     @property
     def sizes(self) -> NDArray[np.int64]:
-        return np.round(self.scale * _SIZES).astype(np.int64)
+        return np.rint(self.scale * _SIZES).astype(np.int64)  # type: ignore[no-any-return]
 
     @property
     def ends(self) -> NDArray[np.int64]:

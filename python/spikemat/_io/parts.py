@@ -10,7 +10,6 @@ import numpy as np
 from .._core import io as core
 from .._formats import unpack
 from .._formats.wmat import sources
-from .._matrix import Matrix
 from .._matrix.host import Shape
 from . import checkpoint, files, wmat
 from .files import Path
@@ -40,7 +39,7 @@ def read_columns(
     *,
     dtype: Any = None,
     column_access: bool | None = None,
-) -> Matrix:
+) -> Any:
     """The columns from `start` up to `stop`, numbered from 0, of a file that `read_shape` takes.
 
     The whole file is checked as it streams by, but only these columns and a few numbers for each

@@ -44,9 +44,9 @@ class Delayed(Fixed):
         rooms = np.append(0, np.cumsum(sizes))
         dtype = host.index_dtype((delays.size, max(shape)), indices.size)
         if signature is None:
-            signature = zlib.crc32(host.raw(shape, np.int64))
+            signature = zlib.crc32(host.raw(shape, np.int64).data)
             for array in indices.astype(dtype, copy=False), *(a.astype(np.int64) for a in arrays):
-                signature = zlib.crc32(host.raw(array), signature)
+                signature = zlib.crc32(host.raw(array).data, signature)
         timing = Timing(
             shape[0], delays.size, int(delays.max(initial=0)), int(rooms[-1]), signature
         )
@@ -67,7 +67,7 @@ class Delayed(Fixed):
         shape: Shape = self.timing.bundles, self.shape[1]
         return Fixed(shape, self.indices, self.bundles.indptr, ())
 
-    def delays(self) -> jax.Array:
+    def delays(self) -> Any:
         """The delay of each slot."""
         return self.bundles.delays.astype(np.int32)[self._tall().rows()]
 

@@ -58,5 +58,7 @@ def call(
 
 def after(array: jax.Array, *others: Any) -> Any:
     """`array`, stored, and not to be changed in place until the `others` have been computed."""
-    handler = jax.ffi.ffi_call("spikemat_after", jax.typeof(array), input_output_aliases={0: 0})
+    handler: Any = jax.ffi.ffi_call(
+        "spikemat_after", jax.typeof(array), input_output_aliases={0: 0}
+    )
     return handler(array, *others)

@@ -104,6 +104,14 @@ pub fn formula(opcode: &[&str]) -> Option<Formula> {
         ["not", "pred"] => unary(|a: bool| !a),
         ["and", "pred"] => binary(|a: bool, b: bool| a & b),
         ["or", "pred"] => binary(|a: bool, b: bool| a | b),
+        // Each nibble of `choice` picks a byte, or with its top bit that byte's sign.
+        ["prmt", "b32"] => ternary(|a: u32, b, choice| {
+            let bytes = (u64::from(b) << 32 | u64::from(a)).to_le_bytes();
+            u32::from_le_bytes([0, 4, 8, 12].map(|at| {
+                let byte = bytes[(choice >> at & 7) as usize];
+                if choice >> at & 8 == 0 { byte } else { (byte as i8 >> 7) as u8 }
+            }))
+        }),
         ["xor", "pred"] => binary(|a: bool, b: bool| a ^ b),
         ["mul", "wide", "u32"] => binary(|a: u32, b: u32| u64::from(a) * u64::from(b)),
         ["mul", "wide", "s32"] => binary(|a: i32, b: i32| i64::from(a) * i64::from(b)),
