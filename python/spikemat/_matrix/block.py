@@ -9,6 +9,7 @@ import numpy as np
 from .._ops import operands
 from . import checks, host
 from .base import Matrix
+from .delayed import DelayedMatrix
 from .host import HostArray, Shape
 from .vector import SparseVector
 
@@ -109,7 +110,7 @@ def _ends(neurons: Any, shape: Shape, axis: int) -> tuple[int, int]:
 
 
 def is_sparse(value: Any) -> bool:
-    return isinstance(value, Matrix) or hasattr(value, "tocoo")
+    return isinstance(value, Matrix | DelayedMatrix) or hasattr(value, "tocoo")
 
 
 def synapses(value: Any, shape: Shape, line: bool = False) -> Synapses:
@@ -140,6 +141,8 @@ def _stored(matrix: Any, shape: Shape) -> Synapses:
     if isinstance(matrix, Matrix):
         indptr, cols, data = matrix._host_csr()
         return np.repeat(np.arange(shape[0]), np.diff(indptr)), cols, data
+    if isinstance(matrix, DelayedMatrix):
+        return tuple(map(np.asarray, (matrix.rows, matrix.indices, matrix.data, matrix.delays)))
     coo = matrix.tocoo(copy=True)
     coo.data = host.numbers("the matrix", coo.data).astype(np.float64)  # in which no sum wraps
     coo.sum_duplicates()

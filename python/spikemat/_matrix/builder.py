@@ -13,6 +13,7 @@ from .._ops import operands
 from . import block, checks, host
 from .base import Matrix
 from .block import Block, Neurons
+from .delayed import DelayedMatrix, checked_delays
 from .dense import DenseMatrix
 from .dynamic import DynamicMatrix
 from .host import HostArray, Shape
@@ -285,17 +286,21 @@ class MatrixBuilder:
     def build(self, structure: Literal["dense"]) -> DenseMatrix: ...
     @overload
     def build(self, structure: Literal["dynamic"], *, spare: Any = ...) -> DynamicMatrix: ...
+    @overload
+    def build(
+        self, structure: Literal["delayed"], *, column_access: bool | None = ...
+    ) -> DelayedMatrix: ...
 
     def build(
         self, structure: str = "sparse", *, column_access: bool | None = None, spare: Any = None
-    ) -> Matrix:
+    ) -> Matrix | DelayedMatrix:
         """A matrix of the present synapses, which later edits do not affect.
 
         A `"sparse"` or `"delayed"` one has a column index unless `column_access=False`. A
         `"dynamic"` one has `spare` free slots in each row, as in `DynamicMatrix.from_sparse`. All
         but a `"delayed"` one drop delays, with a warning, and add the synapses of each pair.
         """
-        if structure not in ("sparse", "dense", "dynamic"):
+        if structure not in ("sparse", "dense", "dynamic", "delayed"):
             raise ValueError(
                 f"structure is {structure!r}, expected 'sparse', 'dense', 'dynamic' or 'delayed'"
             )
@@ -304,6 +309,11 @@ class MatrixBuilder:
         if spare is not None and structure != "dynamic":
             raise ValueError(f"spare is for a dynamic matrix, not a {structure} one")
         column_access = column_access is None or column_access
+        if structure == "delayed":
+            delays = host.allocate(self.nnz, np.uint16)
+            return DelayedMatrix._from_sorted(
+                self.shape, *self._csr(delays), delays, column_access=column_access
+            )
         if structure == "sparse":
             return self._sparse(column_access)
         rows = self._sparse(column_access=False)
@@ -376,12 +386,7 @@ def _floats(name: str, value: Any, shape: tuple[int, ...]) -> HostArray:
 
 
 def _delays(name: str, value: Any, shape: tuple[int, ...]) -> HostArray:
-    given = np.asarray(host.numbers(name, value))
-    with np.errstate(invalid="ignore"):
-        steps = given.astype(np.uint16)
-    if (wrong := steps != given).any():
-        raise ValueError(f"{name} holds {given[wrong][0]}, expected a whole number up to 65,535")
-    return _flat(host.broadcast(name, steps, shape), np.uint16)
+    return _flat(host.broadcast(name, checked_delays(name, value), shape), np.uint16)
 
 
 def _probabilities(p: Any, where: Block, first: int, end: int) -> HostArray:
