@@ -6,20 +6,21 @@
 // A batch is cut into tiles of 32 samples. A smaller batch is one tile, whose width is the next
 // power of two, so a vector is the tile of width 1 and its activity a plain bit set.
 struct Activity {
-    // For each tile, `width()` bits for each input. Written by `pack`. Null if all are active in
-    // the one sample.
+    // For each tile, `width()` bits for each input. Written by `pack`.
     u32* bits;
     u64 words_per_tile;
     u64 tiles;
     u64 samples;
     u64 log_width;
+    // All ones, or 0 if the first input stands for every one. Null `bits` could not say so, since
+    // the compiler may move `__ldg` ahead of a test.
+    u64 inputs;
 
     DEVICE u32 width() const { return 1u << u32(log_width); }
 
     // The samples of `tile` in which `input` is active.
     DEVICE u32 mask(u64 input, u64 tile) const {
-        if (!bits) return 1;
-        u64 bit = input << u32(log_width);
+        u64 bit = (input & inputs) << u32(log_width);
         return __ldg(bits + tile * words_per_tile + bit / 32) >> bit % 32 & low_bits(width());
     }
 
@@ -29,7 +30,6 @@ struct Activity {
     }
 
     DEVICE bool in_any_sample(u64 input) const {
-        if (!bits) return true;
         ROLLED for (u64 tile = 0; tile < tiles; ++tile) {
             if (mask(input, tile)) return true;
         }

@@ -80,10 +80,12 @@ DEVICE u64 cell(Timing timing, Arrivals arrivals, u64 bundle) {
     return row * timing.neurons + low;
 }
 
-// As `compact`, for the bundles that have arrived. A piece's input is its cell in the ring.
+// As `compact`, for the bundles that have arrived. A piece's input is its cell in the ring. All
+// pieces are active, for which it sets the bit `active`.
 KERNEL list_arrivals(Timing timing, Arrivals arrivals, const Index* indptr, u64 entries,
-                     Pieces pieces) {
+                     Pieces pieces, u32* active) {
     u64 words = (timing.bundles + 31) / 32;
+    if (thread_id() == 0 && words) *active = 1;
     ROLLED for (u64 first = u64(blockIdx.x) * BLOCK; first < words; first += thread_count()) {
         u64 word = first + threadIdx.x, wanted = 0;
         u32 bits = word < words ? __ldg(arrivals.arrived + word) : 0;

@@ -1,8 +1,9 @@
 //! The launches for spikes in flight.
 
 use super::modules::Kernel;
-use super::params::{self, Address, Pieces};
+use super::params::{self, Address};
 use super::region::Region;
+use super::scratch::Scratch;
 use super::stream::{Grid, Stream, launch};
 use crate::Result;
 
@@ -72,18 +73,30 @@ impl Arrivals {
     /// Lists their pieces.
     ///
     /// # Safety
-    /// As for [`advance`]. `indptr` delimits every bundle, and `pieces` counts none yet.
+    /// As for [`advance`]. `indptr` delimits every bundle, and the scratch counts no pieces yet.
     pub(super) unsafe fn list(
         self,
         stream: &Stream,
         indptr: Address,
         entries: usize,
-        pieces: Pieces,
+        Scratch { pieces, activity, .. }: Scratch,
     ) -> Result<()> {
         let Self { timing, arrived, now, rows } = self;
         let (kernel, grid) = (timing.kernel("list_arrivals"), Grid::threads(arrived.bytes() / 4));
         let arrivals = params::Arrivals { arrived: arrived.address(), now: now.address(), rows };
         // SAFETY: the parameters are as in kernels/delays.cu.
-        unsafe { launch!(stream, kernel, grid, timing.params(), arrivals, indptr, entries, pieces) }
+        unsafe {
+            launch!(
+                stream,
+                kernel,
+                grid,
+                timing.params(),
+                arrivals,
+                indptr,
+                entries,
+                pieces,
+                activity.bits
+            )
+        }
     }
 }

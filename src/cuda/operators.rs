@@ -211,7 +211,7 @@ impl<'a> Job<'a> {
     unsafe fn new(stream: &'a Stream, call: Call) -> Result<Self> {
         let mut scratch = Scratch::divide(call.scratch, call.shape)?;
         if call.arrivals.is_some() {
-            scratch.activity.bits = 0;
+            scratch.activity.inputs = 0;
         }
         Ok(Self { stream, scratch, call })
     }
@@ -309,7 +309,9 @@ impl<'a> Job<'a> {
         let push = |Groups { indices, indptr }, slots| {
             match self.call.arrivals {
                 // SAFETY: the call is sound, and `pack` has reset the count.
-                Some(arrivals) => unsafe { arrivals.list(self.stream, indptr, entries, pieces)? },
+                Some(arrivals) => unsafe {
+                    arrivals.list(self.stream, indptr, entries, self.scratch)?
+                },
                 None => self.compact(indptr, inputs, entries, activity)?,
             }
             route(Kind::Push, [0, indices, slots])

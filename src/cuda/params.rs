@@ -53,6 +53,7 @@ pub(super) struct Activity {
     pub tiles: usize,
     pub samples: usize,
     pub log_width: usize,
+    pub inputs: u64,
 }
 
 #[derive(Clone, Copy, NoUninit)]

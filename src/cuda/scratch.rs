@@ -53,7 +53,14 @@ impl Shape {
         let samples = self.samples();
         let width = samples.min(WARP).next_power_of_two();
         let (words_per_tile, tiles) = ((self.inputs * width).div_ceil(32), samples.div_ceil(WARP));
-        Activity { bits, words_per_tile, tiles, samples, log_width: width.ilog2() as usize }
+        Activity {
+            bits,
+            words_per_tile,
+            tiles,
+            samples,
+            log_width: width.ilog2() as usize,
+            inputs: u64::MAX,
+        }
     }
 
     /// The most pieces that rows which do not overlap can be cut into.

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from .._matrix import Matrix, ShardedMatrix
+from .._matrix import ShardedMatrix
 from .parts import read_columns, read_shape
 
 
@@ -17,7 +17,7 @@ def load_sharded(
     `dtype` and `column_access` are by default as stored, or as for `read_wmat`.
     """
 
-    def block_of(start: int, stop: int) -> Matrix:
+    def block_of(start: int, stop: int) -> Any:
         return read_columns(path, start, stop, dtype=dtype, column_access=column_access)
 
     return ShardedMatrix._from_blocks(block_of, read_shape(path)[1], mesh, axis)
