@@ -108,6 +108,8 @@ def test_a_checkpoint_made_from_text_is_what_read_wmat_gives(run):
         "bfloat16",
         "half",
     )
+    facts = json.loads(run("info half.safetensors --json").out)
+    assert (facts["dtype"], facts["weights"]["min"]) == ("bfloat16", -2)
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia"])
@@ -167,7 +169,7 @@ def test_looking_at_files_needs_no_jax(folder):
 import sys
 from spikemat._cli import main
 assert not any(main(["info", name]) for name in ("w.wmat", "l.csv", "c", "recording"))
-assert not {"jax", "scipy", "tqdm"} & sys.modules.keys()
+assert not {"jax", "ml_dtypes", "scipy", "tqdm"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.DEVNULL)
 

@@ -4,7 +4,6 @@ import json
 import math
 from typing import Any
 
-import ml_dtypes
 import numpy as np
 from numpy.typing import NDArray
 
@@ -57,13 +56,16 @@ def of_edges(edges: Edges) -> Facts:
 def of_checkpoint(path: str) -> Facts:
     file = core.Checkpoint(path)
     cls, description = file.description()
-    meta, arrays = json.loads(description), {}
+    meta, arrays, dtypes = json.loads(description), {}, {}
     for name, dtype, shape in file.arrays():
-        array = arrays[name] = np.empty(shape, ml_dtypes.bfloat16 if dtype == "bfloat16" else dtype)
+        array = np.empty(shape, np.uint16 if dtype == "bfloat16" else dtype)
         file.read(name, _raw(np.array([0, array.size], np.uintp)), _raw(array), None)
+        # NumPy has no bfloat16, which is the upper half of a float32.
+        arrays[name] = (array.astype(np.uint32) << 16).view("f4") if dtype == "bfloat16" else array
+        dtypes[name] = dtype
     with named(path):
         try:
-            return _of_arrays(cls, meta, arrays)
+            return _of_arrays(cls, meta, arrays) | {"dtype": dtypes["data"]}
         except (KeyError, TypeError, AttributeError, IndexError) as error:
             raise ValueError(
                 f"the checkpoint is damaged, or from a later release: {error}"
@@ -88,7 +90,7 @@ def _of_arrays(cls: str, meta: Facts, arrays: dict[str, NDArray[Any]]) -> Facts:
             indptr = np.concatenate([[0], np.cumsum(present)])[indptr]
     rows = indptr, indices[present], data.reshape(-1)[present]
     file = Wmat(shape, *rows, meta.get("name"), meta.get("comments", []))
-    facts = of_wmat(file, "checkpoint", cls, typed=True)
+    facts = of_wmat(file, "checkpoint", cls)
     if cls == "ComplexMatrix":
         facts["num_states"] = count = meta["num_states"]
         facts |= {f"state_{k}": _statistics(arrays[f"state{k}"]) for k in range(1, count)}
