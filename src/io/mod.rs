@@ -8,6 +8,7 @@ mod atomic;
 pub(crate) mod checkpoint;
 pub(crate) mod emit;
 mod number;
+pub(crate) mod permute;
 mod pipeline;
 pub(crate) mod recording;
 mod scan;

@@ -105,7 +105,7 @@ pub(super) fn check_data(length: usize, entries: usize) -> Result<()> {
 }
 
 /// Checks that every element of the argument `name` lies in `0..limit`.
-pub(super) fn check_indices<I: Index>(name: &str, indices: &[I], limit: usize) -> Result<()> {
+pub(crate) fn check_indices<I: Index>(name: &str, indices: &[I], limit: usize) -> Result<()> {
     let at = indices.iter().position(|index| index.as_usize() >= limit).unwrap_or(indices.len());
     ensure!(
         at == indices.len(),

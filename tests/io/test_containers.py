@@ -18,6 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.io
 import scipy.sparse
+import xlwt
 
 import spikemat as sm
 from spikemat._formats import unpack
@@ -65,6 +66,24 @@ def workbook(**sheets):
     return saved(book.save)
 
 
+def old_workbook():
+    sheet = (book := xlwt.Workbook()).add_sheet("a")
+    for cell, value in np.ndenumerate(TABLE):
+        sheet.write(*cell, value)
+    return saved(book.save)
+
+
+def open_document(repeats=1):
+    cell = '<table:table-cell office:value-type="float" office:value="{}"/>'
+    row = f'<table:table-row table:number-rows-repeated="{repeats}">{cell * 3}</table:table-row>'
+    blank = '<table:table-row table:number-rows-repeated="1000000"><table:table-cell '
+    blank += 'table:number-columns-repeated="1024"/></table:table-row>'
+    rows = "".join(row.format(*values) for values in TABLE) + blank
+    sheet = f'<office:body><table:table table:name="a">{rows}</table:table></office:body>'
+    kind = "application/vnd.oasis.opendocument.spreadsheet"
+    return zipped({"mimetype": kind, "META-INF/manifest.xml": "<a/>", "content.xml": sheet})
+
+
 def hdf5(datasets):
     with h5py.File(file := io.BytesIO(), "w") as root:
         root.update(datasets)
@@ -110,6 +129,7 @@ FILES = {
         notes=[["see there"]],
         edges=[["Title"], [], *([None, *row] for row in [["Pre", "Post", "W"], *TABLE.tolist()])],
     ),
+    "ods": open_document,
     "sonata": lambda: zipped({"a_edges.h5": hdf5(sonata()), "a_edge_types.csv": TYPES}),
 }
 
@@ -142,6 +162,18 @@ def test_any_table_of_edge_types_is_refused_or_read(mutations, survives):
     edges = hdf5(sonata())
     for text in mutations([TYPES.decode()], share=0.02):
         survives(zipped({"edges.h5": edges, "edge_types.csv": text}))
+
+
+def test_an_old_excel_file():
+    assert dense(io.BytesIO(old_workbook())) == DENSE.tolist()
+
+
+def test_any_mat_file_is_refused_or_read(survives):
+    contents = FILES["mat sparse"]()
+    # The shape is left alone: a large one is no fault.
+    for at in [*range(128, 160), *range(168, len(contents))]:
+        for byte in (b"\0", b"\xff"):
+            survives(contents[:at] + byte + contents[at + 1 :])
 
 
 def test_matlab_7_3(tmp_path):
@@ -221,6 +253,7 @@ FAULTS = [
     (lambda: parquet({"i": [0, None], "j": [0, 1]}), "'i' is missing in row 1"),
     (lambda: workbook(a=[["i", "j"], [1, 10**15 + 1]]), "sheet 'a', line 2: .* has lost digits"),
     (far_apart, "a sheet of 1048576 by 16384 cells expands beyond the limit"),
+    (lambda: open_document(10**7), "a sheet of 40000000 by 3 cells expands"),
     (unwritten, "source_node_id expands beyond the limit"),
     (lambda: hdf5({"weights": DENSE}), "no `edges` .* but 'weights'"),
     (lambda: hdf5(sonata()), "type 8 have no syn_weight: check `edge_types`"),
@@ -236,17 +269,18 @@ def test_errors(write, make, message):
         sm.read_edges(write(make(), "w.bin"))
 
 
-def test_nothing_expands_beyond_the_limit(monkeypatch):
+def test_nothing_expands_beyond_the_limit(monkeypatch, write):
     monkeypatch.setattr(unpack, "FREE_EXPANSION", 1 << 20)
     text, zeros = CSV + (b" " * 999 + b"\n") * 3000, np.zeros(200_000)
     for contents in (
         *(PACKINGS[packing](text) for packing in ("xz", "zstd", "zip", "tar.gz")),
+        gzip.compress(b"not parsed\n" + text),
         saved(np.savez_compressed, i=zeros, j=zeros),
         saved(scipy.io.savemat, {"i": zeros, "j": zeros}, do_compression=True),
         parquet({"i": zeros, "j": zeros}),
     ):
         with pytest.raises(ValueError, match="expands beyond the limit of 1 MiB and 100 times"):
-            sm.read_edges(io.BytesIO(contents))
+            sm.read_edges(write(contents))
 
 
 @pytest.mark.parametrize(

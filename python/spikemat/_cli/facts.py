@@ -42,12 +42,12 @@ def of_wmat(
 
 def of_edges(edges: Edges) -> Facts:
     """The synapses are the distinct pairs, whatever their delays."""
-    wide = edges.row.size >= 2**31
-    index, dtype = np.int64 if wide else np.int32, edges.weights.dtype
-    listed = [_raw(edges.row, index), _raw(edges.col, index), _raw(edges.weights)]
-    indptr, indices, data = structure.compress(edges.shape, listed, False, dtype.name, wide)
+    listed = edges.into_rows()
+    index, dtype = listed[1].dtype, listed[2].dtype
+    raw, wide = list(map(_raw, listed)), bool(index == np.int64)
+    indptr, indices, data = structure.compress(edges.shape, raw, True, dtype.name, wide)
     rows = Wmat(edges.shape, indptr.view(index), indices.view(index), data.view(dtype), None, [])
-    facts = of_wmat(rows, edges.format, typed=edges.typed) | {"entries": edges.row.size}
+    facts = of_wmat(rows, edges.format, typed=edges.typed) | {"entries": listed[1].size}
     if edges.delays is not None:
         facts |= _delays("steps" if edges.in_steps else "ms", edges.delays)
     return facts | ({} if edges.labels is None else {"labels": edges.labels.tolist()})

@@ -46,6 +46,7 @@ def read_table(
     double: bool,
     progress: _Progress,
 ) -> tuple[list[_Bytes], list[tuple[int, int, bytes]]]: ...
+def group_rows(count: int, arrays: Sequence[_Bytes], double: bool, wide: bool) -> _Bytes: ...
 def write_table(
     file: _Sink,
     header: str,

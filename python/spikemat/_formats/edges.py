@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._core import io as core
 from .errors import warn
 from .neurons import MOST_NEURONS, Ends, number
 from .options import Options
@@ -73,6 +74,20 @@ class Edges:
             raise ValueError(f"the sparse array has shape {matrix.shape}, expected a matrix")
         coo = matrix.tocoo()
         return cls(format, coo.row, coo.col, coo.shape, None, coo.data)
+
+    def into_rows(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """Gives up the synapses as `indptr`, `indices` and `data`, unsorted within a row.
+
+        They are moved in place, at a cost for each that does not grow with their number.
+        """
+        wide, double = self.row.size >= 2**31, self.weights.itemsize == 8
+        index = np.int64 if wide else np.int32
+        given = (self.row, index), (self.col, index), (self.weights, "f8" if double else "f4")
+        arrays = [np.require(array, dtype, ["C", "A", "W"]) for array, dtype in given]
+        self.row = self.col = self.weights = np.zeros(0, self.weights.dtype)
+        raw = [array.view(np.uint8) for array in arrays]
+        indptr = core.group_rows(self.shape[0], raw, double, wide).view(index)
+        return indptr, arrays[1], arrays[2].astype(self.weights.dtype, copy=False)
 
     def steps(self, file: str, step_ms: float | None) -> NDArray[np.int32] | None:
         """The delays in steps, if there are any and their size is known."""

@@ -1,9 +1,10 @@
 """MATLAB's files: version 5 to 7 through SciPy, and 7.3, which is HDF5."""
 
+import io
 import os
 import struct
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,20 @@ from .unpack import Input
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
-_HEADER, _COMPRESSED = 128, 15
+_HEADER, _TAG = 128, 8
+# The types of elements that hold numbers, and that of a compressed variable.
+_NUMBERS, _COMPRESSED = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}, 15
+# In a variable's flags.
+_SPARSE_CLASS, _COMPLEX = 5, 0x800
+
+
+class _Variable(NamedTuple):
+    start: int
+    stored: int
+    """Its bytes in the file."""
+    compressed: bool
+    size: int
+    """Its bytes once inflated."""
 
 
 def read(found: Input, options: Options) -> Edges:
@@ -24,33 +38,60 @@ def read(found: Input, options: Options) -> Edges:
         return _read_hdf5(found, options)
     import scipy.io  # here, because it is slow to import
 
+    header, file = found.head[:_HEADER], found.seekable()
+    tag = struct.Struct("<2I" if header.endswith(b"IM") else ">2I")
     with damage("the MAT-file"):
-        found.expect_room(_expanded_size(file := found.seekable()), "the MAT-file")
+        variables = _variables(file, tag)
+        found.expect_room(sum(variable.size for variable in variables), "the MAT-file")
         file.seek(0)
         listed = scipy.io.whosmat(file)
 
     def load(name: str) -> Any:
-        file.seek(0)
         with damage("the MAT-file"):
-            return scipy.io.loadmat(file, variable_names=[name])[name]
+            variable = variables[[each[0] for each in listed].index(name)]
+            file.seek(variable.start)
+            contents = file.read(variable.stored)
+            if variable.compressed:
+                contents = (stream := zlib.decompressobj()).decompress(contents, variable.size + 1)
+                if not stream.eof:
+                    raise ValueError(f"the variable {name!r} is damaged: its size is wrong")
+            if not _is_sound(contents, tag):
+                raise ValueError(f"the variable {name!r} is damaged: it holds no numbers")
+            contents = header + contents
+            return scipy.io.loadmat(io.BytesIO(contents))[name]
 
     shapes = {name: tuple(shape) for name, shape, kind in listed if kind in _NUMERIC}
     return arrays.of_variables("mat", found.name, shapes, load, options)
 
 
-def _expanded_size(file: Any) -> int:
-    """The bytes in all variables. Each starts with its type and size, even once it is inflated."""
-    tag = struct.Struct("<2I" if file.read(_HEADER).endswith(b"IM") else ">2I")
-    total = 0
-    while len(start := file.read(tag.size)) == tag.size:
-        (kind, size), position = tag.unpack(start), file.tell()
+def _variables(file: Any, tag: struct.Struct) -> list[_Variable]:
+    """Each starts with a tag of its type and size, and does so again once it is inflated."""
+    variables, at, end = [], _HEADER, file.seek(0, os.SEEK_END)
+    while at < end:
+        file.seek(at)
+        kind, size = tag.unpack(file.read(_TAG))
         if kind == _COMPRESSED:
-            start = zlib.decompressobj().decompress(file.read(min(size, 4096)), tag.size)
-        total += tag.unpack(start)[1]
-        file.seek(position + size)
-    if file.tell() > file.seek(0, os.SEEK_END) or start:
+            inner = zlib.decompressobj().decompress(file.read(min(size, 4096)), _TAG)
+            variables.append(_Variable(at + _TAG, size, True, _TAG + tag.unpack(inner)[1]))
+        else:
+            variables.append(_Variable(at, _TAG + size, False, _TAG + size))
+        at += _TAG + size
+    if at > end:
         raise ValueError("the MAT-file is cut short")
-    return total
+    return variables
+
+
+def _is_sound(contents: bytes, tag: struct.Struct) -> bool:
+    """Whether a variable has the numeric elements that its flags promise. SciPy would crash."""
+    flags = tag.unpack_from(contents, 2 * _TAG)[0]
+    arrays = (3 if flags & 0xFF == _SPARSE_CLASS else 1) + bool(flags & _COMPLEX)
+    at, kinds = 3 * _TAG, []
+    for _ in range(2 + arrays):  # after the shape and the name
+        kind, size = tag.unpack_from(contents, at)
+        # A small element lies within its tag, and has its size in the upper half of its type.
+        at += _TAG + (0 if kind >> 16 else size + -size % 8)
+        kinds.append(kind & 0xFFFF)
+    return _NUMBERS.issuperset(kinds[2:])
 
 
 def _read_hdf5(found: Input, options: Options) -> Edges:

@@ -19,6 +19,8 @@ _CELL_BYTES = 32
 _EXACT = 1e15
 _ROW = re.compile(rb"""\sr\s*=\s*["'][A-Za-z]*(\d+)""")
 _COLUMN = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]+)\d""")
+_TABLE_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)\b(?!-)([^<>]*)>")
+_REPEATED = re.compile(rb"""-repeated\s*=\s*["'](\d{1,18})""")
 
 
 def read(found: Input, options: Options, double: bool) -> Edges:
@@ -62,14 +64,33 @@ def _spelled(cell: Any) -> str:
 
 
 def _expect_compact(found: Input) -> None:
-    """Refuses an xlsx file whose few cells lie so far apart that their rectangle is huge."""
+    """Refuses a workbook whose few cells are so far apart, or so repeated, that it is huge."""
     archive = zipfile.ZipFile(found.seekable())
     for name in archive.namelist():
         contents = archive.read(name)
-        if b"sheetData" in contents:
+        rows = columns = 0
+        if name == "content.xml":
+            rows, columns = _open_document_extent(contents)
+        elif b"sheetData" in contents:
             rows = max(map(int, set(_ROW.findall(contents))), default=1)
             columns = max(map(_column_number, set(_COLUMN.findall(contents))), default=1)
-            found.expect_room(rows * columns * _CELL_BYTES, f"a sheet of {rows} by {columns} cells")
+        found.expect_room(rows * columns * _CELL_BYTES, f"a sheet of {rows} by {columns} cells")
+
+
+def _open_document_extent(contents: bytes) -> tuple[int, int]:
+    """The last row and the last column that have a value, in any sheet."""
+    rows = columns = row = column = 0
+    for tag in _TABLE_TAG.finditer(contents):
+        count = int(repeated[1]) if (repeated := _REPEATED.search(tag[2])) else 1
+        if tag[1] == b"table":
+            row = 0
+        elif tag[1] == b"table-row":
+            row, column = row + count, 0
+        else:
+            column += count
+            if b"value" in tag[2]:
+                rows, columns = max(rows, row), max(columns, column)
+    return rows, columns
 
 
 def _column_number(letters: bytes) -> int:

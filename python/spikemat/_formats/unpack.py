@@ -44,6 +44,8 @@ _SIGNATURES = {
     "parquet": rb"PAR1[\0-\x1f]",
     "spreadsheet": rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1",
 }
+_ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
+_COMPRESSIONS = {"gzip": "gzip", "bzip2": "bz2", "xz": "lzma", "zstd": _ZSTD}
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -132,9 +134,11 @@ def opened(file: Any, member: str | None = None, encoding: str | None = None) ->
                     found.head = _head(found.file)
                     found.file.seek(0)
                 found.kind = _kind(found.head)
+                if found.kind in _COMPRESSIONS and not isinstance(found.file, _Pipe):
+                    _measure_if_repetitive(found)
                 if found.kind == "gzip" and not encoding and _is_core_text(found.head):
                     found.kind, found.head = "text", _inflate(found.head)
-                if found.kind in ("gzip", "bzip2", "xz", "zstd"):
+                if found.kind in _COMPRESSIONS:
                     what, inner = f"the {found.kind} data", _decompressor(found.kind, found.file)
                 elif found.kind in ("zip", "tar") and (members := _members(found)) is not None:
                     likely = [name for name in members if not _CLUTTER.search(name)]
@@ -217,9 +221,17 @@ def _head(file: Any) -> bytes:
 
 
 def _decompressor(kind: str, file: Any) -> Any:
-    zstd = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
-    module = {"gzip": "gzip", "bzip2": "bz2", "xz": "lzma", "zstd": zstd}[kind]
-    return importlib.import_module(module).open(file)
+    return importlib.import_module(_COMPRESSIONS[kind]).open(file)
+
+
+def _measure_if_repetitive(found: Input) -> None:
+    """Finds out whether a stream exceeds the limit before it is parsed, which takes far longer."""
+    with _decompressor(found.kind, found.file) as inner, suppress(EOFError):
+        stream = _expanded(found, inner, f"the {found.kind} data")
+        if len(head := _head(stream)) == HEAD and len(zlib.compress(head, 1)) < HEAD // 25:
+            while stream.read1(HEAD):
+                pass
+    found.file.seek(0)
 
 
 def _members(found: Input) -> Openers | None:

@@ -134,10 +134,14 @@ def read(
 
 
 def _to_matrix(edges: Edges, steps: HostArray | None, dtype: Any, column_access: bool) -> Matrix:
-    arrays, options = (edges.weights, edges.row, edges.col), {"column_access": column_access}
     if steps is not None:
         raise ValueError("a matrix cannot hold the delays: pass `delay=False`")
-    return SparseMatrix.from_coo(*arrays, edges.shape, dtype=dtype, **options)
+    indptr, indices, data = edges.into_rows()
+    matrix = SparseMatrix.from_csr(
+        data, indices, indptr, edges.shape, dtype=dtype, column_access=False
+    )
+    del indices, data  # before the column index takes their room
+    return matrix.with_column_access(column_access)
 
 
 def write_edges(

@@ -189,7 +189,7 @@ impl Isa for Portable {}
 /// Asks for the cache line of `slice[index]`, which need not exist. It goes to the second-level
 /// cache, which can wait for many more lines at once than the first.
 #[inline(always)]
-pub(super) fn prefetch<T>(slice: &[T], index: usize) {
+pub(crate) fn prefetch<T>(slice: &[T], index: usize) {
     let _address = slice.as_ptr().wrapping_add(index);
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 CPU has SSE, and a prefetch of any address is only a hint.

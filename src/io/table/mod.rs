@@ -26,6 +26,9 @@ use crate::error::ensure;
 use crate::matrix::memory;
 use crate::{Result, Threads, Weight};
 
+/// How many ids ahead their buckets are fetched.
+const LOOKAHEAD: usize = 24;
+
 /// What a column holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -113,7 +116,8 @@ pub fn read<W: Weight>(
             marks.decimal_comma |= batch.marks.decimal_comma;
             for (ids, numbers) in batch.ids.iter().zip(&mut table.ends) {
                 memory::grow(numbers, ids.len())?;
-                for &id in ids {
+                for (k, &id) in ids.iter().enumerate() {
+                    neurons.expect(*ids.get(k + LOOKAHEAD).unwrap_or(&id));
                     numbers.push(match batch.spelling(id) {
                         None => neurons.of_id(id)?,
                         Some((text, line)) => neurons.of_text(text, lines + line)?,

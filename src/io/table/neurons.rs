@@ -1,7 +1,12 @@
 //! Numbering the ids of a table in the order in which they come.
 
-use foldhash::HashMap;
+use std::hash::BuildHasher;
 
+use bytemuck::Zeroable;
+use foldhash::HashMap;
+use foldhash::quality::RandomState;
+
+use crate::cpu::prefetch;
 use crate::matrix::memory;
 use crate::{Error, Result};
 
@@ -11,22 +16,65 @@ pub const TEXT: u64 = 1 << 63;
 /// An id that is kept as text: its number, the line that first has it, and its bytes.
 pub type Spelled = (i32, u64, Vec<u8>);
 
+/// A plain id and its number plus 1, or zeros.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C, packed(4))]
+struct Bucket(u64, u32);
+
 #[derive(Default)]
 pub(super) struct Neurons {
     ids: Vec<u64>,
-    by_id: HashMap<u64, i32>,
+    /// A hash table with linear probing, at most half full. Unlike a `HashMap` it can be
+    /// prefetched, without which a large one misses the cache twice for each synapse.
+    buckets: Vec<Bucket>,
+    hasher: RandomState,
     by_text: HashMap<Vec<u8>, (i32, u64)>,
 }
 
 impl Neurons {
     #[inline]
-    pub fn of_id(&mut self, id: u64) -> Result<i32> {
-        if let Some(&number) = self.by_id.get(&id) {
-            return Ok(number);
+    fn home(&self, id: u64) -> usize {
+        self.hasher.hash_one(id) as usize & self.buckets.len().wrapping_sub(1)
+    }
+
+    /// Gets ready for [`Neurons::of_id`] to be called soon.
+    #[inline]
+    pub fn expect(&self, id: u64) {
+        prefetch(&self.buckets, self.home(id));
+    }
+
+    /// The bucket that holds `id`, or else the one that should.
+    #[inline]
+    fn find(&self, id: u64) -> usize {
+        let mut at = self.home(id);
+        while self.buckets.get(at).is_some_and(|&Bucket(other, next)| next != 0 && other != id) {
+            at = (at + 1) & (self.buckets.len() - 1);
         }
+        at
+    }
+
+    #[inline]
+    pub fn of_id(&mut self, id: u64) -> Result<i32> {
+        match self.buckets.get(self.find(id)) {
+            Some(&Bucket(_, next @ 1..)) => Ok((next - 1) as i32),
+            _ => self.add_id(id),
+        }
+    }
+
+    #[cold]
+    fn add_id(&mut self, id: u64) -> Result<i32> {
         let number = self.add(id)?;
-        self.by_id.try_reserve(1).map_err(|_| self.too_many())?;
-        self.by_id.insert(id, number);
+        let mut unplaced = number as usize..self.ids.len();
+        if 2 * self.ids.len() > self.buckets.len() {
+            self.buckets = memory::zeros((2 * self.ids.len()).next_power_of_two())?;
+            unplaced.start = 0;
+        }
+        for k in unplaced {
+            if self.ids[k] != TEXT {
+                let at = self.find(self.ids[k]);
+                self.buckets[at] = Bucket(self.ids[k], k as u32 + 1);
+            }
+        }
         Ok(number)
     }
 

@@ -69,8 +69,12 @@ impl<W: Weight> Batch<W> {
             if may_be_plain && let Some(row) = self.plain_row(&text[self.parsed..], dialect) {
                 self.ids[0].push(row.ids[0]);
                 self.ids[1].push(row.ids[1]);
-                self.weights.extend(row.weight);
-                self.delays.extend(row.delay);
+                if let Some(weight) = row.weight {
+                    self.weights.push(weight);
+                }
+                if let Some(delay) = row.delay {
+                    self.delays.push(delay);
+                }
                 (self.parsed, self.lines) = (self.parsed + row.length, self.lines + 1);
             } else if let Some((end, lines)) = self.any_row(text, dialect, &mut fields)? {
                 (self.parsed, self.lines) = (end, self.lines + lines);

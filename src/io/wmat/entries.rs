@@ -1,6 +1,6 @@
 //! Collecting entries in the arrays that become the matrix.
 
-use super::permute::permute;
+use crate::io::permute::group_rows;
 use crate::matrix::{SparseMatrix, memory, sort_rows};
 use crate::{Index, Result, Threads, Weight};
 
@@ -72,32 +72,9 @@ impl<W: Weight, I: Index> Entries<W, I> {
                 pad(&mut starts, shape.0 + 1, cols.len()).map(|()| starts)?
             }
             Rows::Listed(mut rows) => {
-                let indptr = rows_to_places(&mut rows, shape.0)?;
-                permute(&mut rows, &mut cols, &mut values, threads);
-                indptr
+                group_rows(&mut rows, &mut cols, &mut values, shape.0, threads)?
             }
         };
         sort_rows(shape, indptr, cols, values, threads)
     }
-}
-
-/// Replaces each row with the entry's place in a stable sort by row, and returns `indptr`.
-fn rows_to_places<I: Index>(rows: &mut [I], count: usize) -> Result<Vec<I>> {
-    let add = |counter: &mut I, more: usize| {
-        std::mem::replace(counter, I::from_usize(counter.as_usize() + more))
-    };
-    // The element after a row's own holds its length, then its start, and in the end its end.
-    let mut indptr = memory::zeros::<I>(count + 1)?;
-    let cursors = &mut indptr[1..];
-    for row in &*rows {
-        add(&mut cursors[row.as_usize()], 1);
-    }
-    let mut total = I::default();
-    for cursor in &mut *cursors {
-        *cursor = add(&mut total, cursor.as_usize());
-    }
-    for row in rows {
-        *row = add(&mut cursors[row.as_usize()], 1);
-    }
-    Ok(indptr)
 }

@@ -8,7 +8,6 @@ mod body;
 mod entries;
 mod header;
 mod parse;
-mod permute;
 mod ranks;
 pub(crate) mod read;
 #[cfg(test)]

@@ -5,9 +5,13 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList};
 
 use super::stream::{File, raise};
-use crate::Weight;
+use crate::io::permute;
 use crate::io::table::{self, Column, Dialect, Role, Table};
+use crate::matrix::memory;
+use crate::matrix::structure::check_indices;
 use crate::python::array::{Bytes, borrow, give};
+use crate::python::matrix::structure::{Out, fill, with_index};
+use crate::{Threads, Weight};
 
 /// A [`Dialect`], with a letter for each role.
 type Given = (u64, Option<char>, Option<char>, String, Vec<String>);
@@ -65,6 +69,32 @@ fn read_as<'py, W: Weight>(
     Ok(([ends.0, ends.1, give(py, weights)?, give(py, delays)?, give(py, ids)?], spelled))
 }
 
+/// Sorts synapses by row in place, and returns `indptr`. `rows` is left in no useful state.
+#[pyfunction]
+fn group_rows<'py>(
+    py: Python<'py>,
+    count: usize,
+    mut arrays: [Out<'py>; 3],
+    double: bool,
+    wide: bool,
+) -> PyResult<Bound<'py, numpy::PyArray1<u8>>> {
+    let ([rows, cols, values], threads) = (&mut arrays, Threads::global()?);
+    with_index!(wide, I => {
+        let length = rows.as_slice()?.len() / size_of::<I>();
+        let (rows, cols) = (fill::<I>(rows, length)?, fill::<I>(cols, length)?);
+        memory::check_size::<I>((count, 0), length)?;
+        check_indices("row", rows, count)?;
+        let indptr = if double {
+            let values = fill::<f64>(values, length)?;
+            py.detach(|| permute::group_rows(rows, cols, values, count, threads))
+        } else {
+            let values = fill::<f32>(values, length)?;
+            py.detach(|| permute::group_rows(rows, cols, values, count, threads))
+        };
+        give(py, indptr?)
+    })
+}
+
 /// Writes `count` rows, and reports progress in them. A column is its dtype, its bytes, and the
 /// words that its integers stand for, if they do.
 #[pyfunction]
@@ -93,6 +123,7 @@ fn write_table(
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(group_rows, module)?)?;
     module.add_function(wrap_pyfunction!(read_table, module)?)?;
     module.add_function(wrap_pyfunction!(write_table, module)?)
 }

@@ -3,15 +3,54 @@
 //! Following a permutation's cycles would miss the cache at every step. Entries are instead dealt
 //! into a few hundred stretches, each written in order, until a stretch fits in the cache.
 
-use crate::{Index, Threads};
+use crate::matrix::memory;
+use crate::{Index, Result, Threads};
 
 /// A stretch of at most this many entries is put in order through a copy.
 const LEAF: usize = if cfg!(any(test, fuzzing)) { 4 } else { 1 << 16 };
 /// Into how many stretches a longer one is dealt, at most.
 const FAN_OUT: usize = if cfg!(any(test, fuzzing)) { 4 } else { 256 };
 
+/// Sorts entries stably by their `rows`, which are below `count`, and returns `indptr`. Leaves
+/// `rows` in no useful state.
+pub(crate) fn group_rows<W: Copy + Send, I: Index>(
+    rows: &mut [I],
+    cols: &mut [I],
+    values: &mut [W],
+    count: usize,
+    threads: &Threads,
+) -> Result<Vec<I>> {
+    let sorted = rows.is_sorted();
+    let indptr = rows_to_places(rows, count)?;
+    if !sorted {
+        permute(rows, cols, values, threads);
+    }
+    Ok(indptr)
+}
+
+/// Replaces each row with the entry's place in a stable sort by row, and returns `indptr`.
+fn rows_to_places<I: Index>(rows: &mut [I], count: usize) -> Result<Vec<I>> {
+    let add = |counter: &mut I, more: usize| {
+        std::mem::replace(counter, I::from_usize(counter.as_usize() + more))
+    };
+    // The element after a row's own holds its length, then its start, and in the end its end.
+    let mut indptr = memory::zeros::<I>(count + 1)?;
+    let cursors = &mut indptr[1..];
+    for row in &*rows {
+        add(&mut cursors[row.as_usize()], 1);
+    }
+    let mut total = I::default();
+    for cursor in &mut *cursors {
+        *cursor = add(&mut total, cursor.as_usize());
+    }
+    for row in rows {
+        *row = add(&mut cursors[row.as_usize()], 1);
+    }
+    Ok(indptr)
+}
+
 /// Moves entry `k` of `cols` and `values` to `places[k]`. Leaves `places` in no useful state.
-pub(super) fn permute<W: Copy + Send, I: Index>(
+fn permute<W: Copy + Send, I: Index>(
     places: &mut [I],
     cols: &mut [I],
     values: &mut [W],
