@@ -145,6 +145,21 @@ def test_a_list_keeps_its_labels_through_every_format(run, folder):
     assert "labels are dropped" in run("convert c.tsv.gz d.wmat").err
 
 
+def test_delays_come_along(run, folder):
+    (folder / "nest").write_text("1 2 0.5 1.5\n1 2 2 0.3\n")
+    assert json.loads(run("info nest --base 1 --json").out)["delay_ms"]["max"] == 1.5
+    run("convert nest d.safetensors --base 1 --step-ms 0.1")
+    facts = json.loads(run("info d.safetensors --json").out)
+    assert (facts["class"], facts["synapses"]) == ("DelayedMatrix", 2)
+    assert (facts["delay_steps"], facts["out_degree"]["max"]) == (
+        {"min": 3, "mean": 9, "max": 15},
+        2,
+    )
+    assert run("convert d.safetensors - --to csv --step-ms 0.1").out.endswith("0,1,0.5,1.5\n")
+    assert "delays are dropped" in run("convert d.safetensors d.npz").err
+    assert "--step-ms" in run("convert nest d.safetensors --base 1").err
+
+
 def test_a_snapshot_of_a_recording_is_converted(run):
     matrix = sm.SparseMatrix.from_dense(np.float32([[0, 2]]))
     with sm.ConnectionMonitor(matrix, "r.dat") as monitor:

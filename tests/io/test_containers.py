@@ -303,5 +303,7 @@ def test_the_allen_institutes_sonata(outside_data, tmp_path):
         pairs = edges["source_node_id"][:], edges["target_node_id"][:]
     expected = scipy.sparse.coo_array((weights, pairs), (10, 9)).toarray()
     np.testing.assert_allclose(dense(path, delay=False), expected, rtol=1e-6)
-    with pytest.warns(sm.WmatWarning, match="delays are dropped"):
-        sm.read_edges(shutil.copy(path, tmp_path), edge_types=next(path.parent.glob("*.csv")))
+    types = next(path.parent.glob("*.csv"))
+    for file, options in (path, {}), (shutil.copy(path, tmp_path), {"edge_types": types}):
+        matrix, _ = sm.read_edges(file, step_ms=0.1, **options)
+        assert matrix.delays.tolist() == [20] * 90

@@ -253,6 +253,24 @@ def test_a_number_with_several_marks_shows_what_they_are():
         read("0;0;1.2.3\n")
 
 
+def test_delays_become_steps():
+    def synapses(text, **options):
+        matrix, _ = sm.read_edges(io.StringIO(text), **options)
+        arrays = matrix.rows, matrix.indices, matrix.delays, matrix.data
+        return sorted(zip(*(array.tolist() for array in arrays), strict=True))
+
+    expected = [(0, 1, 3, 3), (0, 1, 15, 4), (1, 0, 0, 8)]
+    assert synapses("1 2 1 0.3\n1 2 4 1.5\n2 1 8 0\n1 2 2 0.3\n", base=1, step_ms=0.1) == expected
+    assert synapses("delay_steps,i,j,w\n3,0,1,3\n15,0,1,4\n0,1,0,8\n") == expected
+    with pytest.warns(sm.WmatWarning, match="2 delays, such as 0.15 ms, are rounded"):
+        assert [s[2] for s in synapses("0 0 1 0.15\n0 1 1 0.24\n", step_ms=0.1)] == [2, 2]
+    for delay in ("-0.1", "nan", "6553.6"):
+        with pytest.raises(ValueError, match=f"the delay {delay} is not from 0 to 6553.5 ms"):
+            synapses(f"0 0 1 {delay}\n", step_ms=0.1)
+    with pytest.raises(ValueError, match=r"1\.5 steps is not a whole number"):
+        synapses("i,j,delay_steps\n0,0,1.5\n")
+
+
 def test_keywords():
     assert read("0,1\n") == ([[0, 1], [0, 0]], None)
     assert read("0,1,x\n", weight=False, shape=(1, 3)) == ([[0, 1, 0]], None)

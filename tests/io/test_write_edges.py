@@ -35,6 +35,28 @@ def test_parquet_and_pynn_keep_the_shape(tmp_path, name):
     np.testing.assert_array_equal(sm.read_edges(tmp_path / name)[0].to_dense(), wide)
 
 
+@pytest.fixture
+def delayed():
+    return sm.DelayedMatrix.from_coo([0.5, 2, 4], [0, 0, 2], [1, 1, 0], [3, 65535, 1], (3, 3))
+
+
+@pytest.mark.parametrize("name", ["w.csv", "w.parquet", "w.conn"])
+def test_delays_come_back(delayed, tmp_path, name):
+    for step_ms in (0.1,) if name == "w.conn" else (0.1, None):
+        sm.write_edges(tmp_path / name, delayed, step_ms=step_ms)
+        back, _ = sm.read_edges(tmp_path / name, step_ms=step_ms)
+        for array in ("rows", "indices", "delays", "data"):
+            np.testing.assert_array_equal(getattr(back, array), getattr(delayed, array))
+
+
+def test_delays_are_never_lost_silently(delayed, tmp_path):
+    with pytest.raises(ValueError, match="`step_ms`"):
+        sm.write_edges(tmp_path / "w.conn", delayed)
+    with pytest.warns(sm.WmatWarning, match="delays are dropped"):
+        sm.write_wmat(path := tmp_path / "w.wmat", delayed)
+    assert sm.read_wmat(path).data.tolist() == [2.5, 4]
+
+
 def test_arrow_reads_our_parquet(matrix, tmp_path):
     sm.write_edges(path := tmp_path / "w.pq", matrix, labels=[2**62, 5, 7])
     expected = {"source": [2**62, 7, 7], "target": [5, 2**62, 7], "weight": matrix.data.tolist()}
@@ -95,19 +117,18 @@ def test_a_failure_leaves_the_old_file(matrix, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-def test_pynn_reads_our_list_and_we_read_its(matrix, tmp_path):
+def test_pynn_reads_our_list_and_we_read_its(delayed, tmp_path):
     import pyNN.mock as sim
 
-    sm.write_edges(ours := tmp_path / "w.conn", matrix)
+    sm.write_edges(ours := tmp_path / "w.conn", delayed, step_ms=0.1)
     sim.setup(timestep=0.1)
     cells = sim.Population(3, sim.IF_cond_exp())
-    synapses = sim.Projection(
-        cells, cells, sim.FromFileConnector(str(ours), safe=False), sim.StaticSynapse()
-    )
-    loaded = np.nan_to_num(synapses.get("weight", format="array"))
-    np.testing.assert_array_equal(loaded.astype(np.float32), DENSE)
+    synapses = sim.Projection(cells, cells, sim.FromFileConnector(str(ours)), sim.StaticSynapse())
+    loaded = sorted(map(tuple, synapses.get(["weight", "delay"], format="list")))
+    assert loaded == [(0, 1, 0.5, 0.3), (0, 1, 2, 6553.5), (2, 0, 4, 0.1)]
     synapses.save("all", str(theirs := tmp_path / "theirs"), format="list")
-    np.testing.assert_array_equal(sm.read_edges(theirs, delay=False)[0].to_dense(), DENSE)
+    back, _ = sm.read_edges(theirs, step_ms=0.1)
+    assert (back.data.tolist(), back.delays.tolist()) == ([0.5, 2, 4], [3, 65535, 1])
 
 
 @pytest.mark.slow

@@ -17,6 +17,7 @@ from .._formats.wmat import Wmat
 
 Facts = dict[str, Any]
 
+_CLASSES = ("SparseMatrix", "DenseMatrix", "DynamicMatrix", "ComplexMatrix", "DelayedMatrix")
 # The order in which statistics are shown.
 _ORDER = ("min", "mean", "max", "std", "sum", "zero", "negative", "not_finite", "unconnected")
 
@@ -75,6 +76,9 @@ def of_checkpoint(path: str) -> Facts:
 def _of_arrays(cls: str, meta: Facts, arrays: dict[str, NDArray[Any]]) -> Facts:
     shape, data = check_shape(meta["shape"]), arrays["data"]
     present: Any = slice(None)
+    extra: Facts = {}
+    if cls not in _CLASSES:
+        raise ValueError(f"the class {cls!r} is unknown: a later spikemat may read it")
     if cls == "DenseMatrix":
         if data.shape != shape:
             raise ValueError(f"data has shape {data.shape}, expected {shape}")
@@ -82,7 +86,15 @@ def _of_arrays(cls: str, meta: Facts, arrays: dict[str, NDArray[Any]]) -> Facts:
     else:
         indptr, indices, spare = arrays["indptr"], arrays["indices"], cls == "DynamicMatrix"
         index = np.result_type(indptr, indices, np.int32)
-        structure.check(shape, _raw(indptr, index), _raw(indices, index), spare, index == np.int64)
+        # The rows of a DelayedMatrix are stored as bundles, one for each of their delays.
+        delays = arrays["bundle_delays"] if cls == "DelayedMatrix" else None
+        stored = shape if delays is None else (delays.size, shape[1])
+        structure.check(stored, _raw(indptr, index), _raw(indices, index), spare, index == np.int64)
+        if delays is not None:
+            extra = _delays("steps", np.repeat(delays, np.diff(indptr)))
+            indptr = indptr[arrays["first_bundles"]]
+            if indptr.shape != (shape[0] + 1,) or (np.diff(indptr) < 0).any():
+                raise ValueError("the bundles are not sorted by row")
         if data.shape != indices.shape:
             raise ValueError(f"data has shape {data.shape}, expected {indices.shape}")
         if spare:
@@ -90,7 +102,7 @@ def _of_arrays(cls: str, meta: Facts, arrays: dict[str, NDArray[Any]]) -> Facts:
             indptr = np.concatenate([[0], np.cumsum(present)])[indptr]
     rows = indptr, indices[present], data.reshape(-1)[present]
     file = Wmat(shape, *rows, meta.get("name"), meta.get("comments", []))
-    facts = of_wmat(file, "checkpoint", cls)
+    facts = of_wmat(file, "checkpoint", cls) | extra
     if cls == "ComplexMatrix":
         facts["num_states"] = count = meta["num_states"]
         facts |= {f"state_{k}": _statistics(arrays[f"state{k}"]) for k in range(1, count)}

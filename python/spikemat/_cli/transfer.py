@@ -16,6 +16,7 @@ from .._formats import write as lists
 from .._formats.errors import warn
 from .._io import checkpoint, edges, npz, wmat
 from .._io.edges import Loaded
+from .._matrix import DelayedMatrix
 from .._monitor import read_snapshots
 from .._ops.operands import FLOATS
 from . import inputs
@@ -103,7 +104,7 @@ def copy(
         if kind == "npz":
             npz.write(args.output, matrix, state=state)
         elif kind == "checkpoint":
-            if state is not None:
+            if state is not None and not (state == 0 and isinstance(matrix, DelayedMatrix)):
                 matrix = matrix.to_sparse(state=state, column_access=False)
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(matrix))
             with inputs.bar(args, "writing", size, "B") as progress:

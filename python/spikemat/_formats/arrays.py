@@ -88,7 +88,7 @@ def of_array(kind: str, file: str, array: NDArray[Any], options: Options) -> Edg
         raise ValueError(f"the array has shape {array.shape}, expected two dimensions")
     dense = options.dense
     if dense is None:
-        dense = options.source is None and options.target is None and _is_dense(array)
+        dense = options.source is None and options.target is None and _is_dense(array, options)
     if dense:
         options.expect_only("a dense matrix", "dense", "variable")
         return Edges.of_dense(kind, array)
@@ -108,12 +108,14 @@ def _may_be_list(array: NDArray[Any]) -> bool:
     return bool(((ends >= 0) & (ends == np.floor(ends))).all())
 
 
-def _is_dense(array: NDArray[Any]) -> bool:
+def _is_dense(array: NDArray[Any], options: Options) -> bool:
     down = _may_be_list(array)
     # A square may be either, and a long list between two neurons is unlikely.
     if down and not (len(array) == array.shape[1] or (len(array) > 4 and array[:, :2].max() < 2)):
         return False
     if down or _may_be_list(array.T):
+        if options.suggest_list:
+            return False
         raise ValueError(
             f"the array of shape {array.shape} may be a list of synapses or a dense matrix: "
             "pass `dense=False` or `dense=True`"

@@ -57,8 +57,9 @@ def read(found: Input, options: Options) -> Edges:
                     raise ValueError(f"the variable {name!r} is damaged: its size is wrong")
             if not _is_sound(contents, tag):
                 raise ValueError(f"the variable {name!r} is damaged: it holds no numbers")
-            contents = header + contents
-            return scipy.io.loadmat(io.BytesIO(contents))[name]
+            alone: Any = io.BytesIO(header + contents)
+            del contents
+            return scipy.io.loadmat(alone)[name]
 
     shapes = {name: tuple(shape) for name, shape, kind in listed if kind in _NUMERIC}
     return arrays.of_variables("mat", found.name, shapes, load, options)

@@ -70,6 +70,11 @@ class Options:
         except LookupError:
             raise ValueError(f"`encoding` is {self.encoding!r}, which is unknown") from None
 
+    @property
+    def suggest_list(self) -> bool:
+        """Whether there is an option that a dense matrix would have no use for."""
+        return any(getattr(self, name) is not None for name in ("weight", *NEURONS))
+
     def expect_only(self, what: str, *useful: str) -> None:
         """Refuses an option that `what` would ignore."""
         for name in (field.name for field in fields(self)):

@@ -72,6 +72,7 @@ def _expect_list(head: Head, options: Options) -> None:
         doubtful = (
             width > 4 or repeats or any(re.fullmatch(r"0([.,]0*)?(e\+0+)?", r[2]) for r in rows)
         )
+        doubtful = doubtful and not options.suggest_list
     else:
         doubtful = width > _WIDEST_LIST
     if doubtful:

@@ -77,8 +77,7 @@ def write(
     progress: Progress = None,
 ) -> None:
     """`save`, reporting progress in bytes. `column_access` overrides what `load` will build."""
-    if not isinstance(matrix, DelayedMatrix):
-        files.expect_matrix(matrix)
+    files.expect_matrix(matrix)
     kind = next((name for name, cls in _CLASSES.items() if isinstance(matrix, cls)), None)
     if kind is None:
         raise TypeError(

@@ -13,14 +13,14 @@ from .._formats.labels import check_labels
 from .._formats.options import Options, check_step
 from .._formats.wmat import Wmat
 from .._formats.write import ListFormat
-from .._matrix import Matrix, SparseMatrix, host
+from .._matrix import DelayedMatrix, SparseMatrix, host
 from .._matrix.host import HostArray, Shape
 from . import checkpoint, files, wmat
-from .files import File, Path, Progress
+from .files import AnyMatrix, File, Path, Progress
 
 
 class Loaded(NamedTuple):
-    matrix: Matrix
+    matrix: AnyMatrix
     labels: HostArray | None
     column_access: bool
     """Whether the file asks for a column index, as all do but some checkpoints."""
@@ -133,9 +133,12 @@ def read(
     return Loaded(matrix, found.labels, True)
 
 
-def _to_matrix(edges: Edges, steps: HostArray | None, dtype: Any, column_access: bool) -> Matrix:
+def _to_matrix(edges: Edges, steps: HostArray | None, dtype: Any, column_access: bool) -> AnyMatrix:
     if steps is not None:
-        raise ValueError("a matrix cannot hold the delays: pass `delay=False`")
+        listed = edges.weights, edges.row, edges.col, steps
+        return DelayedMatrix.from_coo(
+            *listed, edges.shape, dtype=dtype, column_access=column_access
+        )
     indptr, indices, data = edges.into_rows()
     matrix = SparseMatrix.from_csr(
         data, indices, indptr, edges.shape, dtype=dtype, column_access=False
@@ -146,7 +149,7 @@ def _to_matrix(edges: Edges, steps: HostArray | None, dtype: Any, column_access:
 
 def write_edges(
     path: File,
-    matrix: Matrix,
+    matrix: AnyMatrix,
     *,
     labels: Any = None,
     format: ListFormat | None = None,
@@ -171,7 +174,7 @@ def write_edges(
 
 def write(
     path: File,
-    matrix: Matrix,
+    matrix: AnyMatrix,
     *,
     labels: Any,
     format: ListFormat | None,
@@ -188,7 +191,13 @@ def write(
         raise ValueError(f"{fault}, expected {', '.join(get_args(ListFormat))}")
     labels = None if labels is None else check_labels(labels, matrix.shape)
     step_ms = None if step_ms is None else check_step(step_ms)
-    indptr, col, data = matrix._host_csr(wmat.choose_state(matrix, state))
+    if isinstance(matrix, DelayedMatrix):
+        host.expect_concrete("exporting a matrix", matrix)
+        arrays = matrix.indptr, matrix.indices, matrix._unbatched(state or 0), matrix.delays
+        indptr, col, data, delays = map(np.asarray, arrays)
+    else:
+        (indptr, col, data), delays = matrix._host_csr(wmat.choose_state(matrix, state)), None
     row = np.repeat(np.arange(matrix.shape[0], dtype=col.dtype), np.diff(indptr))
     weights = data.astype(np.float32) if data.itemsize < 4 else data
-    lists.write(path, Edges(kind, row, col, matrix.shape, labels, weights), step_ms, progress)
+    edges = Edges(kind, row, col, matrix.shape, labels, weights, delays, in_steps=True)
+    lists.write(path, edges, step_ms, progress)

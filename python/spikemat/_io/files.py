@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -14,11 +14,13 @@ from .._formats.streams import is_path as is_path
 from .._formats.streams import listed as listed
 from .._formats.streams import name as name
 from .._formats.streams import path as path
-from .._matrix import Matrix
+from .._matrix import DelayedMatrix, Matrix
+
+AnyMatrix: TypeAlias = Matrix | DelayedMatrix
 
 
 def expect_matrix(matrix: object) -> None:
-    if not isinstance(matrix, Matrix):
+    if not isinstance(matrix, AnyMatrix):
         hint = "the path comes first" if is_path(matrix) else "see SparseMatrix.from_scipy"
         if hasattr(matrix, "unshard"):
             hint = "join its parts with unshard()"

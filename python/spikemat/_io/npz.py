@@ -5,12 +5,11 @@ import io
 import numpy as np
 
 from .._core import io as core
-from .._matrix import Matrix
 from . import files, wmat
-from .files import Path
+from .files import AnyMatrix, Path
 
 
-def write(path: Path, matrix: Matrix, *, state: int | None) -> None:
+def write(path: Path, matrix: AnyMatrix, *, state: int | None) -> None:
     import scipy.sparse  # here, because it is slow to import
 
     archive = io.BytesIO()

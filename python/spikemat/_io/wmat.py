@@ -10,9 +10,9 @@ from .._core import io as core
 from .._formats import streams, wmat
 from .._formats.errors import WmatWarning as WmatWarning
 from .._formats.errors import warn
-from .._matrix import ComplexMatrix, Matrix, SparseMatrix, host
+from .._matrix import ComplexMatrix, DelayedMatrix, SparseMatrix, host
 from . import files
-from .files import File, Progress
+from .files import AnyMatrix, File, Progress
 
 _STATE_COMMENT = re.compile(r"State \d+ of a ComplexMatrix with states 0 to \d+")
 
@@ -75,7 +75,7 @@ def to_matrix(found: wmat.Wmat, column_access: bool) -> SparseMatrix:
 
 
 def write_wmat(
-    path: File, matrix: Matrix, *, name: str | None = None, state: int | None = None
+    path: File, matrix: AnyMatrix, *, name: str | None = None, state: int | None = None
 ) -> None:
     """Writes a matrix as a wmat file that Auryn, SciPy and MATLAB load.
 
@@ -95,7 +95,7 @@ def write_wmat(
 
 def write(
     path: File,
-    matrix: Matrix,
+    matrix: AnyMatrix,
     *,
     name: str | None = None,
     state: int | None = None,
@@ -114,8 +114,13 @@ def write(
     core.write_wmat(sink, matrix.shape, arrays, data.dtype.name, wide, (name, comments), progress)
 
 
-def choose_state(matrix: Matrix, state: int | None) -> int:
-    """The state to write to a file that holds one, with a warning if others go unnoticed."""
+def choose_state(matrix: AnyMatrix, state: int | None) -> int:
+    """The state to write to a file that holds one, with a warning of what else is lost."""
+    if isinstance(matrix, DelayedMatrix):
+        warn(
+            "the delays are dropped and each pair's synapses added, as the file holds no delays: "
+            "a checkpoint or a connection list keeps them"
+        )
     if state is None and isinstance(matrix, ComplexMatrix) and matrix.num_states > 1:
         warn(
             f"writing state 0 alone of {matrix.num_states} states, as the file holds one: "

@@ -10,11 +10,11 @@ from matplotlib.colors import LogNorm, Normalize, SymLogNorm, TwoSlopeNorm
 from matplotlib.ticker import MaxNLocator
 
 from .._formats.errors import printable
-from .._matrix import Matrix
+from .._matrix import DelayedMatrix, Matrix
 from .._matrix.host import HostArray, Shape
 from .._monitor import Group, Snapshots
 
-Source: TypeAlias = Matrix | Snapshots
+Source: TypeAlias = Matrix | DelayedMatrix | Snapshots
 Range: TypeAlias = tuple[float, float]
 
 ABSENT = "0.85"
@@ -36,10 +36,10 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, source: Source, snapshot: int = -1) -> "Frame":
         if isinstance(source, Snapshots):
-            matrix: Matrix = source[snapshot]
+            matrix: Matrix | DelayedMatrix = source[snapshot]
             pre, post = source.pre, source.post
             title = f"{pre.name} → {post.name} at {source.times_ms[snapshot] / 1000:g} s"
-        elif not isinstance(source, Matrix):
+        elif not isinstance(source, Matrix | DelayedMatrix):
             raise TypeError(
                 f"source is a {type(source).__name__}, expected a matrix or read_snapshots(path)"
             )
