@@ -3,6 +3,7 @@ import pytest
 
 import spikemat as sm
 from matrix.kinds import KINDS, weights
+from matrix.test_behaviour import make
 
 
 @pytest.fixture(autouse=True)
@@ -10,6 +11,11 @@ def _default_precision():
     """With JAX_ENABLE_X64 set, a test of too large a shape would really allocate it."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def case(request):
+    return make(*request.param)
 
 
 @pytest.fixture

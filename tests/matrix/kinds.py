@@ -36,3 +36,8 @@ def weights():
     A = rng.integers(1, 16, (5, 7)) / 8 * (rng.random((5, 7)) < 0.6)
     A[2], A[:, 4] = 0, 0
     return A.astype(np.float32)
+
+
+def on_weights(rule):
+    """A learning rule of the weight alone, for a matrix that may have further states."""
+    return lambda w, *ends: (rule(w[0], *ends), *w[1:]) if type(w) is tuple else rule(w, *ends)

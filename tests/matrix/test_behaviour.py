@@ -13,7 +13,7 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spikemat as sm
-from matrix.kinds import KINDS, Kind, weights
+from matrix.kinds import KINDS, Kind, on_weights, weights
 
 PRE, POST = np.float32([1, 0, 2, -1, 0.5]), np.float32([0, 1, -2, 0.5, 1, 0, 2])
 
@@ -38,11 +38,6 @@ def each(*needs, sharded=(False, True)):
     names = [name for name, kind in KINDS.items() if not set(needs) & set(kind.lacks)]
     cases = {f"{'sharded-' * s}{name}": (name, s) for name in names for s in sharded}
     return pytest.mark.parametrize("case", cases.values(), ids=cases, indirect=True)
-
-
-@pytest.fixture
-def case(request):
-    return make(*request.param)
 
 
 @each()
@@ -108,6 +103,9 @@ MISUSES = {
         lambda W: W.update_on_post(POST, np.ones((5, 2))),
         lambda W: W.update_on_pre(PRE, POST, 1, 0),
         lambda W: W.update_on_pre(PRE, POST, state=9),
+        lambda W: W.apply_on_post(PRE, lambda w, *_: w),
+        lambda W: W.apply_on_pre(PRE, lambda *_: None),
+        lambda W: W.apply_on_pre(PRE, lambda w, *_: w, post=PRE),
         lambda W: W.with_data(1e39),
         lambda W: W.with_data("a"),
     ],
@@ -158,6 +156,9 @@ def everything(case, W, i, pre, post):
 
         def learn(data, pre, post):
             learnt = W.with_data(data).update_on_pre(pre > 0, post).update_on_post(post, pre, 0)
+            rule = on_weights(lambda w, pre, post: w * pre + post)
+            learnt = learnt.apply_on_pre(pre, rule, pre=pre, post=post)
+            learnt = learnt.apply_on_post(post > 0, rule, pre=pre, post=post)
             return learnt.update_on_pre(pre, post, 0, 1.5).data.sum()
 
         results += [jax.value_and_grad(learn, (0, 1, 2))(W.data, pre, post), W.nnz]

@@ -64,6 +64,39 @@ def everything(W, pre, post):
     return (ys, by_spike), (W.with_data(by_weight), learnt)
 
 
+@pytest.mark.parametrize("name", ["dense", "complex"])
+def test_rules_and_their_gradients_equal_one_devices(mesh, name):
+    def loss(rate, pre, post, W):
+        # Not finite in the columns that pad the last device's block.
+        rule = kinds.on_weights(lambda w, pre, post: w + rate * pre / post)
+        W = W.apply_on_pre(pre, rule, pre=pre, post=post)
+        W = W.apply_on_post(post > 2, rule, pre=pre, post=post)
+        return jnp.sin(pre @ W).sum(), W
+
+    W, values = KINDS[name](matrix((13, 10))), (0.5, operand(13), operand(10) + 2)
+    gradient = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))
+    (got, learnt), expected = gradient(*values, W.shard(mesh, "x")), gradient(*values, W)
+    assert_close((got, learnt.unshard().to_dense()), (expected[0], expected[1].to_dense()))
+
+
+def test_a_rule_takes_sharded_neurons_and_batches_and_stays_in_place(mesh):
+    W, spikes = matrix((12, 16)), operand((4, 12))
+
+    def step(W, s):
+        return W.apply_on_pre(s, lambda w, pre, _: w + pre, pre=s), sm.events(s) @ W
+
+    def step_in_order(W, s):
+        received = sm.events(s) @ W
+        return step(W, s)[0], received
+
+    batched = jax.jit(jax.vmap(lambda s: step(W, s)[0].data))
+    assert_close(batched(put(spikes, mesh, "x")), expected := batched(spikes))
+    assert_close(jax.jit(step)(W, put(spikes[0], mesh, "x"))[0].data, expected[0])
+    sharded = W.shard(mesh, "x")
+    program = jax.jit(lambda W: jax.lax.scan(step_in_order, W, spikes)).lower(sharded).compile()
+    assert all("scatter" in line for line in passes_in_loops(program, (sharded.data.size // 4,)))
+
+
 @pytest.mark.parametrize(
     ("name", "shape"),
     [

@@ -33,6 +33,10 @@ class ComplexMatrix(FixedMatrix):
     def num_states(self) -> int:
         return len(self._states)
 
+    @property
+    def _has_states(self) -> bool:
+        return True
+
     def with_num_states(self, num_states: int) -> Self:
         """The matrix with its last states dropped, or with new ones at 0."""
         kept = self._states[: checks.count("num_states", num_states, least=1)]

@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from .._ops import operands
 from .._ops.events import Events, unwrap
-from . import host
+from . import host, rules
 from .abstract import AbstractMatrix
 
 
@@ -37,6 +38,17 @@ class PlasticMatrix(AbstractMatrix):
         self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, *, post: bool
     ) -> jax.Array:
         """A state's values after `update_on_post` if `post`, else after `update_on_pre`."""
+
+    @abstractmethod
+    def _applied(
+        self, spikes: jax.Array, rule: Callable[..., Any], pre: Any, post: Any, *, by_column: bool
+    ) -> Sequence[jax.Array]:
+        """All states after a checked `rule` ran on the rows that fired, or on the columns."""
+
+    @property
+    def _has_states(self) -> bool:
+        """Whether a rule sees a tuple of states, and not the weight alone."""
+        return False
 
     @property
     def data(self) -> jax.Array:
@@ -93,3 +105,34 @@ class PlasticMatrix(AbstractMatrix):
             raise ValueError("the trace holds spikes, expected numbers: the spikes come first")
         values = self._updated(state, unwrap(spikes)[0], trace, w_min, w_max, post=post)
         return copy.copy(self)._rebind(state, values)
+
+    def apply_on_pre(
+        self, spikes: Any, rule: Callable[..., Any], *, pre: Any = None, post: Any = None
+    ) -> Self:
+        """Sets each synapse `(i, j)` whose row `i` fired to `rule(w, pre[i], post[j])`.
+
+        Returns the new matrix, which takes the place of the old one as in `update_on_pre`.
+
+        Args:
+            spikes: One for each row.
+            rule: A pure JAX function of one synapse. `w` is its weight, or in a `ComplexMatrix`
+                the tuple of its states, and the rule returns the like.
+            pre: An array, or any pytree of arrays, with a first axis for the rows.
+            post: The same for the columns.
+        """
+        return self._apply(spikes, rule, pre, post, by_column=False)
+
+    def apply_on_post(
+        self, spikes: Any, rule: Callable[..., Any], *, pre: Any = None, post: Any = None
+    ) -> Self:
+        """`apply_on_pre` for each synapse `(i, j)` whose column `j` fired."""
+        return self._apply(spikes, rule, pre, post, by_column=True)
+
+    def _apply(self, spikes: Any, rule: Any, pre: Any, post: Any, *, by_column: bool) -> Self:
+        rule = rules.of_states(rule, self._has_states, None)
+        spikes = rules.spikes(spikes, self.shape, int(by_column))
+        pre, post = rules.per_neuron(pre, self.shape, 0), rules.per_neuron(post, self.shape, 1)
+        matrix = copy.copy(self)
+        for state, values in enumerate(self._applied(spikes, rule, pre, post, by_column=by_column)):
+            matrix._rebind(state, values)
+        return matrix

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._ops.events import multiply
+from .._ops.rule import apply
 from .._ops.update import update
 from . import host
 from .host import Shape
@@ -108,6 +109,10 @@ class StoredMatrix(PlasticMatrix, Shardable):
     ) -> Any:
         pattern = self._single.pattern()
         return update(pattern, self._state(state), spikes, trace, w_min, w_max, **options)
+
+    def _applied(self, spikes: Any, rule: Any, pre: Any, post: Any, **options: Any) -> Any:
+        states = self._all_states()
+        return apply(self._layout.pattern(), states, spikes, rule, pre, post, **options)
 
     # Blocks of columns
 

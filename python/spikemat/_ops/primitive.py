@@ -74,13 +74,16 @@ def define(
 
 def bind(primitive: Primitive, *operands: jax.Array, spec: Any) -> Any:
     """Applies a primitive. Under `shard_map`, its operands are first made to vary alike."""
+    return primitive.bind(*varying_alike(operands), spec=spec)
+
+
+def varying_alike(operands: Sequence[jax.Array]) -> list[jax.Array]:
     axes = [jax.typeof(operand).manual_axis_type.varying for operand in operands]
     every = frozenset().union(*axes)
-    matched = (
+    return [
         operand if own == every else jax.lax.pcast(operand, tuple(every - own), to="varying")
         for operand, own in zip(operands, axes, strict=True)
-    )
-    return primitive.bind(*matched, spec=spec)
+    ]
 
 
 def array_like(

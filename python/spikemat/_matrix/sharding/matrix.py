@@ -223,6 +223,18 @@ class ShardedMatrix(PlasticMatrix):
         trace, limits = stack._checked_update(queue, count, self.shape, post_trace, w_min, w_max)
         stacks = stack, queue, self._placement.split(trace, 0), readers(self.data, (count,))
         return copy.copy(self)._rebind(0, self._placement.each(queues.on_arrival, stacks, [limits]))
+    @property
+    def _has_states(self) -> bool:
+        return self._with("data")._has_states  # type: ignore[no-any-return]
+
+    def _applied(self, spikes: Any, rule: Any, pre: Any, post: Any, *, by_column: bool) -> Any:
+        placement = self._placement
+        after = [
+            readers(state, (placement.devices,)) for state in jax.tree.leaves(self._stack._states)
+        ]
+        own, shared = (spikes, None) if by_column else (None, spikes)
+        stacks = self._stack, after, jax.tree.map(lambda x: placement.split(x, 0), (own, post))
+        return placement.each(_apply, stacks, (shared, pre), rule=rule, placement=placement)
 
     # Rewiring
 
@@ -265,6 +277,15 @@ def _update(
 ) -> Any:
     spikes, trace = (by_column[0], by_row) if post else (by_row, by_column[0])
     return block._updated(state, spikes, trace, *limits, post=post, after=after[0])
+
+
+def _apply(
+    block: Any, after: Any, own: Any, spikes: Any, pre: Any, *, rule: Any, placement: Placement
+) -> Any:
+    after, (fired, post) = jax.tree.map(lambda x: x[0], (after, own))
+    columns = placement.columns - jax.lax.axis_index(placement.axis) * placement.width
+    options = {"by_column": spikes is None, "columns": columns, "after": after}
+    return block._applied(fired if spikes is None else spikes, rule, pre, post, **options)
 
 
 def _rewire(
