@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import spikemat as sm
@@ -41,3 +42,8 @@ def weights():
 def on_weights(rule):
     """A learning rule of the weight alone, for a matrix that may have further states."""
     return lambda w, *ends: (rule(w[0], *ends), *w[1:]) if type(w) is tuple else rule(w, *ends)
+
+
+def jit(function):
+    """`jax.jit`, with the least time spent on compiling."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})

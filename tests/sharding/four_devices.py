@@ -79,6 +79,20 @@ def test_rules_and_their_gradients_equal_one_devices(mesh, name):
     assert_close((got, learnt.unshard().to_dense()), (expected[0], expected[1].to_dense()))
 
 
+@pytest.mark.parametrize("name", ["dense", "dynamic"])
+def test_algebra_and_what_follows_rewiring(mesh, name):
+    def compute(W, trace):
+        V = (W * operand((13, 1)) - W / (operand(10) + 2) * operand((13, 10))).astype(np.float16)
+        changes = W.insert(jnp.array([0, 12, 5, 3]), jnp.array([9, 0, 10, 4]), 1.0)
+        return (V.sum(), V.sum(0), V.sum(1)), (V, W, W.with_data(changes.follow(trace, 7)))
+
+    W = KINDS[name](matrix((13, 10)))
+    sharded = W.shard(mesh, "x")
+    got, expected = (jax.jit(compute)(M, 2 * M.data) for M in (sharded, W))
+    jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, 1e-2, 1e-2), got[0], expected[0])
+    assert_close([M.unshard().to_dense() for M in got[1]], [M.to_dense() for M in expected[1]])
+
+
 def test_a_rule_takes_sharded_neurons_and_batches_and_stays_in_place(mesh):
     W, spikes = matrix((12, 16)), operand((4, 12))
 

@@ -1,13 +1,22 @@
 """The base of whatever can be multiplied."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 
+from .._ops import units
+from .._ops.events import native
 from . import host
 from .host import Shape
+
+
+class WithUnit(NamedTuple):
+    """The static part of the pytree of a matrix that has a unit."""
+
+    static: Any
+    unit: units.Unit
 
 
 class AbstractMatrix(ABC):
@@ -18,13 +27,16 @@ class AbstractMatrix(ABC):
     _STATIC: ClassVar[tuple[str, ...]] = ()
     """The hashable attributes that `jit` keeps too. It drops all others."""
 
+    _unit: units.Unit = None
+    """That of the weights. The arrays hold plain numbers, and only public methods see it."""
+
     # NumPy then leaves `array @ matrix` to this class, as JAX does for any unknown type.
     __array_ufunc__ = None
 
     def __init_subclass__(cls) -> None:
         def flatten(matrix: AbstractMatrix) -> tuple[list[Any], Any]:
             static = tuple(getattr(matrix, name) for name in cls._STATIC) if cls._STATIC else None
-            return [getattr(matrix, name) for name in cls._CHILDREN], static
+            return [getattr(matrix, name) for name in cls._CHILDREN], matrix._marked(static)
 
         def with_keys(matrix: AbstractMatrix) -> tuple[list[Any], Any]:
             keys = map(jax.tree_util.GetAttrKey, cls._CHILDREN)
@@ -32,6 +44,8 @@ class AbstractMatrix(ABC):
             return list(zip(keys, children, strict=True)), static
 
         def unflatten(static: Any, children: Any) -> AbstractMatrix:
+            if isinstance(static, WithUnit):
+                return unflatten(static.static, children)._replace(_unit=static.unit)
             return cls._assemble(*children, *(static or ()))
 
         if cls._CHILDREN:
@@ -43,6 +57,13 @@ class AbstractMatrix(ABC):
         matrix = object.__new__(cls)
         vars(matrix).update(zip(cls._CHILDREN + cls._STATIC, parts, strict=True))
         return matrix
+
+    def _marked(self, static: Any) -> Any:
+        return static if self._unit is None else WithUnit(static, self._unit)
+
+    def _expect_no_unit(self, action: str) -> None:
+        if self._unit is not None:
+            raise ValueError(f"{action} would lose the unit {self._unit}: divide the matrix by it")
 
     def _replace(self, **attributes: Any) -> Self:
         matrix = object.__new__(type(self))
@@ -66,10 +87,10 @@ class AbstractMatrix(ABC):
         """The type of the weights and of the products."""
 
     def __matmul__(self, operand: Any) -> Any:
-        return self._multiply(operand, left=False)
+        return units.attach(self._multiply(native(operand), left=False), self._unit)
 
     def __rmatmul__(self, operand: Any) -> Any:
-        return self._multiply(operand, left=True)
+        return units.attach(self._multiply(native(operand), left=True), self._unit)
 
     @abstractmethod
     def _multiply(self, operand: Any, *, left: bool) -> Any:

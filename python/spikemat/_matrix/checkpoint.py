@@ -23,6 +23,7 @@ class Checkpoints(StoredMatrix):
     def _to_checkpoint(self) -> tuple[dict[str, Any], dict[str, HostArray]]:
         """JSON values and arrays from which `_from_checkpoint` makes the same matrix."""
         host.expect_concrete("saving a matrix", self)
+        self._expect_no_unit("saving the matrix")
         meta, arrays = self._stored()
         meta |= {"shape": list(self.shape), "name": self.name, "comments": list(self.comments)}
         arrays |= {state_name(k): state for k, state in enumerate(self._all_states())}

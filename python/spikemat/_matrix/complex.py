@@ -40,12 +40,12 @@ class ComplexMatrix(FixedMatrix):
     def with_num_states(self, num_states: int) -> Self:
         """The matrix with its last states dropped, or with new ones at 0."""
         kept = self._states[: checks.count("num_states", num_states, least=1)]
-        added = (jnp.zeros_like(self.data) for _ in range(num_states - len(kept)))
+        added = (jnp.zeros_like(self._state(0)) for _ in range(num_states - len(kept)))
         return self._assemble((*kept, *added), self._layout)._named_as(self)
 
     def get_state_vector(self, state: int) -> jax.Array:
         """One state of every synapse, in the order of `data`."""
-        return self._state(state)
+        return self._public(self._state(state), state)  # type: ignore[no-any-return]
 
     def set_state_vector(self, state: int, values: Any) -> None:
         """Sets one state of every synapse, from an array like `data` or from one number."""
@@ -53,7 +53,8 @@ class ComplexMatrix(FixedMatrix):
 
     def state(self, state: int) -> SparseMatrix:
         """One state as a matrix that shares these arrays: `events(s) @ W.state(1)`."""
-        return SparseMatrix._assemble((self._state(state),), self._layout)._named_as(self)
+        matrix = SparseMatrix._assemble((self._state(state),), self._layout)._named_as(self)
+        return matrix._replace(_unit=None) if state else matrix
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
         meta, arrays = super()._stored()

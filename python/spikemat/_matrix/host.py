@@ -42,7 +42,7 @@ def numbers(name: str, value: Any) -> AnyArray:
 def unitless(name: str, value: Any) -> AnyArray:
     """`value` as a real array, left where it is."""
     if (unit := units.split(value)[1]) is not None:
-        raise ValueError(f"{name} has unit {unit}, expected plain numbers: a matrix has no unit")
+        raise ValueError(f"{name} has unit {unit}, expected plain numbers")
     return operands.array(name, value)
 
 

@@ -8,8 +8,9 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from .._ops import operands
+from .._ops import operands, units
 from .._ops.events import Events, unwrap
+from .._ops.update import bounds
 from . import host, rules
 from .abstract import AbstractMatrix
 
@@ -53,17 +54,30 @@ class PlasticMatrix(AbstractMatrix):
     @property
     def data(self) -> jax.Array:
         """The weights."""
-        return self._state(0)
+        return self._public(self._state(0), 0)  # type: ignore[no-any-return]
+
+    def _public(self, values: Any, state: int) -> Any:
+        """Values of a state, with the matrix's unit if they are weights."""
+        return values if state else units.attach(values, self._unit)
+
+    def _plain(self, name: str, value: Any, state: int) -> Any:
+        """The inverse of `_public`, for a user's value in any unit that fits."""
+        return value if state or self._unit is None else units.express(name, value, self._unit)
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.data.dtype
+        return self._state(0).dtype
 
     def with_data(self, data: Any) -> Self:
-        """The same synapses with other weights: an array like `W.data`, or one number for all."""
-        return copy.copy(self)._rebind(0, self._per_slot("data", data, None))
+        """The same synapses with other weights: an array like `W.data`, or one number for all.
+
+        The new matrix has the unit of `data`, if that has one.
+        """
+        data, unit = units.split(data)
+        return self._replace(_unit=unit)._rebind(0, self._per_slot("data", data, None))
 
     def _set_all(self, value: Any, state: int) -> None:
+        value = self._plain("the value", value, state)
         self._rebind(state, self._per_slot("the value", value, self._state(state).dtype))
 
     def _per_slot(self, name: str, value: Any, dtype: Any) -> jax.Array:
@@ -103,6 +117,9 @@ class PlasticMatrix(AbstractMatrix):
     ) -> Self:
         if isinstance(trace, Events) or getattr(trace, "dtype", None) == np.bool_:
             raise ValueError("the trace holds spikes, expected numbers: the spikes come first")
+        if self._unit is not None and state == 0:
+            trace = self._plain("the trace", trace, 0)
+            w_min, w_max = bounds(w_min, w_max, self._unit, self.dtype)
         values = self._updated(state, unwrap(spikes)[0], trace, w_min, w_max, post=post)
         return copy.copy(self)._rebind(state, values)
 
@@ -129,7 +146,7 @@ class PlasticMatrix(AbstractMatrix):
         return self._apply(spikes, rule, pre, post, by_column=True)
 
     def _apply(self, spikes: Any, rule: Any, pre: Any, post: Any, *, by_column: bool) -> Self:
-        rule = rules.of_states(rule, self._has_states, None)
+        rule = rules.of_states(rule, self._has_states, self._unit)
         spikes = rules.spikes(spikes, self.shape, int(by_column))
         pre, post = rules.per_neuron(pre, self.shape, 0), rules.per_neuron(post, self.shape, 1)
         matrix = copy.copy(self)

@@ -34,6 +34,12 @@ def read(data: Any, slots: Any) -> Any:
     return values
 
 
+def moved(data: Any, sources: Any) -> Any:
+    """`read`, for an array that stays on the device."""
+    values = read(data, sources)
+    return values if host.traced(values) else host.adopt(values)
+
+
 def padded(array: Any, fill: int) -> Any:
     """Flattened, and filled up to a power of two, so that few lengths are compiled."""
     length = max(16, 1 << (array.size - 1).bit_length())

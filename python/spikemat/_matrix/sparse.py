@@ -1,6 +1,7 @@
 """Matrices of fixed structure."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any, Self
 
 import jax
@@ -8,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import matrix as core
-from .._ops import operands
+from .._ops import foreign, operands, units
 from . import checkpoint, host
 from .base import Matrix
 from .host import HostArray, Shape
 from .layout import Compressed, Fixed
-from .slots import gather
+from .slots import gather, moved
 
 
 class CompressedMatrix(Matrix):
@@ -40,6 +41,14 @@ class CompressedMatrix(Matrix):
         """The present synapses as a `SparseMatrix`."""
         return SparseMatrix._from_matrix(self, state, column_access)
 
+    def _merge(self, other: Any) -> Any:
+        if not isinstance(other, Matrix):
+            return super()._merge(other)
+        if other._layout.complete:
+            return other._merge(self)
+        by_column = any(getattr(matrix, "column_access", False) for matrix in (self, other))
+        return SparseMatrix._joined([(self, 0, 0), (other, 0, 0)], self.shape, by_column)
+
     def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
         return {}, {"indptr": self.indptr, "indices": self.indices}
 
@@ -62,7 +71,20 @@ class FixedMatrix(CompressedMatrix):
     def T(self) -> Self:
         states = self._all_states()
         layout, sources = self._layout.transpose()
-        return self._assemble(tuple(gather(state, sources) for state in states), layout)
+        flipped = self._assemble(tuple(gather(state, sources) for state in states), layout)
+        return flipped._replace(_unit=self._unit)
+
+    def _submatrix(self, rows: Any, cols: Any) -> Self:
+        import scipy.sparse  # here, because it is slow to import
+
+        states = self._all_states()
+        host.expect_concrete("slicing a sparse matrix", self._layout, rows, cols)
+        indptr, indices, _ = self._layout.host_csr()
+        numbered = np.arange(1, indices.size + 1, dtype=indptr.dtype), indices, indptr
+        part = scipy.sparse.csr_array(numbered, self.shape)[rows][:, cols].sorted_indices()
+        layout = Fixed.from_host(part.shape, part.indptr, part.indices, self.column_access)
+        sliced = self._assemble(tuple(moved(values, part.data - 1) for values in states), layout)
+        return sliced._replace(_unit=self._unit)
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
         return {"column_access": self.column_access}, super()._stored()[1]
@@ -115,7 +137,7 @@ class SparseMatrix(FixedMatrix):
     @classmethod
     def from_scipy(cls, matrix: Any, *, dtype: Any = None, column_access: bool = True) -> Self:
         """From a SciPy sparse array or matrix of any format."""
-        if not hasattr(matrix, "tocoo"):
+        if not hasattr(matrix, "tocoo") or foreign.is_matrix(matrix):
             raise TypeError(f"matrix is a {type(matrix).__name__}, expected a SciPy sparse array")
         options = {"dtype": dtype, "column_access": column_access}
         shape = operands.matrix_shape(matrix.shape)
@@ -125,14 +147,37 @@ class SparseMatrix(FixedMatrix):
         return cls.from_coo(coo.data, coo.row, coo.col, shape, **options)
 
     @classmethod
+    def from_brainevent(cls, matrix: Any, *, dtype: Any = None, column_access: bool = True) -> Self:
+        """From any of brainevent's matrices, with its unit. Generated synapses become stored."""
+        if not foreign.is_matrix(matrix):
+            raise TypeError(f"matrix is a {type(matrix).__name__}, expected one of brainevent's")
+        csr, options = matrix.tocsr(), {"dtype": dtype, "column_access": column_access}
+        return cls.from_csr(csr.data, csr.indices, csr.indptr, csr.shape, **options)
+
+    @classmethod
     def from_dense(cls, array: Any, *, dtype: Any = None, column_access: bool = True) -> Self:
         """With a synapse for each element of a 2-D array that is not 0."""
         host.expect_concrete("finding the synapses of an array", array)
+        array, unit = units.split(array)
         array = host.numbers("array", array)
         operands.expect_rank("array", array, 2)
         row, col = np.nonzero(array)
         options = {"dtype": dtype, "column_access": column_access}
-        return cls.from_coo(array[row, col], row, col, array.shape, **options)
+        return cls.from_coo(units.attach(array[row, col], unit), row, col, array.shape, **options)
+
+    @classmethod
+    def _joined(
+        cls, parts: Sequence[tuple[Matrix, int, int]], shape: Shape, column_access: bool
+    ) -> Self:
+        """The sum of matrices with no unit, each with its first row and first column."""
+        rows, cols, weights = zip(*(matrix._coordinates() for matrix, *_ in parts), strict=True)
+        row = np.concatenate([own + part[1] for own, part in zip(rows, parts, strict=True)])
+        col = np.concatenate(
+            [own + np.int64(part[2]) for own, part in zip(cols, parts, strict=True)]
+        )
+        dtype = reduce(jnp.promote_types, (own.dtype for own in weights))
+        data = host.library(weights).concatenate([own.astype(dtype) for own in weights])
+        return cls.from_coo(data, row, col, shape, column_access=column_access)
 
     @classmethod
     def _compress(
@@ -147,6 +192,7 @@ class SparseMatrix(FixedMatrix):
         grouped: bool,
     ) -> Self:
         """From checked indices. If `grouped`, `rows` is an `indptr`."""
+        data, unit = units.split(data)
         data = host.numbers("data", data)
         dtype, index = host.weight_dtype(dtype, data.dtype), host.index_dtype(shape, cols.size)
         if data.shape not in ((), (1,)):
@@ -166,12 +212,12 @@ class SparseMatrix(FixedMatrix):
             added = matrix.nnz < cols.size
             if added and np.isinf(sums.view(dtype)).any() and not np.isinf(data).any():
                 raise ValueError(f"duplicate entries add up to more than {dtype} can hold")
-            return matrix
+            return matrix._replace(_unit=unit)
         if grouped:
             rows = np.repeat(np.arange(shape[0]), np.diff(rows.astype(index)))
         wide = host.widened(data)
         total = jnp.zeros(matrix.nnz, wide.dtype).at[matrix._layout.find(rows, cols)].add(wide)
-        return matrix.with_data(total.astype(dtype))
+        return matrix.with_data(units.attach(total.astype(dtype), unit))
 
     @classmethod
     def _from_canonical(
@@ -200,7 +246,8 @@ class SparseMatrix(FixedMatrix):
             indptr, indices, slots = layout.host_csr()
             data = data.reshape(-1)[slots]
             layout = Fixed.from_host(source.shape, indptr, indices, column_access=False)
-        return cls._assemble((data,), layout.with_columns(bool(column_access)))._named_as(source)
+        matrix = cls._assemble((data,), layout.with_columns(bool(column_access)))._named_as(source)
+        return matrix._replace(_unit=None) if state else matrix
 
     @classmethod
     def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: checkpoint.Arrays) -> Self:

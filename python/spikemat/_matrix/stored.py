@@ -7,17 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._ops import plain
 from .._ops.events import multiply
+from .._ops.pattern import Spec
 from .._ops.rule import apply
+from .._ops.tiles import take
 from .._ops.update import update
 from . import host
+from .algebra import Algebra
 from .host import Shape
 from .layout import Layout
-from .plastic import PlasticMatrix
 from .sharding import Shardable
 
 
-class StoredMatrix(PlasticMatrix, Shardable):
+class StoredMatrix(Algebra, Shardable):
     """Products, updates and sharding, for any layout. A pair may have several synapses."""
 
     name: str | None = None
@@ -33,7 +36,8 @@ class StoredMatrix(PlasticMatrix, Shardable):
         raise TypeError(f"make a {type(self).__name__} with one of its from_* methods")
 
     def _named_as(self, other: "StoredMatrix") -> Self:
-        self.name, self.comments = other.name, other.comments
+        """Gives this very matrix the name, the comments and the unit of another."""
+        self.name, self.comments, self._unit = other.name, other.comments, other._unit
         return self
 
     @property
@@ -51,11 +55,12 @@ class StoredMatrix(PlasticMatrix, Shardable):
 
     def __repr__(self) -> str:
         # The leaves may be anything, such as the gradients of indices, or what `tree.map` made.
-        leaves = jax.tree.leaves((self.data, self._layout), is_leaf=lambda leaf: leaf is None)
+        leaves = jax.tree.leaves((self._state(0), self._layout), is_leaf=lambda leaf: leaf is None)
         known = all(map(host.is_readable, leaves)) and all(a.dtype.kind == "i" for a in leaves[1:])
-        nnz = f", nnz={self.nnz}" if known and self.data.shape == self._data_shape else ""
-        dtype = getattr(self.data, "dtype", None)
-        return f"{type(self).__name__}(shape={self.shape}{nnz}, dtype={dtype})"
+        nnz = f", nnz={self.nnz}" if known and self._state(0).shape == self._data_shape else ""
+        dtype = getattr(self._state(0), "dtype", None)
+        unit = "" if self._unit is None else f", unit={self._unit}"
+        return f"{type(self).__name__}(shape={self.shape}{nnz}, dtype={dtype}{unit})"
 
     # States
 
@@ -81,7 +86,7 @@ class StoredMatrix(PlasticMatrix, Shardable):
 
     def _refuse_stack(self) -> NoReturn:
         raise ValueError(
-            f"data has shape {self.data.shape}, which is not that of one matrix: "
+            f"data has shape {self._state(0).shape}, which is not that of one matrix: "
             "use vmap, or take one with jax.tree.map(lambda leaf: leaf[k], W)"
         )
 
@@ -99,10 +104,29 @@ class StoredMatrix(PlasticMatrix, Shardable):
     def _fill(self, value: jax.Array) -> jax.Array:
         return jnp.broadcast_to(value, self._data_shape)
 
+    @property
+    def _parts(self) -> tuple[tuple[Any, ...], Any]:
+        return self._states, self._layout
+
+    def _sample(self, x: jax.Array) -> jax.Array:
+        pattern = self._single.pattern()
+        if self._layout.complete:
+            return jnp.broadcast_to(x, self.shape)
+        spec = Spec(pattern.layout, self.shape, True, False, 0, None)
+        rows, cols = plain.coordinates(spec, pattern.arrays)
+        if x.size == 0:
+            return jnp.ones(cols.shape, x.dtype)
+        ends = (jnp.clip(end, 0, size - 1) for end, size in zip((rows, cols), x.shape, strict=True))
+        return jnp.where(cols >= 0, take(x, *ends), 1)
+
     # Products and updates
 
+    def _ignoring_delays(self, operand: Any, *, left: bool) -> Any:
+        weights = jax.tree.leaves(self._states[0])[0]
+        return multiply(self._single.pattern(), weights, operand, left=left)
+
     def _multiply(self, operand: Any, *, left: bool) -> Any:
-        return multiply(self._single.pattern(), self.data, operand, left=left)
+        return multiply(self._single.pattern(), self._state(0), operand, left=left)
 
     def _updated(
         self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, **options: Any

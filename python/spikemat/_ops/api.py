@@ -3,7 +3,7 @@
 from typing import Any
 
 from . import operands, units
-from .events import unwrap
+from .events import native, unwrap
 from .pattern import Pattern
 from .product import product
 from .update import update
@@ -23,7 +23,7 @@ def _multiply(
     backend: str | None,
 ) -> Operand:
     name = "v" if rank == 1 else "B"
-    x, gate = unwrap(x) if binary else (x, None)
+    x, gate = unwrap(x) if binary else (native(x), None)
     operands.expect_rank(name, operands.array(name, units.split(x)[0]), rank)
     options: dict[str, Any] = {"transpose": transpose, "backend": backend, "name": name}
     return product(pattern, data, x, binary=binary, axis=0, gate=gate, **options)
@@ -38,6 +38,9 @@ def binary_csrmv(
     shape: Shape,
     transpose: bool = False,
     backend: str | None = None,
+    weighted: bool = False,
+    max_row_nnz: int | None = None,
+    workspace: Any = None,
 ) -> Operand:
     """Multiplies a CSR matrix `A` with a vector of events: `A @ (v > 0)`.
 
@@ -54,8 +57,12 @@ def binary_csrmv(
         shape: The numbers of rows and columns.
         transpose: Compute `A.T @ (v > 0)`, which visits only the rows that fired.
         backend: `None` or `"native"` for the Rust kernels, `"jax"` for plain XLA.
+        weighted: Multiply by the values of `v`, as `csrmv` does.
+        max_row_nnz: A hint for brainevent's kernels, which is ignored.
+        workspace: Ignored too.
     """
-    return _multiply(operands.csr(indices, indptr, shape), data, v, 1, True, transpose, backend)
+    pattern = operands.csr(indices, indptr, shape)
+    return _multiply(pattern, data, v, 1, not weighted, transpose, backend)
 
 
 def binary_csrmm(
@@ -67,9 +74,13 @@ def binary_csrmm(
     shape: Shape,
     transpose: bool = False,
     backend: str | None = None,
+    weighted: bool = False,
+    max_row_nnz: int | None = None,
+    workspace: Any = None,
 ) -> Operand:
     """`binary_csrmv` on every column of `B`, which has shape `(neurons, batch)`."""
-    return _multiply(operands.csr(indices, indptr, shape), data, B, 2, True, transpose, backend)
+    pattern = operands.csr(indices, indptr, shape)
+    return _multiply(pattern, data, B, 2, not weighted, transpose, backend)
 
 
 def binary_coomv(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import operands, units
+from . import foreign, operands, units
 from .pattern import Pattern
 from .product import product
 
@@ -35,6 +35,8 @@ class Events:
         return self._with_array(weights, left=False)
 
     def _with_array(self, weights: Any, *, left: bool) -> Any:
+        if foreign.is_matrix(weights):
+            raise TypeError("convert brainevent's matrix first, with SparseMatrix.from_brainevent")
         array = units.split(weights)[0]
         if not isinstance(array, jax.Array | np.ndarray):
             return NotImplemented
@@ -54,6 +56,7 @@ def events(spikes: Any, *, grad_where: Any = None) -> Events:
         grad_where: Booleans that broadcast to `spikes`. The derivative is 0 where they are false,
             and only the synapses of the other neurons are read for it.
     """
+    spikes = native(spikes)
     given = spikes if isinstance(spikes, Events) else Events(spikes)
     if grad_where is None:
         return given
@@ -107,9 +110,16 @@ def _gate(mask: Any, shape: tuple[int, ...]) -> jax.Array:
         raise ValueError(f"grad_where has shape {given.shape}, expected {expected}") from None
 
 
+def native(operand: Any) -> Any:
+    """An operand that may be one of brainevent's, as events or as an array."""
+    if foreign.is_binary(operand):
+        return Events(foreign.spikes(operand))
+    return foreign.numbers(operand)
+
+
 def unwrap(operand: Any) -> tuple[Any, jax.Array | None]:
     """An operand's array, and its gate if it is events that have one."""
-    if not isinstance(operand, Events):
+    if not isinstance(operand := native(operand), Events):
         return operand, None
     if operand.grad_where is None:
         return operand.spikes, None

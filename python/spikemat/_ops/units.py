@@ -1,5 +1,6 @@
 """Splitting off and putting back brainunit's units, without importing it."""
 
+import numbers
 import sys
 from typing import Any
 
@@ -22,16 +23,29 @@ def split(value: Any) -> tuple[Any, Unit]:
 def attach(value: Any, *units: Unit) -> Any:
     """`value` in the product of `units`."""
     present = [unit for unit in units if unit is not None]
+    library = _library()
     for unit in present:
-        value = value * _library().Quantity(1, unit=unit)
-    return _library().maybe_decimal(value) if present else value
+        number, own = split(value)
+        value = library.Quantity(number, unit=unit if own is None else own * unit)
+    return library.maybe_decimal(value) if present else value
+
+
+def factor(value: Any) -> tuple[Any, Unit]:
+    """`split`, for which a unit by itself is 1 of it."""
+    library = _library()
+    return (1, value) if library is not None and isinstance(value, library.Unit) else split(value)
+
+
+def combine(left: Unit, right: Unit, power: int) -> tuple[float, Unit]:
+    """`left · right ** power`. If no dimension is left, that is a number and no unit."""
+    return split(attach(1.0, left, right if right is None or power == 1 else right**power))
 
 
 def express(name: str, value: Any, unit: Unit) -> Any:
     """The number that `value` is in the weights' `unit`."""
     number, own = split(value)
-    if own is None and unit is None:
-        return number
+    if own is None and (unit is None or (isinstance(number, numbers.Real) and number == 0)):
+        return number  # 0 is 0 in every unit
     library = _library()
     own, unit = (library.UNITLESS if u is None else u for u in (own, unit))
     if own.dim != unit.dim:

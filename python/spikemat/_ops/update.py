@@ -1,6 +1,5 @@
 """The plasticity primitive: add a trace to the synapses of the neurons that fired, in place."""
 
-import numbers
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -72,9 +71,7 @@ def bounds(w_min: Any, w_max: Any, unit: units.Unit, dtype: Any) -> tuple[Any, .
     def bound(name: str, value: Any) -> Any:
         if value is None:
             return None
-        if not (isinstance(value, numbers.Real) and value == 0):  # 0 is 0 in every unit
-            value = units.express(name, value, unit)
-        given = operands.array(name, value)
+        given = operands.array(name, units.express(name, value, unit))
         if given.shape not in ((), (1,)):
             raise ValueError(f"{name} has shape {given.shape}, expected one number")
         return given.reshape(())

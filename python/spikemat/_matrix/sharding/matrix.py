@@ -17,10 +17,12 @@ from ..._ops.queue import Queue, checked_spikes
 from ..._ops.rewire import FREE
 from ..._ops.update import bounds
 from .. import checks, host
-from ..abstract import AbstractMatrix
-from ..plastic import PlasticMatrix
+from ..abstract import AbstractMatrix, WithUnit
+from ..algebra import Algebra
+from ..changes import Changes
 from ..slots import padded
 from . import blocks, queues
+from .changes import ShardedChanges, in_whole
 from .placement import Placement
 
 
@@ -30,7 +32,10 @@ class Shardable(AbstractMatrix):
     def shard(self, mesh: Mesh, axis: str) -> "ShardedMatrix":
         """The matrix split by postsynaptic neuron over one axis of a mesh."""
         host.expect_concrete("sharding a matrix", self)
-        return ShardedMatrix._from_blocks(self._take_columns, self.shape[1], mesh, axis)
+        take = self._replace(_unit=None)._take_columns
+        return ShardedMatrix._from_blocks(take, self.shape[1], mesh, axis)._replace(
+            _unit=self._unit
+        )
 
     @abstractmethod
     def _take_columns(self, start: int, stop: int) -> Self:
@@ -50,7 +55,7 @@ class Shardable(AbstractMatrix):
 
 
 @jax.tree_util.register_pytree_node_class
-class ShardedMatrix(PlasticMatrix):
+class ShardedMatrix(Algebra):
     """A matrix whose columns are split over an axis of a mesh, from `W.shard` or `load_sharded`.
 
     Each device holds the synapses onto its own run of postsynaptic neurons. Products and updates
@@ -79,7 +84,7 @@ class ShardedMatrix(PlasticMatrix):
         """The whole matrix, in its first class. Every process must call this, and gets it all."""
         host.expect_concrete("joining a sharded matrix", self)
         whole = blocks.fetch(self._stack, self._placement.devices)._concatenate(self.shape[1])
-        return jax.tree.map(host.adopt, whole)
+        return jax.tree.map(host.adopt, whole)._replace(_unit=self._unit)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a ShardedMatrix is tied to its devices: pickle W.unshard() instead")
@@ -87,12 +92,14 @@ class ShardedMatrix(PlasticMatrix):
     def __deepcopy__(self, memo: Any) -> Self:
         return self._replace(_stack=jax.tree.map(jnp.copy, self._stack))
 
-    def tree_flatten(self) -> tuple[list[Any], Placement]:
-        return [self._stack], self._placement
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return [self._stack], self._marked(self._placement)
 
     @classmethod
-    def tree_unflatten(cls, placement: Placement, children: list[Any]) -> Self:
-        return cls(children[0], placement)
+    def tree_unflatten(cls, static: Any, children: list[Any]) -> Self:
+        if isinstance(static, WithUnit):
+            return cls(children[0], static.static)._replace(_unit=static.unit)
+        return cls(children[0], static)
 
     def _with(self, method: str) -> Any:
         """The stack, if its class has `method`."""
@@ -134,14 +141,14 @@ class ShardedMatrix(PlasticMatrix):
 
     @property
     def _data_shape(self) -> tuple[int, ...]:
-        return self.data.shape
+        return self._state(0).shape
 
     def _fill(self, value: jax.Array) -> jax.Array:
-        return jnp.zeros_like(self.data, value.dtype) + value
+        return jnp.zeros_like(self._state(0), value.dtype) + value
 
     def get_state_vector(self, state: int) -> jax.Array:
         """One state of a sharded `ComplexMatrix`, laid out as `data` is."""
-        return self._state(state)
+        return self._public(self._state(state), state)  # type: ignore[no-any-return]
 
     def set_state_vector(self, state: int, values: Any) -> None:
         """Sets one state, from an array like `data` or from one number."""
@@ -149,7 +156,19 @@ class ShardedMatrix(PlasticMatrix):
 
     def state(self, state: int) -> Self:
         """One state of a sharded `ComplexMatrix`, as a matrix that shares these arrays."""
-        return self._replace(_stack=self._with("state").state(state))
+        return self._replace(
+            _stack=self._with("state").state(state), _unit=None if state else self._unit
+        )
+
+    @property
+    def _parts(self) -> tuple[tuple[Any, ...], Any]:
+        states, layout = self._with("data")._parts
+        return states, type(self)(layout, self._placement)
+
+    def _sample(self, x: jax.Array) -> Any:
+        if x.shape[1] == 1:
+            return self._placement.each(_sample, [self._stack, None], [x])
+        return self._placement.each(_sample, [self._stack, self._placement.split(x, 1, 1)], [None])
 
     # Products and updates
 
@@ -158,7 +177,10 @@ class ShardedMatrix(PlasticMatrix):
         x = operands.events(x) if binary else jnp.asarray(x, self.dtype)
         return self._placement.split(x, axis % x.ndim) if side else x
 
-    def _multiply(self, operand: Any, *, left: bool) -> Any:
+    def _ignoring_delays(self, operand: Any, *, left: bool) -> Any:
+        return self._multiply(operand, left=left, method="_ignoring_delays")
+
+    def _multiply(self, operand: Any, *, left: bool, method: str = "_multiply") -> Any:
         binary, placement = isinstance(operand, Events), self._placement
         x, gate = unwrap(operand)
         x, unit = units.split(x)
@@ -179,9 +201,9 @@ class ShardedMatrix(PlasticMatrix):
         operand = jax.tree.map(spread, Events(x, gate) if binary else x)
         batch = placement.others(jax.tree.leaves(operand)[0])[side:]
         if left:
-            y = placement.each(_multiply, [self._stack], [operand], batch, left=True)
+            y = placement.each(_multiply, [self._stack], [operand], batch, left=True, method=method)
             return units.attach(placement.merge(y, x.ndim - 1), unit)
-        y = placement.each(_multiply, [self._stack, operand], [], batch, left=False)
+        y = placement.each(_multiply, [self._stack, operand], [], batch, left=False, method=method)
         return units.attach(y.sum(axis=0), unit)
 
     def _updated(
@@ -238,26 +260,31 @@ class ShardedMatrix(PlasticMatrix):
 
     # Rewiring
 
-    def insert(self, rows: Any, cols: Any, weights: Any, *, where: Any = True) -> None:
+    def insert(self, rows: Any, cols: Any, weights: Any, *, where: Any = True) -> Changes:
         """`DynamicMatrix.insert` as it is under `jit`: rows do not grow, and `dropped` counts."""
-        self._rewire("insert", rows, cols, where, weights)
+        return self._rewire("insert", rows, cols, where, self._plain("weights", weights, 0))
 
-    def remove(self, rows: Any, cols: Any, *, where: Any = True) -> None:
+    def remove(self, rows: Any, cols: Any, *, where: Any = True) -> Changes:
         """`DynamicMatrix.remove` as it is under `jit`: an absent synapse is skipped."""
-        self._rewire("remove", rows, cols, where)
+        return self._rewire("remove", rows, cols, where)
 
     @property
     def dropped(self) -> jax.Array:
         """How many insertions found no room in their row of their block."""
         return jnp.sum(self._with("dropped").dropped)
 
-    def _rewire(self, method: str, rows: Any, cols: Any, where: Any, *weights: Any) -> None:
+    def _rewire(self, method: str, rows: Any, cols: Any, where: Any, *weights: Any) -> Changes:
         stack, placement = self._with(method), self._placement
         rows, cols = checks.requests(rows, cols, where, self.shape)
         requests = [rows, cols, *(self._values(w, rows.shape, 0) for w in weights)]
         if not host.traced(stack, requests):
             requests = [padded(array, -1) for array in requests]
-        self._stack = placement.each(_rewire, [stack], requests, method=method, placement=placement)
+        options = {"method": method, "placement": placement}
+        self._stack, slots = placement.each(_rewire, [stack], requests, **options)
+        slots = slots.max(axis=0)
+        slots = slots if host.traced(slots) else np.asarray(slots)
+        slots = slots.reshape(-1)[: rows.size].reshape(rows.shape)
+        return ShardedChanges(slots, None, self._data_shape, placement)
 
 
 # What each device does. An array that `Placement.split` made has a first axis of length 1 here.
@@ -267,9 +294,13 @@ def _count(indices: jax.Array) -> jax.Array:
     return jnp.count_nonzero(indices != FREE, keepdims=True)
 
 
-def _multiply(block: AbstractMatrix, operand: Any, *, left: bool) -> Any:
+def _multiply(block: AbstractMatrix, operand: Any, *, left: bool, method: str) -> Any:
     own = operand if left else jax.tree.map(lambda x: x[0], operand)
-    return block._multiply(own, left=left)[None]
+    return getattr(block, method)(own, left=left)[None]
+
+
+def _sample(block: Algebra, own: Any, shared: Any) -> Any:
+    return block._sample(shared if own is None else own[0])
 
 
 def _update(
@@ -292,5 +323,6 @@ def _rewire(
     block: Any, rows: Any, cols: Any, *weights: Any, method: str, placement: Placement
 ) -> Any:
     own = cols - jax.lax.axis_index(placement.axis).astype(cols.dtype) * placement.width
-    getattr(block, method)(rows, own, *weights, where=(rows >= 0) & (cols < placement.columns))
-    return block
+    wanted = (rows >= 0) & (cols < placement.columns)
+    slots = getattr(block, method)(rows, own, *weights, where=wanted).slots
+    return block, in_whole(slots, block.data, placement.axis)[None]

@@ -47,10 +47,11 @@ class Placement(NamedTuple):
             return x
         return jax.sharding.reshard(x, NamedSharding(self.mesh, jax.P(*spec)))
 
-    def split(self, x: Any, dimension: int) -> Any:
+    def split(self, x: Any, dimension: int, padding: int = 0) -> Any:
         """From postsynaptic neurons along `dimension` to a block of them for each device."""
         if spare := self.devices * self.width - self.columns:
-            x = jnp.pad(self.place(x, None), [(0, spare * (d == dimension)) for d in range(x.ndim)])
+            widths = [(0, spare * (d == dimension)) for d in range(x.ndim)]
+            x = jnp.pad(self.place(x, None), widths, constant_values=padding)
         shape = *x.shape[:dimension], self.devices, self.width, *x.shape[dimension + 1 :]
         return self.place(jnp.moveaxis(x.reshape(shape), dimension, 0), 0)
 

@@ -1,0 +1,43 @@
+"""Recognising brainevent's arrays of events, without importing it."""
+
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from . import units
+
+
+def _is(value: Any, *classes: str) -> bool:
+    # A program that has not imported it holds none of its objects.
+    names = getattr(sys.modules.get("brainevent"), "__dict__", {})
+    return any(isinstance(value, names.get(name, ())) for name in classes)
+
+
+def is_binary(value: Any) -> bool:
+    return _is(value, "BinaryArray", "BitPackedBinary", "CompactBinary")
+
+
+def is_matrix(value: Any) -> bool:
+    return _is(value, "DataRepresentation")
+
+
+def numbers(value: Any) -> Any:
+    """What a `WeightedArray` holds. Anything else stays as it is."""
+    return value.value if _is(value, "WeightedArray") else value
+
+
+def spikes(binary: Any) -> Any:
+    """A binary array's events, which for brainevent are all numbers but 0."""
+    values, unit = units.split(binary.value)
+    is_float = jnp.issubdtype(jnp.result_type(values), jnp.floating)
+    return units.attach(_nonzero(jnp.asarray(values)) if is_float else values != 0, unit)
+
+
+@jax.custom_jvp
+def _nonzero(values: jax.Array) -> jax.Array:
+    return (values != 0).astype(values.dtype)
+
+
+_nonzero.defjvps(lambda tangent, *_: tangent)

@@ -1,0 +1,83 @@
+"""A matrix that has a unit gives it to whatever is made of its weights, or refuses."""
+
+import pickle
+
+import brainunit as u
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import spikemat as sm
+from matrix.kinds import jit, on_weights
+from matrix.test_behaviour import POST, PRE, each, make
+
+
+def assert_in(unit, quantity, expected):
+    assert_allclose(quantity.to_decimal(unit), expected, 1e-5, 1e-6)
+
+
+@each("weights", "products")
+def test_products_updates_and_algebra(case):
+    def compute(W, unit, micro):
+        W = W.update_on_pre(PRE, POST * micro, 0, 2 * unit)
+        W = (W + case.W * micro) * 2
+        return sm.events(PRE) @ W, W @ POST, W.sum(1), W.data
+
+    got = jit(lambda W: compute(W, u.nS, 0.001 * u.uS))(case.W * u.nS)
+    for quantity, expected in zip(got, jit(lambda W: compute(W, 1, 1))(case.W), strict=True):
+        assert_in(u.nS, quantity, expected)
+
+
+@pytest.mark.parametrize("name", ["sparse", "complex"])
+def test_a_rule_sees_and_gives_quantities(A, name):
+    W, rule = make(name).W * u.nS, on_weights(lambda w, _, post: post + w)
+    learnt = W.apply_on_pre(PRE, rule, post=POST * u.uS)
+    assert_in(u.nS, learnt.to_dense(), A + 1000 * np.outer(PRE > 0, POST) * (A != 0))
+    with pytest.raises(ValueError, match="result has unit mV"):
+        W.apply_on_pre(PRE, on_weights(lambda *_: 1 * u.mV))
+
+
+def test_the_unit_stays_through_conversions(A, convert):
+    W = convert(sm.SparseMatrix.from_dense(A * u.nS))
+    assert "unit=nS" in repr(W)
+    sharded = W.shard(jax.sharding.Mesh(jax.devices(), ("x",)), "x")
+    for same in W.T.T, W.to_sparse(), W[0:], sharded.unshard(), pickle.loads(pickle.dumps(W)):
+        assert_in(u.nS, same[np.arange(5)[:, None], np.arange(7)], A)
+    assert_in(u.nS, sm.block([[W, W / u.nS * u.uS]]).data.sum(), 1001 * A.sum())
+    assert_allclose(list(W / u.uS), A / 1000, 1e-6)
+    assert_in(u.pA, (PRE * u.mV) @ W, PRE @ A)
+    assert_in(u.mV, W.with_data(1 * u.mV)[0, np.argmax(A[0])], 1)
+
+
+def test_what_is_assigned_is_converted(A, W, present):
+    W, j = W * u.nS, np.argmax(A[0])
+    W[:] = 0
+    W[0, j], W[1, :] = 1 * u.uS, 2 * u.nS
+    expected = np.zeros((5, 7))
+    expected[0, j], expected[1] = 1000, 2 * present[1]
+    assert_allclose(list(W / u.nS), expected, 1e-6)
+
+
+def test_other_states_have_no_unit():
+    C = make("complex").W * u.nS
+    values = C.get_state_vector(1), C.state(1).data, C.to_sparse(state=1).data, C[:, :, 1]
+    assert not any(isinstance(value, u.Quantity) for value in values)
+
+
+def test_nothing_drops_a_unit_silently(tmp_path):
+    W = make("dynamic").W * u.nS
+    for misuse in [
+        W.to_scipy,
+        lambda: W[0, :],
+        lambda: sm.save(tmp_path / "W.safetensors", W),
+        lambda: sm.write_wmat(tmp_path / "W.wmat", W),
+        lambda: sm.MatrixBuilder(W.shape).connect_from_sparse(W),
+        lambda: W + W / u.nS,
+        lambda: W.insert(0, 0, 1.0),
+        lambda: W.update_on_pre(PRE, POST),
+        lambda: (W / u.nS).insert(0, 0, 1 * u.nS),
+    ]:
+        with pytest.raises(ValueError, match="unit"):
+            misuse()
+    assert not list(tmp_path.iterdir())
