@@ -30,7 +30,7 @@ test-rust:
 test-python: $(READY)
 	$(PY) -m pytest -n auto --maxprocesses 8
 
-test-newest: .venv-newest/test.installed ## Run the Python tests on the newest Python and JAX
+test-newest: .venv-newest/newest.installed ## Run the Python tests on the newest Python and JAX
 	.venv-newest/bin/python -m pytest -n auto --maxprocesses 8 -m "not slow"
 
 test-install: $(WHEEL) ## Install from the wheel, an sdist and a git URL, and run the demo from each
@@ -58,7 +58,7 @@ lint-python: .venv/lint.installed
 
 bench: .venv-bench/bench.installed .venv-bench-coo/bench-coo.group ## Run the benchmarks; ONLY="operators ..." picks
 	$(if $(JAX),for env in .venv-bench .venv-bench-coo; do $$env/bin/python $(PIP) "$(JAX)"; done)
-	@for part in $(or $(ONLY),operators training network busy sweep memory files edges matrices monitor); do \
+	@for part in $(or $(ONLY),operators training network brainpy_networks busy sweep memory files edges matrices monitor); do \
 		.venv-bench/bin/python benches/$$part.py || exit 1; \
 	done
 

@@ -54,11 +54,27 @@ def implement(
         case "pre-update":
             pre = module.update_csr_on_binary_pre
             return A.data, csr, lambda w, csr, s, trace: pre(w, *csr, s, trace, **options)
+        case "rule-update" if library == "spikemat":
+
+            def ours(w: jax.Array, W: Any, s: jax.Array, trace: jax.Array) -> Any:
+                return W.with_data(w).apply_on_pre(s, _soft_bound, post=trace).data
+
+            return A.data, module.SparseMatrix.from_scipy(A, column_access=False), ours
+        case "rule-update":
+
+            def theirs(w: jax.Array, W: Any, s: jax.Array, trace: jax.Array) -> Any:
+                return W.apply_on_pre(_soft_bound, s, edge_state=w, post_vals=trace)
+
+            return A.data, module.CSR(tuple(map(jnp.asarray, (A.data, *csr))), **options), theirs
         case "post-update":
             post = module.update_csr_on_binary_post
             csc = scipy.sparse.csr_array((np.arange(A.nnz, dtype=np.int32), *csr), A.shape).tocsc()
             index = csc.indices, csc.indptr, csc.data
             return A.data, index, lambda w, index, s, trace: post(w, *index, trace, s, **options)
+
+
+def _soft_bound(w: jax.Array, pre: None, post: jax.Array, *_: None) -> jax.Array:
+    return w + post * (1 - w)
 
 
 def _shuffled(A: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 Operation = Literal[
-    "push", "pull", "prepared-pull", "coo", "dense-push", "pre-update", "post-update"
+    "push", "pull", "prepared-pull", "coo", "dense-push", "pre-update", "post-update", "rule-update"
 ]
 Program = tuple[Callable[..., Any], tuple[Any, ...]]
 """A function to jit, and its arguments."""
@@ -152,5 +152,6 @@ TARGETS: dict[str, tuple[Workload, float]] = {
     "train": (Workload("push", 4_000, 100, 0.02, 20, batch=64, train=True), 8),
     "stdp": (Workload("pre-update", 100_000, 100, 0.01, 200), 4),
     "stdp-post": (Workload("post-update", 100_000, 100, 0.01, 200), 4),
+    "rule": (Workload("rule-update", 100_000, 100, 0.01, 200), 10),
 }
 """Each workload, with how many times faster than the best peer spikemat should be."""

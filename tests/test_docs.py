@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import importlib.util
 import re
 import subprocess
 import sys
@@ -17,7 +18,10 @@ def examples(page):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(examples(page)))
+    code = "\n".join(examples(page))
+    if "import brainpy" in code and not importlib.util.find_spec("brainpy"):
+        pytest.skip("BrainPy, Flax and Orbax are installed for make test-newest alone")
+    (tmp_path / "page.py").write_text(code)
     result = subprocess.run(
         [sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True
     )

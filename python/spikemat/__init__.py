@@ -13,7 +13,7 @@ _xla.simd()
 
 # JAX takes most of a second to import, and the commands that only look at files do without it. So
 # the names are bound when one is first used, from the `__all__` of each of these.
-_PARTS = ("_ops", "_matrix", "_matrix.assembly", "_io", "_monitor")
+_PARTS = ("_ops", "_matrix", "_matrix.assembly", "_matrix.export", "_io", "_monitor")
 
 if _typing.TYPE_CHECKING:
     from ._io import (
@@ -40,6 +40,7 @@ if _typing.TYPE_CHECKING:
         SparseVector,
     )
     from ._matrix.assembly import block
+    from ._matrix.export import export_checks
     from ._monitor import ConnectionMonitor, Group, Snapshots, read_snapshots
     from ._ops import (
         binary_coomm,
@@ -81,6 +82,7 @@ __all__ = [
     "csrmm",
     "csrmv",
     "events",
+    "export_checks",
     "fire",
     "load",
     "load_queue",

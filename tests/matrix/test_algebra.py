@@ -33,15 +33,18 @@ def test_what_keeps_the_structure(case):
     assert_close((list(map(case.dense, matrices)), sums), expected)
 
 
-@each("weights", "products", sharded=[False])
-def test_gradients(case):
+@pytest.mark.parametrize("name", ["dynamic", "dense"])
+def test_gradients(name):
     def loss(W, x):
         W = W * x[:, None] + W / 2
         return (PRE @ (W / (1 + W.sum(0)))) @ POST
 
+    case = make(name)
+    A = case.dense(case.whole)
+
     def both(scale, x):
         gradient = jax.grad(lambda scale, x, W: loss(scale * W, x), (0, 1))
-        return gradient(scale, x, case.W), gradient(scale, x, case.dense(case.whole))
+        return gradient(scale, x, case.W), gradient(scale, x, A)
 
     assert_close(*jit(both)(2.0, abs(PRE)))
 

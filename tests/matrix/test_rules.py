@@ -1,5 +1,8 @@
 """apply_on_pre and apply_on_post, against the same rules on dense arrays."""
 
+import json
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,6 +67,25 @@ def test_any_number_may_fire(name, shape, nnz):
         pre, post = (abs(operand(n, active)) + (active == 1) for n in shape)
         got = case.dense(compiled(case.W, pre, post))
         assert_allclose(got, learn_densely(*start(case), pre, post), 1e-5, 1e-6)
+
+
+def test_weight_dependent_stdp_is_that_of_brian():
+    """brian_stdp.py has the model, and wrote the file."""
+    brian = json.loads(Path(__file__).with_name("brian_stdp.json").read_text())
+    W = sm.SparseMatrix.from_coo(brian["before"], brian["rows"], brian["cols"], brian["shape"])
+    spikes = [np.zeros((brian["steps"], n), bool) for n in W.shape]
+    spikes[0][*brian["pre"]] = spikes[1][*brian["post"]] = True
+
+    def step(state, spikes):
+        (W, x, y), (pre, post) = state, spikes
+        W = W.apply_on_pre(pre, lambda w, _, y: w - 0.05 * y * w, post=y)
+        W = W.apply_on_post(post, lambda w, x, _: w + 0.05 * x * (1 - w), pre=x + pre)
+        return (W, decay * (x + pre), decay * (y + post)), None
+
+    decay, state = np.exp(-1 / 20), (W, *map(jnp.zeros, W.shape))
+    learnt = jit(lambda: jax.lax.scan(step, state, spikes)[0][0])()
+    assert_allclose(learnt.data, brian["after"], 1e-5)
+    assert np.abs(np.subtract(brian["after"], brian["before"])).mean() > 0.05
 
 
 def test_each_entry_is_visited_once():

@@ -46,7 +46,7 @@ def test_the_unit_stays_through_conversions(A, convert):
         assert_in(u.nS, same[np.arange(5)[:, None], np.arange(7)], A)
     assert_in(u.nS, sm.block([[W, W / u.nS * u.uS]]).data.sum(), 1001 * A.sum())
     assert_allclose(list(W / u.uS), A / 1000, 1e-6)
-    assert_in(u.pA, (PRE * u.mV) @ W, PRE @ A)
+    assert_in(u.pA, W @ (POST * u.mV), A @ POST)
     assert_in(u.mV, W.with_data(1 * u.mV)[0, np.argmax(A[0])], 1)
 
 

@@ -158,7 +158,7 @@ def _products(p: _Problem, operators: list[Callable[..., Any]], *arrays: Any) ->
 
 
 def _csr(p: _Problem) -> _Outcome:
-    operators = [ops.binary_csrmv, ops.binary_csrmm, ops.csrmv, ops.csrmm]
+    operators: list[Any] = [ops.binary_csrmv, ops.binary_csrmm, ops.csrmv, ops.csrmm]
     return _products(p, operators, p.col, p.indptr)
 
 

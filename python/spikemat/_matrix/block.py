@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from .._ops import operands
+from .._ops import foreign, operands
 from . import checks, host
 from .base import Matrix
 from .delayed import DelayedMatrix
@@ -110,6 +110,7 @@ def _ends(neurons: Any, shape: Shape, axis: int) -> tuple[int, int]:
 
 
 def is_sparse(value: Any) -> bool:
+    foreign.refuse_matrix(value)
     return isinstance(value, Matrix | DelayedMatrix) or hasattr(value, "tocoo")
 
 

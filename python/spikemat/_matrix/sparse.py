@@ -137,7 +137,8 @@ class SparseMatrix(FixedMatrix):
     @classmethod
     def from_scipy(cls, matrix: Any, *, dtype: Any = None, column_access: bool = True) -> Self:
         """From a SciPy sparse array or matrix of any format."""
-        if not hasattr(matrix, "tocoo") or foreign.is_matrix(matrix):
+        foreign.refuse_matrix(matrix)
+        if not hasattr(matrix, "tocoo"):
             raise TypeError(f"matrix is a {type(matrix).__name__}, expected a SciPy sparse array")
         options = {"dtype": dtype, "column_access": column_access}
         shape = operands.matrix_shape(matrix.shape)

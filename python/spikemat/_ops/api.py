@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from . import operands, units
-from .events import native, unwrap
+from . import foreign, operands, units
+from .events import unwrap
 from .pattern import Pattern
 from .product import product
 from .update import update
@@ -23,7 +23,8 @@ def _multiply(
     backend: str | None,
 ) -> Operand:
     name = "v" if rank == 1 else "B"
-    x, gate = unwrap(x) if binary else (native(x), None)
+    binary = binary or foreign.is_binary(x)
+    x, gate = unwrap(x) if binary else (foreign.numbers(x), None)
     operands.expect_rank(name, operands.array(name, units.split(x)[0]), rank)
     options: dict[str, Any] = {"transpose": transpose, "backend": backend, "name": name}
     return product(pattern, data, x, binary=binary, axis=0, gate=gate, **options)

@@ -35,8 +35,7 @@ class Events:
         return self._with_array(weights, left=False)
 
     def _with_array(self, weights: Any, *, left: bool) -> Any:
-        if foreign.is_matrix(weights):
-            raise TypeError("convert brainevent's matrix first, with SparseMatrix.from_brainevent")
+        foreign.refuse_matrix(weights)
         array = units.split(weights)[0]
         if not isinstance(array, jax.Array | np.ndarray):
             return NotImplemented

@@ -23,6 +23,11 @@ def is_matrix(value: Any) -> bool:
     return _is(value, "DataRepresentation")
 
 
+def refuse_matrix(value: Any) -> None:
+    if is_matrix(value):
+        raise TypeError("convert brainevent's matrix first, with SparseMatrix.from_brainevent")
+
+
 def numbers(value: Any) -> Any:
     """What a `WeightedArray` holds. Anything else stays as it is."""
     return value.value if _is(value, "WeightedArray") else value

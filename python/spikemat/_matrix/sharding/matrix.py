@@ -96,10 +96,10 @@ class ShardedMatrix(Algebra):
         return [self._stack], self._marked(self._placement)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, children: list[Any]) -> Self:
-        if isinstance(static, WithUnit):
-            return cls(children[0], static.static)._replace(_unit=static.unit)
-        return cls(children[0], static)
+    def tree_unflatten(cls, placement: Any, children: list[Any]) -> Self:
+        if isinstance(placement, WithUnit):
+            return cls(children[0], placement.static)._replace(_unit=placement.unit)
+        return cls(children[0], placement)
 
     def _with(self, method: str) -> Any:
         """The stack, if its class has `method`."""

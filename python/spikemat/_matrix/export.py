@@ -1,0 +1,64 @@
+"""What `jax.export` must be told: that our calls may be exported, and how to store our pytrees."""
+
+import inspect
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import jax.export
+
+from .._core import xla
+from .._ops.events import Events
+from .abstract import AbstractMatrix, WithUnit
+from .changes import Changes
+from .layout import Layout
+from .vector import DenseVector, SparseVector
+
+__all__ = ["export_checks"]
+
+_TUPLES: dict[str, Any] = {}
+"""The named tuples that a pytree's static part may hold."""
+
+
+def export_checks() -> list[jax.export.DisabledSafetyCheck]:
+    """The `disabled_checks` with which `jax.export.export` accepts spikemat's kernels.
+
+    JAX asks for them because it cannot promise that the program will run later. It does run where
+    the same version of spikemat is imported.
+    """
+    allow = jax.export.DisabledSafetyCheck.custom_call
+    return [allow(f"spikemat_{name}") for name, _ in xla.handlers()]
+
+
+def _to_json(static: Any) -> Any:
+    if isinstance(static, WithUnit):
+        raise ValueError(f"an exported program cannot hold the unit {static.unit}: divide by it")
+    if isinstance(static, tuple):
+        return {type(static).__name__: list(map(_to_json, static))}
+    return static
+
+
+def _from_json(entry: dict[str, list[Any]]) -> Any:
+    ((name, items),) = entry.items()
+    return tuple(items) if name == "tuple" else _TUPLES[name](*items)
+
+
+def _descendants(base: type) -> Iterator[type]:
+    for child in base.__subclasses__():
+        yield from (child, *_descendants(child))
+
+
+def _register() -> None:
+    matrices = [c for c in _descendants(AbstractMatrix) if getattr(c, "_CHILDREN", ())]
+    layouts = [c for c in _descendants(Layout) if not inspect.isabstract(c)]
+    for node in {*matrices, *layouts, Events, Changes, DenseVector, SparseVector}:
+        if node.__module__.startswith("spikemat."):
+            jax.export.register_pytree_node_serialization(
+                node,
+                serialized_name=f"spikemat.{node.__name__}",
+                serialize_auxdata=lambda static: json.dumps(_to_json(static)).encode(),
+                deserialize_auxdata=lambda text: json.loads(bytes(text), object_hook=_from_json),
+            )
+
+
+_register()

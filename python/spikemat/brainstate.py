@@ -1,0 +1,46 @@
+"""A connection module for models written with brainstate or BrainPy, which needs brainstate."""
+
+import copy
+from typing import Any
+
+try:
+    import brainstate
+except ModuleNotFoundError as error:
+    raise ImportError("spikemat.brainstate needs brainstate: pip install brainstate") from error
+
+from ._matrix.abstract import AbstractMatrix
+from ._ops.events import events
+
+__all__ = ["Connection"]
+
+
+class Connection(brainstate.nn.Module):  # type: ignore[misc]
+    """Sends spikes through a matrix: `events(spikes) @ matrix`. It serves as a projection's `comm`.
+
+    The state `weight` holds the matrix's `data`, with its unit. The synapses are fixed.
+    """
+
+    def __init__(self, matrix: AbstractMatrix, *, param_type: Any = brainstate.ParamState) -> None:
+        if not isinstance(matrix, AbstractMatrix):
+            raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix")
+        super().__init__()
+        self.in_size, self.out_size = matrix.shape
+        data = getattr(matrix, "data", None)
+        self.weight = None if data is None else param_type(data)
+        self._synapses = _Opaque(copy.copy(matrix))
+
+    @property
+    def matrix(self) -> Any:
+        """The matrix with the present weights."""
+        synapses = self._synapses.matrix
+        return synapses if self.weight is None else synapses.with_data(self.weight.value)
+
+    def update(self, spikes: Any) -> Any:
+        return events(spikes) @ self.matrix
+
+
+class _Opaque:
+    """Keeps brainstate from taking a matrix apart as it does other pytrees."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
