@@ -32,6 +32,13 @@ def test_matrices_and_events_go_in_and_come_out(case):
     assert got[0].shape == (5, 7)
 
 
+def test_a_queue_goes_in_and_comes_out():
+    W = make("delayed").W
+    arguments = W, W.queue(dtype=np.float32), sm.events(PRE)
+    got = jax.export.deserialize(serialized(type(W).deliver, *arguments)).call(*arguments)
+    assert_close(got, type(W).deliver(*arguments))
+
+
 def test_a_unit_is_not_dropped():
     with pytest.raises(ValueError, match="cannot hold the unit nS"):
         serialized(lambda W: W, make("sparse").W * u.nS)

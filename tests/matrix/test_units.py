@@ -59,6 +59,17 @@ def test_what_is_assigned_is_converted(A, W, present):
     assert_allclose(list(W / u.nS), expected, 1e-6)
 
 
+@pytest.mark.parametrize("sharded", [False, True])
+def test_delays(A, sharded):
+    W = sm.DelayedMatrix.from_coo(A[A != 0] * u.nS, *A.nonzero(), 0, A.shape)
+    W = W.shard(jax.sharding.Mesh(jax.devices(), ("x",)), "x") if sharded else W
+    queue, received = W.deliver(W.queue(), sm.events(PRE))
+    assert_in(u.nS, received, (PRE > 0) @ A)
+    W = W.update_on_arrival(queue, np.ones(7) * u.uS, w_max=3 * u.nS)
+    W = (W.unshard() if sharded else W).to_sparse()
+    assert_in(u.nS, W.to_dense(), np.where(PRE[:, None] > 0, 3 * (A != 0), A))
+
+
 def test_other_states_have_no_unit():
     C = make("complex").W * u.nS
     values = C.get_state_vector(1), C.state(1).data, C.to_sparse(state=1).data, C[:, :, 1]

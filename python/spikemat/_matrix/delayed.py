@@ -61,7 +61,7 @@ class DelayedMatrix(Conversions, Checkpoints):
         arrays = np.asarray(tall.indptr), keys.astype(np.uint16), firsts
         indices = np.asarray(tall.indices)
         layout = Delayed.from_bundles(shape[1], indices, arrays, bool(column_access))
-        return cls._assemble((tall.data,), layout)
+        return cls._assemble(tall._states, layout)._named_as(tall)
 
     @classmethod
     def _from_sorted(
@@ -127,7 +127,9 @@ class DelayedMatrix(Conversions, Checkpoints):
         Returns the new queue, and `received[j] = Σ w · spikes[i]` over the synapses `(i, j)`, with
         the spikes of as many calls ago as each one's delay and the weight that it has now.
         """
-        return self._deliver(queue, queues.checked_spikes(spikes, queue, self._layout.timing, None))
+        spikes = queues.checked_spikes(spikes, queue, self._layout.timing, None)
+        queue, received = self._deliver(queue, spikes)
+        return queue, self._public(received, 0)
 
     def _deliver(
         self, queue: Queue, spikes: Events, backend: Backend | None = None
@@ -153,9 +155,9 @@ class DelayedMatrix(Conversions, Checkpoints):
             )
         if isinstance(trace, Events) or getattr(trace, "dtype", None) == np.bool_:
             raise ValueError("post_trace holds spikes, expected numbers: the queue has the spikes")
-        trace = host.unitless("post_trace", trace)
+        trace = host.unitless("post_trace", self._plain("post_trace", trace, 0))
         operands.expect_shape("post_trace", trace, shape[1:], f"the matrix has shape {shape}")
-        return jnp.asarray(trace, self.dtype), bounds(w_min, w_max, None, self.dtype)
+        return jnp.asarray(trace, self.dtype), bounds(w_min, w_max, self._unit, self.dtype)
 
     def _on_arrival(
         self, queue: Queue, trace: Any, limits: Any, after: Any = None, backend: Any = None
@@ -174,7 +176,7 @@ class DelayedMatrix(Conversions, Checkpoints):
         """Without the delays, and with the synapses of each pair added up."""
         data, layout = self._unbatched(state), self._layout
         host.expect_concrete("dropping the delays", layout)
-        arrays = data, layout.indices, layout.indptr, self.shape
+        arrays = self._public(data, state), layout.indices, layout.indptr, self.shape
         return SparseMatrix.from_csr(*arrays, column_access=column_access)._named_as(self)
 
     def _host_csr(self, state: int = 0) -> tuple[HostArray, HostArray, HostArray]:

@@ -9,6 +9,7 @@ import jax.export
 
 from .._core import xla
 from .._ops.events import Events
+from .._ops.queue import Bundles, Flight, Queue, Slopes, Timing
 from .abstract import AbstractMatrix, WithUnit
 from .changes import Changes
 from .layout import Layout
@@ -16,7 +17,7 @@ from .vector import DenseVector, SparseVector
 
 __all__ = ["export_checks"]
 
-_TUPLES: dict[str, Any] = {}
+_TUPLES: dict[str, Any] = {"Timing": Timing}
 """The named tuples that a pytree's static part may hold."""
 
 
@@ -51,7 +52,7 @@ def _descendants(base: type) -> Iterator[type]:
 def _register() -> None:
     matrices = [c for c in _descendants(AbstractMatrix) if getattr(c, "_CHILDREN", ())]
     layouts = [c for c in _descendants(Layout) if not inspect.isabstract(c)]
-    for node in {*matrices, *layouts, Events, Changes, DenseVector, SparseVector}:
+    for node in {*matrices, *layouts, Events, Queue, Changes, DenseVector, SparseVector}:
         if node.__module__.startswith("spikemat."):
             jax.export.register_pytree_node_serialization(
                 node,
@@ -59,6 +60,9 @@ def _register() -> None:
                 serialize_auxdata=lambda static: json.dumps(_to_json(static)).encode(),
                 deserialize_auxdata=lambda text: json.loads(bytes(text), object_hook=_from_json),
             )
+    for fields in Bundles, Flight, Slopes:
+        name = f"spikemat.{fields.__name__}"
+        jax.export.register_namedtuple_serialization(fields, serialized_name=name)
 
 
 _register()

@@ -225,26 +225,6 @@ class ShardedMatrix(Algebra):
         stacks = self._stack, after, by_column
         return self._placement.each(_update, stacks, shared, state=state, post=post)
 
-    # Delays
-
-    def queue(self, batch_shape: Any = (), dtype: Any = bool) -> Queue:
-        """`DelayedMatrix.queue`, with a copy on each device."""
-        return queues.spread(self._with("queue").queue(batch_shape, dtype), self._placement)
-
-    def deliver(self, queue: Queue, spikes: Any) -> tuple[Queue, jax.Array]:
-        """As on the unsharded `DelayedMatrix`."""
-        stack = self._with("deliver")
-        spikes = checked_spikes(spikes, queue, stack._layout.timing, self._placement.devices)
-        return queues.deliver(stack, self._placement, queue, spikes)
-
-    def update_on_arrival(
-        self, queue: Queue, post_trace: Any, w_min: Any = None, w_max: Any = None
-    ) -> Self:
-        """As on the unsharded `DelayedMatrix`."""
-        stack, count = self._with("update_on_arrival"), self._placement.devices
-        trace, limits = stack._checked_update(queue, count, self.shape, post_trace, w_min, w_max)
-        stacks = stack, queue, self._placement.split(trace, 0), readers(self.data, (count,))
-        return copy.copy(self)._rebind(0, self._placement.each(queues.on_arrival, stacks, [limits]))
     @property
     def _has_states(self) -> bool:
         return self._with("data")._has_states  # type: ignore[no-any-return]
@@ -257,6 +237,29 @@ class ShardedMatrix(Algebra):
         own, shared = (spikes, None) if by_column else (None, spikes)
         stacks = self._stack, after, jax.tree.map(lambda x: placement.split(x, 0), (own, post))
         return placement.each(_apply, stacks, (shared, pre), rule=rule, placement=placement)
+
+    # Delays
+
+    def queue(self, batch_shape: Any = (), dtype: Any = bool) -> Queue:
+        """`DelayedMatrix.queue`, with a copy on each device."""
+        return queues.spread(self._with("queue").queue(batch_shape, dtype), self._placement)
+
+    def deliver(self, queue: Queue, spikes: Any) -> tuple[Queue, jax.Array]:
+        """As on the unsharded `DelayedMatrix`."""
+        stack = self._with("deliver")
+        spikes = checked_spikes(spikes, queue, stack._layout.timing, self._placement.devices)
+        queue, received = queues.deliver(stack, self._placement, queue, spikes)
+        return queue, self._public(received, 0)
+
+    def update_on_arrival(
+        self, queue: Queue, post_trace: Any, w_min: Any = None, w_max: Any = None
+    ) -> Self:
+        """As on the unsharded `DelayedMatrix`."""
+        stack, count = self._with("update_on_arrival"), self._placement.devices
+        check = stack._replace(_unit=self._unit)._checked_update
+        trace, limits = check(queue, count, self.shape, post_trace, w_min, w_max)
+        stacks = stack, queue, self._placement.split(trace, 0), readers(self._state(0), (count,))
+        return copy.copy(self)._rebind(0, self._placement.each(queues.on_arrival, stacks, [limits]))
 
     # Rewiring
 
