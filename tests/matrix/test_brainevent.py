@@ -48,7 +48,8 @@ def test_binary_arrays_wherever_spikes_go(be, A):
 
 
 def test_its_matrices(be, A):
-    for matrix in be.CSR.fromdense(A * u.nS), be.CSC.fromdense(A * u.nS), be.Dense(A * u.nS):
+    G = jnp.asarray(A) * u.nS
+    for matrix in be.CSR.fromdense(G), be.CSC.fromdense(G), be.Dense(G):
         assert_array_equal(list(sm.SparseMatrix.from_brainevent(matrix) / u.nS), A)
     fixed = be.FixedNumPerPre((jnp.array([0.5]), jnp.array([[2, 2], [1, 0]])), shape=(2, 3))
     assert_array_equal(list(sm.SparseMatrix.from_brainevent(fixed)), [[0, 0, 1], [0.5, 0.5, 0]])

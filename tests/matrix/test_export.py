@@ -36,7 +36,7 @@ def test_a_queue_goes_in_and_comes_out():
     W = make("delayed").W
     arguments = W, W.queue(dtype=np.float32), sm.events(PRE)
     got = jax.export.deserialize(serialized(type(W).deliver, *arguments)).call(*arguments)
-    assert_close(got, type(W).deliver(*arguments))
+    assert_close(got, jax.jit(type(W).deliver)(*arguments))
 
 
 def test_a_unit_is_not_dropped():

@@ -28,7 +28,7 @@ def export_checks() -> list[jax.export.DisabledSafetyCheck]:
     the same version of spikemat is imported.
     """
     allow = jax.export.DisabledSafetyCheck.custom_call
-    return [allow(f"spikemat_{name}") for name, _ in xla.handlers()]
+    return [allow(f"spikemat_{name}") for name in (*dict(xla.handlers()), "after")]
 
 
 def _to_json(static: Any) -> Any:
@@ -45,6 +45,7 @@ def _from_json(entry: dict[str, list[Any]]) -> Any:
 
 
 def _descendants(base: type) -> Iterator[type]:
+    child: type
     for child in base.__subclasses__():
         yield from (child, *_descendants(child))
 
