@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from workloads import Operation
+from workloads import Operation, Workload
 
 Implementation = tuple[Any, Any, Callable[..., Any]]
 
@@ -75,6 +75,26 @@ def implement(
 
 def _soft_bound(w: jax.Array, pre: None, post: jax.Array, *_: None) -> jax.Array:
     return w + post * (1 - w)
+
+
+def draw(library: str, workload: Workload, form: str, spread: float) -> Implementation:
+    """A random matrix whose weights have the mean 1. spikemat can also store what it draws."""
+    shape, p = (workload.neurons,) * 2, workload.synapses / workload.neurons
+    module = importlib.import_module(library.split()[0])
+    if library != "spikemat":
+        module.config.set_numba_parallel(library.endswith("parallel"))
+
+        def push(weight: Any, _: Any, s: Any) -> Any:
+            kind = module.JITCNormalR if spread else module.JITCScalarR
+            parameters = (weight, spread, p, 1) if spread else (weight, p, 1)
+            # With a stream for each row, it visits only the rows that fired.
+            return module.BinaryArray(s) @ kind(parameters, shape=shape, corder=True)
+
+        return np.float32(1), (), push
+    W = module.ProceduralMatrix(shape, p=p, spread=spread, seed=1)
+    W = W if form == "drawn" else W.to_sparse(column_access=False)
+    W = W.with_one_weight(1.0) if form == "one weight" else W
+    return (), W, lambda _, W, s: module.events(s) @ W
 
 
 def _shuffled(A: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from libraries import implement
+from libraries import draw, implement
 from usage import peak_bytes
 from workloads import Program, Workload
 
@@ -84,6 +84,12 @@ class Worker:
             self._load((simulate, (data, csr, network.at_rest(A.shape[0]))), in_blocks)[1]
         )
         return spikes[:1000], np.count_nonzero(spikes)
+
+    def prepare_drawn(self, workload: Workload, form: str, spread: float) -> float:
+        """The same for a matrix that the library draws. Returns the mean of the results."""
+        self.run = tuple
+        program = workload.program(*draw(self.library, workload, form, spread), self.library)
+        return float(self._load(program, (workload, form, spread)).mean())
 
     def time(self) -> float:
         """One run's seconds. A short run is repeated, as the last library left the caches cold."""

@@ -29,7 +29,8 @@
 //   monitor           snapshots and statistics
 //   cpu, cuda, io     the two backends, and files
 //   matrix            structures and values
-//   route, threads    what the layers above share
+//   route, threads,   what the layers above share
+//   network
 //   element, error    number types and errors
 
 #[cfg(feature = "cpp")]
@@ -42,6 +43,8 @@ mod error;
 pub mod io;
 pub mod matrix;
 pub mod monitor;
+#[cfg(feature = "xla")]
+mod network;
 #[cfg(feature = "python")]
 mod python;
 mod route;

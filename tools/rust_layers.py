@@ -14,7 +14,7 @@ from pathlib import Path
 
 LAYERS = [
     {"element", "error"},
-    {"route", "threads"},
+    {"network", "route", "threads"},
     {"matrix"},
     {"cpu", "cuda", "io"},
     {"monitor"},

@@ -12,10 +12,16 @@ mod activity;
 mod arrivals;
 mod copy;
 mod dense;
+#[cfg(feature = "xla")]
+mod drawing;
+#[cfg(feature = "python")]
+mod drawn_rows;
 mod gated;
 mod job;
 mod matrices;
 mod plan;
+#[cfg(feature = "xla")]
+mod procedural;
 mod product;
 mod pull;
 #[cfg(feature = "xla")]
@@ -37,9 +43,13 @@ mod weights;
 pub(crate) use activity::Operand;
 #[cfg(feature = "xla")]
 pub(crate) use arrivals::{Arrivals, Ring};
+#[cfg(feature = "python")]
+pub(crate) use drawn_rows::{count_rows, list_rows};
 #[cfg(feature = "xla")]
 pub(crate) use gated::gated;
 pub use matrices::{Direction, Plasticity, Products, Through};
+#[cfg(feature = "xla")]
+pub(crate) use procedural::{Procedural, Side};
 pub(crate) use product::product;
 #[cfg(feature = "xla")]
 pub(crate) use queue::{Flight, Timing, advance};

@@ -8,6 +8,7 @@ use super::cpu_delays::{advance, arrivals};
 use super::delays::{Advance, Arrivals};
 use super::float_mode::KeepSubnormals;
 use super::frame::{Buffer, Element, Frame, serve};
+use super::procedural::Procedural;
 use super::slices::{read, read_apart, write};
 use super::{Handler, sys};
 use crate::cpu::{self, Cpu, Operand, Weights, or_unwind};
@@ -50,7 +51,7 @@ macro_rules! typed {
 }
 
 /// Each operator's name and handler.
-pub(crate) const HANDLERS: [(&str, Handler); 7] = [
+pub(crate) const HANDLERS: [(&str, Handler); 8] = [
     ("product", handler!(Product, |cpu, call| typed!(product(cpu, call)))),
     ("gated", handler!(Gated, |cpu, call| typed!(gated(cpu, call)))),
     ("sampled", handler!(Sampled, |cpu, call| typed!(sampled(cpu, call)))),
@@ -72,6 +73,7 @@ pub(crate) const HANDLERS: [(&str, Handler); 7] = [
         }),
     ),
     ("arrivals", handler!(Arrivals, |cpu, call| typed!(arrivals(cpu, call), call))),
+    ("procedural", handler!(Procedural, |cpu, call| call.run(cpu))),
 ];
 
 fn product<W: Weight, I: Index>(cpu: Cpu<'_>, Product { matrix, data, batch }: Product<'_>) {

@@ -8,6 +8,7 @@ use std::ptr::null_mut;
 use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
 use super::delays::{Advance, Arrivals, Task};
 use super::frame::{Buffer, Element, Frame, serve};
+use super::procedural::Procedural;
 use super::{Handler, sys};
 use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
 use crate::route::{Groups, Route};
@@ -27,7 +28,7 @@ macro_rules! handler {
 }
 
 /// Each operator's name and handler.
-pub(crate) const HANDLERS: [(&str, Handler); 7] = [
+pub(crate) const HANDLERS: [(&str, Handler); 8] = [
     handler!(product),
     handler!(gated),
     handler!(sampled),
@@ -35,6 +36,7 @@ pub(crate) const HANDLERS: [(&str, Handler); 7] = [
     handler!(rewire),
     handler!(advance),
     handler!(arrivals),
+    handler!(procedural),
 ];
 
 fn product(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
@@ -121,6 +123,16 @@ fn arrivals(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
             }
         }
     })
+}
+
+fn procedural(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let Procedural { law, weights, key, rows, x, y, push, sizes, double } =
+        Procedural::decode(frame, member)?;
+    let [weights, key, rows, y, scratch] = [weights, key, rows, y, frame.result(1)?].map(region);
+    let x = x.map(region);
+    let call = cuda::Procedural { law, weights, key, rows, x, y, push, sizes, double, scratch };
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::procedural(&stream(frame)?, call) }
 }
 
 fn call(frame: Frame<'_>, matrix: Matrix<'_>, batch: Batch<'_>) -> Result<Call> {

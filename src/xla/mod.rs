@@ -16,6 +16,7 @@ mod frame;
 mod gpu;
 #[cfg(feature = "python")]
 pub(crate) mod monitor;
+mod procedural;
 mod slices;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
 mod sys;

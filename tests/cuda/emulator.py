@@ -27,6 +27,7 @@ OPERATORS = (
     "arrivals",
     "add_arrivals",
     "arrival_update",
+    "procedural",
 )
 
 

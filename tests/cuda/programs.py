@@ -31,6 +31,10 @@ def train(W, spikes):
     return jax.grad(loss)(W.data, spikes)
 
 
+def draw(W, spikes):
+    return jax.grad(lambda W, v: jnp.sin(sm.fire(v) @ W).sum(), (0, 1), allow_int=True)(W, spikes)
+
+
 def learn(W, spikes):
     def step(W, pre):
         post = sm.events(pre) @ W
@@ -65,6 +69,7 @@ def programs():
         "backward": (backward, (W, SPIKES), {"product", "sampled"}),
         "train": (train, (W, SPIKES), {"product", "gated", "sampled"}),
         "train dense": (train, (sm.DenseMatrix(A), SPIKES), {"product", "gated", "sampled"}),
+        "procedural": (draw, (sm.ProceduralMatrix((5, 7), p=0.5, seed=0), SPIKES), {"procedural"}),
         "learn": (learn, (W, SPIKES), {"product", "update"}),
         "delayed": (delayed, (D, SPIKES), {"advance", "arrivals"}),
         "rewire": (rewire, (sm.DynamicMatrix.from_sparse(W), SPIKES), {"rewire"}),

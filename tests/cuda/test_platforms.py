@@ -58,5 +58,5 @@ def start():  # as jax_plugins.xla_cuda12.initialize does
 
 {order}
 """
-    names = "product", "gated", "sampled", "update", "rewire", "advance", "arrivals"
+    names = "product", "gated", "sampled", "update", "rewire", "advance", "arrivals", "procedural"
     assert run(script).splitlines() == [f"spikemat_{name} execute initialize" for name in names]

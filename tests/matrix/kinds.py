@@ -13,7 +13,8 @@ class Kind(NamedTuple):
     make: Callable
     """From a `SparseMatrix`, of which it takes the shape, the dtype and if it can the synapses."""
     lacks: Collection[str] = ()
-    """Any of "products", "weights" (`data` and updates) and "subscripts" (all of `sm.Matrix`)."""
+    """Any of "products", "weights" (`data` and updates), "subscripts" (all of `sm.Matrix`) and
+    "given weights" (those of the `SparseMatrix`)."""
     dense: Callable = lambda W: W.to_dense()
     """The weights of an unsharded one, as a 2-D array."""
 
@@ -21,9 +22,14 @@ class Kind(NamedTuple):
 KINDS = {
     "sparse": Kind(lambda S: S),
     "rows-only": Kind(lambda S: S.with_column_access(False)),
+    "one-weight": Kind(lambda S: S.with_one_weight(0.75), lacks={"given weights"}),
     "dense": Kind(lambda S: sm.DenseMatrix(S.to_dense())),
     "dynamic": Kind(lambda S: sm.DynamicMatrix.from_sparse(S, spare=2)),
     "complex": Kind(lambda S: sm.ComplexMatrix.from_sparse(S, 3)),
+    "procedural": Kind(
+        lambda S: sm.ProceduralMatrix(S.shape, p=0.6, weight=2, spread=0.5, seed=0, dtype=S.dtype),
+        lacks={"weights", "subscripts"},
+    ),
     "delayed": Kind(
         lambda S: sm.DelayedMatrix.from_coo(S.data, S.rows, S.indices, S.indices % 3, S.shape),
         lacks=("products", "subscripts"),

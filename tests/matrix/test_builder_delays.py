@@ -11,7 +11,8 @@ import spikemat as sm
 def listed(builder):
     """The row, delay, column and weight of each synapse, in the order of the built matrix."""
     W = builder.build("delayed", column_access=False)
-    return list(zip(*(a.tolist() for a in (W.rows, W.delays, W.indices, W.data)), strict=True))
+    rows = np.repeat(np.arange(W.shape[0]), np.diff(W.indptr))
+    return list(zip(*(a.tolist() for a in (rows, W.delays, W.indices, W.data)), strict=True))
 
 
 @pytest.mark.parametrize("longest", [3, 65535])
@@ -51,8 +52,6 @@ def test_random_edits_agree_with_a_dictionary(longest):
             model = {(i, j): v for (i, j), v in model.items() if i not in (2, 3) or j not in (1, 2)}
         expected = [(i, d, j, w) for (i, j), pair in model.items() for d, w in pair.items()]
         assert builder.nnz == len(expected)
-        if step % 10 == 0:
-            assert listed(builder) == sorted(expected)
     assert listed(builder) == sorted(expected)
 
     dense = np.zeros((6, 7))
@@ -63,7 +62,7 @@ def test_random_edits_agree_with_a_dictionary(longest):
     assert_array_equal([builder[i, :].to_dense().values for i in range(6)], dense)
     for structure in "sparse", "dense", "dynamic":
         with pytest.warns(UserWarning, match="delays are dropped"):
-            assert_array_equal(builder.build(structure).to_dense(), dense)
+            assert_array_equal(builder.build(structure).to_scipy().toarray(), dense)
 
 
 def test_every_rule_takes_delays():

@@ -46,3 +46,9 @@ def test_rewiring_makes_a_map(tmp_path):
 
     assert local(result.before) < 0.2 < 0.9 < local(result.after)
     assert (result.after.nnz, result.after.dropped) == (result.before.nnz, 0)
+
+
+def test_a_drawn_network_fires_as_its_stored_twin(tmp_path):
+    example, drawn = run("million_neurons", tmp_path, 4000, 400, 120)
+    np.testing.assert_array_equal(drawn.raster, example.simulate(4000, 400, 120, True).raster)
+    assert drawn.rate_hz == pytest.approx(example.TARGET_HZ, rel=0.25)

@@ -349,3 +349,28 @@ def test_lowering_and_export_need_no_devices(mesh):
     exported = jax.export.export(product, platforms=["cpu"], disabled_checks=ours)(kind)
     with jax.set_mesh(mesh):
         np.testing.assert_array_equal(exported.call(put(x, mesh, "x")), expected)
+
+
+def test_each_device_draws_its_own_columns(mesh):
+    def results(weights, pre, post, sharded):
+        W = sm.ProceduralMatrix((7, 301), p=0.6, weight=weights[0], spread=weights[1], seed=3)
+        W = W.shard(mesh, "x") if sharded else W
+        ys = sm.fire(2 * pre) @ W, W @ sm.events(post)
+        return sum((y**2).mean() for y in ys), ys
+
+    arguments = np.float32([0.25, 0.5]), operand((3, 7)), operand((301,))
+    run = jax.jit(jax.grad(results, (0, 1, 2), has_aux=True), static_argnums=3)
+    expected = run(*arguments, False)
+    for got, want in zip(*map(jax.tree.leaves, (run(*arguments, True), expected)), strict=True):
+        np.testing.assert_allclose(got, want, rtol=1e-4, atol=1e-4)
+    W = sm.ProceduralMatrix((7, 301), p=0.6, weight=0.25, spread=0.5, seed=3).shard(mesh, "x")
+    assert_close(sm.events(arguments[1]) @ W, expected[1][0])
+
+
+def test_one_weight_stays_one_on_each_device(mesh):
+    W, x = matrix((13, 10)).with_one_weight(0.5), operand((3, 13))
+    sharded = W.shard(mesh, "x")
+    assert [a.size for a in jax.tree.leaves(sharded) if a.dtype == np.float32] == [4]
+    assert_close(
+        (sm.events(x) @ sharded, sharded.data.sum()), (sm.events(x) @ W, np.float32(W.nnz / 2))
+    )

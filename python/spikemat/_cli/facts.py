@@ -75,6 +75,14 @@ def of_checkpoint(path: str) -> Facts:
 
 def _of_arrays(cls: str, meta: Facts, arrays: dict[str, NDArray[Any]]) -> Facts:
     shape, data = check_shape(meta["shape"]), arrays["data"]
+    if cls == "ProceduralMatrix":
+        weight, spread = map(float, data)
+        facts: Facts = {"format": "checkpoint", "class": cls, "name": meta.get("name")}
+        facts |= {"comments": meta.get("comments", []), "shape": list(shape)}
+        facts |= {"dtype": data.dtype.name, "p": meta["p"], "seed": meta["seed"]}
+        return facts | {"weight": weight, "spread": spread}
+    if cls == "SparseMatrix" and data.shape == ():
+        data = np.broadcast_to(data, arrays["indices"].shape)
     present: Any = slice(None)
     extra: Facts = {}
     if cls not in _CLASSES:

@@ -16,7 +16,7 @@ from .._formats import write as lists
 from .._formats.errors import warn
 from .._io import checkpoint, edges, npz, wmat
 from .._io.edges import Loaded
-from .._matrix import DelayedMatrix
+from .._matrix import DelayedMatrix, ProceduralMatrix
 from .._monitor import read_snapshots
 from .._ops.operands import FLOATS
 from . import inputs
@@ -97,6 +97,8 @@ def copy(
             matrix, labels, column_access = read(
                 args, paths, dtype=args.dtype, text_dtype=text_dtype
             )
+        if isinstance(matrix, ProceduralMatrix) and kind != "checkpoint":
+            matrix = matrix.to_sparse(column_access=False)
         if args.name is not None:
             matrix.name = args.name
         if labels is not None and kind in ("wmat", "npz"):

@@ -22,6 +22,16 @@ def repack(
     shape: _Shape, arrays: Sequence[_Bytes], room: NDArray[np.uintp], grow: bool, wide: bool
 ) -> list[_Bytes]: ...
 
+_Network: TypeAlias = tuple[tuple[int, int, int], list[int], int]
+
+def count_drawn(parts: _Network, lengths: NDArray[np.int64]) -> None: ...
+def list_drawn(
+    parts: _Network,
+    lengths: NDArray[np.int64],
+    indices: NDArray[np.int32],
+    normals: NDArray[np.float32],
+) -> None: ...
+
 _Indices: TypeAlias = NDArray[np.int64]
 _Weights: TypeAlias = NDArray[np.float64]
 _Delays: TypeAlias = NDArray[np.uint16]

@@ -12,26 +12,28 @@ from .._formats.labels import check_labels
 from .._matrix import ComplexMatrix, DelayedMatrix, DenseMatrix, DynamicMatrix, SparseMatrix, host
 from .._matrix.checkpoint import Checkpoints
 from .._matrix.host import HostArray, Shape
+from .._matrix.procedural import ProceduralMatrix
 from .._ops import operands
 from .._ops.queue import Queue
 from . import files, queues
 from .files import Path, Progress
 
+Savable = Checkpoints | ProceduralMatrix
+
 # The keys are part of the format, so they must outlive any renaming of a class.
-_CLASSES: dict[str, type[Checkpoints]] = {
+_CLASSES: dict[str, type[Savable]] = {
     "SparseMatrix": SparseMatrix,
     "DenseMatrix": DenseMatrix,
     "DynamicMatrix": DynamicMatrix,
     "ComplexMatrix": ComplexMatrix,
     "DelayedMatrix": DelayedMatrix,
+    "ProceduralMatrix": ProceduralMatrix,
 }
 _BUNDLES = ("bundle_delays", "first_bundles")
 _STRUCTURE = ("indptr", "indices", *_BUNDLES)
 
 
-def save(
-    path: Path, matrix: Checkpoints, *, labels: Any = None, queue: Queue | None = None
-) -> None:
+def save(path: Path, matrix: Savable, *, labels: Any = None, queue: Queue | None = None) -> None:
     """Writes a checkpoint, from which `load` gives back the same matrix bit for bit.
 
     It keeps the class, every state, spare slots, the name and the comments. The file is in
@@ -69,7 +71,7 @@ def load_queue(path: Path, matrix: Any) -> Queue:
 
 def write(
     path: Path,
-    matrix: Checkpoints,
+    matrix: Savable,
     *,
     labels: Any = None,
     queue: Queue | None = None,
@@ -77,7 +79,8 @@ def write(
     progress: Progress = None,
 ) -> None:
     """`save`, reporting progress in bytes. `column_access` overrides what `load` will build."""
-    files.expect_matrix(matrix)
+    if not isinstance(matrix, Savable):
+        files.expect_matrix(matrix)
     kind = next((name for name, cls in _CLASSES.items() if isinstance(matrix, cls)), None)
     if kind is None:
         raise TypeError(
@@ -109,7 +112,7 @@ def read(
     meta = dict(file.meta)
     if column_access is not None:
         meta["column_access"] = bool(column_access)
-    if columns is None:
+    if columns is None or file.cls is ProceduralMatrix:
         arrays = {name: file.array(name) for name in file.matrix}
     else:
         arrays, meta["shape"] = file.columns(*columns), (file.shape[0], columns[1] - columns[0])
@@ -119,7 +122,8 @@ def read(
                 arrays[name] = host.cast(name, arrays[name], dtype)
             elif arrays[name].dtype == np.float64 and not files.has_x64():
                 raise ValueError(f"{name} is float64: set jax_enable_x64, or pass dtype='float32'")
-        return file.cls._from_checkpoint(meta, arrays)
+        matrix = file.cls._from_checkpoint(meta, arrays)
+    return matrix._take_columns(*columns) if columns and file.cls is ProceduralMatrix else matrix
 
 
 class Checkpoint:
@@ -174,7 +178,9 @@ class Checkpoint:
         indptr, found = self._file.find_columns(whole, start, stop, count)
         runs = found.view(np.uintp).reshape(-1, 2)
         arrays = {"indptr": indptr.view(np.int64).astype(self.arrays["indptr"][0])}
-        for name in self.matrix - {"indptr", *bundles}:
+        if self.arrays.get("data", ("", None))[1] == ():  # one weight for all
+            arrays["data"] = self.array("data")
+        for name in self.matrix - {*arrays, *bundles}:
             self._expect(name, self.arrays["indices"][1])
             arrays[name] = self._runs(name, runs)
         np.subtract(indices := arrays["indices"], start, out=indices, where=indices >= 0)

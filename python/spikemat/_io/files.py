@@ -24,6 +24,8 @@ def expect_matrix(matrix: object) -> None:
         hint = "the path comes first" if is_path(matrix) else "see SparseMatrix.from_scipy"
         if hasattr(matrix, "unshard"):
             hint = "join its parts with unshard()"
+        elif hasattr(matrix, "to_sparse"):
+            hint = "store its synapses with to_sparse()"
         raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix: {hint}")
 
 

@@ -6,6 +6,7 @@ from .complex import ComplexMatrix
 from .delayed import DelayedMatrix
 from .dense import DenseMatrix
 from .dynamic import DynamicMatrix
+from .procedural import ProceduralMatrix
 from .sharding import ShardedMatrix
 from .sparse import SparseMatrix
 from .stored import StoredMatrix
@@ -19,6 +20,7 @@ __all__ = [
     "DynamicMatrix",
     "Matrix",
     "MatrixBuilder",
+    "ProceduralMatrix",
     "ShardedMatrix",
     "SparseMatrix",
     "SparseVector",

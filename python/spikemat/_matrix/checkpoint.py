@@ -26,22 +26,21 @@ class Checkpoints(StoredMatrix):
         self._expect_no_unit("saving the matrix")
         meta, arrays = self._stored()
         meta |= {"shape": list(self.shape), "name": self.name, "comments": list(self.comments)}
-        arrays |= {state_name(k): state for k, state in enumerate(self._all_states())}
+        arrays |= {state_name(k): state for k, state in enumerate(self._saved_states())}
         return meta, {name: np.asarray(array) for name, array in arrays.items()}
 
     @classmethod
     def _from_checkpoint(cls, meta: Mapping[str, Any], arrays: Arrays) -> Self:
         """Takes over the arrays. Raises `ValueError` unless they make a valid matrix."""
-        name, comments = meta.get("name"), meta.get("comments", [])
-        if not (name is None or isinstance(name, str)):
-            raise ValueError(f"name is {name!r}, expected text")
-        if not (isinstance(comments, list | tuple) and all(isinstance(c, str) for c in comments)):
-            raise ValueError(f"comments is {comments!r}, expected lines of text")
+        name, comments = labels(meta)
         matrix = cls._restore(operands.matrix_shape(meta.get("shape")), meta, arrays)
         if unknown := arrays.keys() - matrix._to_checkpoint()[1].keys():
             raise ValueError(f"a {cls.__name__} has no array {min(unknown)!r}")
-        matrix.name, matrix.comments = name, tuple(comments)
+        matrix.name, matrix.comments = name, comments
         return matrix
+
+    def _saved_states(self) -> tuple[jax.Array, ...]:
+        return self._all_states()
 
     @abstractmethod
     def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
@@ -50,6 +49,16 @@ class Checkpoints(StoredMatrix):
     @classmethod
     @abstractmethod
     def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: Arrays) -> Self: ...
+
+
+def labels(meta: Mapping[str, Any]) -> tuple[str | None, tuple[str, ...]]:
+    """The name and the comments."""
+    name, comments = meta.get("name"), meta.get("comments", [])
+    if not (name is None or isinstance(name, str)):
+        raise ValueError(f"name is {name!r}, expected text")
+    if not (isinstance(comments, list | tuple) and all(isinstance(c, str) for c in comments)):
+        raise ValueError(f"comments is {comments!r}, expected lines of text")
+    return name, tuple(comments)
 
 
 def state_name(state: int) -> str:

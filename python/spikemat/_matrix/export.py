@@ -13,6 +13,7 @@ from .._ops.queue import Bundles, Flight, Queue, Slopes, Timing
 from .abstract import AbstractMatrix, WithUnit
 from .changes import Changes
 from .layout import Layout
+from .one_weight import OneWeight
 from .vector import DenseVector, SparseVector
 
 __all__ = ["export_checks"]
@@ -53,7 +54,8 @@ def _descendants(base: type) -> Iterator[type]:
 def _register() -> None:
     matrices = [c for c in _descendants(AbstractMatrix) if getattr(c, "_CHILDREN", ())]
     layouts = [c for c in _descendants(Layout) if not inspect.isabstract(c)]
-    for node in {*matrices, *layouts, Events, Queue, Changes, DenseVector, SparseVector}:
+    others = Events, Queue, Changes, OneWeight, DenseVector, SparseVector
+    for node in {*matrices, *layouts, *others}:
         if node.__module__.startswith("spikemat."):
             jax.export.register_pytree_node_serialization(
                 node,

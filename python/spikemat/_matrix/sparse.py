@@ -10,10 +10,12 @@ import numpy as np
 
 from .._core import matrix as core
 from .._ops import foreign, operands, units
+from .._ops.events import multiply
 from . import checkpoint, host
 from .base import Matrix
 from .host import HostArray, Shape
 from .layout import Compressed, Fixed
+from .one_weight import OneWeight
 from .slots import gather, moved
 
 
@@ -252,8 +254,85 @@ class SparseMatrix(FixedMatrix):
 
     @classmethod
     def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: checkpoint.Arrays) -> Self:
-        layout = checkpoint.fixed(shape, meta, arrays)
+        layout, data = checkpoint.fixed(shape, meta, arrays), checkpoint.array(arrays, "data")
+        if data.shape == ():
+            host.weight_dtype(data.dtype)
+            return cls._assemble((OneWeight(host.adopt(data.reshape(1))),), layout)
         return cls._assemble(checkpoint.states(arrays, layout), layout)
+
+    # One weight for all
+
+    def with_one_weight(self, weight: Any) -> Self:
+        """The same synapses with one weight for all, which is stored once and has a gradient.
+
+        Products and scaling by a number keep it so. `data` and whatever reads it expand it on each
+        call, and whatever makes weights differ gives a matrix with one for each synapse again.
+        """
+        weight, unit = units.split(weight)
+        given = operands.array("weight", weight)
+        operands.expect_shape("weight", given, (), "one number")
+        one = OneWeight(host.weights("weight", given.reshape(1), self.dtype))
+        return self._replace(_states=(one,), _unit=unit)
+
+    @property
+    def weight(self) -> jax.Array | None:
+        """The weight that `with_one_weight` gave, or `None` if each synapse has its own."""
+        return self._public(self._one.value[..., 0], 0) if self._one else None
+
+    @property
+    def _one(self) -> Any:
+        state: Any = self._states[0]
+        return state if isinstance(state, OneWeight) else None
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return (self._one.value if self._one else self._state(0)).dtype
+
+    @property
+    def T(self) -> Self:
+        if not self._one:
+            return super().T
+        return self._assemble(self._states, self._single.transpose()[0])._replace(_unit=self._unit)
+
+    def __repr__(self) -> str:
+        if not self._one:
+            return super().__repr__()
+        value, dtype = self._one.value, getattr(self._one.value, "dtype", None)
+        known = host.is_readable(value) and value.shape == (1,) and host.is_readable(self.indices)
+        facts = f"nnz={self.nnz}, weight={np.asarray(value)[0]!s}" if known else "one weight"
+        unit = "" if self._unit is None else f", unit={self._unit}"
+        return f"{type(self).__name__}(shape={self.shape}, {facts}, dtype={dtype}{unit})"
+
+    def _state(self, state: int) -> jax.Array:
+        values = super()._state(state)
+        return self._one.per_slot(self.indices) if self._one else values
+
+    def _saved_states(self) -> tuple[jax.Array, ...]:
+        return (self._only_weight().reshape(()),) if self._one else super()._saved_states()
+
+    def _only_weight(self) -> Any:
+        if self._layout.stacked or self._one.value.shape != (1,):
+            self._refuse_stack()
+        return self._one.value
+
+    def _multiply(self, operand: Any, *, left: bool) -> Any:
+        if not self._one:
+            return super()._multiply(operand, left=left)
+        return multiply(self._layout.pattern(), self._only_weight(), operand, left=left)
+
+    def _take_columns(self, start: int, stop: int) -> Self:
+        if not self._one:
+            return super()._take_columns(start, stop)
+        return self._in(self._single.take_columns([], start, stop)[0], self._states)
+
+    def _concatenate(self, columns: int) -> Self:
+        if not self._one:
+            return super()._concatenate(columns)
+        weights = self._one.value
+        if (weights == weights[0]).all():
+            return self._in(self._layout.concatenate([], columns)[0], [OneWeight(weights[0])])
+        each = np.broadcast_to(weights, self.indices.shape)
+        return self._in(*self._layout.concatenate([each], columns))
 
 
 def _indices(name: str, value: Any, limit: int) -> HostArray:

@@ -6,25 +6,28 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import jax
 
 T = TypeVar("T")
-LayoutName = Literal["coo", "csr", "columns", "indexed", "dense"]
+LayoutName = Literal["coo", "csr", "columns", "indexed", "dense", "procedural"]
 Backend = Literal["native", "jax"]
 
 
 class Pattern(NamedTuple):
     """The index arrays of a matrix, all of one dtype.
 
-    ======= ======================================================================
-    coo     `(row, col)`
-    csr     `(indices, indptr)`
-    columns `(indices, indptr, slots)`: CSC, and the slot of each entry's weight
-    indexed the arrays of csr, then those of columns
-    dense   none
-    ======= ======================================================================
+    ========== ======================================================================
+    coo        `(row, col)`
+    csr        `(indices, indptr)`
+    columns    `(indices, indptr, slots)`: CSC, and the slot of each entry's weight
+    indexed    the arrays of csr, then those of columns
+    dense      none
+    procedural the key from which they are drawn
+    ========== ======================================================================
     """
 
     layout: LayoutName
     shape: tuple[int, int]
     arrays: tuple[jax.Array, ...]
+    p: float = 0.0
+    """The probability of a synapse that is drawn."""
 
 
 class Spec(NamedTuple):
@@ -46,6 +49,8 @@ class Spec(NamedTuple):
     """The neurons on which a mask lies, which is then the operand before the index arrays."""
     members: int = 0
     """How many first axes hold separate calls, each with its own weights."""
+    p: float = 0.0
+    """As in `Pattern`."""
 
     def split(self, rest: Sequence[T]) -> tuple[Sequence[T], Sequence[T]]:
         """The gate, if there is one, and the index arrays."""
@@ -65,6 +70,8 @@ class Spec(NamedTuple):
         return self.shape[1 if self.transpose else 0]
 
     def weight_shape(self, arrays: Sequence[jax.Array | jax.core.ShapedArray]) -> tuple[int, ...]:
+        if self.layout == "procedural":
+            return (2,)
         return self.shape if self.layout == "dense" else arrays[0].shape
 
     def route(self, arrays: Sequence[jax.Array]) -> tuple[str, Sequence[jax.Array]]:

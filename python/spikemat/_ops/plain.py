@@ -42,14 +42,14 @@ def coordinates(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax
 
 
 def product(data: jax.Array, x: jax.Array, *arrays: jax.Array, spec: Spec) -> jax.Array:
-    samples = _samples(x, spec.axis, data.dtype, binary=spec.binary)
+    samples = as_samples(x, spec.axis, data.dtype, binary=spec.binary)
     weights = data.astype(samples.dtype)
     if spec.layout == "dense":
         weights = weights if spec.transpose else weights.T
 
         def exact() -> jax.Array:
             y = jax.lax.map(lambda x: times(x[:, None], weights).sum(0), samples)
-            return _batch(y, x, data.dtype, spec)
+            return as_batch(y, x, data.dtype, spec)
 
         return unless_nan(matmul(data, x, spec=spec), exact)
     inputs, outputs = _ends(spec, arrays)
@@ -58,12 +58,12 @@ def product(data: jax.Array, x: jax.Array, *arrays: jax.Array, spec: Spec) -> ja
         sums = jnp.zeros_like(x, shape=spec.outputs)
         return sums.at[outputs].add(times(_take(x, inputs), weights), mode="drop")
 
-    return _batch(jax.lax.map(sample, samples), x, data.dtype, spec)
+    return as_batch(jax.lax.map(sample, samples), x, data.dtype, spec)
 
 
 def sampled(x: jax.Array, y: jax.Array, *arrays: jax.Array, spec: Spec) -> jax.Array:
-    xs = _samples(x, spec.axis, y.dtype, binary=spec.binary)
-    ys = _samples(y, spec.axis, y.dtype, binary=False)
+    xs = as_samples(x, spec.axis, y.dtype, binary=spec.binary)
+    ys = as_samples(y, spec.axis, y.dtype, binary=False)
 
     def exact() -> jax.Array:
         inputs, outputs = _ends(spec, arrays)
@@ -81,15 +81,15 @@ def sampled(x: jax.Array, y: jax.Array, *arrays: jax.Array, spec: Spec) -> jax.A
 
 def matmul(data: jax.Array, x: jax.Array, *, spec: Spec) -> jax.Array:
     """The dense product, but NaN where a zero meets a weight that is not finite."""
-    samples = _samples(x, spec.axis, data.dtype, binary=spec.binary)
+    samples = as_samples(x, spec.axis, data.dtype, binary=spec.binary)
     weights = (data if spec.transpose else data.T).astype(samples.dtype)
-    return _batch(jnp.matmul(samples, weights, precision=_EXACT), x, data.dtype, spec)
+    return as_batch(jnp.matmul(samples, weights, precision=_EXACT), x, data.dtype, spec)
 
 
 def outer(x: jax.Array, y: jax.Array, *, spec: Spec) -> jax.Array:
     """The dense sampled product, if `y` is finite."""
-    xs = _samples(x, spec.axis, y.dtype, binary=spec.binary)
-    ys = _samples(y, spec.axis, y.dtype, binary=False)
+    xs = as_samples(x, spec.axis, y.dtype, binary=spec.binary)
+    ys = as_samples(y, spec.axis, y.dtype, binary=False)
     left, right = (xs, ys) if spec.transpose else (ys, xs)
     return jnp.matmul(left.T, right, precision=_EXACT).astype(y.dtype)
 
@@ -98,7 +98,7 @@ def unless_nan(quick: jax.Array, exact: Callable[[], jax.Array]) -> jax.Array:
     return jax.lax.cond(jnp.isnan(quick).any(), exact, lambda: quick)  # type: ignore[no-any-return]
 
 
-def _batch(y: jax.Array, x: jax.Array, dtype: Any, spec: Spec) -> jax.Array:
+def as_batch(y: jax.Array, x: jax.Array, dtype: Any, spec: Spec) -> jax.Array:
     """Results with one sample a row, laid out as the operand `x` is."""
     batch = x.shape[: spec.axis] + x.shape[spec.axis + 1 :]
     return jnp.moveaxis(y.astype(dtype).reshape(*batch, spec.outputs), -1, spec.axis)
@@ -112,7 +112,7 @@ def _ends(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array
     return jnp.where(real, inputs, spec.inputs), jnp.where(real, outputs, spec.outputs)
 
 
-def _samples(x: jax.Array, axis: int, dtype: Any, *, binary: bool) -> jax.Array:
+def as_samples(x: jax.Array, axis: int, dtype: Any, *, binary: bool) -> jax.Array:
     """`x` with one sample a row, in the type in which `dtype` accumulates."""
     x = jnp.moveaxis(fired(x) if binary else x, axis, -1)
     rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])

@@ -32,7 +32,7 @@ from jax.interpreters import ad, batching
 
 from .._jax import loops
 from .._jax.partition import BatchAxes
-from . import native, operands, plain, units
+from . import native, operands, plain, procedural, units
 from .pattern import Pattern, Spec
 from .primitive import aligned, array_like, batch_by_loop, bind, define
 
@@ -58,7 +58,7 @@ def product(
     if not -x.ndim <= axis < x.ndim:
         raise ValueError(f"{name} has shape {x.shape}, expected an axis of neurons")
     axis %= x.ndim
-    spec = Spec(*pattern[:2], bool(transpose), binary, axis, operands.backend(backend))
+    spec = Spec(*pattern[:2], bool(transpose), binary, axis, operands.backend(backend), p=pattern.p)
     why = f"one for each {'row' if transpose else 'column'} of a {pattern.shape} matrix"
     operands.expect_shape(name, x, _replace(x.shape, axis, spec.inputs), why)
     if pattern.layout != "dense" and data.shape in ((), (1,)):
@@ -97,7 +97,9 @@ def _product(data: Any, x: Any, *rest: Any, spec: Spec, platform: str | None = N
     gate, arrays = spec.split(rest)
     wanted = gate[0] if spec.gate == "outputs" else None
     x, result = _gated(x, gate, spec), _product_result(jax.typeof(data), jax.typeof(x), spec=spec)
-    if platform is None:
+    if spec.layout == "procedural":
+        y = procedural.product(data, x, wanted, *arrays, spec=spec, platform=platform)
+    elif platform is None:
         y = plain.product(data, x, *arrays, spec=spec)
     else:
         y = native.product(result, data, x, wanted, arrays, spec, platform)
@@ -109,9 +111,12 @@ def _sampled(
 ) -> Any:
     gate, arrays = spec.split(rest)
     x, result = _gated(x, gate, spec), _sampled_result(*map(jax.typeof, (x, y, *rest)), spec=spec)
-    if platform is not None:
+    if spec.layout == "procedural":
+        term = procedural.sampled(x, y, *arrays, spec=spec, platform=platform)
+    elif platform is None:
+        term = plain.sampled(x, y, *arrays, spec=spec)
+    else:
         return native.sampled(result, total, x, y, arrays, spec, platform)
-    term = plain.sampled(x, y, *arrays, spec=spec)
     return term if total is None else total + term
 
 

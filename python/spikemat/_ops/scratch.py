@@ -59,6 +59,8 @@ def scratch(
                 int(cells), y.shape[now.ndim], indices.size, 1, 1, y.dtype.itemsize, True
             )
             read = operands[attributes["task"] != "ring" : 3]
+        case "procedural", (_, _, rows, *_):
+            extra = [8, 8 * rows.size]
         case "rewire", (_, *read):
             pass
     # XLA may pass the buffer that changes in place for another operand too, which is then copied.

@@ -1,6 +1,7 @@
 //! Bindings of `crate::matrix`.
 
 mod builder;
+mod procedural;
 mod rules;
 pub(super) mod structure;
 
@@ -14,5 +15,6 @@ fn free_memory() -> f64 {
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(free_memory, module)?)?;
     builder::register(module)?;
+    procedural::register(module)?;
     structure::register(module)
 }

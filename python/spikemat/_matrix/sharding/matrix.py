@@ -70,9 +70,7 @@ class ShardedMatrix(Algebra):
     def _from_blocks(
         cls, take_columns: Callable[[int, int], Shardable], columns: int, mesh: Mesh, axis: str
     ) -> Self:
-        if axis not in mesh.axis_names:
-            raise ValueError(f"axis is {axis!r}, expected one of the mesh's: {mesh.axis_names}")
-        placement = Placement(mesh, axis, columns)
+        placement = Placement.of(mesh, axis, columns)
 
         def block(k: int) -> Shardable:
             start, stop = (min(end * placement.width, columns) for end in (k, k + 1))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,12 @@ class Placement(NamedTuple):
     mesh: Mesh
     axis: str
     columns: int
+
+    @classmethod
+    def of(cls, mesh: Mesh, axis: str, columns: int) -> Self:
+        if axis not in mesh.axis_names:
+            raise ValueError(f"axis is {axis!r}, expected one of the mesh's: {mesh.axis_names}")
+        return cls(mesh, axis, columns)
 
     @property
     def devices(self) -> int:

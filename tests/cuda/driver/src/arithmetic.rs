@@ -87,8 +87,10 @@ macro_rules! integer {
 macro_rules! float {
     ($T:ty, $operation:expr) => {
         Some(match $operation {
-            ["add"] => binary(|a: $T, b: $T| a + b),
-            ["mul"] => binary(|a: $T, b: $T| a * b),
+            ["add"] | ["add", "rn"] => binary(|a: $T, b: $T| a + b),
+            ["sub"] => binary(|a: $T, b: $T| a - b),
+            ["mul"] | ["mul", "rn"] => binary(|a: $T, b: $T| a * b),
+            ["min"] => binary(<$T>::min),
             ["fma", "rn"] => ternary(<$T>::mul_add),
             ["setp", name] => return comparison::<$T>(name),
             _ => return None,
@@ -116,6 +118,12 @@ pub fn formula(opcode: &[&str]) -> Option<Formula> {
         ["mul", "wide", "u32"] => binary(|a: u32, b: u32| u64::from(a) * u64::from(b)),
         ["mul", "wide", "s32"] => binary(|a: i32, b: i32| i64::from(a) * i64::from(b)),
         ["bfind", "shiftamt", "u32"] => unary(|a: u32| if a == 0 { !0 } else { a.leading_zeros() }),
+        ["shf", "l", "wrap", "b32"] => ternary(|low: u32, high, bits| {
+            ((u64::from(high) << 32 | u64::from(low)) << (bits % 32) >> 32) as u32
+        }),
+        ["cvt", "rn", "f32", "s32"] => unary(|a: i32| a as f32),
+        ["cvt", "rzi", "s32", "f32"] => unary(|a: f32| a as i32),
+        ["cvt", "f64", "f32"] => unary(|a: f32| f64::from(a)),
         ["cvt", "f32", "f16"] => unary(f16::to_f32),
         ["cvt", "rn", "f16", "f32"] => unary(f16::from_f32),
         [operation @ .., "u16" | "b16"] => integer!(u16, operation)?,

@@ -1,0 +1,95 @@
+"""The synapses of a procedural matrix in XLA's own operations.
+
+A seed names one network for good, so no bit that these functions give may change. They are the
+twins of those in src/cpu/drawing.rs, which explains them.
+"""
+
+import decimal
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.random import threefry2x32_p
+
+_LOG = 0.7212215, 0.18257241, 0.047077898, 0.056537416, -0.033250563, 0.025841346
+_NORMAL = -0.60214007, 0.06411951, -0.0073905285, 0.00080272957, -3.1840795e-5, 5.8581504e-6
+
+Stream = tuple[jax.Array, jax.Array]
+
+
+class Law(NamedTuple):
+    """`Law` in src/network.rs."""
+
+    log_width: int
+    dither: int
+    scale: int
+    """The bits of a float32."""
+
+
+@lru_cache
+def law(p: float) -> Law:
+    """For a probability above 0."""
+    p = max(p, 2.0**-100)
+    fraction, exponent = math.frexp(p)
+    halvings = (fraction == 0.5) - exponent  # ⌊-log₂ p⌋
+    log_width = min(halvings + 7, 30)
+    # Unlike the C library's, this logarithm is rounded correctly, and so alike everywhere.
+    exact = decimal.Context(prec=60, rounding=decimal.ROUND_HALF_EVEN, traps=[])
+    log_miss = exact.ln(exact.subtract(1, decimal.Decimal.from_float(p)))
+    scale = np.float32(abs(float(exact.divide(exact.ln(2), log_miss))))
+    dither = (1 << min(max(halvings - 11, 0), log_width)) - 1
+    return Law(log_width, dither, int(scale.view(np.uint32)))
+
+
+def stream(key: jax.Array, rows: jax.Array, segments: jax.Array) -> Stream:
+    a, b = threefry2x32_p.bind(*jnp.broadcast_arrays(key[0], key[1], rows, segments))
+    return a, b
+
+
+def gap(law: Law, state: Stream) -> tuple[jax.Array, Stream]:
+    word, after = _next(state)
+    scale, dither = np.uint32(law.scale).view(np.float32), np.uint32(law.dither)
+    gap = jnp.minimum(_below(31, _whole(word >> 1 | 1)) * scale, np.float32(1 << law.log_width))
+    return gap.astype(np.int32).astype(np.uint32) & ~dither | state[1] & dither, after
+
+
+def normal(state: Stream) -> tuple[jax.Array, Stream]:
+    word, after = _next(state)
+    size = _polynomial(_NORMAL, _below(0, _below(32, _whole(word & 0x7FFFFFFF | 1))))
+    return _float(_bits(size) ^ word & np.uint32(0x80000000)), after
+
+
+def _next(state: Stream) -> tuple[jax.Array, Stream]:
+    a, mixed = state[0], state[0] ^ state[1]
+    return a * np.uint32(0x9E3779BB), (_rotate(a, 26) ^ mixed ^ mixed << 9, _rotate(mixed, 13))
+
+
+def _rotate(x: jax.Array, bits: int) -> jax.Array:
+    return x << bits | x >> 32 - bits
+
+
+def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
+    factor: Any = np.float32(coefficients[0])
+    if len(coefficients) > 1:
+        factor = _polynomial(coefficients[1:], x) + factor
+    return _float(_bits(factor * x) & ~np.uint32(1))
+
+
+def _below(top: int, x: jax.Array) -> jax.Array:
+    rest = 2 - _float(_bits(x) & 0x007FFFFF | 0x3F800000)
+    return _whole(top + 126 - (_bits(x) >> 23).astype(np.int32)) + _polynomial(_LOG, rest)
+
+
+def _whole(x: jax.Array) -> jax.Array:
+    return x.astype(np.int32).astype(np.float32)
+
+
+def _bits(x: jax.Array) -> jax.Array:
+    return jax.lax.bitcast_convert_type(x, np.uint32)
+
+
+def _float(bits: jax.Array) -> jax.Array:
+    return jax.lax.bitcast_convert_type(bits, np.float32)

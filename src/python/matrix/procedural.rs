@@ -1,0 +1,47 @@
+//! The synapses of a procedural matrix, for its stored twin.
+
+use numpy::{PyReadonlyArray1, PyReadwriteArray1};
+use pyo3::prelude::*;
+
+use crate::Threads;
+use crate::cpu::{self, Cpu};
+use crate::network::{Law, Network};
+
+/// The law, the key and the number of columns.
+#[derive(FromPyObject)]
+struct Parts([usize; 3], [u32; 3], u32);
+
+impl Parts {
+    fn network(self) -> PyResult<Network> {
+        Ok(Network::new(Law::new(self.0)?, self.1, self.2 as usize))
+    }
+}
+
+/// Fills `lengths` with the number of synapses in each row.
+#[pyfunction]
+fn count_drawn(py: Python<'_>, parts: Parts, mut lengths: PyReadwriteArray1<i64>) -> PyResult<()> {
+    let (cpu, network) = (Cpu::new(Threads::global()?)?, parts.network()?);
+    let lengths = lengths.as_slice_mut()?;
+    py.detach(|| cpu::count_rows(cpu, &network, lengths));
+    Ok(())
+}
+
+/// Fills `indices`, and `normals` unless that is empty.
+#[pyfunction]
+fn list_drawn(
+    py: Python<'_>,
+    parts: Parts,
+    lengths: PyReadonlyArray1<i64>,
+    mut indices: PyReadwriteArray1<i32>,
+    mut normals: PyReadwriteArray1<f32>,
+) -> PyResult<()> {
+    let (cpu, network) = (Cpu::new(Threads::global()?)?, parts.network()?);
+    let (lengths, out) = (lengths.as_slice()?, (indices.as_slice_mut()?, normals.as_slice_mut()?));
+    py.detach(|| cpu::list_rows(cpu, &network, lengths, out));
+    Ok(())
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(count_drawn, module)?)?;
+    module.add_function(wrap_pyfunction!(list_drawn, module)?)
+}
