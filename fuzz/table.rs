@@ -3,6 +3,7 @@
 
 #![no_main]
 
+use std::fmt::Debug;
 use std::path::Path;
 
 use spikemat::Error;
@@ -20,13 +21,20 @@ fn bits(table: &Table<f32>) -> Vec<Option<u32>> {
     table.weights.iter().map(|weight| (!weight.is_nan()).then(|| weight.to_bits())).collect()
 }
 
+/// The id or the text of each end, whose numbers depend on where the blocks were cut.
+fn neurons(table: &Table<f32>) -> Vec<impl PartialEq + Debug + use<>> {
+    let text = |number| table.texts.iter().find(|text| text.0 == number);
+    let spelled = |number| text(number).map(|text| (text.1, text.2.clone()));
+    table.ends.iter().flatten().map(|&k| (table.ids[k as usize], spelled(k))).collect()
+}
+
 fn check(bytes: &[u8], dialect: &Dialect) {
     let found = read(bytes, dialect);
     // A blank before each line keeps it from the fast parser, and changes nothing else.
     if bytes.iter().all(|&byte| byte.is_ascii() && !b"\"\0".contains(&byte)) {
         let lines = bytes.split_inclusive(|&byte| byte == b'\n');
         let indented: Vec<_> = lines.flat_map(|line| [b" ", line].concat()).collect();
-        let whole = |table: &Table<f32>| (table.ends.clone(), table.ids.clone(), bits(table));
+        let whole = |table: &Table<f32>| (neurons(table), bits(table));
         // Some first bytes are another format's signature.
         if !bytes.first().is_some_and(|first| b"BPM".contains(first)) {
             assert_eq!(found.as_ref().map(whole), read(&indented, dialect).as_ref().map(whole));

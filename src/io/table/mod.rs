@@ -1,7 +1,7 @@
 //! Delimited text with a line for each synapse.
 //!
 //! The Python package looks at a file's first lines and works out its [`Dialect`]. Threads then
-//! `parse` the blocks of lines, and `neurons` numbers the ids in the order in which they come.
+//! `parse` the blocks of lines, and `neurons` numbers the ids as they come.
 //! What the ids mean is again up to Python, which sees each only once.
 
 mod fields;

@@ -1,4 +1,4 @@
-//! Numbering the ids of a table in the order in which they come.
+//! Numbering the ids of a table as they come: in each block, the sources before the targets.
 
 use std::hash::BuildHasher;
 
@@ -79,8 +79,9 @@ impl Neurons {
     }
 
     pub fn of_text(&mut self, text: &[u8], line: u64) -> Result<i32> {
-        if let Some(&(number, _)) = self.by_text.get(text) {
-            return Ok(number);
+        if let Some((number, first)) = self.by_text.get_mut(text) {
+            *first = line.min(*first);
+            return Ok(*number);
         }
         let number = self.add(TEXT)?;
         self.by_text.try_reserve(1).map_err(|_| self.too_many())?;
