@@ -143,7 +143,7 @@ proptest! {
             let block = Block::new(i / 2..i + 1, j / 2..j + 1);
             let values = Array2::from_shape_fn(block.shape(), |(a, b)| w + (a + b) as f32);
             let pairs = values.indexed_iter().map(|((a, b), &w)| ((i / 2 + a, j / 2 + b), w));
-            let outside = |pair: &Shape| !block.source.contains(&pair.0) || !block.target.contains(&pair.1);
+            let outside = |pair: &Shape| !block.source.span.contains(&pair.0) || !block.target.span.contains(&pair.1);
             match kind {
                 0 if made(builder.clear(block.clone().without_self_connections()), inside, true) => {
                     model.retain(|pair, _| outside(pair) || pair.0 == pair.1);
