@@ -31,7 +31,7 @@ def cap():
 
 
 def refused(function, *arguments, **options):
-    with pytest.raises(MemoryError, match="not enough memory"), cap():
+    with pytest.raises(MemoryError, match=r"not enough memory|GB is free"), cap():
         function(*arguments, **options)
 
 

@@ -59,7 +59,10 @@ def read(found: Input, options: Options) -> Edges:
                 raise ValueError(f"the variable {name!r} is damaged: it holds no numbers")
             alone: Any = io.BytesIO(header + contents)
             del contents
-            return scipy.io.loadmat(alone)[name]
+            # SciPy 1.15 added the keyword, and later releases warn without it.
+            modern = np.lib.NumpyVersion(scipy.__version__) >= "1.15.0"
+            kind: dict[str, Any] = {"spmatrix": False} if modern else {}
+            return scipy.io.loadmat(alone, **kind)[name]
 
     shapes = {name: tuple(shape) for name, shape, kind in listed if kind in _NUMERIC}
     return arrays.of_variables("mat", found.name, shapes, load, options)
