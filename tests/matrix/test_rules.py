@@ -57,7 +57,7 @@ def test_outside_jit_a_new_rule_is_not_compiled(compilations):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "shape", "nnz"),
-    [("sparse", (700, 90), 9000), ("dense", (65, 70), 100)],
+    [("sparse", (700, 90), 9000), ("dynamic", (33, 500), 2000), ("dense", (65, 70), 100)],
 )
 def test_any_number_may_fire(name, shape, nnz):
     s = Synapses.random(shape, nnz)
@@ -89,17 +89,21 @@ def test_weight_dependent_stdp_is_that_of_brian():
 
 
 def test_each_entry_is_visited_once():
-    lengths = np.random.default_rng(0).integers(0, 3, 2049) ** 5
+    lengths = np.random.default_rng(0).integers(0, 12, 2049) ** 2
     lengths[[0, 1000]] = 0, 9000
     indptr = jnp.asarray(np.append(0, lengths.cumsum()), np.int32)
 
+    def span(neurons):
+        return indptr[neurons], indptr[neurons + 1]
+
     @jit
     def visits(fired):
-        def visit(neurons, entries, real, seen):
-            return seen.at[entries].add(real * (neurons + 1))
+        def visit(some, seen):
+            at = [some.entries]
+            return some.write(seen, at, True, some.read(seen, at) + some.neurons + 1)
 
         seen = jnp.zeros(lengths.sum(), np.int32)
-        return tiles.for_each(fired, lambda i: (indptr[i], indptr[i + 1]), seen.size, visit, seen)
+        return tiles.for_each(fired, span, seen.size, visit, seen, slices=True)
 
     for fired in np.ones(2049, bool), np.arange(2049) == 2048, operand(2049) > 0:
         assert_array_equal(visits(fired), np.repeat(fired * np.arange(1, 2050), lengths))
@@ -208,7 +212,7 @@ def test_a_rule_may_branch_and_draw(A):
 
 @pytest.mark.parametrize("how", ["dense", "complex", "vmap", "jit"])
 def test_a_scan_copies_nothing(how):
-    s = Synapses.random((61, 61), 900)
+    s = Synapses.random((61, 61), 2000)
     source = sm.SparseMatrix.from_coo(s.data, s.row, s.col, s.shape)
     W = make("sparse" if how in ("vmap", "jit") else how, source=source).W
 

@@ -8,6 +8,7 @@ That formula, over all synapses, defines the derivatives. Compiled code computes
 over the synapses of the neurons that fired.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -190,24 +191,21 @@ def _by_events(*values: Any, call: _Call) -> list[Any]:
             return jnp.zeros_like(neurons), jnp.full_like(neurons, spec.outputs)
         return take(indptr, neurons), take(indptr, neurons + 1)
 
-    def visit(member: Any, neurons: Any, entries: Any, real: Any, changed: Any) -> list[Any]:
-        partners = entries if indices is None else take(indices, entries)
-        neurons = jnp.broadcast_to(neurons, entries.shape).astype(partners.dtype)
+    def visit(member: Any, some: tiles.Tiles, changed: Any) -> list[Any]:
+        entries = some.entries
+        partners = entries if indices is None else some.read(indices, [entries])
+        neurons = jnp.broadcast_to(some.neurons, entries.shape).astype(partners.dtype)
         rows, cols = (neurons, partners) if spec.transpose else (partners, neurons)
-        real &= (cols >= 0) & (cols < shared.columns.astype(cols.dtype))
-        at: tuple[Any, ...] = (rows, cols)
+        at: tuple[Any, ...] = (*member, rows, cols)
         if indices is not None:
-            at = (take(slots[0], entries) if slots else entries,)
+            at = *member, take(slots[0], entries) if slots else entries
         states = dict(enumerate(own.states)) | dict(zip(call.changed, changed, strict=True))
-        values = [take(state, *member, *at) for state in states.values()]
+        values = [some.read(state, at) for state in states.values()]
         values += [take(x, *member, rows) for x in own.pre]
         values += [take(x, *member, cols) for x in own.post]
         new = call.rule([take(x, *member) if member else x for x in own.constants], values, 2)
-        at = *member, jnp.where(real, at[0], shape[0]), *at[1:]
-        return [
-            state.at[at].set(value, mode="drop", wrap_negative_indices=False)
-            for state, value in zip(changed, new, strict=True)
-        ]
+        present = (cols >= 0) & (cols < shared.columns.astype(cols.dtype))
+        return [some.write(old, at, present, x) for old, x in zip(changed, new, strict=True)]
 
     def run(member: tuple[Any, ...], changed: list[Any]) -> list[Any]:
         if len(member) < len(batch):
@@ -216,7 +214,8 @@ def _by_events(*values: Any, call: _Call) -> list[Any]:
         fired = plain.fired(take(own.spikes, *member) if member else own.spikes)
         for ready in shared.after:  # Changes nothing, but the loop now waits for it.
             fired &= ~((ready > 0) & (ready < 0))
-        return tiles.for_each(fired, span, int(np.prod(shape)), partial(visit, member), changed)
+        each = partial(visit, member)
+        return tiles.for_each(fired, span, math.prod(shape), each, changed, slices=spec.transpose)
 
     changed = [own.states[k] for k in call.changed]
     return changed if 0 in batch else run((), changed)

@@ -4,8 +4,8 @@ XLA has no arrays of a length found at run time, but it has loops of such a leng
 entries are cut into *tiles* of one width, and a loop takes a fixed number of tiles at a time.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ _WORD = 32
 _NEURONS = 512
 _ENTRIES = 4096
 """How many of each a turn of a loop takes at most. With more, more are idle in its last turn."""
+_NARROWEST = 8
+"""The least width at which slices gain enough to be worth compiling a second loop."""
 
 
 def take(array: jax.Array, *indices: Any) -> jax.Array:
@@ -24,22 +26,63 @@ def take(array: jax.Array, *indices: Any) -> jax.Array:
     return array.at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
+class Tiles(NamedTuple):
+    """Runs of entries, one in each row of these arrays."""
+
+    neurons: jax.Array
+    entries: jax.Array
+    real: jax.Array
+    """Which entries are to be visited."""
+    whole: bool
+    """Whether each tile lies within its neuron's entries, or else has no real one.
+
+    Such tiles are read and written as slices, which is quicker. Two may overlap, and then both have
+    the same real entries there.
+    """
+
+    def read(self, array: jax.Array, at: Sequence[Any]) -> jax.Array:
+        """`array[at]`, for indices whose last are `entries` if the tiles are `whole`."""
+        if not self.whole:
+            return take(array, *at)
+        axes = tuple(range(array.ndim))
+        numbers = jax.lax.GatherDimensionNumbers((1,), axes[:-1], axes)
+        sizes = (1,) * (array.ndim - 1) + self.entries.shape[1:]
+        return jax.lax.gather(array, self._corners(at), numbers, sizes, mode="clip")
+
+    def write(self, array: jax.Array, at: Sequence[Any], wanted: Any, values: Any) -> jax.Array:
+        """`array` with `values` at those of the indices that are `wanted`, and real."""
+        kept = self.real.any(axis=1, keepdims=True) if self.whole else self.real & wanted
+        inside = *at[:-1], jnp.where(kept, at[-1], array.shape[-1])
+        if not self.whole:
+            return array.at[inside].set(values, mode="drop", wrap_negative_indices=False)
+        axes = tuple(range(array.ndim))
+        numbers = jax.lax.ScatterDimensionNumbers((1,), axes[:-1], axes)
+        values = jnp.where(self.real & wanted, values, self.read(array, at))
+        return jax.lax.scatter(array, self._corners(inside), values, numbers, mode="drop")
+
+    def _corners(self, at: Sequence[Any]) -> jax.Array:
+        spread = (jnp.broadcast_to(index, self.entries.shape) for index in at)
+        return jnp.stack([index[:, 0].astype(self.entries.dtype) for index in spread], axis=1)
+
+
 def for_each(
     fired: jax.Array,
     span: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
     entries: int,
-    visit: Callable[[jax.Array, jax.Array, jax.Array, T], T],
+    visit: Callable[[Tiles, T], T],
     carry: T,
+    *,
+    slices: bool,
 ) -> T:
-    """Calls `visit(neurons, entries, real, carry)` until it has seen each entry once.
+    """Calls `visit(tiles, carry)`, so that each entry is real in one call.
 
     `span` gives the first entries of some neurons, and those past their last. `entries` is the
-    number of all. `visit` gets a tile in each row, whose entries count only where they are `real`.
+    number of all. Only a visitor that takes `slices` gets tiles that are whole.
     """
     mean = -(-entries // fired.size)
     width = min(32, 1 << (mean // 4).bit_length())
     group = min(_NEURONS, max(8, fired.size // 64))
-    tiles = max(2, min(_ENTRIES // width, group * -(-mean // width) // 2))
+    count = max(2, min(_ENTRIES // width, group * -(-mean // width) // 2))
     words, index = _packed(fired), np.int32 if fired.size < 2**30 else np.int64
     counts = _running(jax.lax.population_count(words).astype(index))
 
@@ -49,15 +92,28 @@ def for_each(
         neurons = word * _WORD + _select(take(words, word), rank)
         start, end = span(neurons)
         lengths = jnp.where(ranks < counts[-1], jnp.maximum(end - start, 0), 0)
+        if slices and width >= _NARROWEST:
+            carry = cover(neurons, start, jnp.where(lengths >= width, lengths, 0), carry, True)
+            lengths = jnp.where(lengths < width, lengths, 0)
+        return cover(neurons, start, lengths, carry, False)
+
+    def cover(neurons: Any, start: Any, lengths: Any, carry: T, whole: bool) -> T:
         ends = _running((lengths + (width - 1)) // width)
+        tiles, lanes = (jnp.arange(n, dtype=ends.dtype) for n in (count, width))
 
         def some_tiles(turn: jax.Array, carry: T) -> T:
-            own, tile = _locate(ends, turn * tiles + jnp.arange(tiles, dtype=ends.dtype))
-            offsets = (tile * width)[:, None] + jnp.arange(width, dtype=ends.dtype)[None]
+            own, tile = _locate(ends, turn * count + tiles)
             neuron, first, length = (take(a, own)[:, None] for a in (neurons, start, lengths))
-            return visit(neuron, first + offsets, offsets < length, carry)
+            begin = (tile * width)[:, None]
+            # A neuron's last whole tile reaches back into the one before. If that was visited in
+            # the turn before, so were those entries.
+            offsets = (jnp.minimum(begin, length - width) if whole else begin) + lanes[None]
+            real = offsets < length
+            if whole:
+                real = (begin < length) & ((offsets >= begin) | (tiles > 0)[:, None])
+            return visit(Tiles(neuron, first + offsets, real, whole), carry)
 
-        return _repeat(ends[-1], tiles, some_tiles, carry)
+        return _repeat(ends[-1], count, some_tiles, carry)
 
     return _repeat(counts[-1], group, some_neurons, carry)
 
