@@ -9,6 +9,7 @@ except ModuleNotFoundError as error:
     raise ImportError("spikemat.brainstate needs brainstate: pip install brainstate") from error
 
 from ._matrix.abstract import AbstractMatrix
+from ._matrix.plastic import PlasticMatrix
 from ._ops.events import events
 
 __all__ = ["Connection"]
@@ -17,16 +18,17 @@ __all__ = ["Connection"]
 class Connection(brainstate.nn.Module):  # type: ignore[misc]
     """Sends spikes through a matrix: `events(spikes) @ matrix`. It serves as a projection's `comm`.
 
-    The state `weight` holds the matrix's `data`, with its unit. The synapses are fixed.
+    The state `weight` holds the matrix's `data`, with its unit, or is `None` if that stores no
+    weights. The synapses are fixed.
     """
 
-    def __init__(self, matrix: AbstractMatrix, *, param_type: Any = brainstate.ParamState) -> None:
-        if not isinstance(matrix, AbstractMatrix):
+    def __init__(self, matrix: Any, *, param_type: Any = brainstate.ParamState) -> None:
+        if not issubclass(type(matrix), AbstractMatrix):
             raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix")
         super().__init__()
         self.in_size, self.out_size = matrix.shape
-        data = getattr(matrix, "data", None)
-        self.weight = None if data is None else param_type(data)
+        is_stored = isinstance(getattr(matrix, "_stack", matrix), PlasticMatrix)
+        self.weight = param_type(matrix.data) if is_stored else None
         self._synapses = _Opaque(copy.copy(matrix))
 
     @property

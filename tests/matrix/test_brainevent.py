@@ -76,5 +76,7 @@ def test_a_connection_trains_in_brainstate(be, A):
     gradient = brainstate.transform.grad(lambda s: module(s) @ POST, weights)
     (got,) = brainstate.transform.jit(gradient)(PRE).values()
     assert_array_equal(got, np.outer(PRE > 0, POST)[A != 0])
+    drawn = Connection(sm.ProceduralMatrix((5, 7), p=1.0, seed=0))
+    assert (drawn.weight, drawn(PRE).tolist()) == (None, [3] * 7)
     with pytest.raises(TypeError, match="expected a spikemat matrix"):
         Connection(A)

@@ -17,6 +17,7 @@ _WORD = 32
 _NEURONS = 512
 _ENTRIES = 4096
 """How many of each a turn of a loop takes at most. With more, more are idle in its last turn."""
+_WIDEST = 32
 _NARROWEST = 8
 """The least width at which slices gain enough to be worth compiling a second loop."""
 
@@ -80,7 +81,7 @@ def for_each(
     number of all. Only a visitor that takes `slices` gets tiles that are whole.
     """
     mean = -(-entries // fired.size)
-    width = min(32, 1 << (mean // 4).bit_length())
+    width = min(_WIDEST, 1 << (mean // 4).bit_length())
     group = min(_NEURONS, max(8, fired.size // 64))
     count = max(2, min(_ENTRIES // width, group * -(-mean // width) // 2))
     words, index = _packed(fired), np.int32 if fired.size < 2**30 else np.int64

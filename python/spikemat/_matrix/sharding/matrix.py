@@ -176,6 +176,7 @@ class ShardedMatrix(Algebra):
         return self._placement.split(x, axis % x.ndim) if side else x
 
     def _ignoring_delays(self, operand: Any, *, left: bool) -> Any:
+        self._with("sum")
         return self._multiply(operand, left=left, method="_ignoring_delays")
 
     def _multiply(self, operand: Any, *, left: bool, method: str = "_multiply") -> Any:
