@@ -34,6 +34,16 @@ def measure(case: Case) -> str:
     builder = sm.MatrixBuilder((n, n))
     if case.rule == "probability":
         builder.connect_random(p=FAN_IN / n, weight=WEIGHT, seed=0)
+    elif case.rule == "distance":
+        places = np.random.default_rng(0).random((n, 2))
+        builder.connect_by_distance(
+            source_positions=places,
+            target_positions=places,
+            radius=(FAN_IN / n / np.pi) ** 0.5,
+            period=1,
+            weight=WEIGHT,
+            self_connections=False,
+        )
     else:
         builder.connect_random(in_degree=FAN_IN, weight=WEIGHT, seed=0)
     W = jax.block_until_ready(builder.build(column_access=case.column_access))
@@ -52,7 +62,7 @@ def measure(case: Case) -> str:
     step_ms = (time.perf_counter() - start) / STEPS * 1e3
     peak_gb = peak_bytes() / 1e9
 
-    assert abs(W.nnz - FAN_IN * n) < 5 * (FAN_IN * n) ** 0.5
+    assert abs(W.nnz - FAN_IN * n) < 7 * (FAN_IN * n) ** 0.5
     reference = W.to_scipy()
     np.testing.assert_array_equal(received, spikes.sum(0, np.float32) @ reference)
     pulled = W @ sm.events(spikes[0])
@@ -77,7 +87,12 @@ def main() -> None:
         "| neurons | synapses | rule | column access | build, s | peak, GB | bytes a synapse "
         f"| step with {ACTIVE:.0%} active, ms | target |\n" + "| --- " * 9 + "|"
     )
-    variants = ("probability", True), ("probability", False), ("fixed in-degree", True)
+    variants = (
+        ("probability", True),
+        ("probability", False),
+        ("fixed in-degree", True),
+        ("distance", True),
+    )
     for case in (Case(neurons, *variant) for neurons in sizes for variant in variants):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             print(process.submit(measure, case).result(), flush=True)

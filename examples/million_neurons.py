@@ -71,7 +71,7 @@ def plot(result: Result, path: Path) -> None:
     top.scatter(steps * STEP_MS, neurons, s=2, color="black")
     top.set(ylabel="neuron")
     bottom.plot(np.arange(len(result.rates_hz)) * STEP_MS, result.rates_hz, linewidth=0.5)
-    bottom.set(xlabel="time, ms", ylabel="rate, Hz")
+    bottom.set(xlabel="time, ms", ylabel="rate, Hz", ylim=(0, 3 * TARGET_HZ))
     figure.savefig(path, dpi=150)
 
 
