@@ -1,7 +1,9 @@
 """`DelayedMatrix` against a dense matrix for each delay."""
 
+import json
 import re
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -102,6 +104,22 @@ def test_time_wraps_on_every_backend(backend):
     late = W.queue()
     late = type(late)(late.now + np.uint16(65_532), late.spikes, None, late.timing)
     assert_array_equal(run(W, x, late, backend)[1], run(W, x, W.queue())[1])
+
+
+def test_a_network_has_the_spikes_that_brian_gives():
+    brian = json.loads((Path(__file__).parent / "brian/delays.json").read_text())
+    with jax.enable_x64():
+        drive, synapses = np.array(brian["drive"]), ("weight", "source", "target", "delay")
+        W = sm.DelayedMatrix.from_coo(*map(brian.get, synapses), (20, 20))
+
+        def step(carry, _):
+            v = drive + (carry[0] - drive) * np.exp(-0.05)
+            queue, received = W.deliver(carry[1], v > 1)
+            return (jnp.where(v > 1, 0, v + received), queue), v > 1
+
+        spikes = jax.lax.scan(step, (jnp.zeros(20), W.queue()), length=600)[1]
+    assert len(brian["steps"]) > 300
+    assert_array_equal(np.nonzero(spikes), [brian["steps"], brian["neurons"]])
 
 
 def test_the_arrays_describe_the_synapses():
