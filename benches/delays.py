@@ -42,7 +42,8 @@ class Simulation:
         def advance(synapses: Any, drive: jax.Array, state: Any) -> Any:
             return model.simulate(partial(deliver, synapses), drive, state, BLOCKS)
 
-        self.advance = partial(jax.jit(advance, donate_argnums=2), synapses, circuit.drive())
+        compiled = jax.jit(advance, donate_argnums=2, compiler_options=model.ONE_THREAD)
+        self.advance = partial(compiled, synapses, circuit.drive())
         self.state = circuit.start(), queue
 
     def __call__(self) -> jax.Array:

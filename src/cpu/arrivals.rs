@@ -5,12 +5,14 @@
 
 use ndarray::{ArrayView2, ArrayViewMut2};
 
-use super::activity::for_each_member;
+use super::activity::take_lowest;
 use super::plan::{self, Task};
 use super::product::product;
-use super::simd::prefetch;
+use super::scratch::or_unwind;
+use super::simd::{Isa, prefetch, vectorized};
 use super::update::update;
 use super::{Cpu, Operand, Weights, gated, sampled};
+use crate::matrix::memory;
 use crate::route::{Groups, Route};
 use crate::{Index, Weight};
 
@@ -49,12 +51,9 @@ impl<I: Index> Ring<'_, I> {
 impl<'a, I: Index> Arrivals<'a, I> {
     /// Of the bundles whose bits are set in `arrived`.
     pub(crate) fn new(cpu: Cpu<'a>, all: Groups<&'a [I]>, arrived: &[u64]) -> Self {
-        let mut bundles = Vec::with_capacity(256);
-        for_each_member(arrived, 0..all.count(), |bundle| {
-            prefetch(all.indptr, bundle);
-            bundles.push(bundle);
-        });
-        let (mut indptr, mut end, mut reach) = (Vec::with_capacity(2 * bundles.len() + 1), 0, 0);
+        let bundles = members(cpu, arrived, all);
+        let mut indptr = or_unwind(memory::with_capacity(2 * bundles.len() + 1));
+        let (mut end, mut reach) = (0, 0);
         for &bundle in &bundles {
             let span = all.span(bundle);
             let start = span.start.max(end);
@@ -81,7 +80,8 @@ impl<'a, I: Index> Arrivals<'a, I> {
             return work(Operand::even(self.bundles.len()).with_degree(degree));
         };
         let value = |&bundle| values.get(ring.cell(bundle)).copied().unwrap_or_default();
-        let table: Vec<_> = self.bundles.iter().flat_map(|k| [value(k), W::zero()]).collect();
+        let table =
+            or_unwind(memory::collect(self.bundles.iter().flat_map(|k| [value(k), W::zero()])));
         work(Operand::values(self.cpu, row(&table)).with_degree(degree));
     }
 
@@ -116,7 +116,7 @@ impl<'a, I: Index> Arrivals<'a, I> {
         (ring, totals): (Ring<'_, I>, &mut [W::Sum]),
         y: &[W],
     ) {
-        let (cpu, mut sums) = (self.cpu, vec![W::zero(); 2 * self.bundles.len()]);
+        let (cpu, mut sums) = (self.cpu, or_unwind(memory::zeros::<W>(2 * self.bundles.len())));
         self.with_operand(None, |gate| {
             let task = Task::Gather { from: y.len() };
             if let Some(plan) = plan::choose(cpu, self.route(), &gate, task) {
@@ -135,6 +135,31 @@ impl<'a, I: Index> Arrivals<'a, I> {
     pub(crate) fn update<W: Weight>(&self, weights: &mut [W], trace: &[W], bounds: [W; 2]) {
         self.with_operand(None, |x| update(self.cpu, self.route(), weights, &x, trace, bounds));
     }
+}
+
+/// The groups whose bits are set. Nearly all words are 0, so they are tested 64 at a time.
+fn members<I: Index>(cpu: Cpu<'_>, bits: &[u64], all: Groups<&[I]>) -> Vec<usize> {
+    let mut members = or_unwind(memory::with_capacity(256));
+    let (lots, rest) = bits.as_chunks::<64>();
+    let last = std::array::from_fn(|k| rest.get(k).copied().unwrap_or(0));
+    vectorized!(cpu.simd, |isa| for (lot, words) in lots.iter().chain([&last]).enumerate() {
+        let mut flags = [0; 64];
+        for (flag, &word) in flags.iter_mut().zip(words) {
+            *flag = u8::from(word != 0);
+        }
+        let mut occupied = isa.pack(flags);
+        while occupied != 0 {
+            let k = take_lowest(&mut occupied);
+            let mut word = words[k];
+            while word != 0 {
+                let member = 64 * (64 * lot + k) + take_lowest(&mut word);
+                prefetch(all.indptr, member);
+                or_unwind(memory::push(&mut members, member));
+            }
+        }
+    });
+    members.truncate(members.partition_point(|&member| member < all.count()));
+    members
 }
 
 fn row<W>(values: &[W]) -> ArrayView2<'_, W> {

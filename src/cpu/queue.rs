@@ -2,8 +2,10 @@
 
 use super::Cpu;
 use super::activity::take_lowest;
+use super::scratch::or_unwind;
 use super::simd::{Isa, WIDTH, prefetch, vectorized};
 use crate::Index;
+use crate::matrix::memory;
 
 /// What a queue needs to know of its matrix.
 #[derive(Clone, Copy)]
@@ -42,6 +44,7 @@ pub(crate) fn advance<I: Index>(
     for &neuron in &woken {
         prefetch(cursors, timing.rooms[neuron].as_usize());
         prefetch(timing.delays, timing.firsts[neuron].as_usize());
+        prefetch(timing.delays, timing.firsts[neuron + 1].as_usize().wrapping_sub(1));
     }
     vectorized!(cpu.simd, |_isa| for &neuron in &woken {
         let span = |ends: &[I]| ends[neuron].as_usize()..ends[neuron + 1].as_usize();
@@ -68,7 +71,7 @@ fn woken(cpu: Cpu<'_>, now: u16, spikes: &[u8], soonest: &[u16]) -> Vec<usize> {
         }
         let mut bits = isa.pack(flags);
         while bits != 0 {
-            woken.push(64 * lot + take_lowest(&mut bits));
+            or_unwind(memory::push(&mut woken, 64 * lot + take_lowest(&mut bits)));
         }
     });
     woken.extend((whole..spikes.len()).filter(|&k| spikes[k] != 0 || soonest[k] == now));
@@ -87,6 +90,15 @@ fn move_on(
 ) -> u16 {
     let cursor = |rank: usize, wait: u16| (rank as u32) << 16 | u32::from(now.wrapping_add(wait));
     let wait = |cursor: u32| (cursor as u16).wrapping_sub(now);
+    // Most often a neuron has one spike in flight, which arrives and goes on.
+    if let (false, 1, [held, ..]) = (fired, *count, &mut *list)
+        && let rank = (*held >> 16) as usize
+        && let (0, Some(&[delay, next])) = (wait(*held), delays.get(rank..rank + 2))
+    {
+        arrive(rank);
+        *held = cursor(rank + 1, next.wrapping_sub(delay));
+        return *held as u16;
+    }
     let mut length = list.len().min(*count as usize);
     if let (true, Some(new), Some(&delay)) = (fired, list.get_mut(length), delays.first()) {
         (*new, length) = (cursor(0, delay), length + 1);

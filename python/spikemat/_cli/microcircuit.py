@@ -19,7 +19,7 @@ _PEAK_BYTES = 22
 """For each synapse, while the builder and the matrix both hold it."""
 
 
-@partial(jax.jit, donate_argnums=2)
+@partial(jax.jit, donate_argnums=2, compiler_options=model.ONE_THREAD)
 def advance(matrix: DelayedMatrix, drive: jax.Array, state: Any) -> Any:
     return model.simulate(matrix.deliver, drive, state, _CHUNK_STEPS // model.REFRACTORY_STEPS)
 

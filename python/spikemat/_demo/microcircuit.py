@@ -21,6 +21,8 @@ PUBLISHED_HZ = np.array([0.903, 2.965, 4.414, 5.876, 7.569, 8.633, 1.105, 7.829]
 """NEST's rates for the full model."""
 STEP_MS = 0.1
 REFRACTORY_STEPS = 20
+ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""Options for `jit`. A pass over the neurons takes less time than XLA needs to share it out."""
 
 _SIZES = np.array([20_683, 5_834, 21_915, 5_479, 4_850, 1_065, 14_395, 2_948])
 _OUTSIDE_INPUTS = np.array([1_600, 1_500, 2_100, 1_900, 2_000, 1_900, 2_900, 2_100])
