@@ -45,7 +45,7 @@ class Recipe(NamedTuple):
 
 SMALL = Recipe(512, (0.2, 0.05, 0.5), (0.2, 0.05, 0.05), 1, 1, batch=64, rate=5e-3, epochs=20)
 LARGE = Recipe(
-    20_000, (0.1, 0.0251, 0.5), (0.13, 0.01, 0.01), 0.1, 10, batch=16, rate=2e-3, epochs=4
+    20_000, (0.1, 0.0251, 0.5), (0.13, 0.01, 0.01), 0.1, 10, batch=16, rate=2e-3, epochs=3
 )
 
 # Each takes the excess over the threshold, in widths.

@@ -302,6 +302,39 @@ def test_a_run_resumes_in_mid_flight(tmp_path, dtype):
         sm.load_queue(tmp_path / "bare", W)
 
 
+def test_a_version_1_checkpoint_resumes():
+    """It was saved one step after the first spike of each of two neurons."""
+    path = Path(__file__).parents[1] / "io/fixtures/delayed-v1.safetensors"
+    W = sm.load(path)
+    synapses = np.transpose([W.rows, W.indices, W.delays, W.data])
+    assert synapses.tolist() == [[0, 1, 1, 1], [0, 0, 3, 2], [1, 0, 2, 4]]
+    received = run(W, np.zeros((3, 2), bool), sm.load_queue(path, W))[1]
+    assert received.tolist() == [[4, 0], [2, 0], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil", "message"),
+    [
+        ("bundle_delays", lambda a: a[::-1].copy(), "not sorted by row and then by delay"),
+        ("first_bundles", lambda a: a + 1, "not sorted by row and then by delay"),
+        ("first_bundles", lambda a: a[1:], "first_bundles has shape"),
+        ("bundle_delays", np.int32, "must be uint16"),
+        ("indices", lambda a: a + 9, "column|index|indices"),
+    ],
+)
+def test_a_checkpoint_with_wrong_bundles_is_refused(name, spoil, message):
+    meta, arrays = network()[0]._to_checkpoint()
+    with pytest.raises((ValueError, IndexError), match=message):
+        sm.DelayedMatrix._from_checkpoint(meta, arrays | {name: spoil(arrays[name])})
+
+
+def test_a_wmat_file_warns_that_it_drops_the_delays(tmp_path):
+    W, s, _ = network()
+    with pytest.warns(UserWarning, match="delays are dropped"):
+        sm.write_wmat(tmp_path / "w.wmat", W)
+    assert_array_equal(sm.read_wmat(tmp_path / "w.wmat").to_dense(), s.dense())
+
+
 def test_the_monitor_sees_the_sum_for_each_pair():
     W, s, _ = network()
     monitor = sm.ConnectionMonitor(W)

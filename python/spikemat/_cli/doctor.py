@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from .. import _ops as ops
 from .._core import __version__, cuda, xla
 from .._jax.probe import INTERNALS
-from .._matrix import DenseMatrix, DynamicMatrix, SparseMatrix
+from .._matrix import DelayedMatrix, DenseMatrix, DynamicMatrix, SparseMatrix
 from .._monitor import ConnectionMonitor
 from .._ops.events import events
 
@@ -214,6 +214,15 @@ def _plasticity(p: _Problem) -> _Outcome:
     return [jax.jit(lambda W: jax.lax.scan(step, W, steps)[0].data)(W)], [w]
 
 
+def _delays(p: _Problem) -> _Outcome:
+    delays, xs = p.col % 3, p.operand(4, p.shape[0]) > 0
+    W = DelayedMatrix.from_coo(p.data, p.row, p.col, delays, p.shape)
+    exact = np.zeros((4, p.shape[1]))
+    for delay in range(3):
+        exact[delay:] += xs[: 4 - delay] @ (p.A * (np.arange(p.shape[1]) % 3 == delay))
+    return [jax.jit(lambda W: jax.lax.scan(W.deliver, W.queue(), xs)[1])(W)], [exact]
+
+
 def _rewiring(p: _Problem) -> _Outcome:
     rows, added = np.arange(p.shape[0]), p.A.argmin(axis=1)
     removed = p.row[::3], p.col[::3]
@@ -237,5 +246,6 @@ _CHECKS: dict[str, Callable[[_Problem], _Outcome]] = {
     "gradients": _gradients,
     "training": _training,
     "plasticity": _plasticity,
+    "delays": _delays,
     "rewiring": _rewiring,
 }
