@@ -144,10 +144,11 @@ def simulate(
     def step(state: tuple[Neurons, Any], _: None) -> tuple[tuple[Neurons, Any], None]:
         (potential, current, refractory), queue = state
         free = _LEAK * potential + _PER_CURRENT * current + drive
-        potential = jnp.where((refractory > 0) | (free >= _THRESHOLD), 0, free)
-        fired = (refractory == 0) & (free >= _THRESHOLD)
+        # The barrier keeps XLA from computing this twice, and from copying the state to do so.
+        potential = jax.lax.optimization_barrier(jnp.where(refractory > 0, 0, free))
+        fired = potential >= _THRESHOLD
+        queue, received = deliver(queue, fired)
         refractory = jnp.where(fired, REFRACTORY_STEPS, jnp.maximum(refractory - 1, 0))
-        queue, received = deliver(queue, refractory == REFRACTORY_STEPS)
         return (Neurons(potential, _DECAY * current + received, refractory), queue), None
 
     def block(state: tuple[Neurons, Any], _: None) -> tuple[tuple[Neurons, Any], jax.Array]:
