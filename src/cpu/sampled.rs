@@ -125,7 +125,9 @@ fn by_tiles<S: Source<W::Sum>, W: Weight, I: Index>(
         *made = Some((tile, ready.is_none().then(|| to_lanes(cpu, y))));
     });
     let sums = Shared::new(sums);
-    cpu.threads.for_each(split_evenly(plan.route.entries(), cpu.parts(plan.cycles)), |entries| {
+    // Threads have no sums of their own to clear and add here, so they pay off sooner.
+    let parts = cpu.parts(2.0 * plan.cycles);
+    cpu.threads.for_each(split_evenly(plan.route.entries(), parts), |entries| {
         for (k, (tile, copy)) in tiles.iter().flatten().enumerate() {
             let y = copy
                 .as_deref()

@@ -88,21 +88,28 @@ macro_rules! vectorized {
                 $body
             }
             #[cfg(target_arch = "x86_64")]
-            $crate::cpu::Simd::Avx2($isa) => $isa.vectorize(
+            $crate::cpu::Simd::Avx2($isa) => $isa.vectorize($crate::cpu::simd::once(
                 #[inline(always)]
                 || $body,
-            ),
+            )),
             #[cfg(target_arch = "x86_64")]
-            $crate::cpu::Simd::Avx512($isa) => $isa.vectorize(
+            $crate::cpu::Simd::Avx512($isa) => $isa.vectorize($crate::cpu::simd::once(
                 #[inline(always)]
                 || $body,
-            ),
+            )),
             #[cfg(target_arch = "aarch64")]
             $crate::cpu::Simd::Neon($isa) => $body,
         }
     };
 }
 pub(super) use vectorized;
+
+/// Makes a closure `FnOnce` alone. Any other is called through a shim that might not be inlined.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub(super) fn once<R, F: FnOnce() -> R>(closure: F) -> F {
+    closure
+}
 
 /// Vector operations. A value of an implementing type proves that the CPU has its instructions.
 pub(super) trait Isa: Copy {
