@@ -147,6 +147,16 @@ def test_derivatives(name):
     assert_close(derivatives(ours), derivatives(theirs))
 
 
+def test_the_gradient_through_a_batch_of_scans(A):
+    def total(factor, spikes):
+        step = jax.checkpoint(lambda W, s: (W.apply_on_pre(s, lambda w, *_: factor * w), None))
+        return jax.lax.scan(step, make("sparse").W, spikes)[0].sum()
+
+    spikes = operand((2, 3, 5)) > 0
+    got = jit(jax.vmap(jax.grad(total), (None, 0)))(1.0, spikes)
+    assert_allclose(got, spikes.sum(1) @ A.sum(1))
+
+
 def test_a_gate_limits_the_spike_gradient(A):
     def total(s):
         spikes = sm.events(s, grad_where=np.arange(5) < 2)

@@ -56,7 +56,8 @@ class _Call(NamedTuple):
     tree: Any
 
     def operands(self, values: Sequence[Any]) -> tuple[_Own, _Shared]:
-        return self.tree.unflatten(values)  # type: ignore[no-any-return]
+        """A constant may have become a Python number on its way here."""
+        return self.tree.unflatten(map(jnp.asarray, values))  # type: ignore[no-any-return]
 
     def rule(self, constants: Sequence[Any], values: Sequence[Any], rank: int) -> list[Any]:
         """The changed states of the synapses along the first `rank` axes of `values`."""
@@ -223,7 +224,7 @@ def _by_events(*values: Any, call: _Call) -> list[Any]:
 
 def _lower(context: Any, *operands: Any, call: _Call) -> Any:
     # Devices that share a batch cannot take its members in turn.
-    is_spread = call.operands(context.avals_in)[0].spikes.ndim > 1 and partition.is_automatic(
+    is_spread = call.tree.unflatten(context.avals_in)[0].spikes.ndim > 1 and partition.is_automatic(
         context
     )
     function = _at_once if is_spread else _by_events
@@ -245,7 +246,7 @@ def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tupl
 
 
 def _batch(values: Sequence[Any], axes: Sequence[Any], *, call: _Call) -> tuple[Any, Any]:
-    count = call.tree.children()[0].num_leaves
+    count, values = call.tree.children()[0].num_leaves, list(map(jnp.asarray, values))
     if all(axis is None for axis in axes[count:]):
         results = rule_p.bind(*aligned(values[:count], axes[:count]), *values[count:], call=call)
     else:
