@@ -24,6 +24,7 @@ SUMS = [{}, {"axis": 0}, {"axis": -1, "keepdims": True}, {"axis": (0, 1), "keepd
 
 
 @each("weights")
+@pytest.mark.slow
 def test_what_keeps_the_structure(case):
     def compute(W):
         return [f(W) for f in EXPRESSIONS], [W.sum(**options) for options in SUMS]
@@ -34,6 +35,7 @@ def test_what_keeps_the_structure(case):
 
 
 @pytest.mark.parametrize("name", ["dynamic", "dense"])
+@pytest.mark.slow
 def test_gradients(name):
     def loss(W, x):
         W = W * x[:, None] + W / 2
@@ -62,6 +64,7 @@ def test_sums_and_factors_are_not_rounded_to_16_bits():
     assert (W.astype(np.float16) * 2**-10 * 2**17).to_scipy().max() == 128
 
 
+@pytest.mark.slow
 def test_adding_other_synapses(A, W):
     B = operand(A.shape)
     for name in "sparse", "dense", "dynamic":
@@ -102,6 +105,7 @@ def test_slices(A, W, present):
         assert_array_equal(W[key].indices, np.flatnonzero(present[key]))
 
 
+@pytest.mark.slow
 def test_slices_of_traced_weights_and_rows(A, W):
     def compute(x, i):
         return jax.grad(lambda x: (W * x)[1:, [0, 5]].sum())(x), W[i, 1::2].to_dense().values

@@ -38,6 +38,7 @@ def start(case):
 
 
 @each("weights")
+@pytest.mark.slow
 def test_only_the_synapses_of_those_that_fired_change(case):
     expected = learn_densely(*start(case), PRE, POST)
     assert_allclose(case.dense(jit(learn)(case.W, PRE, POST)), expected, 1e-6)
@@ -117,6 +118,7 @@ def test_tiny_matrices(shape):
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float64])
+@pytest.mark.slow
 def test_the_weights_keep_their_type(A, dtype):
     with jax.enable_x64(dtype == np.float64):
         W = jit(learn)(sm.SparseMatrix.from_dense(A, dtype=dtype), PRE, POST)
@@ -179,6 +181,7 @@ def test_what_the_rule_gives_elsewhere_spoils_no_gradient():
         assert not np.asarray(by_weight)[~real].any()
 
 
+@pytest.mark.slow
 def test_vmap():
     case = make("sparse")
     rates, pres = np.float32([1, 2]), operand((3, 5))
@@ -208,6 +211,7 @@ def test_the_states_change_together_and_the_rest_are_left_alone(A):
     assert swap(C).get_state_vector(2) is C.get_state_vector(2)
 
 
+@pytest.mark.slow
 def test_a_rule_may_branch_and_draw(A):
     def rule(w, key, j):
         return jax.lax.cond(

@@ -18,6 +18,7 @@ def assert_in(unit, quantity, expected):
 
 
 @each("weights", "products")
+@pytest.mark.slow
 def test_products_updates_and_algebra(case):
     def compute(W, unit, micro):
         W = W.update_on_pre(PRE, POST * micro, 0, 2 * unit)
@@ -38,6 +39,7 @@ def test_a_rule_sees_and_gives_quantities(A, name):
         W.apply_on_pre(PRE, on_weights(lambda *_: 1 * u.mV))
 
 
+@pytest.mark.slow
 def test_the_unit_stays_through_conversions(A, convert):
     W = convert(sm.SparseMatrix.from_dense(A * u.nS))
     assert "unit=nS" in repr(W)
