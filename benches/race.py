@@ -96,11 +96,11 @@ def measure(
     return {name: seconds / workload.steps for name, seconds in times.items()}
 
 
-def contenders(workload: Workload, entrants: Sequence[Library]) -> list[Library]:
-    """spikemat, and the peers that come within three times the best one in a short heat."""
+def contenders(workload: Workload, entrants: Sequence[Library], margin: float = 3) -> list[Library]:
+    """spikemat, and the peers that come within `margin` times the best one in a short heat."""
     times = measure(replace(workload, steps=max(2, workload.steps // 20)), entrants, rounds=1)
     del times["spikemat"]
-    close = [name for name, seconds in times.items() if seconds < 3 * min(times.values())]
+    close = [name for name, seconds in times.items() if seconds <= margin * min(times.values())]
     return [entrants[0], *(library for library in entrants if library.name in close)]
 
 

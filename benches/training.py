@@ -26,7 +26,8 @@ VARIANTS = {
 def beside_peers(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[list[str]]:
     for name in names:
         workload, target = TARGETS[name]
-        times = measure(workload, contenders(workload, everyone), rounds=3)
+        # A peer takes many seconds for each run, so only the winner of the heat goes on.
+        times = measure(workload, contenders(workload, everyone, margin=1), rounds=3)
         ours, best = times.pop("spikemat"), min(times, key=times.__getitem__)
         ratio = times[best] / ours
         size = f"{workload.neurons:,} × {workload.synapses:,}", str(workload.batch or 1)

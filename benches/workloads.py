@@ -120,6 +120,9 @@ class Backpropagation(Workload):
             else:
                 spikes = sent = _spike(v - 1)
             received = apply(weights, structure, sent)
+            if library == "jax.experimental.sparse":
+                # XLA would scatter onto the potentials, round otherwise, and so fire other spikes.
+                received = jax.lax.optimization_barrier(received)
             return 0.9 * v - jax.lax.stop_gradient(spikes) + drive + received, None
 
         def loss(weights: jax.Array, structure: Any, v: jax.Array, drives: jax.Array) -> Any:

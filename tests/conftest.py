@@ -3,12 +3,19 @@ from pathlib import Path
 
 import hypothesis
 import jax
+import jax
 import pytest
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def compile_quickly(request):
+    """Most tests take longer to compile than to run. This spares LLVM's passes, not XLA's own."""
+    jax.config.update("jax_disable_most_optimizations", "slow" not in request.keywords)
 
 
 @pytest.fixture(scope="session")
