@@ -3,7 +3,6 @@ from pathlib import Path
 
 import hypothesis
 import jax
-import jax
 import pytest
 
 hypothesis.settings.register_profile(
