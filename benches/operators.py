@@ -1,10 +1,9 @@
 """The operators beside their peers, on JAX's default device. Name workloads to run only those."""
 
-import argparse
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from race import Library, contenders, failures, libraries, measure, table, verdict
+from race import Library, contenders, failures, libraries, measure, named, table, verdict
 from workloads import TARGETS, Workload
 
 PEERS = "brainevent", "brainevent 0.0.7", "jax.experimental.sparse", "dense"
@@ -43,11 +42,7 @@ def gpu_rows(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[list
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(TARGETS))
-    names = parser.parse_args().names or list(TARGETS)
-    if unknown := set(names) - TARGETS.keys():
-        parser.error(f"there is no workload {min(unknown)}")
+    names = named(__doc__, TARGETS)
     with libraries(*PEERS) as everyone:
         if everyone[0]("platform") == "cpu":
             header = [

@@ -1,10 +1,11 @@
 """Timing libraries side by side."""
 
+import argparse
 import multiprocessing
 import os
 import subprocess
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -107,6 +108,16 @@ def contenders(workload: Workload, entrants: Sequence[Library], margin: float = 
 def failures(entrants: Sequence[Library]) -> str:
     """A table's cell with the libraries that failed on the last workload."""
     return ", ".join(library.name for library in entrants if library.failure)
+
+
+def named(description: str | None, known: Collection[str]) -> list[str]:
+    """The workloads on the command line, or else all."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(known))
+    names = parser.parse_args().names or list(known)
+    if unknown := set(names).difference(known):
+        parser.error(f"there is no workload {min(unknown)}")
+    return names
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

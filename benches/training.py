@@ -1,10 +1,9 @@
 """Backpropagation through time beside its peers, whose gradients must agree with spikemat's."""
 
-import argparse
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from race import Library, contenders, failures, libraries, measure, table, verdict
+from race import Library, contenders, failures, libraries, measure, named, table, verdict
 from workloads import Backpropagation
 
 LARGE = Backpropagation("push", 20_000, 500, 0, 200)
@@ -46,11 +45,7 @@ def variants(ours: Library) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(TARGETS))
-    names = parser.parse_args().names or list(TARGETS)
-    if unknown := set(names) - TARGETS.keys():
-        parser.error(f"there is no workload {min(unknown)}")
+    names = named(__doc__, TARGETS)
     with libraries("brainevent", "jax.experimental.sparse", "dense") as everyone:
         header = ["workload", "neurons × synapses each", "batch", "steps", "spikemat, µs a step"]
         header += ["best peer", "µs a step", "ratio", "target", "failed"]

@@ -18,10 +18,11 @@ from .checkpoint import Arrays, Checkpoints
 from .conversions import Conversions
 from .delayed_layout import Delayed
 from .host import HostArray, Shape
+from .rows import InFixedRows
 from .sparse import SparseMatrix, _indices
 
 
-class DelayedMatrix(Conversions, Checkpoints):
+class DelayedMatrix(Conversions, Checkpoints, InFixedRows):
     """A connection matrix of fixed structure in which each synapse has a delay, in whole steps.
 
     A pair may have several synapses, with different delays. Spikes go through `deliver`, and not
@@ -84,33 +85,9 @@ class DelayedMatrix(Conversions, Checkpoints):
         return cls._assemble((host.adopt(data),), layout)
 
     @property
-    def indices(self) -> jax.Array:
-        """The column of each element of `data`."""
-        return self._layout.indices
-
-    @property
-    def indptr(self) -> jax.Array:
-        """Where each row starts in `data`, and the last one ends."""
-        return self._layout.indptr
-
-    @property
-    def rows(self) -> jax.Array:
-        """The row of each element of `data`. It is computed on each call."""
-        return self._single.rows()  # type: ignore[no-any-return]
-
-    @property
     def delays(self) -> jax.Array:
         """The delay of each element of `data`, in steps. It is computed on each call."""
         return self._single.delays()  # type: ignore[no-any-return]
-
-    @property
-    def column_access(self) -> bool:
-        """Whether there is a column index, without which work on columns visits every synapse."""
-        return bool(self._layout.columns)
-
-    def with_column_access(self, column_access: bool = True) -> Self:
-        """The matrix with a column index, at two indices a synapse, or without one."""
-        return self._replace(_layout=self._single.with_columns(bool(column_access)))
 
     # Spikes in flight
 

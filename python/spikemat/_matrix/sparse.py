@@ -14,30 +14,14 @@ from .._ops.events import multiply
 from . import checkpoint, host
 from .base import Matrix
 from .host import HostArray, Shape
-from .layout import Compressed, Fixed
+from .layout import Fixed
 from .one_weight import OneWeight
+from .rows import InFixedRows, InRows
 from .slots import gather, moved
 
 
-class CompressedMatrix(Matrix):
+class CompressedMatrix(Matrix, InRows):
     """A matrix in compressed rows."""
-
-    _layout: Compressed
-
-    @property
-    def indices(self) -> jax.Array:
-        """The column of each element of `data`."""
-        return self._layout.indices
-
-    @property
-    def indptr(self) -> jax.Array:
-        """Where each row starts in `data`, and the last one ends."""
-        return self._layout.indptr
-
-    @property
-    def rows(self) -> jax.Array:
-        """The row of each element of `data`. It is computed on each call."""
-        return self._single.rows()  # type: ignore[no-any-return]
 
     def to_sparse(self, *, state: int = 0, column_access: bool = True) -> "SparseMatrix":
         """The present synapses as a `SparseMatrix`."""
@@ -55,19 +39,10 @@ class CompressedMatrix(Matrix):
         return {}, {"indptr": self.indptr, "indices": self.indices}
 
 
-class FixedMatrix(CompressedMatrix):
+class FixedMatrix(CompressedMatrix, InFixedRows):
     """A matrix whose synapses are settled, and sorted by row and then by column."""
 
     _layout: Fixed
-
-    @property
-    def column_access(self) -> bool:
-        """Whether there is a column index, without which work on columns visits every synapse."""
-        return bool(self._layout.columns)
-
-    def with_column_access(self, column_access: bool = True) -> Self:
-        """The matrix with a column index, at two indices a synapse, or without one."""
-        return self._replace(_layout=self._single.with_columns(bool(column_access)))
 
     @property
     def T(self) -> Self:
