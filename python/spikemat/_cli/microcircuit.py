@@ -52,7 +52,7 @@ def _build(circuit: model.Circuit) -> DelayedMatrix:
     total = int(circuit.synapses.sum())
     needed, free = _PEAK_BYTES * total, core.free_memory()
     if needed > free:
-        fitting = np.floor(90 * circuit.scale * (free / needed) ** 0.5) / 100
+        fitting = np.floor(90 * circuit.scale * free / needed) / 100
         raise MemoryError(
             f"building {total:,} synapses needs {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB "
             f"is free: try --scale {fitting:g}"

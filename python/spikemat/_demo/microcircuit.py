@@ -60,10 +60,9 @@ class Neurons(NamedTuple):
 
 
 class Circuit(NamedTuple):
-    """The model with a share of its neurons, and so the same share of the inputs to each.
+    """The model with a share of its neurons, each of which keeps all its inputs.
 
-    Weights grow as the root of that share falls, which keeps the variance of the input, and the
-    drive makes up for the mean. The rates still differ from those of the full model.
+    They then have more inputs in common, so their rates differ from those of the full model.
     """
 
     scale: float = 1.0
@@ -80,20 +79,19 @@ class Circuit(NamedTuple):
     @property
     def synapses(self) -> NDArray[np.int64]:
         """How many are drawn, with replacement, onto each population from each."""
-        pairs = np.outer(self.sizes, self.sizes)
-        return np.round(np.log1p(-_CHANCES) / np.log1p(-1 / pairs)).astype(np.int64)  # type: ignore[no-any-return]
+        full = np.log1p(-_CHANCES) / np.log1p(-1 / np.outer(_SIZES, _SIZES))
+        return np.round(self.scale * full).astype(np.int64)  # type: ignore[no-any-return]
 
     def build(self, progress: Callable[[int], object] = lambda _: None) -> DelayedMatrix:
         """Draws the synapses, and reports how many more there are after each projection."""
         ends, rng = self.ends.tolist(), np.random.default_rng(0)
         builder = MatrixBuilder((ends[-1], ends[-1]), dtype=np.float32)
         for (target, source), total in np.ndenumerate(self.synapses):
-            weight = _WEIGHTS[target, source] / math.sqrt(self.scale)
             builder.connect_random(
                 range(ends[source], ends[source + 1]),
                 range(ends[target], ends[target + 1]),
                 total=int(total),
-                weight=partial(_normal, rng, float(weight), 0.1),
+                weight=partial(_normal, rng, float(_WEIGHTS[target, source]), 0.1),
                 delay=partial(_delays, rng, _DELAYS_MS[source % 2] / STEP_MS),
                 seed=0,
             )
@@ -102,11 +100,8 @@ class Circuit(NamedTuple):
 
     def drive(self) -> jax.Array:
         """What the constant current adds to each neuron's potential in a step."""
-        recurrent = (Circuit().synapses * _WEIGHTS) @ PUBLISHED_HZ / _SIZES
-        flux = _OUTSIDE_INPUTS * _OUTSIDE_HZ * _WEIGHT + (1 - math.sqrt(self.scale)) * recurrent
-        return jnp.asarray(
-            np.repeat(flux * _TAU_SYNAPSE / 1000 * _PER_DRIVE, self.sizes), np.float32
-        )
+        currents = _OUTSIDE_INPUTS * _OUTSIDE_HZ * _WEIGHT * _TAU_SYNAPSE / 1000
+        return jnp.asarray(np.repeat(_PER_DRIVE * currents, self.sizes), np.float32)
 
     def start(self) -> Neurons:
         means, deviations = np.repeat([_FIRST_MEANS, _FIRST_DEVIATIONS], self.sizes, axis=1)
