@@ -32,7 +32,9 @@
 //   route, threads,   what the layers above share
 //   network
 //   element, error    number types and errors
+//   cache             prefetching
 
+mod cache;
 #[cfg(feature = "cpp")]
 mod cpp;
 mod cpu;

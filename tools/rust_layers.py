@@ -13,7 +13,7 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 LAYERS = [
-    {"element", "error"},
+    {"cache", "element", "error"},
     {"network", "route", "threads"},
     {"matrix"},
     {"cpu", "cuda", "io"},

@@ -59,7 +59,7 @@ pub(crate) use rewire::rewire;
 pub(crate) use sampled::{accumulate, sampled};
 #[cfg(feature = "xla")]
 pub(crate) use scratch::or_unwind;
-pub(crate) use simd::{Simd, prefetch};
+pub(crate) use simd::Simd;
 pub(crate) use update::update;
 pub(crate) use weights::Weights;
 

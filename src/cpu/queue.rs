@@ -3,8 +3,9 @@
 use super::Cpu;
 use super::activity::take_lowest;
 use super::scratch::or_unwind;
-use super::simd::{Isa, WIDTH, prefetch, vectorized};
+use super::simd::{Isa, WIDTH, vectorized};
 use crate::Index;
+use crate::cache::prefetch;
 use crate::matrix::memory;
 
 /// What a queue needs to know of its matrix.

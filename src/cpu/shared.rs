@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use bytemuck::cast;
 
-use super::simd::prefetch;
 use crate::Weight;
+use crate::cache::prefetch;
 
 /// Threads own disjoint slots when the indices are valid, but they are not trusted to be.
 /// Relaxed atomics make an overlap harmless, and compile to plain loads and stores.

@@ -7,8 +7,9 @@ use std::ops::Range;
 use super::Simd;
 use super::activity::{Set, for_each_member, take_lowest};
 use super::scratch::or_unwind;
-use super::simd::{Isa, prefetch, vectorized};
+use super::simd::{Isa, vectorized};
 use crate::Index;
+use crate::cache::prefetch;
 use crate::matrix::memory;
 use crate::route::{Groups, Route};
 

@@ -1,6 +1,6 @@
 //! The weights that a product reads.
 
-use super::simd::prefetch;
+use crate::cache::prefetch;
 use crate::{Index, Weight};
 
 /// How many entries of a run to load at a time.

@@ -139,8 +139,14 @@ fn invalid_rows_are_refused() {
         matches!(ConnectionMonitor::new(weights, Options::new()), Err(Error::Invalid(_)))
     };
     assert!(!refused(&[0, 2], &[2, -1], &[1.0; 2]));
-    assert!(refused(&[0, 2], &[2, 2], &[1.0; 2]));
     assert!(refused(&[0, 2], &[2, 3], &[1.0; 2]));
     assert!(refused(&[0, 3], &[2, 1], &[1.0; 2]));
     assert!(refused(&[0, 2], &[2, 1], &[1.0]));
+}
+
+#[test]
+fn the_synapses_of_one_pair_count_as_their_sum() {
+    let weights = Weights::csr((1, 3), &[0i32, 3], &[2, 0, 2], &[1.0f32, 4.0, 0.5]);
+    let mut monitor = ConnectionMonitor::new(weights, Options::new()).unwrap();
+    assert_eq!(monitor.take_snapshot().unwrap().data(), [4.0, 1.5]);
 }

@@ -13,7 +13,7 @@ from jax.core import ShapedArray
 from . import ffi, plain
 from .pattern import Spec
 
-# Rough cycles for each weight of a dense matrix, fitted to timings on Zen 4.
+# Estimates of the cycles for each weight of a dense matrix, on Zen 4.
 _ALONG, _ACROSS = 0.25, 2.0
 """For an event, whose weights lie along a row, or across the rows."""
 _READ, _WRITE, _SAMPLE = 0.3, 1.0, 0.07

@@ -6,7 +6,7 @@ use bytemuck::Zeroable;
 use foldhash::HashMap;
 use foldhash::quality::RandomState;
 
-use crate::cpu::prefetch;
+use crate::cache::prefetch;
 use crate::matrix::memory;
 use crate::{Error, Result};
 
