@@ -37,6 +37,14 @@ def _is_wanted(name: str) -> bool:
     return name in ADDERS or name in UNWRAPPED
 
 
+def _laid_like(term: Node, total: Any) -> Any:
+    """`total` with the sharding of its term. It has none if JAX began it outside any mesh."""
+    sharding = term.aval.sharding
+    if sharding.mesh.explicit_axes and jax.typeof(total).sharding != sharding:
+        return jax.sharding.reshard(total, sharding)
+    return total
+
+
 class _Sums(Program):
     """A program, and the sums in it of which some term can be added in place.
 
@@ -175,6 +183,7 @@ class _Sums(Program):
             runs = [partial(run, body) for body in bodies]
             if step.name == "cond":
                 return jax.lax.switch(operands[0], runs, operands[1:], totals)  # type: ignore[no-any-return]
+            totals = {k: _laid_like(step.outputs[k], total) for k, total in totals.items()}
             return jax.shard_map(  # type: ignore[no-any-return]
                 runs[0],
                 mesh=params["mesh"],
