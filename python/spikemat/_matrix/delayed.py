@@ -19,7 +19,7 @@ from .conversions import Conversions
 from .delayed_layout import Delayed
 from .host import HostArray, Shape
 from .rows import InFixedRows
-from .sparse import SparseMatrix, _indices
+from .sparse import SparseMatrix, checked_coordinates
 
 
 class DelayedMatrix(Conversions, Checkpoints, InFixedRows):
@@ -48,9 +48,7 @@ class DelayedMatrix(Conversions, Checkpoints, InFixedRows):
         A delay is a whole number of steps from 0 to 65,535. `data` and `delays` may each be one
         number for all. Entries with the same pair and delay add.
         """
-        shape = operands.matrix_shape(shape)
-        row, col = _indices("row", row, shape[0]), _indices("col", col, shape[1])
-        operands.expect_shape("col", col, row.shape, "as many as row")
+        shape, row, col = checked_coordinates(shape, row, col)
         delays = checked_delays("delays", delays)
         if delays.shape not in ((), (1,)):
             operands.expect_shape("delays", delays, row.shape, "one for each entry, or one for all")

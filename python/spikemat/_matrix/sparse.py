@@ -89,9 +89,7 @@ class SparseMatrix(FixedMatrix):
         column_access: bool = True,
     ) -> Self:
         """From the weight, row and column of each entry. `data` may be one weight for all."""
-        shape = operands.matrix_shape(shape)
-        row, col = _indices("row", row, shape[0]), _indices("col", col, shape[1])
-        operands.expect_shape("col", col, row.shape, "as many as row")
+        shape, row, col = checked_coordinates(shape, row, col)
         return cls._compress(shape, row, col, data, dtype, column_access, grouped=False)
 
     @classmethod
@@ -308,6 +306,14 @@ class SparseMatrix(FixedMatrix):
             return self._in(self._layout.concatenate([], columns)[0], [OneWeight(weights[0])])
         each = np.broadcast_to(weights, self.indices.shape)
         return self._in(*self._layout.concatenate([each], columns))
+
+
+def checked_coordinates(shape: Any, row: Any, col: Any) -> tuple[Shape, HostArray, HostArray]:
+    """A shape, and the row and column of each entry within it."""
+    shape = operands.matrix_shape(shape)
+    row, col = _indices("row", row, shape[0]), _indices("col", col, shape[1])
+    operands.expect_shape("col", col, row.shape, "as many as row")
+    return shape, row, col
 
 
 def _indices(name: str, value: Any, limit: int) -> HostArray:
