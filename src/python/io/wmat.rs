@@ -112,12 +112,6 @@ fn write<W: Weight, I: Index>(
     file.write(data.py(), progress, &|gzip, emit| rows.write(info, gzip, emit))
 }
 
-/// Whether `path` is a file that starts as the index of a snapshot series does.
-#[pyfunction]
-fn is_series_index(path: PathBuf) -> bool {
-    io::is_series_index(path)
-}
-
 /// The time in seconds and the file of each snapshot in an index.
 #[pyfunction]
 fn read_series_index(path: PathBuf) -> PyResult<Vec<(f64, PathBuf)>> {
@@ -125,7 +119,6 @@ fn read_series_index(path: PathBuf) -> PyResult<Vec<(f64, PathBuf)>> {
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(is_series_index, module)?)?;
     module.add_function(wrap_pyfunction!(read_series_index, module)?)?;
     module.add_function(wrap_pyfunction!(read_wmat, module)?)?;
     module.add_function(wrap_pyfunction!(wmat_header, module)?)?;
