@@ -6,27 +6,45 @@
 // A batch is cut into tiles of 32 samples. A smaller batch is one tile, whose width is the next
 // power of two, so a vector is the tile of width 1 and its activity a plain bit set.
 struct Activity {
-    // For each tile, `width()` bits for each input. Written by `pack`.
+    // For each tile, `width()` bits for each input. Null if there is one sample, and only its
+    // active inputs are asked about. `__ldg` cannot read it, as that may be moved ahead of a test.
     u32* bits;
     u64 words_per_tile;
     u64 tiles;
     u64 samples;
     u64 log_width;
-    // All ones, or 0 if the first input stands for every one. Null `bits` could not say so, since
-    // the compiler may move `__ldg` ahead of a test.
-    u64 inputs;
 
     DEVICE u32 width() const { return 1u << u32(log_width); }
 
+    // The samples in which `input` is active, given a function that reads its tile's words.
+    template <class Word>
+    DEVICE u32 mask_in(u64 input, Word word) const {
+        u64 bit = input << u32(log_width);
+        return word(bit / 32) >> bit % 32 & low_bits(width());
+    }
+
     // The samples of `tile` in which `input` is active.
     DEVICE u32 mask(u64 input, u64 tile) const {
-        u64 bit = (input & inputs) << u32(log_width);
-        return __ldg(bits + tile * words_per_tile + bit / 32) >> bit % 32 & low_bits(width());
+        return bits ? mask_in(input, [&](u64 k) { return bits[tile * words_per_tile + k]; }) : 1;
     }
 
     // The same as a function of the input alone.
     DEVICE auto masks(u64 tile) const {
         return [*this, tile](u64 input) { return mask(input, tile); };
+    }
+
+    // The same for the only tile, whose first words it keeps in shared memory if that reads fewer
+    // sectors than so many scattered `lookups` by the block would. All threads call this, once.
+    DEVICE auto cached_masks(u64 lookups) const {
+        constexpr u32 ROOM = 4096, WORDS_IN_SECTOR = 8;
+        __shared__ u32 cache[ROOM];
+        u32 cached =
+            lookups * WORDS_IN_SECTOR > words_per_tile ? min(words_per_tile, u64(ROOM)) : 0;
+        ROLLED for (u32 k = threadIdx.x; k < cached; k += BLOCK) cache[k] = bits[k];
+        __syncthreads();
+        return [*this, cached](u64 input) {
+            return mask_in(input, [&](u64 k) { return k < cached ? cache[k] : bits[k]; });
+        };
     }
 
     DEVICE bool in_any_sample(u64 input) const {

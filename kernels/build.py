@@ -96,7 +96,9 @@ def main() -> None:
     parser.add_argument("--check", action="store_true", help="compare and assemble; write nothing")
     args = parser.parse_args()
     nvrtc = Nvrtc(args.toolkit.resolve())
-    compiled = {name: nvrtc.compile(source, defines) for name, source, defines in variants()}
+    with ThreadPoolExecutor(4) as pool:
+        jobs = {name: pool.submit(nvrtc.compile, *variant) for name, *variant in variants()}
+    compiled = {name: job.result() for name, job in jobs.items()}
     if args.check:
         check(args.toolkit, compiled)
         return

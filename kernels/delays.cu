@@ -1,6 +1,7 @@
 // Spikes in flight, and the bundles that they reach. python/spikemat/_ops/queue.py has the queue.
 
-#include "reserve.cuh"
+#include "pieces.cuh"
+#include "sums.cuh"
 
 using Index = INDEX;
 using u16 = unsigned short;
@@ -80,25 +81,27 @@ DEVICE u64 cell(Timing timing, Arrivals arrivals, u64 bundle) {
     return row * timing.neurons + low;
 }
 
-// As `compact`, for the bundles that have arrived. A piece's input is its cell in the ring. All
-// pieces are active, for which it sets the bit `active`.
-KERNEL list_arrivals(Timing timing, Arrivals arrivals, const Index* indptr, u64 entries,
-                     Pieces pieces, u32* active) {
-    u64 words = (timing.bundles + 31) / 32;
-    if (thread_id() == 0 && words) *active = 1;
-    ROLLED for (u64 first = u64(blockIdx.x) * BLOCK; first < words; first += thread_count()) {
-        u64 word = first + threadIdx.x, wanted = 0;
-        u32 bits = word < words ? __ldg(arrivals.arrived + word) : 0;
-        auto bundle = [&](u32 bit) {
-            u64 number = 32 * word + bit;
-            return number < timing.bundles ? span(indptr, number, entries) : Piece{0, 0, 0};
-        };
-        for_each_bit(bits, [&](u32 bit) { wanted += count_pieces(bundle(bit)); });
-        u64 k = reserve(pieces.count, wanted);
+// As `prepare`, for the bundles that have arrived. An item of the list is a word of their bits,
+// and a piece's input is its cell in the ring.
+KERNEL list_arrivals(Zeros zeros, Timing timing, Arrivals arrivals, const Index* indptr,
+                     u64 entries, Pieces pieces) {
+    zeros.clear();
+    auto bundle = [&](u64 word, u32 bit) {
+        u64 number = 32 * word + bit;
+        return number < timing.bundles ? span(indptr, number, entries) : Piece{};
+    };
+    auto list = [&](u64 word, Tail& tail) {
+        u32 bits = word < pieces.sections.items ? __ldg(arrivals.arrived + word) : 0;
+        u64 wanted = 0;
+        for_each_bit(bits, [&](u32 bit) { wanted += count_pieces(bundle(word, bit)); });
+        u64 k = tail.reserve(wanted);
         for_each_bit(bits, [&](u32 bit) {
-            Piece whole = bundle(bit);
-            if (arrivals.rows && whole.start < whole.end) whole.neuron = cell(timing, arrivals, whole.neuron);
-            k = cut(whole, pieces, k);
+            Piece whole = bundle(word, bit);
+            if (arrivals.rows && whole.start < whole.end) {
+                whole.neuron = cell(timing, arrivals, whole.neuron);
+            }
+            k = pieces.cut(whole, k);
         });
-    }
+    };
+    pieces.sections.write([&](u64 word) { return pieces_before(bundle(word, 0)); }, list);
 }

@@ -1,47 +1,10 @@
-// Passes over the neurons, before and after the synapses are visited.
+// Gives a batch other axes, or another type.
 
-#include "activity.cuh"
+#include "axes.cuh"
 #include "weight.cuh"
 
 using Weight = WEIGHT;
 using Sum = SumOf<Weight>;
-
-// The shape of an array of (outer, neurons, inner), whose samples are the pairs (outer, inner).
-struct Axes {
-    u64 neurons, samples, inner;
-
-    DEVICE u64 start(u64 sample) const { return sample / inner * inner * (neurons - 1) + sample; }
-};
-
-// What the operand holds: numbers of the weights' type, or events of some type.
-enum class Signal : u64 { Number, Bool, I32, F16, Bf16, F32, F64 };
-
-DEVICE bool is_active(const void* x, Signal signal, u64 at) {
-    switch (signal) {
-        case Signal::Number: return read(static_cast<const Weight*>(x), at) != 0;
-        case Signal::Bool: return __ldg(static_cast<const unsigned char*>(x) + at);
-        case Signal::I32: return __ldg(static_cast<const i32*>(x) + at) > 0;
-        case Signal::F16: return read(static_cast<const f16*>(x), at) > 0;
-        case Signal::Bf16: return read(static_cast<const bf16*>(x), at) > 0;
-        case Signal::F32: return read(static_cast<const f32*>(x), at) > 0;
-        default: return read(static_cast<const f64*>(x), at) > 0;
-    }
-}
-
-// Writes the bits of `activity`, a word for each warp, and resets the count for `compact`.
-KERNEL pack(const void* x, Signal signal, Axes axes, Activity activity, u64* count) {
-    if (thread_id() == 0 && blockIdx.y == 0) *count = 0;
-    for_each_tile(activity, [&](u64 tile) {
-        u64 sample = tile * WARP + activity.sample();
-        u64 start = axes.start(sample);
-        ROLLED for (u64 word = warp_id(); word < activity.words_per_tile; word += warp_count()) {
-            u64 neuron = word * activity.groups() + activity.group();
-            bool exists = neuron < axes.neurons && sample < axes.samples;
-            u32 bits = lanes_where(exists && is_active(x, signal, start + neuron * axes.inner));
-            if (lane() == 0) activity.bits[tile * activity.words_per_tile + word] = bits;
-        }
-    });
-}
 
 // Copies `read(row, column)` to `write(row, column, value)`, a square at a time through shared
 // memory, so that lanes read consecutive columns and write consecutive rows.

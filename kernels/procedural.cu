@@ -1,16 +1,17 @@
 // The product of a procedural matrix. A thread draws one segment of one row, bit for bit as
 // src/cpu/drawing.rs does, which explains the steps.
 
-#include "warp.cuh"
+#include "sections.cuh"
+#include "sums.cuh"
 
 struct Drawing {
     // The law. The scale is the bits of a float.
     u64 log_width, dither, scale;
     // The two words of the seed, and the first column.
     const u32* key;
-    // The rows to draw, as `sample * rows + row`, and how many there are.
-    u64* list;
-    u64* count;
+    // The rows to draw, as `sample * rows + row` less the first of their section.
+    u32* list;
+    Sections sections;
     u64 rows, columns;
     // Whether the rows are the inputs.
     u64 push;
@@ -85,17 +86,15 @@ DEVICE double vary(double weight, double spread, float z) {
     return __dadd_rn(weight, __dmul_rn(spread, z));
 }
 
-// Lists the `wanted` ones among `all` rows of all samples, with one atomic for each warp.
-KERNEL list_rows(Drawing drawing, const unsigned char* wanted, u64 all) {
-    ROLLED for (u64 first = warp_id() * WARP; first < all; first += thread_count()) {
-        u64 at = first + lane();
-        bool mine = at < all && __ldg(wanted + at);
-        u32 lanes = lanes_where(mine);
-        if (!lanes) continue;
-        u64 start = lane() == 0 ? atomicAdd(drawing.count, u64(__popc(lanes))) : 0;
-        start = from_lane(start, 0);
-        if (mine) drawing.list[start + __popc(lanes & ((1u << lane()) - 1))] = at;
-    }
+// Clears the sums, and lists the `wanted` ones among the rows of all samples.
+KERNEL list_rows(Zeros zeros, Drawing drawing, const unsigned char* wanted) {
+    zeros.clear();
+    auto list = [&](u64 at, Tail& tail) {
+        bool mine = at < drawing.sections.items && __ldg(wanted + at);
+        u64 place = tail.reserve(mine);
+        if (mine) drawing.list[place] = at % drawing.sections.span;
+    };
+    drawing.sections.write([](u64 at) { return at; }, list);
 }
 
 // Adds to `y`. A null `x` is 1 on the rows that are drawn.
@@ -104,10 +103,13 @@ DEVICE void draw(Drawing drawing, const Sum* weights, const Sum* x, Sum* y) {
     u32 high = __ldg(drawing.key), low = __ldg(drawing.key + 1), log_width = drawing.log_width;
     u64 first = __ldg(drawing.key + 2), end = first + drawing.columns;
     u64 segments = (end - 1 >> log_width) - (first >> log_width) + 1;
-    u64 tasks = __ldg(drawing.count) * segments;
+    Listing listing = drawing.sections.read();
+    u64 tasks = listing.size * segments;
     Sum weight = __ldg(weights), spread = __ldg(weights + 1);
     ROLLED for (u64 task = thread_id(); task < tasks; task += thread_count()) {
-        u64 at = __ldg(drawing.list + task / segments), sample = at / drawing.rows;
+        u64 k = task / segments, section = listing.section(k);
+        u64 at = section * drawing.sections.span + __ldg(drawing.list + listing.place(k, section));
+        u64 sample = at / drawing.rows;
         u32 row = at - sample * drawing.rows, segment = (first >> log_width) + task % segments;
         Stream gaps(high, low, row, segment), normals(high, low, row, ~segment);
         u64 start = u64(segment) << log_width, stop = min(start + (1ull << log_width), end);

@@ -2,6 +2,7 @@
 
 #include "activity.cuh"
 #include "route.cuh"
+#include "sums.cuh"
 #include "weight.cuh"
 
 using Weight = WEIGHT;
@@ -16,16 +17,19 @@ struct Product {
     const Weight* x;
     // Outputs by samples.
     Sum* sums;
+    Rounding<Weight> rounding;
 
     DEVICE Sum weight(Synapse synapse) const {
         return synapse.mask ? read(weights, synapse.slot * weight_stride) : 0;
     }
 
     DEVICE Sum term(Sum weight, u64 at) const { return x ? weight * read(x, at) : weight; }
+
+    DEVICE void finish() const { rounding.finish(sums); }
 };
 
 // Adds each lane's synapse to its output, in every sample in which it is active.
-DEVICE void scatter(Product product, Activity activity, u64 tile, Synapse synapse) {
+DEVICE void add_each(Product product, Activity activity, u64 tile, Synapse synapse) {
     auto add = [&](u64 input, u64 output, Sum weight, u32 sample) {
         Sum term = product.term(weight, activity.at(input, tile, sample));
         atomicAdd(product.sums + activity.at(output, tile, sample), term);
@@ -42,91 +46,93 @@ DEVICE void scatter(Product product, Activity activity, u64 tile, Synapse synaps
     });
 }
 
-// The same for one sample, with one atomic for each run of active lanes that share an output.
-DEVICE void scatter_runs(Product product, Synapse synapse) {
-    Sum term = synapse.mask ? product.term(product.weight(synapse), synapse.input) : 0;
-    u32 active = lanes_where(synapse.mask);
+// Adds each lane's `term` to `sums[at]`, with one atomic for each run of lanes that share `at`.
+// Terms that are zero add nothing, and end no run.
+DEVICE void add_runs(Sum* sums, u64 at, Sum term) {
+    u32 active = lanes_where(term != 0);
+    if (!active) return;
     u32 earlier = active & ((1u << lane()) - 1);
-    u64 previous = from_lane(synapse.output, earlier ? highest(earlier) : lane());
-    bool head = synapse.mask && (!earlier || previous != synapse.output);
+    u64 previous = from_lane(at, earlier ? highest(earlier) : lane());
+    bool head = term != 0 && (!earlier || previous != at);
     u32 heads = lanes_where(head);
     if (heads != active) term = segment_sum(term, heads);
-    if (head) atomicAdd(product.sums + synapse.output, term);
+    if (head) atomicAdd(sums + at, term);
 }
 
-// Calls `visit(tile, piece)` for this warp's share of the work.
-template <class Visit>
-DEVICE void share_out(Route<Index> route, Activity activity, Visit visit) {
+// With an atomic for each synapse and sample, along any route.
+KERNEL scatter(Route<Index> route, Activity activity, Product product) {
+    Listing listing = route.listing();
     for_each_tile(activity, [&](u64 tile) {
-        route.for_each_piece([&](Piece piece) { visit(tile, piece); });
+        route.walk(listing, activity.masks(tile),
+                   [&](Synapse synapse) { add_each(product, activity, tile, synapse); });
     });
+    product.finish();
 }
 
-// From the synapses of the active inputs, in a sparse matrix or a dense one.
-KERNEL push(Route<Index> route, Activity activity, Product product) {
-    __builtin_assume(route.by_input());
-    share_out(route, activity, [&](u64 tile, Piece piece) {
-        route.for_each_synapse(piece, activity.masks(tile),
-                               [&](Synapse synapse) { scatter(product, activity, tile, synapse); });
+// For a few samples, one after another, along the rows of the outputs or a list.
+KERNEL runs(Route<Index> route, Activity activity, Product product) {
+    __builtin_assume(!route.by_input());
+    auto masks = activity.cached_masks(route.entries / gridDim.x);
+    route.walk(route.listing(), masks, [&](Synapse synapse) {
+        Sum weight = product.weight(synapse);
+        ROLLED for (u32 k = 0; k < activity.samples; ++k) {
+            bool active = synapse.mask >> k & 1;
+            Sum term = active ? product.term(weight, activity.at(synapse.input, 0, k)) : 0;
+            add_runs(product.sums, activity.at(synapse.output, 0, k), term);
+        }
     });
+    product.finish();
 }
 
-// From entries in any order.
-KERNEL list(Route<Index> route, Activity activity, Product product) {
-    route.kind = Kind::List;  // As a constant, it leaves only the code for itself.
-    share_out(route, activity, [&](u64 tile, Piece piece) {
-        route.for_each_synapse(piece, activity.masks(tile), [&](Synapse synapse) {
-            if (activity.samples == 1) {
-                scatter_runs(product, synapse);
-            } else {
-                scatter(product, activity, tile, synapse);
-            }
+// Adds the piece that the lane `owner` has, with the batch across lanes and an atomic for each.
+DEVICE void pull_piece(Route<Index> route, Activity activity, Product product, u64 tile, Piece own,
+                       u32 owner) {
+    Sum sum = 0;
+    Piece only = lane() == owner ? own : Piece{};
+    route.for_each_synapse(only, activity.masks(tile), [&](Synapse synapse) {
+        Sum own_weight = product.weight(synapse);
+        activity.across_lanes(synapse.mask, [&](u32 source, bool active) {
+            u64 input = from_lane(synapse.input, source);
+            Sum weight = from_lane(own_weight, source);
+            if (active) sum += product.term(weight, activity.at(input, tile, activity.sample()));
         });
     });
+    sum = sum_lanes(sum, activity.width(), WARP);
+    u64 output = from_lane(own.neuron, owner);
+    // A lane beyond the last sample was never active, so its sum is zero.
+    if (activity.group() == 0 && sum != 0) {
+        atomicAdd(product.sums + activity.at(output, tile, lane()), sum);
+    }
 }
 
-// Along the rows of the outputs, with one atomic for each piece and sample.
+// For a wider batch, along the rows of the outputs.
 KERNEL pull(Route<Index> route, Activity activity, Product product) {
-    route.kind = Kind::Pull;
-    share_out(route, activity, [&](u64 tile, Piece piece) {
-        Sum sum = 0;
-        route.for_each_synapse(piece, activity.masks(tile), [&](Synapse synapse) {
-            Sum own = product.weight(synapse);
-            activity.across_lanes(synapse.mask, [&](u32 source, bool active) {
-                u64 input = from_lane(synapse.input, source);
-                Sum weight = from_lane(own, source);
-                if (active)
-                    sum += product.term(weight, activity.at(input, tile, activity.sample()));
+    route.kind = Kind::Pull;  // As a constant, it leaves only the code for itself.
+    Listing listing = route.listing();
+    for_each_tile(activity, [&](u64 tile) {
+        route.for_each_piece(listing, [&](Piece own) {
+            for_each_bit(lanes_where(own.start < own.end), [&](u32 owner) {
+                pull_piece(route, activity, product, tile, own, owner);
             });
         });
-        sum = sum_lanes(sum, activity.width(), WARP);
-        // A lane beyond the last sample was never active, so its sum is zero.
-        if (activity.group() == 0 && sum != 0) {
-            atomicAdd(product.sums + activity.at(piece.neuron, tile, lane()), sum);
-        }
     });
 }
 
 // The spike gradient. The active inputs are those under the gate, and they get the sums, so here
 // `x` is outputs by samples and `sums` inputs by samples.
 KERNEL gated(Route<Index> route, Activity activity, Product product) {
-    share_out(route, activity, [&](u64 tile, Piece piece) {
-        auto add = [&](u64 input, u32 sample, Sum sum) {
-            if (sum != 0) atomicAdd(product.sums + activity.at(input, tile, sample), sum);
-        };
-        // Where the piece has one input, the sum for the sample with this lane's number.
-        Sum own = 0;
-        route.for_each_synapse(piece, activity.masks(tile), [&](Synapse synapse) {
+    Listing listing = route.listing();
+    for_each_tile(activity, [&](u64 tile) {
+        route.walk(listing, activity.masks(tile), [&](Synapse synapse) {
             Sum weight = product.weight(synapse);
-            u32 samples = route.by_input() ? activity.mask(piece.neuron, tile) : synapse.mask;
-            for_each_bit(samples, [&](u32 k) {
-                Sum x = synapse.mask ? read(product.x, activity.at(synapse.output, tile, k)) : 0;
-                Sum sum = x != 0 ? weight * x : 0;
-                if (!route.by_input()) return add(synapse.input, k, sum);
-                sum = sum_lanes(sum, 1, WARP);
-                if (lane() == k) own += sum;
-            });
+            // The lanes of one row have one mask, so they go through its samples in step.
+            ROLLED for (u32 left = synapse.mask; lanes_where(left); left &= left - 1) {
+                u32 k = lowest(left);
+                Sum x = left ? read(product.x, activity.at(synapse.output, tile, k)) : 0;
+                add_runs(product.sums, activity.at(synapse.input, tile, k),
+                         x != 0 ? weight * x : 0);
+            }
         });
-        add(piece.neuron, lane(), own);
     });
+    product.finish();
 }

@@ -1,6 +1,6 @@
 // Finding, filling and freeing slots in rows that have spare ones.
 
-#include "route.cuh"
+#include "pieces.cuh"
 
 using Index = INDEX;
 

@@ -1,40 +1,9 @@
 // The ways from inputs to outputs, and how warps share out the synapses along them.
 //
-// Index arrays may hold anything. This file is where their contents are checked.
+// Index arrays may hold anything. Their contents are checked here, and by `span`.
 #pragma once
 
-#include "warp.cuh"
-
-// The most entries that one warp takes from a row, as in src/cuda/scratch.rs.
-constexpr u64 PIECE = 256;
-
-// A row, or a part of a long one.
-struct Piece {
-    u64 neuron, start, end;
-};
-
-// The work that `compact` found. Only the device knows how much there is.
-struct Pieces {
-    Piece* list;
-    u64* count;
-    u64 capacity;
-
-    // Rows that overlap, as in an `indptr` that falls, can ask for more pieces than fit.
-    DEVICE u64 size() const { return min(__ldg(count), capacity); }
-};
-
-// A negative index comes out larger than any length, so that one comparison checks both bounds.
-template <class Index>
-DEVICE u64 as_offset(Index index) {
-    return u64(i64(index));
-}
-
-// The entries of `group`: always a valid range, if perhaps an empty one.
-template <class Index>
-DEVICE Piece span(const Index* indptr, u64 group, u64 entries) {
-    u64 end = min(as_offset(__ldg(indptr + group + 1)), entries);
-    return {group, min(as_offset(__ldg(indptr + group)), end), end};
-}
+#include "pieces.cuh"
 
 enum class Kind : u64 { Push, Pull, List, DensePush, DensePull };
 
@@ -54,42 +23,77 @@ struct Route {
     const Index* slot_of;
     u64 inputs, outputs, entries;
     Pieces pieces;
+    // A warp takes 2 to the power of this many neighbouring pieces, which is more if they are
+    // short.
+    u64 log_neighbours;
 
     DEVICE bool by_input() const { return kind != Kind::Pull && kind != Kind::List; }
 
-    // Gives each warp one piece after another. A list is cut as it lies.
+    // All threads call this, once. A list is cut as it lies.
+    DEVICE Listing listing() const {
+        Listing listing = pieces.sections.read();
+        if (kind == Kind::List) listing.size = (entries + PIECE - 1) / PIECE;
+        return listing;
+    }
+
+    // Deals the pieces out to the warps in turn, which spreads those of a hub. A warp takes up to
+    // 32 of its own at a time: all lanes call `visit`, each with a piece that may be empty.
     template <class Visit>
-    DEVICE void for_each_piece(Visit visit) const {
-        u64 count = kind == Kind::List ? (entries + PIECE - 1) / PIECE : pieces.size();
-        ROLLED for (u64 k = warp_id(); k < count; k += warp_count()) {
-            visit(kind == Kind::List ? Piece{0, k * PIECE, min((k + 1) * PIECE, entries)}
-                                     : pieces.list[k]);
+    DEVICE void for_each_piece(Listing listing, Visit visit) const {
+        u32 shift = log_neighbours;
+        u64 own = ((lane() >> shift) * warp_count() << shift) + lane() % (1u << shift);
+        ROLLED for (u64 first = warp_id() << shift; first < listing.size; first += thread_count()) {
+            u64 k = first + own;
+            visit(k >= listing.size    ? Piece{}
+                  : kind == Kind::List ? Piece{0, k * PIECE, min((k + 1) * PIECE, entries)}
+                                       : pieces.at(listing.place(k, listing.section(k))));
         }
     }
 
-    // Has all lanes call `visit`, on 32 consecutive entries at a time, unless none is active.
+    // Lays the lanes' pieces end to end, so that short ones share the warp. Has all lanes call
+    // `visit` on 32 of those entries at a time, unless none is active.
     template <class Mask, class Visit>
-    DEVICE void for_each_synapse(Piece piece, Mask mask_of, Visit visit) const {
-        if (by_input() && !mask_of(piece.neuron)) return;
-        ROLLED for (u64 first = piece.start; first < piece.end; first += WARP) {
-            Synapse synapse = at(piece, first + lane(), mask_of);
+    DEVICE void for_each_synapse(Piece own, Mask mask_of, Visit visit) const {
+        u32 length = own.end - own.start;
+        u32 own_mask = by_input() && length ? mask_of(own.neuron) : 0;
+        if (by_input() && !own_mask) length = 0;
+        u32 end = prefix_sum(length), total = from_lane(end, WARP - 1);
+        // Of the piece that this lane is in: its neuron and mask, and where it ends in the matrix
+        // and among the warp's entries.
+        u64 neuron = 0, last = 0;
+        u32 mask = 0, stop = 0;
+        ROLLED for (u32 first = 0; first < total; first += WARP) {
+            u32 k = first + lane();
+            if (lanes_where(k >= stop)) {
+                u32 owner = last_where(WARP, [&](u32 at) { return from_lane(end, at - 1) <= k; });
+                neuron = from_lane(own.neuron, owner), last = from_lane(own.end, owner);
+                mask = from_lane(own_mask, owner), stop = from_lane(end, owner);
+            }
+            Synapse synapse = k < total ? at(neuron, last - (stop - k), mask, mask_of) : Synapse{};
             if (lanes_where(synapse.mask)) visit(synapse);
         }
     }
 
+    // Both of those, for this warp's share of the synapses.
+    template <class Mask, class Visit>
+    DEVICE void walk(Listing listing, Mask mask_of, Visit visit) const {
+        for_each_piece(listing, [&](Piece own) { for_each_synapse(own, mask_of, visit); });
+    }
+
 private:
-    // Reads no more of an entry than its input, unless that is active.
+    // Reads no more of an entry than its input, unless that is active. `mask` is its row's.
     template <class Mask>
-    DEVICE Synapse at(Piece piece, u64 entry, Mask mask_of) const {
-        Synapse synapse{piece.neuron, piece.neuron, entry, 0};
-        if (entry >= piece.end) return synapse;
-        if (!by_input()) synapse.input = as_offset(__ldg(input_of + entry));
-        u32 mask = synapse.input < inputs ? mask_of(synapse.input) : 0;
+    DEVICE Synapse at(u64 neuron, u64 entry, u32 mask, Mask mask_of) const {
+        Synapse synapse{neuron, neuron, entry, 0};
+        if (!by_input()) {
+            synapse.input = as_offset(__ldg(input_of + entry));
+            mask = synapse.input < inputs ? mask_of(synapse.input) : 0;
+        }
         if (!mask) return synapse;
         if (kind == Kind::DensePush || kind == Kind::DensePull) {
             synapse.output = entry;
-            synapse.slot = kind == Kind::DensePush ? piece.neuron * outputs + entry
-                                                   : entry * inputs + piece.neuron;
+            synapse.slot =
+                kind == Kind::DensePush ? neuron * outputs + entry : entry * inputs + neuron;
         } else if (kind != Kind::Pull) {
             synapse.output = as_offset(__ldg(output_of + entry));
             if (slot_of) synapse.slot = as_offset(__ldg(slot_of + entry));

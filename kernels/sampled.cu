@@ -36,12 +36,9 @@ KERNEL sampled(Route<Index> route, Activity activity, const Weight* x, const Wei
         });
         return own;
     };
-    route.for_each_piece([&](Piece piece) {
-        route.for_each_synapse(piece, in_any_sample, [&](Synapse synapse) {
-            Sum sum = 0;
-            ROLLED for (u64 tile = 0; tile < activity.tiles; ++tile) sum +=
-                over_tile(synapse, tile);
-            if (synapse.mask) out[synapse.slot] = Weight(widen(out[synapse.slot]) + sum);
-        });
+    route.walk(route.listing(), in_any_sample, [&](Synapse synapse) {
+        Sum sum = 0;
+        ROLLED for (u64 tile = 0; tile < activity.tiles; ++tile) sum += over_tile(synapse, tile);
+        if (synapse.mask) out[synapse.slot] = Weight(widen(out[synapse.slot]) + sum);
     });
 }

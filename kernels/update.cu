@@ -18,11 +18,10 @@ KERNEL update(Route<Index> route, Activity activity, const Weight* trace, const 
         Sum raised = moved < low ? low : moved;
         weight = Weight(raised > high ? high : raised);
     };
+    Listing listing = route.listing();
     for_each_tile(activity, [&](u64 tile) {
-        route.for_each_piece([&](Piece piece) {
-            route.for_each_synapse(piece, activity.masks(tile), [&](Synapse synapse) {
-                for_each_bit(synapse.mask, [&](u32 k) { learn(synapse, tile * WARP + k); });
-            });
+        route.walk(listing, activity.masks(tile), [&](Synapse synapse) {
+            for_each_bit(synapse.mask, [&](u32 k) { learn(synapse, tile * WARP + k); });
         });
     });
 }

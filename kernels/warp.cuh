@@ -16,6 +16,7 @@ constexpr u32 BLOCK = 256;
 #define DEVICE __device__ __forceinline__
 // For loops that wait on memory, where unrolling would only make the shipped code longer.
 #define ROLLED _Pragma("unroll 1")
+#define UNROLLED _Pragma("unroll")
 
 DEVICE u32 lane() { return threadIdx.x % WARP; }
 DEVICE u64 thread_id() { return u64(blockIdx.x) * BLOCK + threadIdx.x; }
@@ -31,6 +32,15 @@ DEVICE u32 highest(u32 bits) { return WARP - 1 - __clz(bits); }
 template <class Visit>
 DEVICE void for_each_bit(u32 bits, Visit visit) {
     ROLLED for (; bits; bits &= bits - 1) visit(lowest(bits));
+}
+
+// The last number below `count`, a power of two, for which `holds` is true. It is so up to some
+// number and not after it, and 0 is not asked about.
+template <class Test>
+DEVICE u32 last_where(u32 count, Test holds) {
+    u32 last = 0;
+    ROLLED for (u32 step = count / 2; step; step /= 2) last += holds(last + step) ? step : 0;
+    return last;
 }
 
 DEVICE u32 lanes_where(bool vote) { return __ballot_sync(ALL_LANES, vote); }
@@ -52,7 +62,7 @@ DEVICE T sum_lanes(T value, u32 low, u32 high) {
 // The sum over this lane and those below it.
 template <class T>
 DEVICE T prefix_sum(T value) {
-    for (u32 distance = 1; distance < WARP; distance *= 2) {
+    ROLLED for (u32 distance = 1; distance < WARP; distance *= 2) {
         T below = __shfl_up_sync(ALL_LANES, value, distance);
         if (lane() >= distance) value += below;
     }

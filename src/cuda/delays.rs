@@ -1,7 +1,7 @@
 //! The launches for spikes in flight.
 
 use super::modules::Kernel;
-use super::params::{self, Address};
+use super::params::{self, Address, Pieces, Zeros};
 use super::region::Region;
 use super::scratch::Scratch;
 use super::stream::{Grid, Stream, launch};
@@ -70,33 +70,25 @@ pub(crate) struct Arrivals {
 }
 
 impl Arrivals {
-    /// Lists their pieces.
+    /// Clears `zeros`, and lists their pieces.
     ///
     /// # Safety
-    /// As for [`advance`]. `indptr` delimits every bundle, and the scratch counts no pieces yet.
+    /// As for [`advance`]. `indptr` delimits every bundle.
     pub(super) unsafe fn list(
         self,
         stream: &Stream,
+        zeros: Zeros,
         indptr: Address,
         entries: usize,
-        Scratch { pieces, activity, .. }: Scratch,
-    ) -> Result<()> {
+        scratch: Scratch,
+    ) -> Result<Pieces> {
         let Self { timing, arrived, now, rows } = self;
-        let (kernel, grid) = (timing.kernel("list_arrivals"), Grid::threads(arrived.bytes() / 4));
+        let (kernel, timing) = (timing.kernel("list_arrivals"), timing.params());
+        let pieces = scratch.pieces(timing.bundles.div_ceil(32));
+        let grid = Grid::listing(pieces.sections.count, zeros);
         let arrivals = params::Arrivals { arrived: arrived.address(), now: now.address(), rows };
         // SAFETY: the parameters are as in kernels/delays.cu.
-        unsafe {
-            launch!(
-                stream,
-                kernel,
-                grid,
-                timing.params(),
-                arrivals,
-                indptr,
-                entries,
-                pieces,
-                activity.bits
-            )
-        }
+        unsafe { launch!(stream, kernel, grid, zeros, timing, arrivals, indptr, entries, pieces)? };
+        Ok(pieces)
     }
 }

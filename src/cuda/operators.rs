@@ -1,16 +1,28 @@
 //! The launches that make up each operator.
 //!
-//! All but rewiring begin alike: `pack` turns the operand into bits, and `compact` lists the
-//! pieces of the rows that have work. One kernel then gives each piece to a warp.
+//! All but rewiring take two for one vector. `prepare` clears the sums, turns the operand into
+//! bits, and lists the pieces of the rows that have work. One kernel then deals those out to warps.
+
+use bytemuck::Zeroable;
 
 use super::delays::Arrivals;
 use super::modules::Kernel;
-use super::params::{self, Activity, Address, Axes, Dense, Kind, Product, Requests, Rows, Signal};
+use super::params::{
+    self, Activity, Address, Axes, Candidates, Dense, Kind, Operand, Pieces, Product, Requests,
+    Rounding, Rows, Signal, Zeros,
+};
 use super::region::Region;
 use super::scratch::{PIECE, Scratch, Shape};
-use super::stream::{Grid, Stream, WARP, launch};
+use super::stream::{BLOCK, Grid, Stream, WARP, launch};
 use crate::route::{Groups, Route};
 use crate::{Dtype, Result};
+
+/// The outputs of a block in `kernels/dense.cu`.
+const STRIP: usize = 4 * BLOCK;
+/// The widest batch whose samples a lane goes through itself, along a pull or a list.
+const FEW_SAMPLES: usize = 4;
+/// The most neighbouring pieces that go to one warp, which in a hub are all long.
+const MOST_NEIGHBOURS: usize = 8;
 
 /// A matrix and a batch on its inputs.
 ///
@@ -45,33 +57,19 @@ pub(crate) unsafe fn product(
 ) -> Result<()> {
     // SAFETY: by the caller's promise.
     let job = unsafe { Job::new(stream, call)? };
-    let (shape, Scratch { activity, pieces, .. }) = (job.call.shape, job.scratch);
-    let (Shape { inputs, outputs, .. }, weights) = (shape, weights.address());
-    let sums = if shape.sums_apart() { job.scratch.y } else { y };
-    stream.clear(sums)?;
-    let (x, sums) = (job.pack()?, sums.address());
-    if let (Route::Dense { by_input }, true) = (job.call.route, shape.binary) {
-        job.compact(0, inputs, 1, activity)?;
-        let (input_stride, output_stride) = if by_input { (outputs, 1) } else { (1, inputs) };
-        let matrix = Dense { weights, outputs, input_stride, output_stride };
-        let grid = Grid::warps(outputs.div_ceil(WARP) * inputs.div_ceil(WARP), shape.samples());
-        // SAFETY: the parameters are as in kernels/dense.cu.
-        unsafe {
-            launch!(stream, job.by_weight("dense", "dense"), grid, matrix, activity, pieces, sums)?
-        };
-    } else {
-        let (route, warps) = job.route()?;
-        let name = match route.kind {
-            Kind::Pull => "pull",
-            Kind::List => "list",
-            _ => "push",
-        };
-        let product = Product { weights, weight_stride: usize::from(!shared), x, sums };
-        let (kernel, grid) = (job.by_both("product", name), Grid::warps(warps, activity.tiles));
-        // SAFETY: the parameters are as in kernels/product.cu.
-        unsafe { launch!(stream, kernel, grid, route, activity, product)? };
+    let (shape, weights) = (call.shape, weights.address());
+    if let (Route::Dense { by_input }, true) = (call.route, shape.binary) {
+        return job.dense(weights, by_input, y);
     }
-    if shape.sums_apart() { job.finish(job.scratch.y, outputs, y) } else { Ok(()) }
+    let sums = job.sums(shape.sums_apart().then_some(job.scratch.y), y, shape.outputs);
+    let (x, walk) = job.prepare(sums.zeros)?;
+    let name = match walk.route.kind {
+        Kind::Pull | Kind::List if (1..=FEW_SAMPLES).contains(&shape.samples()) => "runs",
+        Kind::Pull => "pull",
+        _ => "scatter",
+    };
+    job.add(name, walk, sums.product(weights, shared, x))?;
+    job.finish(sums, shape.is_staged())
 }
 
 /// `out = Σ weights·y` for the inputs that are active in the call's operand, and 0 for the others.
@@ -89,21 +87,14 @@ pub(crate) unsafe fn gated(
 ) -> Result<()> {
     // SAFETY: by the caller's promise.
     let job = unsafe { Job::new(stream, call)? };
-    let (shape, Scratch { activity, mut spare, .. }) = (call.shape, job.scratch);
-    let apart = shape.sums_apart() && call.arrivals.is_none();
-    let sums = if apart { spare.take(shape.sum_bytes(shape.inputs))? } else { out };
-    if call.arrivals.is_none() {
-        stream.clear(sums)?;
-    }
+    let (shape, mut spare, adds) = (call.shape, job.scratch.spare, call.arrivals.is_some());
+    let apart = (shape.sums_apart() && !adds).then(|| spare.take(shape.sum_bytes(shape.inputs)));
+    let sums = job.sums(apart.transpose()?, out, shape.inputs);
     let (weights, y) = (stream.apart(weights, out, &mut spare)?, stream.apart(y, out, &mut spare)?);
-    job.pack()?;
-    let (x, (route, warps)) = (job.stage(y, shape.outputs, job.scratch.y)?, job.route()?);
-    let (weights, weight_stride) = (weights.address(), usize::from(!shared));
-    let product = Product { weights, weight_stride, x, sums: sums.address() };
-    let (kernel, grid) = (job.by_both("product", "gated"), Grid::warps(warps, activity.tiles));
-    // SAFETY: the parameters are as in kernels/product.cu.
-    unsafe { launch!(stream, kernel, grid, route, activity, product)? };
-    if apart { job.finish(sums, shape.inputs, out) } else { Ok(()) }
+    let (_, walk) = job.prepare(if adds { Zeros::zeroed() } else { sums.zeros })?;
+    let x = job.stage(y, shape.outputs, job.scratch.y)?;
+    job.add("gated", walk, sums.product(weights.address(), shared, x))?;
+    job.finish(sums, shape.is_staged())
 }
 
 /// `out[slot] = Σ x·y`, or if it `adds`, `out[slot] += Σ x·y`.
@@ -124,11 +115,11 @@ pub(crate) unsafe fn sampled(
     if !adds {
         stream.clear(out)?;
     }
-    let (x, y) = (job.pack()?, job.stage(y, job.call.shape.outputs, job.scratch.y)?);
-    let (route, warps) = job.route()?;
+    let (x, Walk { route, activity, warps }) = job.prepare(Zeros::zeroed())?;
+    let y = job.stage(y, job.call.shape.outputs, job.scratch.y)?;
     let (kernel, grid) = (job.by_both("sampled", "sampled"), Grid::warps(warps, 1));
     // SAFETY: the parameters are as in kernels/sampled.cu.
-    unsafe { launch!(stream, kernel, grid, route, job.scratch.activity, x, y, out.address()) }
+    unsafe { launch!(stream, kernel, grid, route, activity, x, y, out.address()) }
 }
 
 /// `weights = clip(weights + trace, bounds)` where `x` fired. All four have a row for each sample.
@@ -144,11 +135,10 @@ pub(crate) unsafe fn update(
 ) -> Result<()> {
     // SAFETY: by the caller's promise.
     let job = unsafe { Job::new(stream, call)? };
-    let Scratch { activity, mut spare, .. } = job.scratch;
+    let mut spare = job.scratch.spare;
     let trace = stream.apart(trace, weights, &mut spare)?.address();
     let bounds = stream.apart(bounds, weights, &mut spare)?.address();
-    job.pack()?;
-    let (route, warps) = job.route()?;
+    let (_, Walk { route, activity, warps }) = job.prepare(Zeros::zeroed())?;
     let (kernel, grid) = (job.by_both("update", "update"), Grid::warps(warps, activity.tiles));
     // SAFETY: the parameters are as in kernels/update.cu.
     unsafe { launch!(stream, kernel, grid, route, activity, trace, bounds, weights.address()) }
@@ -198,6 +188,32 @@ pub(crate) unsafe fn rewire(stream: &Stream, call: Rewiring) -> Result<()> {
     unsafe { launch!(stream, kernel, grid, matrix, requests) }
 }
 
+/// What a kernel needs to visit the synapses of the active inputs.
+struct Walk {
+    route: params::Route,
+    activity: Activity,
+    /// How many warps it could keep busy.
+    warps: usize,
+}
+
+/// Where a result of `neurons` by samples is added up.
+#[derive(Clone, Copy)]
+struct Sums {
+    zeros: Zeros,
+    /// What the launch that adds does to finish them.
+    rounding: Rounding,
+    /// The result, if it takes another launch to make.
+    unfinished: Option<Address>,
+    neurons: usize,
+}
+
+impl Sums {
+    fn product(self, weights: Address, shared: bool, x: Address) -> Product {
+        let (sums, rounding) = (self.zeros.words, self.rounding);
+        Product { weights, weight_stride: usize::from(!shared), x, sums, rounding }
+    }
+}
+
 /// A call that is known to be sound, and the steps that operators share.
 struct Job<'a> {
     stream: &'a Stream,
@@ -209,11 +225,7 @@ impl<'a> Job<'a> {
     /// # Safety
     /// See [`Call`].
     unsafe fn new(stream: &'a Stream, call: Call) -> Result<Self> {
-        let mut scratch = Scratch::divide(call.scratch, call.shape)?;
-        if call.arrivals.is_some() {
-            scratch.activity.inputs = 0;
-        }
-        Ok(Self { stream, scratch, call })
+        Ok(Self { stream, scratch: Scratch::divide(call.scratch, call.shape)?, call })
     }
 
     fn by_weight(&self, source: &'static str, name: &'static str) -> Kernel {
@@ -224,26 +236,39 @@ impl<'a> Job<'a> {
         Kernel { wide: Some(self.call.wide), ..self.by_weight(source, name) }
     }
 
-    /// Finds the activity of the operand. Returns its values as inputs by samples, or null for
-    /// events.
-    fn pack(&self) -> Result<Address> {
-        let (Call { shape, x, signal, .. }, Scratch { activity, pieces, .. }) =
-            (self.call, self.scratch);
-        if self.call.arrivals.is_some() {
-            self.stream.clear(self.scratch.count)?;
-            return Ok(if shape.binary { 0 } else { x.address() });
+    /// The sums for `y`, which lie `apart` from it or else in it.
+    fn sums(&self, apart: Option<Region>, y: Region, neurons: usize) -> Sums {
+        let zeros = self.scratch.header.zeros(apart.unwrap_or(y));
+        let (mut rounding, mut unfinished) = (Rounding::zeroed(), apart.map(|_| y.address()));
+        if let Some(y) = unfinished.take_if(|_| self.call.shape.samples() == 1) {
+            rounding = Rounding { y, count: neurons, finished: zeros.finished };
         }
-        let (x, axes, values) = if shape.binary {
-            (x.address(), shape.axes(shape.inputs), 0)
-        } else {
-            let values = self.stage(x, shape.inputs, self.scratch.x)?;
-            (values, Axes { inner: shape.samples(), ..shape.axes(shape.inputs) }, values)
-        };
-        let kernel = self.by_weight("operand", "pack");
-        let grid = Grid::warps(activity.words_per_tile, activity.tiles);
-        // SAFETY: the parameters are as in kernels/operand.cu.
-        unsafe { launch!(self.stream, kernel, grid, x, signal, axes, activity, pieces.count)? };
-        Ok(values)
+        Sums { zeros, rounding, unfinished, neurons }
+    }
+
+    /// Launches one of the kernels in `kernels/product.cu`.
+    fn add(&self, name: &'static str, walk: Walk, product: Product) -> Result<()> {
+        let Walk { route, activity, warps } = walk;
+        let (kernel, grid) = (self.by_both("product", name), Grid::warps(warps, activity.tiles));
+        // SAFETY: the parameters are as there.
+        unsafe { launch!(self.stream, kernel, grid, route, activity, product) }
+    }
+
+    /// The product of events and a dense matrix.
+    fn dense(&self, weights: Address, by_input: bool, y: Region) -> Result<()> {
+        let (shape @ Shape { inputs, outputs, .. }, activity) =
+            (self.call.shape, self.scratch.activity);
+        let sums = self.sums(shape.is_narrow().then_some(self.scratch.y), y, outputs);
+        self.pack_and_list(sums.zeros, Candidates::zeroed(), 0)?;
+        let (input_stride, output_stride) = if by_input { (outputs, 1) } else { (1, inputs) };
+        let axes = shape.axes(outputs);
+        let matrix =
+            Dense { weights, inputs, input_stride, output_stride, sums: sums.zeros.words, axes };
+        let kernel = self.by_weight("dense", "dense");
+        let grid = Grid(outputs.div_ceil(STRIP) * inputs.div_ceil(BLOCK), shape.samples());
+        // SAFETY: the parameters are as in kernels/dense.cu.
+        unsafe { launch!(self.stream, kernel, grid, matrix, activity, sums.rounding)? };
+        self.finish(sums, false)
     }
 
     /// An operand as `neurons` by samples: itself if it is so already, or else a copy in `room`.
@@ -258,10 +283,14 @@ impl<'a> Job<'a> {
         Ok(room.address())
     }
 
-    /// Gives `sums` of `neurons` by samples the type and the axes of `y`.
-    fn finish(&self, sums: Region, neurons: usize, y: Region) -> Result<()> {
-        let (shape, sums, y) = (self.call.shape, sums.address(), y.address());
-        if shape.is_staged() {
+    /// Gives `sums` the type of their result, and its axes if they are `staged`.
+    fn finish(&self, sums: Sums, staged: bool) -> Result<()> {
+        let Sums { zeros: Zeros { words: sums, .. }, unfinished: Some(y), neurons, .. } = sums
+        else {
+            return Ok(());
+        };
+        let shape = self.call.shape;
+        if staged {
             let kernel = self.by_weight("operand", "unstage");
             let grid = Grid(shape.samples().div_ceil(WARP), neurons.div_ceil(WARP));
             // SAFETY: the parameters are as in kernels/operand.cu.
@@ -273,63 +302,98 @@ impl<'a> Job<'a> {
         }
     }
 
-    /// Lists the pieces of those of `rows` that have `activity`.
-    fn compact(
+    /// Clears `zeros`, finds the activity of the operand, and lists the pieces of `count` rows.
+    /// Also returns the operand's values as inputs by samples, or null for events.
+    fn pack_and_list(
         &self,
-        indptr: Address,
-        rows: usize,
-        entries: usize,
-        activity: Activity,
-    ) -> Result<()> {
-        let wide = Some(self.call.wide);
-        let kernel = Kernel { source: "compact", name: "compact", weight: None, wide };
-        let (grid, pieces) = (Grid::threads(rows), self.scratch.pieces);
-        // SAFETY: the parameters are as in kernels/compact.cu.
-        unsafe { launch!(self.stream, kernel, grid, indptr, rows, entries, activity, pieces) }
+        zeros: Zeros,
+        rows: Candidates,
+        count: usize,
+    ) -> Result<(Address, Pieces)> {
+        let (Call { shape, x, signal, wide, .. }, activity) = (self.call, self.scratch.activity);
+        let (values, axes) = if shape.binary {
+            (x.address(), shape.axes(shape.inputs))
+        } else {
+            let axes = Axes { inner: shape.samples(), ..shape.axes(shape.inputs) };
+            (self.stage(x, shape.inputs, self.scratch.x)?, axes)
+        };
+        let kernel = Kernel { source: "prepare", name: "prepare", weight: None, wide: Some(wide) };
+        let prepare = |zeros, x: Operand, pieces: Pieces, tiles| {
+            let spans = x.axes.neurons.div_ceil(x.span.max(1));
+            let Grid(blocks, _) = Grid::listing(spans.max(pieces.sections.count), zeros);
+            // SAFETY: the parameters are as in kernels/prepare.cu.
+            unsafe {
+                launch!(self.stream, kernel, Grid(blocks, tiles), zeros, x, activity, rows, pieces)
+            }
+        };
+        let (x, pieces) =
+            (Operand { values, signal, axes, span: BLOCK }, self.scratch.pieces(count));
+        if activity.tiles <= 1 {
+            let span = if rows.by_input == 1 { pieces.sections.span } else { BLOCK };
+            prepare(zeros, Operand { span, ..x }, pieces, 1)?;
+        } else if count == 0 {
+            prepare(zeros, x, pieces, activity.tiles)?;
+        } else {
+            // The tiles are packed side by side, and a row's work depends on them all.
+            prepare(Zeros::zeroed(), x, Pieces::zeroed(), activity.tiles)?;
+            prepare(zeros, Operand::zeroed(), pieces, 1)?;
+        }
+        Ok((if shape.binary { 0 } else { values }, pieces))
     }
 
-    /// Chooses a route and lists its pieces. Also returns how many warps it could keep busy.
-    fn route(&self) -> Result<(params::Route, usize)> {
-        let Shape { inputs, outputs, entries, binary, .. } = self.call.shape;
-        let Scratch { activity, pieces, .. } = self.scratch;
-        let route = |kind, [input_of, output_of, slot_of]: [Address; 3]| {
-            let warps = if kind == Kind::List { entries.div_ceil(PIECE) } else { pieces.capacity };
-            let route = params::Route {
-                kind,
-                input_of,
-                output_of,
-                slot_of,
-                inputs,
-                outputs,
-                entries,
-                pieces,
+    /// Chooses a route and does what comes before it is walked, which includes clearing `zeros`.
+    /// Also returns the operand's values as inputs by samples, or null for events.
+    fn prepare(&self, zeros: Zeros) -> Result<(Address, Walk)> {
+        let shape @ Shape { inputs, outputs, entries, binary, .. } = self.call.shape;
+        let push = |Groups { indices, indptr }, slots| (Kind::Push, indptr, [0, indices, slots]);
+        let (kind, indptr, [input_of, output_of, slot_of]) =
+            match self.call.route.map(|array| array.address()) {
+                Route::Push(groups) => push(groups, 0),
+                Route::Indexed(groups, slots) => push(groups, slots),
+                // The host cannot count the active inputs. Events are taken to be few, numbers not.
+                Route::Both { indexed, slots, .. } if binary => push(indexed, slots),
+                Route::Pull(groups) | Route::Both { pull: groups, .. } => {
+                    (Kind::Pull, groups.indptr, [groups.indices, 0, 0])
+                }
+                Route::List { inputs, outputs } => (Kind::List, 0, [inputs, outputs, 0]),
+                Route::Dense { by_input: true } => (Kind::DensePush, 0, [0; 3]),
+                Route::Dense { by_input: false } => (Kind::DensePull, 0, [0; 3]),
             };
-            Ok((route, warps))
+        let (rows, spanned, by_input) = match kind {
+            Kind::Push => (inputs, entries, true),
+            Kind::Pull => (outputs, entries, false),
+            Kind::List => (0, 0, false),
+            Kind::DensePush | Kind::DensePull => (inputs, outputs, true),
         };
-        let push = |Groups { indices, indptr }, slots| {
-            match self.call.arrivals {
-                // SAFETY: the call is sound, and `pack` has reset the count.
-                Some(arrivals) => unsafe {
-                    arrivals.list(self.stream, indptr, entries, self.scratch)?
-                },
-                None => self.compact(indptr, inputs, entries, activity)?,
-            }
-            route(Kind::Push, [0, indices, slots])
+        let (x, pieces) = if let Some(arrivals) = self.call.arrivals {
+            // SAFETY: the call is sound.
+            let pieces =
+                unsafe { arrivals.list(self.stream, zeros, indptr, entries, self.scratch)? };
+            (if binary { 0 } else { self.call.x.address() }, pieces)
+        } else {
+            let candidates = Candidates { indptr, entries: spanned, by_input: by_input.into() };
+            self.pack_and_list(zeros, candidates, rows)?
         };
-        match self.call.route.map(|array| array.address()) {
-            Route::Push(groups) => push(groups, 0),
-            Route::Indexed(groups, slots) => push(groups, slots),
-            // The host cannot count the active inputs. Events are taken to be few, numbers not.
-            Route::Both { indexed, slots, .. } if binary => push(indexed, slots),
-            Route::Pull(groups) | Route::Both { pull: groups, .. } => {
-                self.compact(groups.indptr, outputs, entries, Activity { bits: 0, ..activity })?;
-                route(Kind::Pull, [groups.indices, 0, 0])
-            }
-            Route::List { inputs, outputs } => route(Kind::List, [inputs, outputs, 0]),
-            Route::Dense { by_input } => {
-                self.compact(0, inputs, outputs, activity)?;
-                route(if by_input { Kind::DensePush } else { Kind::DensePull }, [0; 3])
-            }
+
+        let mut activity = self.scratch.activity;
+        if by_input && shape.samples() == 1 {
+            activity.bits = 0;
         }
+        // Enough rows of the mean length to fill a warp twice.
+        let neighbours = (2 * WARP * rows / entries.max(1)).clamp(1, MOST_NEIGHBOURS);
+        let log_neighbours = neighbours.ilog2() as usize;
+        let warps = (rows + entries.div_ceil(PIECE)).div_ceil(1 << log_neighbours);
+        let route = params::Route {
+            kind,
+            input_of,
+            output_of,
+            slot_of,
+            inputs,
+            outputs,
+            entries,
+            pieces,
+            log_neighbours,
+        };
+        Ok((x, Walk { route, activity, warps }))
     }
 }

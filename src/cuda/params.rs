@@ -3,7 +3,9 @@
 
 use std::ffi::c_void;
 
-use bytemuck::NoUninit;
+use bytemuck::{NoUninit, Zeroable};
+
+use crate::Dtype;
 
 /// A pointer to device memory.
 pub(super) type Address = u64;
@@ -14,17 +16,36 @@ pub(super) fn erase<T: NoUninit>(param: &T) -> *mut c_void {
     std::ptr::from_ref(param).cast_mut().cast()
 }
 
-/// What an operand holds: numbers of the weights' type, or events of some type.
-#[derive(Clone, Copy, PartialEq, Eq, NoUninit)]
-#[repr(u64)]
-pub(crate) enum Signal {
-    Number,
-    Bool,
-    I32,
-    F16,
-    Bf16,
-    F32,
-    F64,
+/// Which values of an operand are active.
+#[derive(Clone, Copy, NoUninit, Zeroable)]
+#[repr(C)]
+pub(crate) struct Signal {
+    size: usize,
+    mask: u64,
+    most: u64,
+}
+
+impl Signal {
+    pub(crate) const BOOL: Self = Self { size: 1, mask: u64::MAX, most: u8::MAX as u64 };
+    pub(crate) const I32: Self = Self { size: 4, mask: u64::MAX, most: i32::MAX as u64 };
+
+    /// Those above zero, whose bits go up to those of infinity.
+    pub(crate) fn events(dtype: Dtype) -> Self {
+        let (size, most) = match dtype {
+            Dtype::F16 => (2, half::f16::INFINITY.to_bits().into()),
+            Dtype::Bf16 => (2, half::bf16::INFINITY.to_bits().into()),
+            Dtype::F32 => (4, f32::INFINITY.to_bits().into()),
+            Dtype::F64 => (8, f64::INFINITY.to_bits()),
+        };
+        Self { size, mask: u64::MAX, most }
+    }
+
+    /// All but the two zeros.
+    pub(crate) fn numbers(dtype: Dtype) -> Self {
+        let Self { size, .. } = Self::events(dtype);
+        let all_but_sign = u64::MAX >> (65 - 8 * size);
+        Self { size, mask: all_but_sign, most: all_but_sign }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, NoUninit)]
@@ -37,7 +58,7 @@ pub(super) enum Kind {
     DensePull,
 }
 
-#[derive(Clone, Copy, NoUninit)]
+#[derive(Clone, Copy, NoUninit, Zeroable)]
 #[repr(C)]
 pub(super) struct Axes {
     pub neurons: usize,
@@ -53,15 +74,57 @@ pub(super) struct Activity {
     pub tiles: usize,
     pub samples: usize,
     pub log_width: usize,
-    pub inputs: u64,
 }
 
-#[derive(Clone, Copy, NoUninit)]
+#[derive(Clone, Copy, NoUninit, Zeroable)]
+#[repr(C)]
+pub(super) struct Operand {
+    pub values: Address,
+    pub signal: Signal,
+    pub axes: Axes,
+    pub span: usize,
+}
+
+#[derive(Clone, Copy, NoUninit, Zeroable)]
+#[repr(C)]
+pub(super) struct Zeros {
+    pub words: Address,
+    pub count: usize,
+    pub finished: Address,
+}
+
+#[derive(Clone, Copy, NoUninit, Zeroable)]
+#[repr(C)]
+pub(super) struct Rounding {
+    pub y: Address,
+    pub count: usize,
+    pub finished: Address,
+}
+
+#[derive(Clone, Copy, NoUninit, Zeroable)]
+#[repr(C)]
+pub(super) struct Sections {
+    pub starts: Address,
+    pub lengths: Address,
+    pub count: usize,
+    pub span: usize,
+    pub items: usize,
+    pub capacity: usize,
+}
+
+#[derive(Clone, Copy, NoUninit, Zeroable)]
 #[repr(C)]
 pub(super) struct Pieces {
     pub list: Address,
-    pub count: Address,
-    pub capacity: usize,
+    pub sections: Sections,
+}
+
+#[derive(Clone, Copy, NoUninit, Zeroable)]
+#[repr(C)]
+pub(super) struct Candidates {
+    pub indptr: Address,
+    pub entries: usize,
+    pub by_input: usize,
 }
 
 #[derive(Clone, Copy, NoUninit)]
@@ -75,6 +138,7 @@ pub(super) struct Route {
     pub outputs: usize,
     pub entries: usize,
     pub pieces: Pieces,
+    pub log_neighbours: usize,
 }
 
 #[derive(Clone, Copy, NoUninit)]
@@ -84,15 +148,18 @@ pub(super) struct Product {
     pub weight_stride: usize,
     pub x: Address,
     pub sums: Address,
+    pub rounding: Rounding,
 }
 
 #[derive(Clone, Copy, NoUninit)]
 #[repr(C)]
 pub(super) struct Dense {
     pub weights: Address,
-    pub outputs: usize,
+    pub inputs: usize,
     pub input_stride: usize,
     pub output_stride: usize,
+    pub sums: Address,
+    pub axes: Axes,
 }
 
 #[derive(Clone, Copy, NoUninit)]

@@ -1,10 +1,12 @@
-//! The launches of a procedural product: one lists the rows to draw, and one draws them.
+//! The launches of a procedural product: one clears the sums and lists the rows to draw, and one
+//! draws them.
 
 use bytemuck::NoUninit;
 
 use super::modules::Kernel;
-use super::params::Address;
+use super::params::{Address, Sections};
 use super::region::Region;
+use super::scratch::Header;
 use super::stream::{Grid, Stream, launch};
 use crate::Result;
 use crate::network::Law;
@@ -27,7 +29,8 @@ pub(crate) struct Procedural {
     pub(crate) sizes: [usize; 3],
     /// Whether the numbers are `f64` rather than `f32`.
     pub(crate) double: bool,
-    /// For a count, and for a `u64` for each of `rows`. Its size is checked.
+    /// For the list of the rows to draw. Its size is checked: a `u64` for each of `rows`, and one
+    /// more, are enough.
     pub(crate) scratch: Region,
 }
 
@@ -40,7 +43,7 @@ struct Drawing {
     scale: u64,
     key: Address,
     list: Address,
-    count: Address,
+    sections: Sections,
     rows: usize,
     columns: usize,
     push: u64,
@@ -50,21 +53,20 @@ struct Drawing {
 /// The call's sizes and types are those of its regions.
 pub(crate) unsafe fn procedural(stream: &Stream, call: Procedural) -> Result<()> {
     let Procedural { law, sizes: [samples, rows, columns], mut scratch, .. } = call;
-    let (all, word) = (samples * rows, size_of::<u64>());
-    let (count, list) = (scratch.take(word)?, scratch.take(all * word)?);
+    let all = samples * rows;
+    let (header, list) = (Header::take(&mut scratch, all)?, scratch.take(all * size_of::<u32>())?);
+    let (zeros, sections) = (header.zeros(call.y), header.sections(all));
     let drawing = Drawing {
         log_width: law.log_width.into(),
         dither: law.dither.into(),
         scale: law.scale.to_bits().into(),
         key: call.key.address(),
         list: list.address(),
-        count: count.address(),
+        sections,
         rows,
         columns,
         push: call.push.into(),
     };
-    stream.clear(count)?;
-    stream.clear(call.y)?;
     let kernel = |name| Kernel { source: "procedural", name, weight: None, wide: None };
     let draw = kernel(if call.double { "draw_f64" } else { "draw_f32" });
     let grid = Grid::threads(all.saturating_mul(law.segments(&(0..columns)).len()));
@@ -72,7 +74,14 @@ pub(crate) unsafe fn procedural(stream: &Stream, call: Procedural) -> Result<()>
     let x = call.x.map_or(0, Region::address);
     // SAFETY: the parameters are as in kernels/procedural.cu.
     unsafe {
-        launch!(stream, kernel("list_rows"), Grid::threads(all), drawing, wanted, all)?;
+        launch!(
+            stream,
+            kernel("list_rows"),
+            Grid::listing(sections.count, zeros),
+            zeros,
+            drawing,
+            wanted
+        )?;
         launch!(stream, draw, grid, drawing, weights, x, y)
     }
 }

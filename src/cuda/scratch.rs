@@ -1,14 +1,14 @@
 //! How an operator divides the scratch that it is given.
 
-use super::params::{Activity, Address, Axes, Pieces};
+use super::params::{Activity, Address, Axes, Pieces, Sections, Zeros};
 use super::region::{Region, padded};
-use super::stream::WARP;
+use super::stream::{BLOCK, WARP};
 use crate::Result;
 
-/// The most entries that one warp takes from a row, as in `kernels/route.cuh`.
+/// The most entries in a piece, as in `kernels/pieces.cuh`.
 pub(super) const PIECE: usize = 256;
-/// The size of a `Piece` there.
-const PIECE_BYTES: usize = 24;
+/// The size of one in the list there.
+const PIECE_BYTES: usize = 16;
 
 /// The sizes of a call whose operand is `(outer, inputs, inner)`, on a matrix with `entries`
 /// weights.
@@ -35,9 +35,14 @@ impl Shape {
         self.outer > 1
     }
 
+    /// Whether the weights have fewer bits than their sums.
+    pub(super) fn is_narrow(self) -> bool {
+        self.weight_size < size_of::<f32>()
+    }
+
     /// Whether sums cannot accumulate in the result itself.
     pub(super) fn sums_apart(self) -> bool {
-        self.is_staged() || self.weight_size < size_of::<f32>()
+        self.is_staged() || self.is_narrow()
     }
 
     /// The size of the sums of so many `neurons`.
@@ -53,14 +58,7 @@ impl Shape {
         let samples = self.samples();
         let width = samples.min(WARP).next_power_of_two();
         let (words_per_tile, tiles) = ((self.inputs * width).div_ceil(32), samples.div_ceil(WARP));
-        Activity {
-            bits,
-            words_per_tile,
-            tiles,
-            samples,
-            log_width: width.ilog2() as usize,
-            inputs: u64::MAX,
-        }
+        Activity { bits, words_per_tile, tiles, samples, log_width: width.ilog2() as usize }
     }
 
     /// The most pieces that rows which do not overlap can be cut into.
@@ -73,7 +71,7 @@ impl Shape {
         let Activity { words_per_tile, tiles, samples, .. } = self.activity(0);
         let x_size = if self.is_staged() && !self.binary { self.weight_size } else { 0 };
         [
-            size_of::<u64>(),
+            Header::bytes(self.pieces()),
             self.pieces() * PIECE_BYTES,
             words_per_tile * tiles * size_of::<u32>(),
             self.inputs * samples * x_size,
@@ -88,12 +86,49 @@ pub(crate) fn scratch_bytes(shape: Option<Shape>, copies: &[usize]) -> usize {
     shape.into_iter().flat_map(Shape::parts).chain(copies.iter().copied()).map(padded).sum()
 }
 
+/// The count of the blocks that have finished, then the starts and the lengths of a list's sections.
+#[derive(Clone, Copy)]
+pub(super) struct Header {
+    address: Address,
+    /// The elements that the list has room for.
+    capacity: usize,
+}
+
+impl Header {
+    fn most_sections(capacity: usize) -> usize {
+        capacity.div_ceil(BLOCK).clamp(1, BLOCK)
+    }
+
+    fn bytes(capacity: usize) -> usize {
+        size_of::<u64>() + Self::most_sections(capacity) * (size_of::<u64>() + size_of::<u32>())
+    }
+
+    pub(super) fn take(spare: &mut Region, capacity: usize) -> Result<Self> {
+        Ok(Self { address: spare.take(Self::bytes(capacity))?.address(), capacity })
+    }
+
+    /// What a first launch clears if the next one adds to `sums`, which have 32 bits or 64.
+    pub(super) fn zeros(self, sums: Region) -> Zeros {
+        let count = sums.bytes() / size_of::<u32>();
+        Zeros { words: sums.address(), count, finished: self.address }
+    }
+
+    /// Cuts `items` into as many sections as there is room for.
+    pub(super) fn sections(self, items: usize) -> Sections {
+        let Self { address, capacity } = self;
+        let most = Self::most_sections(capacity);
+        let span = items.div_ceil(most).max(1).next_multiple_of(BLOCK);
+        let word = |k: usize| address + (k * size_of::<u64>()) as Address;
+        let count = items.div_ceil(span);
+        Sections { starts: word(1), lengths: word(1 + most), count, span, items, capacity }
+    }
+}
+
 /// The scratch of a product, a sampled product or an update.
 #[derive(Clone, Copy)]
 pub(super) struct Scratch {
-    pub(super) pieces: Pieces,
-    /// Where `pieces` are counted.
-    pub(super) count: Region,
+    pub(super) header: Header,
+    list: Address,
     pub(super) activity: Activity,
     /// For the operand as inputs by samples.
     pub(super) x: Region,
@@ -104,10 +139,14 @@ pub(super) struct Scratch {
 
 impl Scratch {
     pub(super) fn divide(mut spare: Region, shape: Shape) -> Result<Self> {
-        let [count, list, bits, x, y] = shape.parts().map(|bytes| spare.take(bytes));
-        let count = count?;
-        let pieces =
-            Pieces { list: list?.address(), count: count.address(), capacity: shape.pieces() };
-        Ok(Self { pieces, count, activity: shape.activity(bits?.address()), x: x?, y: y?, spare })
+        let (header, [_, rest @ ..]) = (Header::take(&mut spare, shape.pieces())?, shape.parts());
+        let [list, bits, x, y] = rest.map(|bytes| spare.take(bytes));
+        let (list, activity) = (list?.address(), shape.activity(bits?.address()));
+        Ok(Self { header, list, activity, x: x?, y: y?, spare })
+    }
+
+    /// The list for the pieces of so many `items`.
+    pub(super) fn pieces(self, items: usize) -> Pieces {
+        Pieces { list: self.list, sections: self.header.sections(items) }
     }
 }

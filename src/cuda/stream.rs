@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::driver::{Driver, Handle};
 use super::modules::{Context, Kernel};
+use super::params::Zeros;
 use super::region::Region;
 use crate::Result;
 
@@ -31,6 +32,11 @@ pub(super) struct Grid(pub(super) usize, pub(super) usize);
 impl Grid {
     pub(super) fn threads(count: usize) -> Self {
         Self(count.div_ceil(BLOCK), 1)
+    }
+
+    /// A block for each section of a list, and enough to clear `zeros` with a few stores each.
+    pub(super) fn listing(sections: usize, zeros: Zeros) -> Self {
+        Self(sections.max(zeros.count.div_ceil(4 * BLOCK)), 1)
     }
 
     /// `count` warps for each of `tiles`.

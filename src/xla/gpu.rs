@@ -12,7 +12,7 @@ use super::procedural::Procedural;
 use super::{Handler, sys};
 use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
 use crate::route::{Groups, Route};
-use crate::{Dtype, Error, Result};
+use crate::{Error, Result};
 
 macro_rules! handler {
     ($run:ident) => {{
@@ -111,7 +111,7 @@ fn arrivals(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
         let [x, y, arrived, now] =
             [all.ring, all.y, all.arrived, all.now].map(|buffer| region(buffer).part(k, samples));
         let arrivals = Some(cuda::Arrivals { timing, arrived, now, rows });
-        let (signal, scratch) = (Signal::Number, region(scratch));
+        let (signal, scratch) = (Signal::numbers(dtype), region(scratch));
         let call = Call { shape, dtype, wide, route, x, signal, arrivals, scratch };
         // SAFETY: decoding checked the types and the lengths.
         unsafe {
@@ -139,13 +139,10 @@ fn call(frame: Frame<'_>, matrix: Matrix<'_>, batch: Batch<'_>) -> Result<Call> 
     let Matrix { route, inputs, outputs, entries, dtype, wide } = matrix;
     let Batch { x, y, binary, outer, inner } = batch;
     let signal = match x.element {
-        _ if !binary => Signal::Number,
+        _ if !binary => Signal::numbers(dtype),
+        Element::Float(events) => Signal::events(events),
         Element::I32 => Signal::I32,
-        Element::Float(Dtype::F16) => Signal::F16,
-        Element::Float(Dtype::Bf16) => Signal::Bf16,
-        Element::Float(Dtype::F32) => Signal::F32,
-        Element::Float(Dtype::F64) => Signal::F64,
-        _ => Signal::Bool,
+        _ => Signal::BOOL,
     };
     let weight_size = y.element.size();
     Ok(Call {

@@ -7,6 +7,7 @@ place of its CPU ones. `make test-cuda` builds the driver and runs this.
 import ctypes
 import os
 import sys
+from collections import Counter
 from pathlib import Path
 from unittest import mock
 
@@ -53,6 +54,21 @@ class Driver:
         """What has been done since the last time, as (action, kernel, context)."""
         return [tuple(line.split()) for line in self.library.emulator_log().decode().splitlines()]
 
+    def launches(self) -> list[str]:
+        """The kernels, memsets and copies in the log."""
+        return [name for action, name, _ in self.log() if action == "launch"]
+
+    def count(self, multiprocessors: int) -> None:
+        """Has the contexts that are new from now on be so large, and logs each launch's traffic."""
+        self.library.emulator_count(multiprocessors)
+
+    def totals(self) -> Counter[str]:
+        """The log's launches, and its sums of sectors, atomic (sectors), requests and lanes."""
+        totals: Counter[str] = Counter()
+        for action, _, number in self.log():
+            totals[action] += 1 if action in ("load", "launch") else int(number)
+        return totals
+
 
 def import_spikemat(library):
     """Imports spikemat, and gives the CPU what it registers for CUDA."""
@@ -86,12 +102,17 @@ def import_spikemat(library):
         import spikemat  # noqa: F401
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_load_initial_conftests():
+def install() -> None:
+    """Makes four emulated GPUs of JAX's CPU devices. spikemat must not have been imported."""
     os.environ["JAX_PLATFORMS"] = "cpu"
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4)
     import_spikemat(Driver().library)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_load_initial_conftests():
+    install()
 
 
 @pytest.fixture(autouse=True)

@@ -63,6 +63,53 @@ def test_more_work_than_the_grid_has_threads(format, transpose):
     check_product(s, format, transpose, operand((s.shape[not transpose], 1)), dtype=np.float16)
 
 
+@pytest.mark.parametrize(("format", "transpose"), [("csr", True), ("csr", False), ("coo", False)])
+def test_sections_of_several_blocks_of_rows(format, transpose):
+    """There are 256 sections at most, and a block keeps the bits of 131,072 inputs at most."""
+    rng, size = np.random.default_rng(0), 140_000 if format == "coo" else 67_000
+    long = np.sort(np.append(rng.integers(0, size, 5000), [size - 1, *[size // 2] * 600]))
+    short = rng.integers(0, 9, long.size)
+    row, col = (long, short) if format == "csr" else (short, long)
+    shape = (size, 9) if format == "csr" else (9, size)
+    s = Synapses(shape, row.astype(np.int32), col.astype(np.int32), eighths(rng, row.size))
+    v = rng.random(shape[not transpose]) < 0.5
+    assert_array_equal(s.operator(format, True, transpose)(s.data, v), s.dense(transpose) @ v)
+
+
+@directions
+@pytest.mark.parametrize("batch", [1, 3, 5])
+def test_short_rows_share_a_warp(transpose, batch):
+    s = with_rows([*np.random.default_rng(0).integers(0, 4, 900), 700, 1, 0, 2], 40)
+    check_product(s, "csr", transpose, operand((s.shape[not transpose], batch), 0.9))
+
+
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
+def test_sums_of_16_bits_are_rounded_once(dtype):
+    """Several blocks add to each sum, and the last to finish rounds them all."""
+    A, v = abs(operand((520, 2100), 1.0)), np.arange(520) % 8 == 0
+    A[0] = 256
+    y = sm.events(v) @ sm.DenseMatrix(A, dtype=dtype)
+    assert_array_equal(y, (v @ A).astype(dtype), strict=True)
+
+
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64])
+def test_which_values_are_active(dtype):
+    x = np.array([0.0, -0.0, 1, -1, np.inf, -np.inf, np.nan, -np.nan, jnp.finfo(dtype).tiny], dtype)
+    arrays, options = (np.arange(9), np.arange(10)), {"shape": (9, 9), "transpose": True}
+    with jax.enable_x64():
+        events = sm.binary_csrmv(np.ones(9, dtype), *arrays, x, **options)
+        numbers = sm.csrmv(np.ones(9, dtype), *arrays, x, **options)
+    assert_array_equal(events, [0, 0, 1, 0, 1, 0, 0, 0, 1])
+    assert_array_equal(np.float64(numbers), np.float64(x))
+
+
+@pytest.mark.parametrize(("outer", "inner"), [(7, 2), (9, 5), (2, 17)])
+def test_samples_on_both_sides_of_the_neurons(outer, inner):
+    s, x = Synapses.random((45, 34), 150), operand((outer, 45, inner))
+    y = jax.vmap(s.operator("csr", True, True), (None, 0))(s.data, x)
+    assert_array_equal(y, s.dense(True) @ (x > 0))
+
+
 @pytest.mark.parametrize("batch", [2, 3, 8, 13, 32, 33, 290])
 @pytest.mark.parametrize(("format", "axis"), [("csr", 0), ("csr", 1), ("coo", 1)])
 def test_every_width_of_a_tile(batch, format, axis):

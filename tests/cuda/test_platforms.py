@@ -1,5 +1,7 @@
 """What spikemat gives JAX for CUDA, and that it costs other platforms nothing."""
 
+import itertools
+import math
 import os
 import re
 import subprocess
@@ -9,6 +11,7 @@ import jax
 import pytest
 
 from cuda.programs import programs
+from spikemat._core import cuda
 
 PROGRAMS = programs()
 
@@ -60,3 +63,21 @@ def start():  # as jax_plugins.xla_cuda12.initialize does
 """
     names = "product", "gated", "sampled", "update", "rewire", "advance", "arrivals", "procedural"
     assert run(script).splitlines() == [f"spikemat_{name} execute initialize" for name in names]
+
+
+def test_the_scratch_of_exported_programs_is_still_enough():
+    """They hold the size that they were lowered with, which this spells out."""
+    sizes = [0, 1, 5, 33, 256, 2561, 70_000]
+    for inputs, outputs, entries, outer, inner, size, binary in itertools.product(
+        sizes, sizes, [0, 300, 10**7], [0, 1, 3, 70], [1, 2], [2, 8], [False, True]
+    ):
+        samples, shape = outer * inner, (inputs, outputs, entries, outer, inner, size, binary)
+        width = 1 << (max(1, min(samples, 32)) - 1).bit_length()
+        parts = [
+            8,
+            24 * (max(inputs, outputs) + entries // 256),
+            4 * math.ceil(inputs * width / 32) * math.ceil(samples / 32),
+            inputs * samples * size * (outer > 1 and not binary),
+            outputs * samples * max(size, 4) * (outer > 1 or size < 4),
+        ]
+        assert cuda.scratch_bytes(shape, []) <= sum(math.ceil(n / 128) * 128 for n in parts), shape

@@ -40,7 +40,7 @@ def done(log, action):
 def test_a_call_loads_only_what_it_launches_and_only_once(driver):
     assert_array_equal([push(), push()], [EXPECTED] * 2)
     log = driver.log()
-    assert [name for name, _ in done(log, "load")] == ["pack", "compact", "push"]
+    assert [name for name, _ in done(log, "load")] == ["prepare", "scatter"]
     assert done(log, "launch") == done(log, "load") * 2
 
 
@@ -58,7 +58,7 @@ def test_each_device_loads_its_own_modules(driver):
         assert_array_equal(list(pool.map(push, spikes)), [EXPECTED] * 12)
     loads = done(driver.log(), "load")
     assert len({context for _, context in loads}) == 4
-    assert len(loads) == len(set(loads)) == 3 * 4
+    assert len(loads) == len(set(loads)) == 2 * 4
 
 
 def test_one_program_on_all_devices(driver):
@@ -73,16 +73,15 @@ def test_one_program_on_all_devices(driver):
 @pytest.mark.parametrize(
     ("function", "code", "message"),
     [
-        ("cuLaunchKernel", 701, "launch the kernel pack: .*LAUNCH_OUT_OF_RESOURCES"),
-        ("cuModuleLoadData", 218, "load the kernel pack of operand.f32: .*compute capability 7.5"),
+        ("cuLaunchKernel", 701, "launch the kernel prepare: .*LAUNCH_OUT_OF_RESOURCES"),
+        ("cuModuleLoadData", 218, "load the kernel prepare of prepare.i32: .*capability 7.5"),
         ("cuModuleLoadData", 2, r"load the kernel .*\(CUDA_ERROR_OUT_OF_MEMORY\)"),
-        ("cuModuleGetFunction", 500, "load the kernel pack"),
-        ("cuMemsetD8Async", 700, "clear device memory: .*ILLEGAL_ADDRESS"),
+        ("cuModuleGetFunction", 500, "load the kernel prepare"),
         ("cuStreamGetCtx", 400, "enter the stream's context"),
         ("cuDeviceGetAttribute", 101, "query the GPU"),
         ("cuStreamGetCtx", 34, "enter the stream's context: .*stubs folder"),
-        ("cuLaunchKernel", 226, r"launch the kernel pack: .*\(CUDA_ERROR_CONTAINED\)"),
-        ("cuLaunchKernel", 12345, r"launch the kernel pack: no description \(CUDA error 12345\)"),
+        ("cuLaunchKernel", 226, r"launch the kernel prepare: .*\(CUDA_ERROR_CONTAINED\)"),
+        ("cuLaunchKernel", 12345, r"launch the kernel .*: no description \(CUDA error 12345\)"),
         ("cuModuleLoadData", 2**31 - 1, r"load the kernel .*\(CUDA error 2147483647\)"),
     ],
 )
@@ -94,22 +93,29 @@ def test_a_failure_is_a_clear_error_and_the_next_call_works(driver, function, co
     assert_array_equal(push(), EXPECTED)
 
 
+def test_a_failure_to_clear_is_a_clear_error(driver):
+    gradient = jax.grad(lambda w: S.operator("csr", True, True)(w, V).sum())
+    driver.fail("cuMemsetD8Async", 700)
+    with pytest.raises(Exception, match=r"spikemat: cannot clear device memory: .*ILLEGAL_ADDRESS"):
+        jax.block_until_ready(gradient(S.data))
+
+
 def test_a_trace_is_copied_only_if_it_is_the_weights(driver):
     def update(w):
         return sm.update_csr_on_binary_pre(w, [1, 0], [0, 2], [1], w, shape=(1, 2))
 
     assert_array_equal(update(np.float32([1, 4])), [5, 5])
-    assert not done(driver.log(), "copy")
+    assert "memcpy" not in driver.launches()
     driver.twin(2)
     assert_array_equal(update(np.float32([1, 4])), [5, 5])
-    assert len(done(driver.log(), "copy")) == 1
+    assert driver.launches().count("memcpy") == 1
 
 
 @pytest.mark.parametrize("twin", [2, 3])
 def test_requests_are_copied_if_they_are_the_indices(driver, twin):
     driver.twin(twin)
     kernels.test_requests_may_be_the_array_that_they_change()
-    assert len(done(driver.log(), "copy")) == 1
+    assert driver.launches().count("memcpy") == 1
 
 
 def test_too_little_scratch_is_refused():

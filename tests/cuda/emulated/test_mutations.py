@@ -19,6 +19,10 @@ runs = partial(kernels.test_runs_of_one_output_in_a_list, 0.6)
 transposes = partial(kernels.test_every_width_of_a_tile, 290, "csr", 1)
 dense = partial(kernels.test_dense_products_and_updates, (9, 270), 35, np.float32)
 rewiring = partial(kernels.test_requests_to_rewire_take_effect_in_order, np.int32, False)
+rounding = partial(kernels.test_sums_of_16_bits_are_rounded_once, np.float16)
+sections = partial(kernels.test_sections_of_several_blocks_of_rows, "csr", True)
+updates = partial(kernels.test_updates_of_long_rows, 1)
+halves = partial(kernels.test_more_work_than_the_grid_has_threads, "csr", True)
 overlap = kernels.test_rows_that_overlap_stay_within_bounds
 
 
@@ -30,23 +34,29 @@ def garbage():
 BARRIER, RACE, BOUNDS = "__syncthreads();", "race|uninitialised", "out of bounds"
 # The source to edit, which occurrence of what becomes what, the PTX to remake, the test, the fault.
 MUTATIONS = [
-    ("reserve.cuh", 0, BARRIER, "", "compact.i32", long_rows, RACE),
-    ("reserve.cuh", 1, BARRIER, "", "compact.i32", long_rows, RACE),
+    ("sections.cuh", 0, BARRIER, "", "prepare.i32", long_rows, RACE),
+    ("sections.cuh", 1, BARRIER, "", "prepare.i32", sections, RACE),
+    ("sections.cuh", 2, BARRIER, "", "update.f32.i32", updates, RACE),
+    ("prepare.cu", 0, BARRIER, "", "prepare.i32", long_rows, RACE),
+    ("dense.cu", 0, BARRIER, "", "dense.f32", dense, RACE),
+    ("sums.cuh", 0, BARRIER, "", "product.f16.i32", halves, RACE),
+    ("sums.cuh", 2, "__threadfence();", "", "dense.f16", rounding, RACE),
+    ("sums.cuh", 0, "gridDim.y - 1", "gridDim.y - 2", "dense.f16", rounding, RACE),
     ("operand.cu", 0, BARRIER, "", "operand.f32", transposes, RACE),
     ("operand.cu", 1, BARRIER, "", "operand.f32", transposes, RACE),
     ("route.cuh", 0, "synapse.input < inputs", "true", "product.f32.i32", garbage, BOUNDS),
     ("route.cuh", 0, "synapse.output < outputs", "true", "product.f32.i32", garbage, BOUNDS),
     ("route.cuh", 0, "synapse.slot < entries", "true", "update.f32.i32", garbage, BOUNDS),
-    ("route.cuh", 0, "+ 1)), entries)", "+ 1)), 99ull)", "compact.i32", garbage, BOUNDS),
-    ("route.cuh", 0, "entry >= piece.end", "false", "product.f32.i32", runs, BOUNDS),
-    ("reserve.cuh", 0, "k < pieces.capacity", "true", "compact.i32", overlap, f"{BOUNDS}|{RACE}"),
-    ("operand.cu", 0, "neuron < axes.neurons", "true", "operand.f32", runs, BOUNDS),
-    ("dense.cu", 0, "output < matrix.outputs", "true", "dense.f32", dense, BOUNDS),
+    ("pieces.cuh", 0, "+ 1)), entries)", "+ 1)), 99ull)", "prepare.i32", garbage, BOUNDS),
+    ("route.cuh", 0, "PIECE, entries)", "PIECE, ~0ull)", "product.f32.i32", runs, BOUNDS),
+    ("pieces.cuh", 0, "k < sections.capacity", "true", "prepare.i32", overlap, f"{BOUNDS}|{RACE}"),
+    ("prepare.cu", 0, "neuron < x.axes.neurons", "true", "prepare.i32", runs, BOUNDS),
+    ("dense.cu", 0, "output < matrix.axes.neurons", "true", "dense.f32", dense, BOUNDS),
     ("rewire.cu", 0, "as_offset(row) >= matrix.rows", "false", "rewire.i32", rewiring, BOUNDS),
-    ("operand.cu", 0, "*count = 0", "{}", "operand.f32", long_rows, "uninitialised"),
+    ("sums.cuh", 0, "*finished = 0", "{}", "prepare.i32", rounding, "uninitialised"),
     ("rewire.cu", 0, "== warp_id()", "<= warp_id()", "rewire.i32", rewiring, "race"),
-    ("product.cu", 0, "if (head) atomicAdd(product.sums + synapse.output, term)",
-     "if (head) product.sums[synapse.output] += term", "product.f32.i32", runs, "race"),
+    ("product.cu", 0, "if (head) atomicAdd(sums + at, term)",
+     "if (head) sums[at] += term", "product.f32.i32", runs, "race"),
     ("warp.cuh", 0, "__shfl_down_sync(ALL_LANES", "__shfl_down_sync(0xffff",
      "product.f32.i32", runs, "leaves out lanes"),
     ("product.cu", 0, "if (heads != active)", "if (head)", "product.f32.i32", runs, "divergence"),
@@ -73,7 +83,7 @@ def test_a_fault_is_found(driver, tmp_path, source, occurrence, old, new, module
 
 
 def test_an_unknown_instruction_is_refused(driver):
-    ptx = (ROOT / "kernels/ptx/compact.i32.ptx").read_text()
+    ptx = (ROOT / "kernels/ptx/prepare.i32.ptx").read_text()
     driver.substitute(ptx, ptx.replace("add.s64", "addc.s64", 1))
     with pytest.raises(Exception, match=r"the emulator does not know `addc\.s64"):
         long_rows()

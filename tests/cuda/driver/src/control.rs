@@ -14,6 +14,8 @@ pub struct Settings {
     pub twin: Option<usize>,
     /// Whether races in global memory go unreported.
     pub races_allowed: bool,
+    /// If set, the GPU has so many multiprocessors, and the traffic of each launch is logged.
+    pub counting: Option<i32>,
     /// The functions that fail, and with which code.
     pub failures: HashMap<String, u32>,
     /// What the driver has done since the last reset, one line for each thing.
@@ -60,6 +62,11 @@ extern "C" fn emulator_twin(operand: u32) {
 #[unsafe(no_mangle)]
 extern "C" fn emulator_allow_races(allowed: bool) {
     settings().races_allowed = allowed;
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn emulator_count(multiprocessors: i32) {
+    settings().counting = Some(multiprocessors);
 }
 
 /// Takes the log. The text is valid until the next call.

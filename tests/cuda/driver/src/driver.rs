@@ -12,6 +12,7 @@ use std::ptr::null;
 use crate::control::{settings, string};
 use crate::memory::{Memory, Use};
 use crate::ptx::{self, Kernel};
+use crate::traffic::{SECTOR, Traffic};
 use crate::{Result, machine};
 
 type Status = u32;
@@ -41,15 +42,29 @@ pub enum Work {
 
 impl Work {
     pub fn run(&self, memory: &mut Memory) -> Result<()> {
-        match *self {
+        let counting = settings().counting.is_some();
+        let pass = |size: usize| (size as u64).div_ceil(SECTOR);
+        let (name, counts) = match *self {
             Self::Launch { kernel, grid, block_size, ref params } => {
-                machine::run(kernel, grid, block_size, params, memory)?;
+                let mut traffic = Traffic::new(kernel.code.len());
+                let counter = counting.then_some(&mut traffic);
+                machine::run(kernel, grid, block_size, params, memory, counter)?;
+                let Traffic { sectors, atomic, requests, lanes, .. } = traffic;
+                (kernel.name.as_str(), vec![sectors, atomic, requests, lanes])
             }
-            Self::Fill { to, value, size } => memory.bytes(to, size, Use::Write)?.fill(value),
+            Self::Fill { to, value, size } => {
+                memory.bytes(to, size, Use::Write)?.fill(value);
+                ("memset", vec![pass(size)])
+            }
             Self::Copy { to, from, size } => {
                 let bytes = memory.bytes(from, size, Use::Read)?.to_vec();
                 memory.bytes(to, size, Use::Write)?.copy_from_slice(&bytes);
+                ("memcpy", vec![2 * pass(size)])
             }
+        };
+        if counting {
+            let named = ["sectors", "atomic", "requests", "lanes"].into_iter().zip(counts);
+            settings().log.extend(named.map(|(what, count)| format!("{what} {name} {count}")));
         }
         Ok(())
     }
@@ -157,7 +172,7 @@ extern "C" fn cuCtxGetDevice(device: &mut i32) -> Status {
 #[unsafe(no_mangle)]
 extern "C" fn cuDeviceGetAttribute(value: &mut i32, attribute: u32, _device: i32) -> Status {
     const MULTIPROCESSOR_COUNT: u32 = 16;
-    *value = MULTIPROCESSORS;
+    *value = settings().counting.unwrap_or(MULTIPROCESSORS);
     let known = attribute == MULTIPROCESSOR_COUNT;
     serve("cuDeviceGetAttribute", |_| require(known, INVALID_VALUE, "an unknown attribute"))
 }
@@ -227,13 +242,16 @@ unsafe extern "C" fn cuLaunchKernel(
 
 #[unsafe(no_mangle)]
 extern "C" fn cuMemsetD8Async(to: u64, value: u8, size: usize, stream: usize) -> Status {
-    serve("cuMemsetD8Async", |state| state.enqueue(stream, Work::Fill { to, value, size }))
+    serve("cuMemsetD8Async", |state| {
+        settings().log.push(format!("launch memset {stream}"));
+        state.enqueue(stream, Work::Fill { to, value, size })
+    })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn cuMemcpyDtoDAsync_v2(to: u64, from: u64, size: usize, stream: usize) -> Status {
     serve("cuMemcpyDtoDAsync", |state| {
-        settings().log.push(format!("copy {size} {stream}"));
+        settings().log.push(format!("launch memcpy {stream}"));
         state.enqueue(stream, Work::Copy { to, from, size })
     })
 }

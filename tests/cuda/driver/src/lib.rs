@@ -5,6 +5,7 @@
 //! - [`xla`] lets XLA's CPU backend call a CUDA handler as the GPU backend would.
 //! - [`ptx`] and [`arithmetic`] read a module, and refuse any instruction that they do not know.
 //! - [`machine`] runs a grid, and [`memory`] checks each of its accesses.
+//! - [`traffic`] counts those that go to global memory.
 //! - [`control`] lets a test change the driver's behaviour and see what it did.
 
 mod arithmetic;
@@ -18,6 +19,7 @@ mod ptx;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
 #[path = "../../../../src/xla/sys.rs"]
 mod sys;
+mod traffic;
 mod xla;
 
 /// An error is a sentence for the test's failure message.

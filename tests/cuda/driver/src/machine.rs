@@ -6,6 +6,7 @@ use fastrand::Rng;
 use crate::Result;
 use crate::memory::{Actor, Buffer, Memory, Use};
 use crate::ptx::{Collective, Kernel, Operation, Place, SHARED_SPACING, SPECIAL, Space};
+use crate::traffic::Traffic;
 
 const WARP: usize = 32;
 
@@ -26,6 +27,7 @@ struct Block<'a> {
     /// How many barriers it has passed.
     phase: u32,
     rng: &'a mut Rng,
+    traffic: Option<&'a mut Traffic>,
 }
 
 pub fn run(
@@ -34,6 +36,7 @@ pub fn run(
     block_size: u32,
     params: &[u8],
     global: &mut Memory,
+    mut traffic: Option<&mut Traffic>,
 ) -> Result<()> {
     let rng = &mut Rng::with_seed(u64::from(width * height));
     let thread = |id| Thread { id, next: 0, registers: kernel.registers.clone() };
@@ -46,7 +49,8 @@ pub fn run(
         }
         let variable = |&size| Buffer::undefined("a shared variable".into(), size);
         let shared = Memory::new(SHARED_SPACING, kernel.shared.iter().map(variable).collect());
-        Block { kernel, params, global, shared, id, phase: 0, rng }
+        let traffic = traffic.as_deref_mut();
+        Block { kernel, params, global, shared, id, phase: 0, rng, traffic }
             .run(&mut threads)
             .map_err(|fault| format!("{fault}, in block {id} of the kernel {}", kernel.name))?;
     }
@@ -84,7 +88,9 @@ impl<'a> Block<'a> {
                     let text = &self.kernel.code[thread.next].text;
                     format!("{fault}, at `{text}` in thread {}", thread.id)
                 })?;
+                self.count(Traffic::end_lane);
             }
+            self.count(Traffic::meet);
             let Operation::Warp { collective, to, from, members } = self.meeting_point(lanes)?
             else {
                 return Ok(());
@@ -146,24 +152,29 @@ impl<'a> Block<'a> {
                 Operation::Split { low, high, from } => {
                     (registers[low], registers[high]) = (registers[from], registers[from] >> 32);
                 }
-                Operation::Load { to, place, signed } => {
-                    let value = match place.space {
-                        Space::Param => {
-                            number(&self.params[address(place, registers) as usize..][..place.size])
-                        }
-                        Space::Cached => {
-                            number(self.access(place, registers, Use::CachedRead, *id)?)
-                        }
-                        _ => number(self.access(place, registers, Use::Read, *id)?),
-                    };
-                    let unused = if signed { 64 - 8 * place.size } else { 0 };
-                    registers[to] = ((value << unused) as i64 >> unused) as u64;
+                Operation::Fence => self.global.fence(self.actor(*id)),
+                Operation::Load { ref to, place, signed } => {
+                    let how =
+                        if place.space == Space::Cached { Use::CachedRead } else { Use::Read };
+                    let start = self.request(place, to.len(), registers, how, *next)?;
+                    for (&to, at) in to.iter().zip((start..).step_by(place.size)) {
+                        let value = match place.space {
+                            Space::Param => number(&self.params[at as usize..][..place.size]),
+                            _ => number(self.access(place, at, how, *id)?),
+                        };
+                        let unused = if signed { 64 - 8 * place.size } else { 0 };
+                        registers[to] = ((value << unused) as i64 >> unused) as u64;
+                    }
                 }
-                Operation::Store { place, from } => {
-                    store(self.access(place, registers, Use::Write, *id)?, registers[from]);
+                Operation::Store { place, ref from } => {
+                    let start = self.request(place, from.len(), registers, Use::Write, *next)?;
+                    for (&from, at) in from.iter().zip((start..).step_by(place.size)) {
+                        store(self.access(place, at, Use::Write, *id)?, registers[from]);
+                    }
                 }
                 Operation::Atomic { to, place, from, ref formula } => {
-                    let bytes = self.access(place, registers, Use::Atomic, *id)?;
+                    let at = self.request(place, 1, registers, Use::Atomic, *next)?;
+                    let bytes = self.access(place, at, Use::Atomic, *id)?;
                     let old = number(bytes);
                     store(bytes, formula([old, registers[from], 0]));
                     registers[to] = old;
@@ -173,23 +184,42 @@ impl<'a> Block<'a> {
         }
     }
 
-    fn access(
+    fn count(&mut self, event: impl FnOnce(&mut Traffic)) {
+        self.traffic.as_deref_mut().map(event);
+    }
+
+    fn actor(&self, thread: u32) -> Actor {
+        Actor { block: self.id, thread, phase: self.phase }
+    }
+
+    /// Counts a thread's part in an `instruction`, and returns where its `elements` start.
+    fn request(
         &mut self,
         place: Place,
+        elements: usize,
         registers: &[u64],
         how: Use,
-        thread: u32,
-    ) -> Result<&mut [u8]> {
+        instruction: usize,
+    ) -> Result<u64> {
+        let mut address = registers[place.base].wrapping_add_signed(place.offset);
+        match place.space {
+            Space::Param => {}
+            Space::Shared => address &= u64::from(u32::MAX),
+            _ => self.count(|traffic| traffic.note(instruction, address, how == Use::Atomic)),
+        }
+        let size = place.size * elements;
+        if address & (size as u64 - 1) != 0 {
+            return Err(format!("misaligned: {size} bytes at {address:#x}"));
+        }
+        Ok(address)
+    }
+
+    fn access(&mut self, place: Place, address: u64, how: Use, thread: u32) -> Result<&mut [u8]> {
+        let who = self.actor(thread);
         let memory =
             if place.space == Space::Shared { &mut self.shared } else { &mut *self.global };
-        let who = Actor { block: self.id, thread, phase: self.phase };
-        memory.access(address(place, registers), place.size, how, who)
+        memory.access(address, place.size, how, who)
     }
-}
-
-fn address(place: Place, registers: &[u64]) -> u64 {
-    let address = registers[place.base].wrapping_add_signed(place.offset);
-    if place.space == Space::Shared { address & u64::from(u32::MAX) } else { address }
 }
 
 fn number(bytes: &[u8]) -> u64 {

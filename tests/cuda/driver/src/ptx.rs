@@ -48,14 +48,15 @@ pub enum Operation {
         high: Register,
         from: Register,
     },
+    /// A load or a store takes several registers if it is of a vector.
     Load {
-        to: Register,
+        to: Vec<Register>,
         place: Place,
         signed: bool,
     },
     Store {
         place: Place,
-        from: Register,
+        from: Vec<Register>,
     },
     Atomic {
         to: Register,
@@ -66,6 +67,8 @@ pub enum Operation {
     Branch(usize),
     Return,
     Barrier,
+    /// `membar.gl`
+    Fence,
     /// The whole warp does this together. `members` must say so.
     Warp {
         collective: Collective,
@@ -100,18 +103,22 @@ pub struct Place {
     pub space: Space,
     pub base: Register,
     pub offset: i64,
+    /// The bytes in one element.
     pub size: usize,
 }
 
 pub fn parse(module: &str) -> Result<Vec<Kernel>> {
     let mut parts = module.split(".visible .entry ");
-    for line in parts.next().unwrap_or_default().lines() {
+    // A shared variable that several kernels use is declared before them all.
+    let (shared, others): (Vec<_>, Vec<_>) =
+        parts.next().unwrap_or_default().lines().partition(|line| line.starts_with(".shared "));
+    for line in others {
         if !["//", ".version ", ".target ", ".address_size 64"].iter().any(|s| line.starts_with(s))
         {
             return Err(unknown(line));
         }
     }
-    parts.map(Parser::kernel).collect()
+    parts.map(|text| Parser::kernel(&shared, text)).collect()
 }
 
 fn unknown(line: &str) -> String {
@@ -128,7 +135,7 @@ struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    fn kernel(text: &'a str) -> Result<Kernel> {
+    fn kernel(shared: &[&'a str], text: &'a str) -> Result<Kernel> {
         let (name, body) = text.split_once('(').ok_or_else(|| unknown(text))?;
         let mut parser = Self::default();
         parser.kernel.name = name.into();
@@ -136,7 +143,7 @@ impl<'a> Parser<'a> {
             parser.allot(special, POISON);
         }
         let mut statements = Vec::new();
-        for line in body.lines() {
+        for line in shared.iter().copied().chain(body.lines()) {
             // Inline assembly comes in braces.
             let line = line.trim_start_matches(['{', ' ']).trim_end_matches(['}', ';', ',', ')']);
             if let Some(label) = line.strip_suffix(':') {
@@ -161,7 +168,9 @@ impl<'a> Parser<'a> {
             [".maxntid", x, "1", "1"] => {
                 return x.parse().ok().map(|x| self.kernel.max_threads = x);
             }
-            [space, ".u64", name] => (space, name, 8),
+            [space, kind, name] | [space, ".align", _, kind, name] => {
+                (space, name, size_of_type(kind.strip_prefix('.')?)?)
+            }
             [space, ".align", _, ".b8", name, size] => (space, name, size.parse().ok()?),
             _ => return None,
         };
@@ -205,15 +214,18 @@ impl<'a> Parser<'a> {
             (["ret"], []) => Operation::Return,
             (["bra"] | ["bra", "uni"], [label]) => Operation::Branch(*self.labels.get(label)?),
             (["bar", "sync"], ["0"]) => Operation::Barrier,
-            (["ld", space @ .., kind], [to, address]) => Operation::Load {
-                to: self.register(to)?,
-                place: self.place(space, kind, address)?,
+            (["membar", "gl"], []) => Operation::Fence,
+            (["ld", space @ .., kind], [to @ .., address]) => Operation::Load {
+                to: self.each(to)?,
+                place: self.place(without_vector(space, to.len())?, kind, address)?,
                 signed: kind.starts_with('s'),
             },
-            (["st", space @ ("global" | "shared"), kind], [address, from]) => Operation::Store {
-                place: self.place(&[space], kind, address)?,
-                from: self.register(from)?,
-            },
+            (["st", space @ .., kind], [address, from @ ..]) if space != ["param"] => {
+                Operation::Store {
+                    place: self.place(without_vector(space, from.len())?, kind, address)?,
+                    from: self.each(from)?,
+                }
+            }
             (["atom", "global", "add", kind], [to, address, from]) => Operation::Atomic {
                 to: self.register(to)?,
                 place: self.place(&["global"], kind, address)?,
@@ -272,8 +284,11 @@ impl<'a> Parser<'a> {
     }
 
     fn all<const N: usize>(&mut self, operands: [&'a str; N]) -> Option<[Register; N]> {
-        let registers: Option<Vec<_>> = operands.iter().map(|name| self.register(name)).collect();
-        registers?.try_into().ok()
+        self.each(&operands)?.try_into().ok()
+    }
+
+    fn each(&mut self, operands: &[&'a str]) -> Option<Vec<Register>> {
+        operands.iter().map(|name| self.register(name)).collect()
     }
 
     /// The place of an operand: a register, a symbol or a number.
@@ -304,6 +319,14 @@ impl<'a> Parser<'a> {
 
 fn words(line: &str) -> Vec<&str> {
     line.split([' ', ',', '|', '[', ']', '{', '}']).filter(|word| !word.is_empty()).collect()
+}
+
+/// The modifiers of an access to so many `elements`, less the one that says so.
+fn without_vector<'a>(modifiers: &'a [&'a str], elements: usize) -> Option<&'a [&'a str]> {
+    match (modifiers, elements) {
+        ([rest @ .., "v2"], 2) | ([rest @ .., "v4"], 4) | (rest, 1) => Some(rest),
+        _ => None,
+    }
 }
 
 /// The bytes in `u8`, `f32` and so on.

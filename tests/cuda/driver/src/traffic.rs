@@ -1,0 +1,62 @@
+//! Counting the requests that warps make to global memory, and their sectors.
+//!
+//! Lanes run one after another here, so requests are put together afterwards. Between two points at
+//! which a warp meets, the `n`th time that each lane runs an instruction is one request. Its
+//! transactions are the distinct sectors that it touches. No cache is modelled.
+
+/// The bytes in a sector.
+pub const SECTOR: u64 = 32;
+
+#[derive(Default)]
+pub struct Traffic {
+    pub requests: u64,
+    /// The lanes that took part, over all requests.
+    pub lanes: u64,
+    pub sectors: u64,
+    /// Those of the sectors that atomics touched.
+    pub atomic: u64,
+    /// How often the running lane has run each instruction.
+    runs: Vec<u32>,
+    /// The warp's accesses since it last met, and where the running lane's start.
+    accesses: Vec<Access>,
+    lane_start: usize,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Access {
+    /// The instruction, and how often the lane had run it before.
+    request: (usize, u32),
+    sector: u64,
+    atomic: bool,
+}
+
+impl Traffic {
+    pub fn new(instructions: usize) -> Self {
+        Self { runs: vec![0; instructions], ..Self::default() }
+    }
+
+    /// An access is aligned, and so lies in one sector.
+    pub fn note(&mut self, instruction: usize, address: u64, atomic: bool) {
+        let request = (instruction, self.runs[instruction]);
+        self.runs[instruction] += 1;
+        self.accesses.push(Access { request, sector: address / SECTOR, atomic });
+    }
+
+    pub fn end_lane(&mut self) {
+        for access in &self.accesses[self.lane_start..] {
+            self.runs[access.request.0] = 0;
+        }
+        self.lane_start = self.accesses.len();
+    }
+
+    pub fn meet(&mut self) {
+        self.lanes += self.accesses.len() as u64;
+        self.accesses.sort_unstable();
+        self.accesses.dedup();
+        self.requests += self.accesses.chunk_by(|a, b| a.request == b.request).count() as u64;
+        self.sectors += self.accesses.len() as u64;
+        self.atomic += self.accesses.iter().filter(|access| access.atomic).count() as u64;
+        self.accesses.clear();
+        self.lane_start = 0;
+    }
+}
