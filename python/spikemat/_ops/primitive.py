@@ -25,11 +25,24 @@ def declare(name: str, *, multiple_results: bool) -> Primitive:
     compiled = jax.jit(bind_operands, static_argnames="spec")
 
     def evaluate(*operands: jax.Array, spec: Any) -> Any:
-        with jax.disable_jit(False):
-            return compiled(*operands, spec=spec)
+        # On finding a NaN, `jit` would evaluate the primitive again to see where it came from.
+        with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+            results = compiled(*operands, spec=spec)
+        _report_invalid(primitive, results)
+        return results
 
     primitive.def_impl(evaluate)
     return primitive
+
+
+def _report_invalid(primitive: Primitive, results: Any) -> None:
+    """Raises what `debug_nans` and `debug_infs` do for a primitive of JAX's own."""
+    for kind, setting, test in (
+        ("nan", jax.debug_nans, jnp.isnan),
+        ("inf", jax.debug_infs, jnp.isinf),
+    ):
+        if setting.value and any(test(result).any() for result in jax.tree.leaves(results)):
+            raise FloatingPointError(f"invalid value ({kind}) encountered in {primitive.name}")
 
 
 def define(
