@@ -71,6 +71,11 @@ def test_what_arrives(options, batch, backend):
         assert_array_equal(deliver(x), received)
 
 
+def test_it_shows_how_many_synapses_it_has():
+    W = sm.DelayedMatrix.from_coo(1.0, [0, 0, 0], [1, 1, 1], [0, 2, 2], (1, 2))
+    assert repr(W) == "DelayedMatrix(shape=(1, 2), nnz=2, dtype=float32)"
+
+
 @operators
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16", "float64"])
 def test_other_float_types(dtype):

@@ -101,6 +101,7 @@ def test_a_network_does_not_depend_on_shape_or_weights():
         ({"p": [0.1, 0.2]}, "expected a number from 0 to 1"),
         ({"p": None}, "p has dtype object"),
         ({"seed": -1}, "seed is -1"),
+        ({"seed": 2**63}, r"expected an integer below 2\*\*63"),
         ({"seed": None}, "seed is None"),
         ({"weight": np.ones(3)}, "weight has shape"),
         ({"weight": 1e39}, "too large for float32"),

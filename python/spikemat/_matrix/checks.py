@@ -121,7 +121,8 @@ def count(name: str, value: Any, least: int = 0) -> int:
     except TypeError:
         number = least - 1
     if not least <= number < 2**63:
-        raise ValueError(f"{name} is {value!r}, expected an integer of at least {least}")
+        expected = f"of at least {least}" if number < least else "below 2**63"
+        raise ValueError(f"{name} is {value!r}, expected an integer {expected}")
     return number
 
 

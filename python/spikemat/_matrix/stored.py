@@ -56,7 +56,7 @@ class StoredMatrix(Algebra, Shardable):
     def __repr__(self) -> str:
         # The leaves may be anything, such as the gradients of indices, or what `tree.map` made.
         leaves = jax.tree.leaves((self._state(0), self._layout), is_leaf=lambda leaf: leaf is None)
-        known = all(map(host.is_readable, leaves)) and all(a.dtype.kind == "i" for a in leaves[1:])
+        known = all(map(host.is_readable, leaves)) and all(a.dtype.kind in "iu" for a in leaves[1:])
         nnz = f", nnz={self.nnz}" if known and self._state(0).shape == self._data_shape else ""
         dtype = getattr(self._state(0), "dtype", None)
         unit = "" if self._unit is None else f", unit={self._unit}"
