@@ -42,7 +42,7 @@ def expected(dense, spikes, columns):
 
 def run(W, events, queue, backend=None):
     def step(queue, spikes):
-        return W._deliver(queue, spikes, backend) if backend else W.deliver(queue, spikes)
+        return W._deliver(queue, spikes, backend=backend) if backend else W.deliver(queue, spikes)
 
     return jax.lax.scan(step, queue, events)
 
@@ -219,7 +219,7 @@ def learn(W, spikes, post, trace, backend=None):
     def step(carry, activity):
         queue, received = carry[0].deliver(carry[1], sm.events(activity[0]))
         if backend:
-            W = carry[0].with_data(carry[0]._on_arrival(queue, trace, (-1, 1.5), None, backend))
+            W = carry[0].with_data(carry[0]._on_arrival(queue, trace, (-1, 1.5), backend=backend))
         else:
             W = carry[0].update_on_arrival(queue, trace, -1, 1.5)
         return (W.update_on_post(activity[1], activity[0] / 4, -1, 1.5), queue), received

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from .._ops import units
-from .._ops.events import native
+from .._ops.eager import fused
+from .._ops.events import admit, native
 from . import host
 from .host import Shape
 
@@ -87,10 +88,14 @@ class AbstractMatrix(ABC):
         """The type of the weights and of the products."""
 
     def __matmul__(self, operand: Any) -> Any:
-        return units.attach(self._multiply(native(operand), left=False), self._unit)
+        return units.attach(self._matmul(operand, left=False), self._unit)
 
     def __rmatmul__(self, operand: Any) -> Any:
-        return units.attach(self._multiply(native(operand), left=True), self._unit)
+        return units.attach(self._matmul(operand, left=True), self._unit)
+
+    @fused(lambda matrix, operand: (taken := admit(operand)) and (matrix, *taken))
+    def _matmul(self, operand: Any, *, left: bool) -> Any:
+        return self._multiply(native(operand), left=left)
 
     @abstractmethod
     def _multiply(self, operand: Any, *, left: bool) -> Any:

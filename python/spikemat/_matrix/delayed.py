@@ -9,6 +9,7 @@ import numpy as np
 
 from .._ops import arrivals, operands
 from .._ops import queue as queues
+from .._ops.eager import fused
 from .._ops.events import Events
 from .._ops.pattern import Backend
 from .._ops.queue import LONGEST, Queue
@@ -106,8 +107,9 @@ class DelayedMatrix(Conversions, Checkpoints, InFixedRows):
         queue, received = self._deliver(queue, spikes)
         return queue, self._public(received, 0)
 
+    @fused()
     def _deliver(
-        self, queue: Queue, spikes: Events, backend: Backend | None = None
+        self, queue: Queue, spikes: Events, *, backend: Backend | None = None
     ) -> tuple[Queue, jax.Array]:
         weights, layout = self._unbatched(0), self._layout
         queue = queues.push(queue, spikes, layout.bundles, backend)
@@ -132,12 +134,13 @@ class DelayedMatrix(Conversions, Checkpoints, InFixedRows):
             raise ValueError("post_trace holds spikes, expected numbers: the queue has the spikes")
         trace = host.unitless("post_trace", self._plain("post_trace", trace, 0))
         operands.expect_shape("post_trace", trace, shape[1:], f"the matrix has shape {shape}")
-        return jnp.asarray(trace, self.dtype), bounds(w_min, w_max, self._unit, self.dtype)
+        return operands.on_host(trace, self.dtype), bounds(w_min, w_max, self._unit, self.dtype)
 
+    @fused()
     def _on_arrival(
-        self, queue: Queue, trace: Any, limits: Any, after: Any = None, backend: Any = None
+        self, queue: Queue, trace: Any, limits: Any, after: Any = None, *, backend: Any = None
     ) -> Any:
-        synapses = self._layout.synapses()
+        synapses, trace = self._layout.synapses(), jnp.asarray(trace, self.dtype)
         return arrivals.update(synapses, self._unbatched(0), queue, trace, limits, backend, after)
 
     def _multiply(self, operand: Any, *, left: bool) -> NoReturn:

@@ -1,6 +1,7 @@
 """Matrices whose weights can be read, replaced and updated."""
 
 import copy
+import operator
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -9,7 +10,8 @@ import jax
 import numpy as np
 
 from .._ops import operands, units
-from .._ops.events import Events, unwrap
+from .._ops.eager import fused
+from .._ops.events import Events, admit, unwrap
 from .._ops.update import bounds
 from . import host, rules
 from .abstract import AbstractMatrix
@@ -117,11 +119,15 @@ class PlasticMatrix(AbstractMatrix):
     ) -> Self:
         if isinstance(trace, Events) or getattr(trace, "dtype", None) == np.bool_:
             raise ValueError("the trace holds spikes, expected numbers: the spikes come first")
-        if self._unit is not None and state == 0:
-            trace = self._plain("the trace", trace, 0)
-            w_min, w_max = bounds(w_min, w_max, self._unit, self.dtype)
-        values = self._updated(state, unwrap(spikes)[0], trace, w_min, w_max, post=post)
-        return copy.copy(self)._rebind(state, values)
+        state = operator.index(state)
+        trace = self._plain("the trace", trace, state)
+        limits = bounds(w_min, w_max, None if state else self._unit, self.dtype)
+        values = self._moved(limits, spikes, trace, state=state, post=post)
+        return self._replace()._rebind(state, values)
+
+    @fused(lambda matrix, limits, *given: (taken := admit(*given)) and (matrix, limits, *taken))
+    def _moved(self, limits: Any, spikes: Any, trace: Any, *, state: int, post: bool) -> jax.Array:
+        return self._updated(state, unwrap(spikes)[0], trace, *limits, post=post)
 
     def apply_on_pre(
         self, spikes: Any, rule: Callable[..., Any], *, pre: Any = None, post: Any = None

@@ -1,9 +1,11 @@
 """The public operators. Their signatures are brainevent's."""
 
+from collections.abc import Callable
 from typing import Any
 
 from . import foreign, operands, units
-from .events import unwrap
+from .eager import fused
+from .events import admit, unwrap
 from .pattern import Pattern
 from .product import product
 from .update import update
@@ -14,14 +16,25 @@ Shape = tuple[int, int]
 
 
 def _multiply(
-    pattern: Pattern,
-    data: Operand,
-    x: Operand,
+    layout: Callable[..., Pattern],
+    arrays: tuple[Operand, ...],
+    shape: Shape,
     rank: int,
     binary: bool,
     transpose: bool,
     backend: str | None,
 ) -> Operand:
+    # What is static must be checked first: to `jit`, a shape of (2.0, 3) is the same as (2, 3).
+    call = layout, operands.matrix_shape(shape), rank, binary, bool(transpose)
+    return _product(*arrays, call=call, backend=operands.backend(backend))
+
+
+@fused(admit)
+def _product(
+    data: Operand, first: Operand, second: Operand, x: Operand, *, call: Any, backend: str | None
+) -> Operand:
+    layout, shape, rank, binary, transpose = call
+    pattern = layout(first, second, shape)
     name = "v" if rank == 1 else "B"
     binary = binary or foreign.is_binary(x)
     x, gate = unwrap(x) if binary else (foreign.numbers(x), None)
@@ -62,8 +75,8 @@ def binary_csrmv(
         max_row_nnz: A hint for brainevent's kernels, which is ignored.
         workspace: Ignored too.
     """
-    pattern = operands.csr(indices, indptr, shape)
-    return _multiply(pattern, data, v, 1, not weighted, transpose, backend)
+    arrays = data, indices, indptr, v
+    return _multiply(operands.csr, arrays, shape, 1, not weighted, transpose, backend)
 
 
 def binary_csrmm(
@@ -80,8 +93,8 @@ def binary_csrmm(
     workspace: Any = None,
 ) -> Operand:
     """`binary_csrmv` on every column of `B`, which has shape `(neurons, batch)`."""
-    pattern = operands.csr(indices, indptr, shape)
-    return _multiply(pattern, data, B, 2, not weighted, transpose, backend)
+    arrays = data, indices, indptr, B
+    return _multiply(operands.csr, arrays, shape, 2, not weighted, transpose, backend)
 
 
 def binary_coomv(
@@ -95,7 +108,7 @@ def binary_coomv(
     backend: str | None = None,
 ) -> Operand:
     """`binary_csrmv` for a matrix given as the `row` and `col` of each entry, in any order."""
-    return _multiply(operands.coo(row, col, shape), data, v, 1, True, transpose, backend)
+    return _multiply(operands.coo, (data, row, col, v), shape, 1, True, transpose, backend)
 
 
 def binary_coomm(
@@ -109,7 +122,7 @@ def binary_coomm(
     backend: str | None = None,
 ) -> Operand:
     """`binary_coomv` on every column of `B`, which has shape `(neurons, batch)`."""
-    return _multiply(operands.coo(row, col, shape), data, B, 2, True, transpose, backend)
+    return _multiply(operands.coo, (data, row, col, B), shape, 2, True, transpose, backend)
 
 
 def csrmv(
@@ -126,7 +139,7 @@ def csrmv(
 
     `v` is converted to the dtype of `data`. Its zeros are skipped, and add exactly 0.
     """
-    return _multiply(operands.csr(indices, indptr, shape), data, v, 1, False, transpose, backend)
+    return _multiply(operands.csr, (data, indices, indptr, v), shape, 1, False, transpose, backend)
 
 
 def csrmm(
@@ -140,7 +153,7 @@ def csrmm(
     backend: str | None = None,
 ) -> Operand:
     """`csrmv` on every column of `B`, which has shape `(neurons, batch)`."""
-    return _multiply(operands.csr(indices, indptr, shape), data, B, 2, False, transpose, backend)
+    return _multiply(operands.csr, (data, indices, indptr, B), shape, 2, False, transpose, backend)
 
 
 def coomv(
@@ -154,7 +167,7 @@ def coomv(
     backend: str | None = None,
 ) -> Operand:
     """`csrmv` for a matrix given as the `row` and `col` of each entry, in any order."""
-    return _multiply(operands.coo(row, col, shape), data, v, 1, False, transpose, backend)
+    return _multiply(operands.coo, (data, row, col, v), shape, 1, False, transpose, backend)
 
 
 def coomm(
@@ -168,7 +181,7 @@ def coomm(
     backend: str | None = None,
 ) -> Operand:
     """`coomv` on every column of `B`, which has shape `(neurons, batch)`."""
-    return _multiply(operands.coo(row, col, shape), data, B, 2, False, transpose, backend)
+    return _multiply(operands.coo, (data, row, col, B), shape, 2, False, transpose, backend)
 
 
 def update_csr_on_binary_pre(

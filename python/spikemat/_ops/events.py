@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import foreign, operands, units
+from .eager import fused
 from .pattern import Pattern
 from .product import product
 
@@ -34,6 +35,7 @@ class Events:
     def __rmatmul__(self, weights: Any) -> Any:
         return self._with_array(weights, left=False)
 
+    @fused(lambda *given: admit(*given))
     def _with_array(self, weights: Any, *, left: bool) -> Any:
         foreign.refuse_matrix(weights)
         array = units.split(weights)[0]
@@ -77,13 +79,22 @@ def fire(excess: Any, slope: Callable[[jax.Array], Any] | None = None) -> Events
     excess, unit = units.split(excess)
     if unit is not None:
         raise ValueError(f"excess has unit {unit}, expected plain numbers: divide it by a scale")
+    excess = operands.array("excess", excess)
+    if slope is None:
+        return _fire(operands.on_host(excess, operands.float_type(excess)), None)
     excess = operands.weights("excess", excess)
-    if not (slope is None or callable(slope)):
+    if not callable(slope):
         raise TypeError(f"slope is {slope!r}, expected a function of the excess")
-    steepness = jax.nn.relu(1 - abs(excess)) if slope is None else slope(excess)
-    steepness = operands.array("the result of slope", steepness)
+    steepness = operands.array("the result of slope", slope(excess))
     if steepness.ndim:
         operands.expect_shape("the result of slope", steepness, excess.shape, "that of excess")
+    return _fire(excess, operands.on_host(steepness, excess.dtype))
+
+
+@fused()
+def _fire(excess: Any, steepness: Any) -> Events:
+    excess = operands.weights("excess", excess)
+    steepness = jax.nn.relu(1 - abs(excess)) if steepness is None else steepness
     steepness = jnp.broadcast_to(jnp.asarray(steepness, excess.dtype), excess.shape)
     return Events(_step(excess, steepness), steepness != 0)
 
@@ -102,6 +113,8 @@ def _gate(mask: Any, shape: tuple[int, ...]) -> jax.Array:
     given = operands.array("grad_where", mask)
     if given.dtype != np.bool_:
         raise ValueError(f"grad_where has dtype {given.dtype}, expected bool")
+    if isinstance(given, jax.Array) and given.shape == shape:
+        return given
     try:
         return jnp.broadcast_to(given, shape)
     except ValueError:
@@ -109,8 +122,30 @@ def _gate(mask: Any, shape: tuple[int, ...]) -> jax.Array:
         raise ValueError(f"grad_where has shape {given.shape}, expected {expected}") from None
 
 
+def admit(*given: Any) -> list[Any] | None:
+    """Operands as `jit` can take them, or `None` unless their checks need only their types."""
+    taken = []
+    for operand in given:
+        if type(operand) is Events:
+            gate = operand.grad_where
+            if not (gate is None or isinstance(gate, jax.Array)):
+                return None
+            if not isinstance(operand.spikes, jax.Array):
+                if not (spikes := admit(operand.spikes)):
+                    return None
+                operand = Events(spikes[0], gate)
+        elif type(operand) is np.ndarray and operand.dtype.kind == "b":
+            operand = operand.copy()  # XLA may read it after the caller has reused it.
+        elif not isinstance(operand, jax.Array):
+            return None
+        taken.append(operand)
+    return taken
+
+
 def native(operand: Any) -> Any:
     """An operand that may be one of brainevent's, as events or as an array."""
+    if isinstance(operand, (Events, jax.Array, np.ndarray)):
+        return operand
     if foreign.is_binary(operand):
         return Events(foreign.spikes(operand))
     return foreign.numbers(operand)

@@ -12,7 +12,7 @@ from . import units
 def _is(value: Any, *classes: str) -> bool:
     # A program that has not imported it holds none of its objects.
     names = getattr(sys.modules.get("brainevent"), "__dict__", {})
-    return any(isinstance(value, names.get(name, ())) for name in classes)
+    return bool(names) and any(isinstance(value, names.get(name, ())) for name in classes)
 
 
 def is_binary(value: Any) -> bool:

@@ -1,6 +1,7 @@
 """Checking users' arguments and converting them to what the primitives take."""
 
 import operator
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from .pattern import Backend, Pattern
 AnyArray = jax.Array | NDArray[Any]
 
 FLOATS = tuple(np.dtype(t) for t in (jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64))
+_INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
 _INT32_MAX = np.iinfo(np.int32).max
 _BRAINEVENT_BACKENDS = frozenset(
     [
@@ -49,13 +51,35 @@ def array(name: str, value: Any) -> AnyArray:
         result = jnp.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not an array: {error}") from None
-    if not any(jnp.issubdtype(result.dtype, kind) for kind in (bool, jnp.integer, jnp.floating)):
+    if _kind(result.dtype) is None:
         raise ValueError(f"{name} has dtype {result.dtype}, expected real numbers")
     return result
 
 
-def expect_shape(name: str, value: AnyArray, expected: tuple[int, ...], why: str) -> None:
+@lru_cache
+def _kind(dtype: Any) -> type | None:
+    """`bool`, `int` or `float` for a type of real numbers. NumPy's kinds leave out JAX's own."""
+    kinds = {bool: bool, jnp.integer: int, jnp.floating: float}
+    return next((kind for group, kind in kinds.items() if jnp.issubdtype(dtype, group)), None)
+
+
+def on_host(given: AnyArray, dtype: Any) -> AnyArray:
+    """A NumPy array converted to `dtype`, where `bool` stands for events. JAX's stay as they are.
+
+    A compiled call would first narrow it to 32 bits. That could round a number twice, wrap an
+    integer, and silence an event or invent one.
+    """
+    if not isinstance(given, np.ndarray):
+        return given
+    return given > 0 if dtype is bool else given.astype(dtype, copy=False)
+
+
+def expect_shape(
+    name: str, value: AnyArray, expected: tuple[int, ...], why: str, *details: Any
+) -> None:
+    """Any `details` fill the braces in `why`, which spares a good call the formatting."""
     if value.shape != expected:
+        why = why.format(*details) if details else why
         raise ValueError(f"{name} has shape {value.shape}, expected {expected}: {why}")
 
 
@@ -67,19 +91,24 @@ def expect_rank(name: str, value: AnyArray, rank: int) -> None:
 def weights(name: str, value: Any) -> jax.Array:
     """Weights in one of the four float types. Integers become JAX's default float."""
     given = array(name, value)
-    if given.dtype in FLOATS:
-        return jnp.asarray(given)
-    return jnp.asarray(given, np.float32 if jnp.issubdtype(given.dtype, jnp.floating) else float)
+    return jnp.asarray(given) if given.dtype in FLOATS else jnp.asarray(given, float_type(given))
+
+
+def float_type(given: AnyArray) -> Any:
+    """The dtype that `weights` gives an array."""
+    dtype: Any = given.dtype
+    if dtype not in FLOATS:
+        dtype = np.float32 if _kind(dtype) is float else np.float64
+    return jax.dtypes.canonicalize_dtype(dtype)
 
 
 def events(given: AnyArray) -> jax.Array:
     """Events in a type that the kernels read."""
     if isinstance(given, np.ndarray):
-        # Narrowing to JAX's 32-bit types could silence an event or invent one.
-        return jnp.asarray(given > 0)
+        return jnp.asarray(on_host(given, bool))
     if given.dtype in (*FLOATS, np.bool_, np.int32):
         return given
-    return given.astype(np.float32) if jnp.issubdtype(given.dtype, jnp.floating) else given > 0
+    return given.astype(np.float32) if _kind(given.dtype) is float else given > 0
 
 
 def matrix_shape(shape: Any) -> tuple[int, int]:
@@ -87,7 +116,7 @@ def matrix_shape(shape: Any) -> tuple[int, int]:
         rows, columns = map(operator.index, shape)
     except (TypeError, ValueError):
         rows = columns = -1
-    if min(rows, columns) < 0:
+    if rows < 0 or columns < 0:
         raise ValueError(f"shape is {shape!r}, expected two integers that are not negative")
     return rows, columns
 
@@ -123,7 +152,7 @@ def columns(indices: Any, indptr: Any, slots: Any, shape: Any) -> Pattern:
 def _integers(name: str, value: Any) -> AnyArray:
     given = array(name, value)
     expect_rank(name, given, 1)
-    if jnp.issubdtype(given.dtype, jnp.integer):
+    if _kind(given.dtype) is int:
         return given
     if given.size == 0:  # `[]` has no integer dtype
         return np.zeros(0, np.int32)
@@ -140,7 +169,7 @@ def _indices(name: str, value: Any, limit: int) -> AnyArray:
 
 def _indptr(value: Any, groups: int, indices: AnyArray) -> AnyArray:
     given, nnz = _integers("indptr", value), indices.size
-    expect_shape("indptr", given, (groups + 1,), f"one more than the {groups} that it delimits")
+    expect_shape("indptr", given, (groups + 1,), "one more than the {} that it delimits", groups)
     if isinstance(given, np.ndarray):
         if given[0] != 0 or given[-1] != nnz:
             raise ValueError(
@@ -153,20 +182,25 @@ def _indptr(value: Any, groups: int, indices: AnyArray) -> AnyArray:
     return given
 
 
-def _one_dtype(shape: tuple[int, int], first: AnyArray, *rest: AnyArray) -> tuple[jax.Array, ...]:
+def _one_dtype(shape: tuple[int, int], first: AnyArray, *rest: AnyArray) -> tuple[Any, ...]:
     """The arrays in the width of the first, which is the longest, so that it is not copied."""
-    wide = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
-    largest = max(*shape, first.size)
-    if largest > _INT32_MAX and not wide:
+    is_huge = max(*shape, first.size) > _INT32_MAX
+    dtype = (
+        jax.dtypes.canonicalize_dtype(_INT64) if is_huge or first.dtype.itemsize == 8 else _INT32
+    )
+    if is_huge and dtype != _INT64:
         raise ValueError(
             f"shape {shape} with {first.size} entries needs 64-bit indices: set jax_enable_x64"
         )
-    dtype = np.int64 if largest > _INT32_MAX or (wide and first.dtype.itemsize == 8) else np.int32
-    return tuple(as_indices(a, dtype) for a in (first, *rest))
+    return tuple([as_indices(a, dtype) for a in (first, *rest)])
 
 
-def as_indices(given: AnyArray, dtype: Any) -> jax.Array:
+def as_indices(given: AnyArray, dtype: Any) -> Any:
     """Indices as `dtype`. Padding in a JAX array stays out of range when it is narrowed."""
-    if isinstance(given, jax.Array) and given.dtype.itemsize > np.dtype(dtype).itemsize:
+    if given.dtype == dtype:
+        return given
+    if isinstance(given, np.ndarray):
+        return given.astype(dtype)
+    if given.dtype.itemsize > np.dtype(dtype).itemsize:
         given = jnp.clip(given.astype(np.int64), -1, np.iinfo(dtype).max)
     return jnp.asarray(given, dtype)

@@ -33,6 +33,7 @@ from jax.interpreters import ad, batching
 from .._jax import loops
 from .._jax.partition import BatchAxes
 from . import native, operands, plain, procedural, units
+from .eager import fused
 from .pattern import Pattern, Spec
 from .primitive import aligned, array_like, batch_by_loop, bind, define
 
@@ -54,23 +55,34 @@ def product(
     Events have a derivative only where `gate`, of their shape, is true.
     """
     (data, data_unit), (x, x_unit) = units.split(data), units.split(x)
-    data, x = operands.weights("data", data), operands.array(name, x)
+    data, x = operands.array("data", data), operands.array(name, x)
     if not -x.ndim <= axis < x.ndim:
         raise ValueError(f"{name} has shape {x.shape}, expected an axis of neurons")
     axis %= x.ndim
     spec = Spec(*pattern[:2], bool(transpose), binary, axis, operands.backend(backend), p=pattern.p)
-    why = f"one for each {'row' if transpose else 'column'} of a {pattern.shape} matrix"
-    operands.expect_shape(name, x, _replace(x.shape, axis, spec.inputs), why)
-    if pattern.layout != "dense" and data.shape in ((), (1,)):
-        data = data.reshape(())
-    else:
+    if x.shape[axis] != spec.inputs:
+        why = f"one for each {'row' if transpose else 'column'} of a {pattern.shape} matrix"
+        operands.expect_shape(name, x, _replace(x.shape, axis, spec.inputs), why)
+    if not _is_one_weight(data, spec):
         why = "one weight for each entry, or one for all"
         operands.expect_shape("data", data, spec.weight_shape(pattern.arrays), why)
-    x = operands.events(x) if binary else jnp.asarray(x, data.dtype)
-    rest = pattern.arrays
+    dtype = operands.float_type(data)
+    data, x = operands.on_host(data, dtype), operands.on_host(x, bool if binary else dtype)
+    return units.attach(_bind(data, x, gate, pattern.arrays, spec=spec), data_unit, x_unit)
+
+
+def _is_one_weight(data: Any, spec: Spec) -> bool:
+    return spec.layout != "dense" and data.shape in ((), (1,))
+
+
+@fused()
+def _bind(data: Any, x: Any, gate: Any, arrays: Sequence[Any], *, spec: Spec) -> Any:
+    data, rest = operands.weights("data", data), [*map(jnp.asarray, arrays)]
+    data = data.reshape(()) if _is_one_weight(data, spec) else data
+    x = operands.events(x) if spec.binary else jnp.asarray(x, data.dtype)
     if gate is not None and jnp.issubdtype(x.dtype, jnp.floating):
-        spec, rest = spec._replace(gate="inputs"), (gate, *rest)
-    return units.attach(bind(product_p, data, x, *rest, spec=spec), data_unit, x_unit)
+        spec, rest = spec._replace(gate="inputs"), [gate, *rest]
+    return bind(product_p, data, x, *rest, spec=spec)
 
 
 def _replace(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:

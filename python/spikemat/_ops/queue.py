@@ -157,12 +157,12 @@ def checked_spikes(spikes: Any, queue: Queue, timing: Timing, devices: int | Non
         raise ValueError(f"spikes has dtype {x.dtype}, expected booleans or sm.events(spikes)")
     why = "the queue's batch shape, and one for each row"
     operands.expect_shape("spikes", x, (*batch, queue.timing.neurons), why)
-    return Events(operands.events(x), gate)
+    return Events(operands.on_host(x, bool), gate)
 
 
 def push(queue: Queue, events: Events, bundles: Bundles, backend: Backend | None) -> Queue:
     """The queue a step later, which has taken in `events`."""
-    x, gate, now = events.spikes, events.grad_where, queue.now + np.uint16(1)
+    x, gate, now = operands.events(events.spikes), events.grad_where, queue.now + np.uint16(1)
     is_float, spec = jnp.issubdtype(x.dtype, jnp.floating), _Spec(queue.timing, backend)
 
     def advance(flight: Flight, fired: jax.Array) -> Flight:

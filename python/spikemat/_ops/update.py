@@ -13,6 +13,7 @@ from jax.interpreters import ad, batching
 from .._jax.ordering import readers
 from .._jax.partition import BatchAxes
 from . import ffi, operands, plain, units
+from .eager import fused
 from .events import unwrap
 from .pattern import Pattern, Spec
 from .primitive import aligned, batch_by_loop, bind, define
@@ -37,20 +38,31 @@ def update(
 
     The update waits for the number `after`, by default for the `readers` of the weights.
     """
-    spec = Spec(*pattern[:2], not post, True, 0, operands.backend(backend))
+    spec = Spec(pattern.layout, pattern.shape, not post, True, 0, operands.backend(backend))
     spike_name, trace_name = ("post_spike", "pre_trace") if post else ("pre_spike", "post_trace")
     weight, unit = units.split(weight)
-    weight = operands.weights("weight", weight)
+    weight = operands.array("weight", weight)
     spikes = operands.array(spike_name, units.split(unwrap(spikes)[0])[0])
     trace = operands.array(trace_name, units.express(trace_name, trace, unit))
-    why = f"the matrix has shape {pattern.shape}"
+    why = "the matrix has shape {}", pattern.shape
     operands.expect_shape("weight", weight, spec.weight_shape(pattern.arrays), "one for each entry")
-    operands.expect_shape(spike_name, spikes, (spec.inputs,), why)
-    operands.expect_shape(trace_name, trace, (spec.outputs,), why)
-    limits = bounds(w_min, w_max, unit, weight.dtype)
+    operands.expect_shape(spike_name, spikes, (spec.inputs,), *why)
+    operands.expect_shape(trace_name, trace, (spec.outputs,), *why)
+    dtype = operands.float_type(weight)
+    limits = bounds(w_min, w_max, unit, dtype)
+    weight, spikes, trace = map(operands.on_host, (weight, spikes, trace), (dtype, bool, dtype))
+    learnt = _update(weight, spikes, trace, limits, after, pattern.arrays, spec=spec)
+    return units.attach(learnt, unit)
+
+
+@fused()
+def _update(
+    weight: Any, spikes: Any, trace: Any, limits: Any, after: Any, arrays: Any, *, spec: Spec
+) -> Any:
+    weight = operands.weights("weight", weight)
     after = readers(weight) if after is None else after
     values = weight, operands.events(spikes), jnp.asarray(trace, weight.dtype)
-    return units.attach(_bind(values, limits, after, pattern.arrays, spec), unit)
+    return _bind(values, limits, after, arrays, spec)
 
 
 # Jitted, so that the infinity in place of a missing bound is no result for `debug_infs` to report.
@@ -61,26 +73,35 @@ def _bind(values: Any, limits: Any, after: Any, arrays: Any, spec: Spec) -> Any:
 
 def stack_bounds(limits: Any, dtype: Any) -> jax.Array:
     """What `bounds` gave, as the kernels take it."""
+    if not isinstance(limits, tuple):
+        return jnp.asarray(limits, dtype)
     ends = zip(limits, _UNBOUNDED, strict=True)
     return jnp.stack([jnp.asarray(far if end is None else end, dtype) for end, far in ends])
 
 
-def bounds(w_min: Any, w_max: Any, unit: units.Unit, dtype: Any) -> tuple[Any, ...]:
-    """Each as one number in the weights' unit, or `None`."""
+def bounds(w_min: Any, w_max: Any, unit: units.Unit, dtype: Any) -> Any:
+    """A pair, each of which is one number in the weights' unit, or `None`.
 
-    def bound(name: str, value: Any) -> Any:
-        if value is None:
-            return None
-        given = operands.array(name, units.express(name, value, unit))
-        if given.shape not in ((), (1,)):
-            raise ValueError(f"{name} has shape {given.shape}, expected one number")
-        return given.reshape(())
+    Two numbers on the host are one array, since a call takes time for each that it has to send.
+    """
+    given = _bound("w_min", w_min, unit), _bound("w_max", w_max, unit)
+    low = _UNBOUNDED[0] if w_min is None else given[0]
+    high = _UNBOUNDED[1] if w_max is None else given[1]
+    if not isinstance(low, jax.Array) and not isinstance(high, jax.Array):
+        if not low <= high:
+            raise ValueError(f"w_min is {low} and w_max is {high}, expected w_min <= w_max")
+        if w_min is not None and w_max is not None:
+            return np.array(given, dtype)
+    return operands.on_host(given[0], dtype), operands.on_host(given[1], dtype)
 
-    given = bound("w_min", w_min), bound("w_max", w_max)
-    low, high = (far if end is None else end for end, far in zip(given, _UNBOUNDED, strict=True))
-    if not isinstance(low, jax.Array) and not isinstance(high, jax.Array) and not low <= high:
-        raise ValueError(f"w_min is {low} and w_max is {high}, expected w_min <= w_max")
-    return tuple(np.asarray(end, dtype) if isinstance(end, np.ndarray) else end for end in given)
+
+def _bound(name: str, value: Any, unit: units.Unit) -> Any:
+    if value is None:
+        return None
+    given = operands.array(name, units.express(name, value, unit))
+    if given.shape not in ((), (1,)):
+        raise ValueError(f"{name} has shape {given.shape}, expected one number")
+    return given.reshape(()) if given.shape else given
 
 
 def _formula(

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from ..._jax.ordering import readers
 from ..._ops import operands, units
+from ..._ops.eager import fused
 from ..._ops.events import Events, unwrap
 from ..._ops.queue import Queue, checked_spikes
 from ..._ops.rewire import FREE
@@ -180,7 +181,7 @@ class ShardedMatrix(Algebra):
         return self._multiply(operand, left=left, method="_ignoring_delays")
 
     def _multiply(self, operand: Any, *, left: bool, method: str = "_multiply") -> Any:
-        binary, placement = isinstance(operand, Events), self._placement
+        binary = isinstance(operand, Events)
         x, gate = unwrap(operand)
         x, unit = units.split(x)
         name, side = "spikes" if binary else "the operand", 0 if left else 1
@@ -190,6 +191,13 @@ class ShardedMatrix(Algebra):
         expected[axis] = self.shape[side]
         why = f"one for each {checks.AXES[side]} of a {self.shape} matrix"
         operands.expect_shape(name, x, tuple(expected), why)
+        x = operands.on_host(x, bool if binary else self.dtype)
+        operand = Events(x, gate) if binary else x
+        return units.attach(self._product(operand, axis=axis, left=left, method=method), unit)
+
+    @fused()
+    def _product(self, operand: Any, *, axis: int, left: bool, method: str) -> Any:
+        binary, placement, side = isinstance(operand, Events), self._placement, 0 if left else 1
 
         def spread(x: Any) -> Any:
             x = self._neurons(x, side, binary=binary, axis=axis)
@@ -197,13 +205,13 @@ class ShardedMatrix(Algebra):
             spec[axis] = None
             return placement.lay(x, spec if left else [placement.axis, *spec[1:]])
 
-        operand = jax.tree.map(spread, Events(x, gate) if binary else x)
+        operand = jax.tree.map(spread, operand)
         batch = placement.others(jax.tree.leaves(operand)[0])[side:]
         if left:
             y = placement.each(_multiply, [self._stack], [operand], batch, left=True, method=method)
-            return units.attach(placement.merge(y, x.ndim - 1), unit)
+            return placement.merge(y, y.ndim - 2)
         y = placement.each(_multiply, [self._stack, operand], [], batch, left=False, method=method)
-        return units.attach(y.sum(axis=0), unit)
+        return y.sum(axis=0)
 
     def _updated(
         self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, *, post: bool
@@ -247,7 +255,7 @@ class ShardedMatrix(Algebra):
         """As on the unsharded `DelayedMatrix`."""
         stack = self._with("deliver")
         spikes = checked_spikes(spikes, queue, stack._layout.timing, self._placement.devices)
-        queue, received = queues.deliver(stack, self._placement, queue, spikes)
+        queue, received = queues.deliver(stack, queue, spikes, placement=self._placement)
         return queue, self._public(received, 0)
 
     def update_on_arrival(
@@ -257,8 +265,8 @@ class ShardedMatrix(Algebra):
         stack, count = self._with("update_on_arrival"), self._placement.devices
         check = stack._replace(_unit=self._unit)._checked_update
         trace, limits = check(queue, count, self.shape, post_trace, w_min, w_max)
-        stacks = stack, queue, self._placement.split(trace, 0), readers(self._state(0), (count,))
-        return copy.copy(self)._rebind(0, self._placement.each(queues.on_arrival, stacks, [limits]))
+        weights = queues.on_arrival(stack, queue, trace, limits, placement=self._placement)
+        return copy.copy(self)._rebind(0, weights)
 
     # Rewiring
 

@@ -10,6 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..._jax.ordering import readers
+from ..._ops import operands
+from ..._ops.eager import fused
 from ..._ops.events import Events
 from ..._ops.queue import Queue
 from . import blocks
@@ -30,10 +33,19 @@ def collect(queue: Queue) -> Queue:
     return replace(jax.tree.map(lambda array: array[0, 0], copies), devices=None)  # type: ignore[no-any-return]
 
 
-def deliver(stack: Any, placement: Placement, queue: Queue, spikes: Events) -> tuple[Queue, Any]:
-    whole = jax.tree.map(lambda x: placement.lay(x, [None] * x.ndim), spikes)
+@fused()
+def deliver(stack: Any, queue: Queue, spikes: Events, *, placement: Placement) -> tuple[Queue, Any]:
+    whole = jax.tree.map(lambda x: placement.lay(operands.events(x), [None] * x.ndim), spikes)
     queue, received = placement.each(_deliver, [stack, queue], [whole])
     return queue, placement.merge(received, received.ndim - 2)
+
+
+@fused()
+def on_arrival(stack: Any, queue: Queue, trace: Any, limits: Any, *, placement: Placement) -> Any:
+    """The weights after `update_on_arrival`."""
+    trace = placement.split(jnp.asarray(trace, stack.dtype), 0)
+    after = readers(stack._state(0), (placement.devices,))
+    return placement.each(_on_arrival, [stack, queue, trace, after], [limits])
 
 
 def _copy(queue: Queue) -> Any:
@@ -44,6 +56,5 @@ def _deliver(block: Any, queue: Queue, spikes: Events) -> Any:
     return block._deliver(queue, jax.tree.map(lambda x: x[None], spikes))
 
 
-def on_arrival(block: Any, queue: Queue, trace: Any, after: Any, limits: Any) -> Any:
-    """What each device does for `update_on_arrival`."""
+def _on_arrival(block: Any, queue: Queue, trace: Any, after: Any, limits: Any) -> Any:
     return block._on_arrival(queue, trace, limits, after[0])
