@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use super::system;
 use crate::{Error, Result};
 
 /// Has `write` fill a temporary file beside `path`, and renames that to `path` once it is on
@@ -17,9 +18,9 @@ pub(crate) fn write_atomically(
 ) -> Result<()> {
     let failed = Error::io(path);
     let permissions = match File::options().write(true).open(path) {
-        Ok(mut old) => match old.metadata().map_err(&failed)? {
-            metadata if metadata.is_file() => Some(metadata.permissions()),
-            _ => return write(&mut old),
+        Ok(mut old) => match system::is_regular(&old).map_err(&failed)? {
+            true => Some(old.metadata().map_err(&failed)?.permissions()),
+            false => return write(&mut old),
         },
         Err(error) if error.kind() == ErrorKind::NotFound => None,
         Err(error) => return Err(failed(error)),
@@ -35,8 +36,12 @@ pub(crate) fn write_atomically(
         let _ = temporary.as_file().set_permissions(permissions);
     }
     write(temporary.as_file_mut())?;
-    temporary.as_file().sync_all().map_err(&failed)?;
-    temporary.persist(&target).map(drop).map_err(|error| failed(error.error))
+    system::sync(temporary.as_file()).map_err(&failed)?;
+    // On Windows, `persist` takes no long path, and replaces no file that is being read.
+    let mut temporary = temporary.into_temp_path();
+    system::rename(&temporary, &target).map_err(&failed)?;
+    temporary.disable_cleanup(true);
+    Ok(())
 }
 
 /// Where `path` leads, even if nothing is there yet. Opening it has ruled out a cycle.
@@ -70,6 +75,43 @@ mod tests {
         });
         assert!(failed.is_err());
         assert_eq!(fs::read_to_string(&path).unwrap(), "old");
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+    }
+
+    #[test]
+    fn a_device_is_written_to() {
+        let mut regular = None;
+        let device = Path::new(if cfg!(windows) { "NUL" } else { "/dev/null" });
+        write_atomically(device, |file| {
+            regular = system::is_regular(file).ok();
+            file.write_all(b"gone").map_err(Error::io(device))
+        })
+        .unwrap();
+        assert_eq!(regular, Some(false));
+    }
+
+    #[test]
+    fn a_path_may_be_longer_than_windows_260_characters() {
+        let folder = tempfile::tempdir().unwrap();
+        let deep = folder.path().join("é".repeat(100)).join("x".repeat(200));
+        fs::create_dir_all(&deep).unwrap();
+        for text in ["old", "new"] {
+            put(&deep.join("w"), text).unwrap();
+            assert_eq!(fs::read_to_string(deep.join("w")).unwrap(), text);
+        }
+    }
+
+    #[test]
+    fn a_reader_keeps_the_old_contents() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("w");
+        put(&path, "old").unwrap();
+        let reader = File::open(&path).unwrap();
+        // Not every file system of Windows can replace an open file.
+        let replaced = put(&path, "new").is_ok();
+        assert!(replaced || cfg!(windows));
+        assert_eq!(io::read_to_string(reader).unwrap(), "old");
+        assert_eq!(fs::read_to_string(&path).unwrap(), if replaced { "new" } else { "old" });
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
     }
 

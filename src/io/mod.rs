@@ -16,6 +16,7 @@ mod series;
 pub(crate) mod source;
 #[cfg(feature = "python")]
 pub(crate) mod summary;
+mod system;
 // Public for the fuzzer alone.
 #[doc(hidden)]
 pub mod table;

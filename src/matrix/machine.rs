@@ -28,17 +28,29 @@ fn address_space() -> Option<f64> {
 }
 
 fn system_memory() -> Option<f64> {
-    figure("/proc/meminfo", "MemAvailable:").map(|kib| 1024.0 * kib).or_else(installed_memory)
+    figure("/proc/meminfo", "MemAvailable:").map(|kib| 1024.0 * kib).or_else(reported_memory)
 }
 
-fn installed_memory() -> Option<f64> {
-    #[cfg(unix)]
-    {
-        // SAFETY: `sysconf` takes no pointer and changes nothing.
-        let query = |name| unsafe { libc::sysconf(name) } as f64;
-        Some(query(libc::_SC_PHYS_PAGES) * query(libc::_SC_PAGESIZE)).filter(|&bytes| bytes > 1.0)
-    }
-    #[cfg(not(unix))]
+/// All that is installed, which is the best that macOS tells.
+#[cfg(unix)]
+fn reported_memory() -> Option<f64> {
+    // SAFETY: `sysconf` takes no pointer and changes nothing.
+    let query = |name| unsafe { libc::sysconf(name) } as f64;
+    Some(query(libc::_SC_PHYS_PAGES) * query(libc::_SC_PAGESIZE)).filter(|&bytes| bytes > 1.0)
+}
+
+#[cfg(windows)]
+fn reported_memory() -> Option<f64> {
+    use windows_sys::Win32::System::SystemInformation::{GlobalMemoryStatusEx, MEMORYSTATUSEX};
+
+    let mut status =
+        MEMORYSTATUSEX { dwLength: size_of::<MEMORYSTATUSEX>() as u32, ..Default::default() };
+    // SAFETY: the pointer is to a whole structure, which states its own length.
+    (unsafe { GlobalMemoryStatusEx(&mut status) } != 0).then_some(status.ullAvailPhys as f64)
+}
+
+#[cfg(not(any(unix, windows)))]
+fn reported_memory() -> Option<f64> {
     None
 }
 
@@ -51,4 +63,12 @@ fn container_memory() -> Option<f64> {
         text.ok()?.trim().parse().ok()
     };
     group.ancestors().filter_map(limit).reduce(f64::min)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_system_tells_its_memory() {
+        assert!((1e6..1e15).contains(&super::free_memory()));
+    }
 }

@@ -94,6 +94,25 @@ fn a_dat_file_cut_anywhere_keeps_its_whole_records_and_can_be_continued() {
 }
 
 #[test]
+fn an_open_recording_admits_readers_but_no_second_monitor() {
+    let folder = tempfile::tempdir().unwrap();
+    for path in ["w.dat", "w"].map(|name| folder.path().join(name)) {
+        let open = |if_exists| {
+            ConnectionMonitor::new(&matrix(0.5), Options::new().path(&path).if_exists(if_exists))
+        };
+        let mut first = open(IfExists::Refuse).unwrap();
+        let refusal = open(IfExists::Replace).map(drop).unwrap_err().to_string();
+        assert!(refusal.contains("another monitor"), "{refusal}");
+        first.observe(1000, &matrix(2.0)).unwrap();
+        assert_eq!(Recording::open(&path).unwrap().read(1).unwrap(), matrix(2.0));
+        first.close().unwrap();
+        open(IfExists::Continue).unwrap();
+    }
+    // The header, the structure and two snapshots, and nothing of the lock.
+    assert_eq!(fs::read_dir(folder.path().join("w")).unwrap().count(), 4);
+}
+
+#[test]
 fn no_damaged_byte_makes_a_reader_panic() {
     let folder = tempfile::tempdir().unwrap();
     let (dat, sparse) = (folder.path().join("w.dat"), folder.path().join("w"));

@@ -21,10 +21,15 @@ impl From<Error> for PyErr {
             Error::TooLarge(_) => PyMemoryError::new_err(message),
             Error::Device(_) => PyRuntimeError::new_err(message),
             Error::Io { path, source } => match source.raw_os_error() {
-                // Given an errno, Python picks the subclass: FileNotFoundError and so on.
-                Some(errno) => {
-                    let cause = source.to_string().replace(&format!(" (os error {errno})"), "");
-                    PyOSError::new_err((errno, cause, path.into_os_string()))
+                // Python picks the subclass by the code: FileNotFoundError and so on.
+                Some(code) => {
+                    let cause = source.to_string().replace(&format!(" (os error {code})"), "");
+                    let path = path.into_os_string();
+                    match cfg!(windows) {
+                        // There the code is no errno. Python finds that from the fourth argument.
+                        true => PyOSError::new_err((0, cause, path, code)),
+                        false => PyOSError::new_err((code, cause, path)),
+                    }
                 }
                 None => std::io::Error::new(source.kind(), message).into(),
             },

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use super::{Connection, Group, check_order, malformed};
 use crate::error::ensure;
+use crate::io::system;
 use crate::matrix::{SparseMatrix, Structure, memory};
 use crate::{Error, Index, Result, Weight};
 
@@ -241,7 +242,7 @@ impl Writer {
             fill(&mut out)?;
             out.flush()?;
             // Some file systems report a full disk no sooner than this.
-            file.sync_data()?;
+            system::sync(file)?;
             file.stream_position()
         };
         match attempt() {

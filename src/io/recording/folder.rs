@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Connection, Group, malformed};
 use crate::io::tensors::{self, Tensor, Tensors};
-use crate::io::write_atomically;
+use crate::io::{system, write_atomically};
 use crate::matrix::{SparseMatrix, Structure, memory};
 use crate::{Error, Index, Real, Result, Weight};
 
@@ -85,7 +85,7 @@ fn list(folder: &Path) -> Result<Vec<(Entry, PathBuf)>> {
 
 fn remove(folder: &Path, unwanted: impl Fn(Entry) -> bool) -> Result<()> {
     let mut files = list(folder)?.into_iter().filter(|&(entry, _)| unwanted(entry));
-    files.try_for_each(|(_, path)| fs::remove_file(&path).map_err(Error::io(&path)))
+    files.try_for_each(|(_, path)| system::remove(&path).map_err(Error::io(&path)))
 }
 
 /// Whether the folder has any of a recording's files.

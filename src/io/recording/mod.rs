@@ -4,6 +4,7 @@ mod auryn;
 mod carlsim;
 mod connection;
 mod folder;
+mod lock;
 mod reader;
 mod recorder;
 

@@ -1,11 +1,11 @@
 //! Writing a recording to either store.
 
-use std::fs::{self, File, TryLockError};
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::process;
 use std::sync::Arc;
 
+use super::lock::Lock;
 use super::{Connection, carlsim, folder, is_dat, malformed};
 use crate::matrix::Structure;
 use crate::{Error, Index, Real, Result};
@@ -33,7 +33,7 @@ enum Store<I> {
 #[derive(Debug)]
 pub(crate) struct Recorder<I> {
     store: Store<I>,
-    _lock: Option<Lock>,
+    _lock: Lock,
     /// The time of the last whole snapshot.
     pub(crate) last_ms: Option<i64>,
     /// The partial snapshot that was found on continuing, in words.
@@ -64,9 +64,7 @@ impl<I: Index> Recorder<I> {
     ) -> Result<Self> {
         let (failed, header) = (Error::io(path), carlsim::header(connection, synapses)?);
         fs::create_dir_all(path.parent().unwrap_or(path)).map_err(&failed)?;
-        let file = File::options().write(true).create(true).truncate(false).open(path);
-        let file = file.map_err(&failed)?;
-        let _lock = Some(Lock::new(file.try_clone().map_err(&failed)?, path)?);
+        let (_lock, file) = Lock::file(path).map_err(&failed)?;
         if !continues(path, file.metadata().map_err(&failed)?.len() > 0, if_exists)? {
             let store = Store::Dat(carlsim::Writer::create(path, file, &header)?);
             return Ok(Self { store, _lock, last_ms: None, discarded: None });
@@ -79,8 +77,7 @@ impl<I: Index> Recorder<I> {
 
     fn open_folder(path: &Path, if_exists: IfExists, connection: &Connection) -> Result<Self> {
         fs::create_dir_all(path).map_err(Error::io(path))?;
-        // Not every system can open a folder.
-        let _lock = File::open(path).ok().map(|folder| Lock::new(folder, path)).transpose()?;
+        let _lock = Lock::folder(path).map_err(Error::io(path))?;
         if !continues(path, folder::is_occupied(path)?, if_exists)? {
             let store = Store::Folder(folder::Writer::create(path, connection)?);
             return Ok(Self { store, _lock, last_ms: None, discarded: None });
@@ -117,30 +114,4 @@ fn continues(path: &Path, exists: bool, if_exists: IfExists) -> Result<bool> {
         return Err(Error::io(path)(io::Error::new(ErrorKind::AlreadyExists, cause)));
     }
     Ok(exists && if_exists == IfExists::Continue)
-}
-
-/// Keeps other monitors out for as long as it lives, where the file system has locks.
-#[derive(Debug)]
-struct Lock {
-    file: File,
-    process: u32,
-}
-
-impl Lock {
-    fn new(file: File, path: &Path) -> Result<Self> {
-        if let Err(TryLockError::WouldBlock) = file.try_lock() {
-            let cause = "another monitor is writing to it: close that one first";
-            return Err(Error::io(path)(io::Error::new(ErrorKind::AlreadyExists, cause)));
-        }
-        Ok(Self { file, process: process::id() })
-    }
-}
-
-impl Drop for Lock {
-    /// Forked processes share the lock, so closing the file would not end it, and they must not.
-    fn drop(&mut self) {
-        if self.process == process::id() {
-            let _ = self.file.unlock();
-        }
-    }
 }
