@@ -7,7 +7,6 @@ synapses fit in memory, both stored and drawn, and the rates are compared.
 """
 
 import argparse
-import resource
 import sys
 import time
 from pathlib import Path
@@ -92,9 +91,13 @@ def main() -> None:
             f"in {time.perf_counter() - start:.1f} s"
         )
     plot(result, args.plot)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    print(f"The process peaked at {peak / 1e9:.2f} GB. Saved {args.plot}.")
+    if sys.platform != "win32":
+        import resource
+
+        unit = 1 if sys.platform == "darwin" else 1024
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+        print(f"The process peaked at {peak / 1e9:.2f} GB.")
+    print(f"Saved {args.plot}.")
 
 
 if __name__ == "__main__":

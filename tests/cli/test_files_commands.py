@@ -1,3 +1,4 @@
+import errno
 import io
 import json
 import subprocess
@@ -9,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 import spikemat as sm
-from spikemat._cli import main
+from spikemat._cli import console, main
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 TEXT = (
@@ -262,3 +263,44 @@ def test_a_closed_pipe_ends_the_process_quietly():
         process.stdout.close()
         assert b"BrokenPipe" not in process.stderr.read()
     assert process.returncode == 141
+
+
+@pytest.mark.parametrize(("windows", "code"), [(True, 141), (False, 1)])
+def test_windows_calls_a_closed_pipe_an_invalid_argument(monkeypatch, windows, code):
+    class Closed(io.TextIOWrapper):
+        def write(self, text):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(console, "WINDOWS", windows)
+    with open("out", "wb") as file:
+        monkeypatch.setattr(sys, "stdout", Closed(file))
+        assert main(["info", "w.wmat"]) == code
+
+
+def test_wildcards_are_expanded_on_windows_alone(run, folder, monkeypatch):
+    for k in range(2):
+        (folder / f"r.{k}.wmat").rename(f"r[1].{k}.wmat")
+    monkeypatch.setattr(console, "WINDOWS", False)
+    assert "r[1].*.wmat" in run("merge r[1].*.wmat -o r.wmat", code=1).err
+    monkeypatch.setattr(console, "WINDOWS", True)
+    run("merge r[1].*.wmat -o r.wmat")
+    assert scipy.io.mmread("r.wmat", spmatrix=False).toarray().tolist() == [[5, 6]]
+    assert "none?.wmat" in run("info none?.wmat", code=1).err
+
+
+def test_what_the_code_page_lacks_is_escaped(folder, monkeypatch):
+    (folder / "w.wmat").write_text(TEXT.replace("E to I", "E → I"), encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", out := io.TextIOWrapper(io.BytesIO(), "cp932"))
+    with pytest.raises(SystemExit):
+        main(["demo", "--help"])
+    out.reconfigure(encoding="cp1252")
+    assert main(["info", "w.wmat"]) == 0
+    assert rb"mm\xb2" in out.buffer.getvalue()
+    assert rb"E \u2192 I" in out.buffer.getvalue()
+
+
+def test_a_picture_is_written_like_any_other_file(run, folder):
+    (folder / "link.png").symlink_to("real.png")
+    run("plot w.wmat -o link.png")
+    assert (folder / "link.png").is_symlink()
+    assert (folder / "real.png").read_bytes().startswith(b"\x89PNG")

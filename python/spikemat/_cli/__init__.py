@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import os
 import re
 import sys
 import warnings
@@ -10,6 +9,7 @@ from collections.abc import Sequence
 
 from .._core import __version__
 from .._formats.errors import WmatWarning, printable
+from . import console
 
 FAILED = 1
 # What a shell reports of a process that SIGINT or SIGPIPE ended.
@@ -31,6 +31,7 @@ _COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command, and returns its exit code. A wrong command line exits with 2."""
+    console.escape_unencodable()
     argv = sys.argv[1:] if argv is None else argv
     args = _parser(argv[0] if argv else None).parse_args(argv)
     with warnings.catch_warnings():
@@ -39,13 +40,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             code: int = args.run_command(args)
             sys.stdout.flush()
-        except BrokenPipeError:
-            # Python flushes again as it exits, and would complain then.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return PIPE_CLOSED
         except KeyboardInterrupt:
             return INTERRUPTED
         except (OSError, ValueError, IndexError, MemoryError, ImportError) as error:
+            if console.is_closed_pipe(error):
+                console.discard_output()
+                return PIPE_CLOSED
             _tell("error", _cause(error), args)
             return FAILED
     return code

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from .. import SparseMatrix, events
 from .._demo import network, weights
-from . import microcircuit
+from . import console, microcircuit, pictures
 
 CHUNK_MS = 100
 """The simulated time of one call to the compiled program."""
@@ -25,7 +25,11 @@ _RASTER_CHUNKS = 3
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     files = "wmat files from excitatory to excitatory, to inhibitory, and so on: EE EI IE II"
     parser.add_argument(
-        "files", nargs="*", type=Path, metavar="WMAT", help=f"{files} (default: a random network)"
+        "files",
+        nargs="*",
+        action=console.Files,
+        metavar="WMAT",
+        help=f"{files} (default: a random network)",
     )
     parser.add_argument(
         "--microcircuit",
@@ -73,12 +77,12 @@ def run(args: argparse.Namespace) -> int:
     if importlib.util.find_spec("matplotlib") is None:
         print("no plot, which needs matplotlib: pip install 'spikemat[plot]'")
     else:
-        picture().savefig(args.plot, dpi=130)
+        pictures.write(args.plot, lambda path: picture().savefig(path, dpi=130))
         print(f"raster plot: {args.plot}")
     return 0
 
 
-def _vogels_abbott(files: list[Path], chunks: int) -> Any:
+def _vogels_abbott(files: list[str], chunks: int) -> Any:
     """Prints the report, and returns a function that makes the picture."""
     if len(files) not in (0, 4):
         raise ValueError(f"{len(files)} files are named, expected 4 (EE EI IE II) or none")

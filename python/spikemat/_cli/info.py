@@ -3,7 +3,6 @@
 import argparse
 import json
 import math
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,7 +13,7 @@ from .._formats import detect
 from .._formats.edges import Edges
 from .._formats.errors import printable
 from .._formats.wmat import Wmat
-from . import facts, inputs
+from . import console, facts, inputs
 
 # A list of more numbers than this is abridged, except in JSON.
 _LONGEST_LIST = 8
@@ -24,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "inputs",
         nargs="+",
+        action=console.Files,
         metavar="input",
         help="a matrix file, a connection list or a recording, or the wmat file of each rank; "
         "- for standard input",
@@ -35,9 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     known = _look(args)
-    text = json.dumps(_finite(known), indent=2) if args.json else "\n".join(_lines(known))
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    print(json.dumps(_finite(known), indent=2) if args.json else "\n".join(_lines(known)))
     return 0
 
 

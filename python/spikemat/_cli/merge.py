@@ -5,11 +5,17 @@ import os
 
 from .._core import io as core
 from .._formats import wmat
-from . import inputs, transfer
+from . import console, inputs, transfer
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="input", help="the wmat file of each rank")
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        action=console.Files,
+        metavar="input",
+        help="the wmat file of each rank",
+    )
     parser.add_argument(
         "-o", "--output", required=True, help="the file to write or replace; - for standard output"
     )

@@ -1,13 +1,12 @@
 """`spikemat plot`."""
 
 import argparse
-import tempfile
 from pathlib import Path
 from typing import Any
 
 from .._core import monitor as core
 from .._monitor import read_snapshots
-from . import inputs, transfer
+from . import console, inputs, pictures, transfer
 
 _KINDS = ("heatmap", "histogram", "weights-over-time", "receptive-fields", "response-fields")
 _MOVIES = (".gif", ".mp4")
@@ -18,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "files",
         nargs="+",
+        action=console.Files,
         metavar="FILE",
         help="a matrix, a list or a recording, or a file for each rank",
     )
@@ -66,13 +66,15 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"{args.output} needs a suffix that names a format, such as .png")
 
     if args.output and args.output.suffix.lower() in _MOVIES:
-        _write(args.output, _movie_saver(plot.animate(source, kind, **options), args.output))
+        pictures.write(
+            args.output, _movie_saver(plot.animate(source, kind, **options), args.output)
+        )
         return 0
     if kind != "weights_over_time":
         options["snapshot"] = args.snapshot
     figure = getattr(plot, kind)(source, **options).figure
     if args.output:
-        _write(args.output, lambda path: figure.savefig(path, dpi=150))
+        pictures.write(args.output, lambda path: figure.savefig(path, dpi=150))
     else:
         import matplotlib.pyplot as plt
 
@@ -107,12 +109,3 @@ def _movie_saver(animation: Any, output: Path) -> Any:
     if not writers.is_available(writer):
         raise ValueError(f"{output} needs {writer}, which is not installed: write a .gif")
     return lambda path: animation.save(path, writer=writer)
-
-
-def _write(output: Path, save: Any) -> None:
-    """Has `save` write a temporary file, which replaces `output` once it is whole."""
-    if not output.parent.is_dir():
-        raise ValueError(f"there is no folder {output.parent}")
-    with tempfile.TemporaryDirectory(prefix=".spikemat-", dir=output.parent) as folder:
-        save(draft := Path(folder, output.name))
-        draft.replace(output)

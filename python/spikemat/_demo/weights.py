@@ -5,7 +5,6 @@ excitatory conductances, and the second half their inhibitory ones.
 """
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import scipy.sparse
@@ -31,7 +30,7 @@ def generate(seed: int = 0) -> Weights:
     return Weights(builder.build("sparse", column_access=False), excitatory)
 
 
-def read(paths: Sequence[Path]) -> Weights:
+def read(paths: Sequence[str]) -> Weights:
     """From a wmat file for each of the `CONNECTIONS`."""
     parts = [read_wmat(path, column_access=False).to_scipy() for path in paths]
     sizes = {"e": parts[0].shape[0], "i": parts[3].shape[0]}

@@ -1,6 +1,5 @@
 """A matrix whose synapses are drawn when they are needed."""
 
-import os
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -150,11 +149,11 @@ class ProceduralMatrix(Shardable):
         synapses = round(self.shape[0] * self.shape[1] * self.p)
         index = 4 if synapses <= np.iinfo(np.int32).max else 8
         needed = synapses * (self.dtype.itemsize + index * (3 if column_access else 1))
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        memory = core.free_memory()
         if needed > memory:
             raise MemoryError(
                 f"about {synapses:.3g} synapses would take {needed / 1e9:.3g} GB, "
-                f"and this machine has {memory / 1e9:.3g} GB"
+                f"and {memory / 1e9:.3g} GB is free"
             )
         host.index_dtype(self.shape, synapses)
 
