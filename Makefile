@@ -11,8 +11,8 @@ SOURCES := Cargo.toml Cargo.lock build.rs pyproject.toml \
 	$(shell find src python kernels -type f -not -name '*.pyc' -not -name '*.so')
 PIP = -m pip install --quiet --disable-pip-version-check
 
-.PHONY: help demo test test-rust test-python test-newest test-install lint lint-rust lint-python \
-	bindings check-bindings wheel bench
+.PHONY: help demo test test-rust test-python test-newest test-wheel test-install \
+	lint lint-rust lint-python lint-scripts bindings check-bindings wheel bench
 .DELETE_ON_ERROR:
 .SECONDARY:
 
@@ -33,10 +33,15 @@ test-python: $(READY)
 test-newest: .venv-newest/newest.installed ## Run the Python tests on the newest Python and JAX
 	.venv-newest/bin/python -m pytest -n auto --maxprocesses 8 -m "not slow"
 
-test-install: $(WHEEL) ## Install from the wheel, an sdist and a git URL, and run the demo from each
-	tools/test_install.sh $(PY)
+test-wheel: $(WHEEL) ## Install the wheel in a new environment without Rust, and try it
+	$(PY) tools/test_install.py build/wheel/*.whl
 
-lint: lint-rust lint-python ## Run rustfmt, clippy, rustdoc, ruff, mypy and import-linter
+test-install: test-wheel ## The same, and from an sdist and a git URL
+	rm -rf build/sdist
+	$(PY) -m maturin sdist --out build/sdist
+	$(PY) tools/test_install.py build/sdist/*.tar.gz git+file://$(CURDIR)
+
+lint: lint-rust lint-python lint-scripts ## Lint the Rust, the Python, the scripts and the workflow
 
 # Nothing is linked, so the fuzz target can do without the minute that libFuzzer takes to build.
 lint-rust: export CUSTOM_LIBFUZZER_PATH = $(CURDIR)/build/libunused.a
@@ -56,6 +61,11 @@ lint-python: .venv/lint.installed
 	$(PY) -m mypy
 	PYTHONPATH=python .venv/bin/lint-imports --no-cache --no-logo
 
+lint-scripts: .venv/lint.group
+	.venv/bin/shellcheck .ci/run tools/*.sh
+	.venv/bin/actionlint -shellcheck .venv/bin/shellcheck .github/workflows/*.yml
+	.venv/bin/zizmor --offline --quiet --persona pedantic .github/workflows
+
 bench: .venv-bench/bench.installed .venv-bench-coo/bench-coo.group ## Run the benchmarks; ONLY="operators ..." picks
 	$(if $(JAX),for env in .venv-bench .venv-bench-coo; do $$env/bin/python $(PIP) "$(JAX)"; done)
 	@for part in $(or $(ONLY),operators training procedural network delays brainpy_networks busy sweep memory files edges matrices monitor); do \
@@ -73,15 +83,14 @@ check-bindings: .venv/pyvenv.cfg
 
 wheel: $(WHEEL) ## Build the wheel, in build/wheel
 
-$(WHEEL): $(SOURCES) .venv/pyvenv.cfg
-	rm -rf $(@D)
-	$(PY) -m maturin build --release --locked --interpreter $(PY) --out $(@D)
+$(WHEEL): tools/build_wheel.py $(SOURCES) .venv/wheel.group
+	$(PY) $< $(@D)
 	touch $@
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'make needs PYTHON=python3.11 or later')"
 	$(PYTHON) -m venv $(@D)
-	$(PY) $(PIP) "pip>=25.1" "maturin>=1.9.4,<2"
+	$(PY) $(PIP) "pip>=25.1"
 	mkdir -p build
 
 .venv-%/pyvenv.cfg:
