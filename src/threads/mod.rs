@@ -1,5 +1,6 @@
 //! The threads that kernels, builders and parsers share.
 
+mod placement;
 mod pool;
 
 use std::sync::{Mutex, OnceLock, PoisonError};

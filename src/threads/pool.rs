@@ -11,8 +11,10 @@ use std::ptr::{null_mut, without_provenance_mut};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::thread::{self, Thread};
+use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
+
+use super::placement::{current_cpu, keeping_off};
 
 /// How long the caller spins for the workers before it sleeps, which costs about as much. It does
 /// not yield meanwhile: that would give another program a whole time slice.
@@ -33,14 +35,23 @@ const REST: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(16)
 /// now and then, and that must not keep it away.
 const CALM: Duration = Duration::from_millis(2);
 
-/// One of the three states below, or else an offer.
 #[derive(Debug, Default)]
 #[repr(align(128))]
-struct Mailbox(AtomicPtr<Offer<'static>>);
+struct Mailbox {
+    /// [`IDLE`], [`WORKING`], [`CLOSED`], or else an offer.
+    contents: AtomicPtr<Offer<'static>>,
+    /// The CPU on which the worker last ran, or [`ANYWHERE`] or [`ELSEWHERE`].
+    cpu: AtomicUsize,
+}
 
 const IDLE: *mut Offer<'static> = null_mut();
 const WORKING: *mut Offer<'static> = without_provenance_mut(1);
 const CLOSED: *mut Offer<'static> = without_provenance_mut(2);
+
+/// Where a worker is that sleeps until it is needed.
+const ANYWHERE: usize = usize::MAX;
+/// Where a worker is that has been sent away and has not run since.
+const ELSEWHERE: usize = usize::MAX - 1;
 
 impl Mailbox {
     /// If it holds `old`, puts in `new` and returns what it held.
@@ -49,7 +60,7 @@ impl Mailbox {
         old: *mut Offer<'static>,
         new: *mut Offer<'static>,
     ) -> Option<*mut Offer<'static>> {
-        self.0.compare_exchange(old, new, AcqRel, Relaxed).ok()
+        self.contents.compare_exchange(old, new, AcqRel, Relaxed).ok()
     }
 }
 
@@ -71,8 +82,32 @@ impl Offer<'_> {
 }
 
 #[derive(Debug)]
+struct Worker {
+    mailbox: Arc<Mailbox>,
+    thread: Thread,
+    /// Held by the caller that is changing where it may run.
+    handle: Mutex<JoinHandle<()>>,
+}
+
+impl Worker {
+    /// Wakes it, on another CPU than the caller's.
+    fn summon(&self) {
+        let (there, wake) = (self.mailbox.cpu.load(Relaxed), || self.thread.unpark());
+        if let Some(here) = current_cpu()
+            && (there == here || there == ANYWHERE)
+            && let Ok(handle) = self.handle.try_lock()
+        {
+            self.mailbox.cpu.store(ELSEWHERE, Relaxed);
+            keeping_off(here, &handle, wake);
+        } else {
+            wake();
+        }
+    }
+}
+
+#[derive(Debug)]
 pub(super) struct Pool {
-    workers: Vec<(Arc<Mailbox>, Thread)>,
+    workers: Vec<Worker>,
     /// The process that has the workers. They stay behind in a `fork`.
     owner: u32,
 }
@@ -84,12 +119,13 @@ impl Pool {
             let mailbox = Arc::new(Mailbox::default());
             let (builder, own) =
                 (thread::Builder::new().name(format!("spikemat-{k}")), mailbox.clone());
-            Some((mailbox, builder.spawn(move || serve(&own)).ok()?.thread().clone()))
+            let handle = builder.spawn(move || serve(&own)).ok()?;
+            Some(Worker { mailbox, thread: handle.thread().clone(), handle: handle.into() })
         };
         Self { workers: (0..count).map_while(start).collect(), owner: std::process::id() }
     }
 
-    fn workers(&self) -> &[(Arc<Mailbox>, Thread)] {
+    fn workers(&self) -> &[Worker] {
         if self.owner == std::process::id() { &self.workers } else { &[] }
     }
 
@@ -102,11 +138,11 @@ impl Pool {
         // Nothing may unwind from here on, until no worker can reach the offer.
         let mut asked = 0;
         let accepting = workers.iter().inspect(|_| asked += 1);
-        let accepting = accepting.filter(|(mailbox, _)| mailbox.exchange(IDLE, address).is_some());
-        let offered = accepting.take(helpers).map(|(_, worker)| worker.unpark()).count();
+        let accepting = accepting.filter(|worker| worker.mailbox.exchange(IDLE, address).is_some());
+        let offered = accepting.take(helpers).map(Worker::summon).count();
         offer.run();
         let untaken =
-            workers[..asked].iter().filter_map(|(mailbox, _)| mailbox.exchange(address, IDLE));
+            workers[..asked].iter().filter_map(|worker| worker.mailbox.exchange(address, IDLE));
         let (taken, start) = (offered - untaken.count(), Instant::now());
         while offer.finished.load(Acquire) < taken {
             if start.elapsed() < PATIENCE { std::hint::spin_loop() } else { thread::park() }
@@ -120,9 +156,13 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        for (mailbox, worker) in self.workers() {
-            mailbox.0.store(CLOSED, Relaxed);
-            worker.unpark();
+        if self.workers().is_empty() {
+            // After a `fork`, the handles name threads that are not there to let go of.
+            return std::mem::forget(std::mem::take(&mut self.workers));
+        }
+        for worker in &self.workers {
+            worker.mailbox.contents.store(CLOSED, Relaxed);
+            worker.thread.unpark();
         }
     }
 }
@@ -131,7 +171,7 @@ impl Drop for Pool {
 fn serve(mailbox: &Mailbox) {
     let (mut needed, mut rested, mut rest) = (Instant::now(), Instant::now(), REST[0]);
     loop {
-        let found = mailbox.0.load(Relaxed);
+        let found = mailbox.contents.load(Relaxed);
         if found == CLOSED {
             return;
         }
@@ -143,7 +183,7 @@ fn serve(mailbox: &Mailbox) {
             let caller = unsafe {
                 (*offer).run();
                 let caller = (*offer).caller.clone();
-                mailbox.0.store(IDLE, Release);
+                mailbox.contents.store(IDLE, Release);
                 (*offer).finished.fetch_add(1, Release);
                 caller
             };
@@ -151,13 +191,15 @@ fn serve(mailbox: &Mailbox) {
             needed = Instant::now();
         }
         // Between jobs is the time to let others have the CPU, since nobody waits for this thread.
-        let before = Instant::now();
+        let (before, cpu) = (Instant::now(), current_cpu());
+        mailbox.cpu.store(cpu.unwrap_or(ELSEWHERE), Relaxed);
         thread::yield_now();
-        if before.elapsed() > DISPLACED {
+        if before.elapsed() > DISPLACED && current_cpu() == cpu {
             rest = if before - rested < CALM { REST[1].min(2 * rest) } else { REST[0] };
             thread::sleep(rest);
             (needed, rested) = (Instant::now(), Instant::now());
         } else if before - needed > LINGER {
+            mailbox.cpu.store(ANYWHERE, Relaxed);
             thread::park();
             needed = Instant::now();
         }
