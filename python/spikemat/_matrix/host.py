@@ -14,6 +14,9 @@ Shape = tuple[int, int]
 HostArray = NDArray[Any]
 
 _XLA_ALIGNMENT = 64
+_HUGE = 1 << 22
+"""The size from which NumPy asks Linux for huge pages. XLA never does, and on small ones the
+scattered reads of a large matrix wait for the page tables too."""
 
 
 def traced(*values: Any) -> bool:
@@ -96,7 +99,9 @@ def weights(name: str, value: Any, dtype: Any) -> jax.Array:
     """A user's weights on the device, where later changes to a NumPy source cannot reach them."""
     given = unitless(name, value)
     rounded = cast(name, given, weight_dtype(dtype, given.dtype))
-    return jnp.array(rounded) if isinstance(rounded, np.ndarray) else jnp.asarray(rounded)
+    if not isinstance(rounded, np.ndarray):
+        return jnp.asarray(rounded)
+    return adopt(_aligned_copy(rounded)) if _wants_huge_pages(rounded) else jnp.array(rounded)
 
 
 def broadcast(name: str, values: AnyArray, shape: tuple[int, ...]) -> Any:
@@ -119,8 +124,20 @@ def allocate(length: int, dtype: Any) -> HostArray:
 
 def adopt(array: HostArray) -> jax.Array:
     """Gives JAX an array that nobody will change. The result is concrete even under `jit`."""
+    if _wants_huge_pages(array) and array.ctypes.data % _XLA_ALIGNMENT:
+        array = _aligned_copy(array)  # or XLA would make one
     with jax.ensure_compile_time_eval():
         return jax.device_put(array)  # type: ignore[no-any-return]
+
+
+def _wants_huge_pages(array: HostArray) -> bool:
+    return array.nbytes >= _HUGE and jax.default_backend() == "cpu"
+
+
+def _aligned_copy(array: HostArray) -> HostArray:
+    copy = allocate(array.size, array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def raw(array: Any, dtype: Any = None) -> NDArray[np.uint8]:
