@@ -21,6 +21,7 @@ pub(super) enum Element {
 }
 
 impl Element {
+    #[inline]
     fn of(dtype: XLA_FFI_DataType) -> Result<Self> {
         #[allow(non_upper_case_globals)]
         Ok(match dtype {
@@ -41,6 +42,7 @@ impl Element {
     }
 
     /// The bytes in one element.
+    #[inline]
     pub(super) fn size(self) -> usize {
         match self {
             Self::Bool | Self::U8 => 1,
@@ -61,10 +63,12 @@ pub(super) struct Buffer<'a> {
 
 impl Buffer<'_> {
     /// The number of elements.
+    #[inline]
     pub(super) fn len(&self) -> usize {
         volume(self.shape)
     }
 
+    #[inline]
     pub(super) fn overlaps(self, other: Buffer<'_>) -> bool {
         let end = |buffer: Buffer<'_>| buffer.data.addr() + buffer.len() * buffer.element.size();
         self.data.addr().max(other.data.addr()) < end(self).min(end(other))
@@ -80,10 +84,12 @@ pub(super) fn volume(shape: &[i64]) -> usize {
 pub(super) struct Frame<'a>(pub(super) &'a XLA_FFI_CallFrame);
 
 impl<'a> Frame<'a> {
+    #[inline]
     pub(super) fn operand(self, k: usize) -> Result<Buffer<'a>> {
         self.buffer("operand", self.0.args.args, self.0.args.size, k)
     }
 
+    #[inline]
     pub(super) fn result(self, k: usize) -> Result<Buffer<'a>> {
         self.buffer("result", self.0.rets.rets, self.0.rets.size, k)
     }
@@ -100,6 +106,7 @@ impl<'a> Frame<'a> {
         Ok(result)
     }
 
+    #[inline]
     fn buffer(self, kind: &str, all: *mut *mut c_void, count: i64, k: usize) -> Result<Buffer<'a>> {
         // SAFETY: XLA lists `count` buffers, each with `rank` dimensions.
         unsafe {
@@ -110,22 +117,26 @@ impl<'a> Frame<'a> {
         }
     }
 
+    #[inline]
     pub(super) fn text(self, name: &str) -> Result<&'a [u8]> {
         // SAFETY: a string attribute is a span of bytes.
         Ok(unsafe { bytes(self.attribute(name, XLA_FFI_AttrType_STRING)?.cast()) })
     }
 
+    #[inline]
     pub(super) fn flag(self, name: &str) -> Result<bool> {
         // SAFETY: a PRED is one byte.
         Ok(unsafe { self.scalar(name, XLA_FFI_DataType_PRED)?.cast::<u8>().read() } != 0)
     }
 
+    #[inline]
     pub(super) fn number(self, name: &str) -> Result<usize> {
         // SAFETY: an S64 is an `i64`.
         let number = unsafe { self.scalar(name, XLA_FFI_DataType_S64)?.cast::<i64>().read() };
         usize::try_from(number).map_err(|_| Error::Invalid(format!("{name} is {number}")))
     }
 
+    #[inline]
     fn scalar(self, name: &str, dtype: XLA_FFI_DataType) -> Result<*mut c_void> {
         // SAFETY: a scalar attribute is an `XLA_FFI_Scalar`.
         let scalar =
@@ -134,6 +145,7 @@ impl<'a> Frame<'a> {
         (scalar.dtype == dtype).then_some(scalar.value).ok_or_else(wrong)
     }
 
+    #[inline]
     fn attribute(self, name: &str, kind: XLA_FFI_AttrType) -> Result<*mut c_void> {
         let XLA_FFI_Attrs { size, types, names, attrs, .. } = self.0.attrs;
         // SAFETY: XLA lists a name, a type and a value for each attribute.
