@@ -1,5 +1,6 @@
 //! The operand of a kernel: which neurons are active in each sample, as bits, and their values.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use ndarray::ArrayView2;
@@ -66,13 +67,16 @@ impl<'a, W: Weight> Operand<'a, W> {
     }
 
     /// The neurons that are active in any of `samples`.
-    pub(super) fn union(&self, samples: Range<usize>) -> Vec<u64> {
+    pub(super) fn union(&self, samples: Range<usize>) -> Cow<'_, Set> {
+        if samples.len() == 1 {
+            return self.sets(samples).into();
+        }
         let mut sets = self.sets(samples).chunks_exact(words(self.neurons));
         let mut union = or_unwind(memory::copy(sets.next().unwrap_or_default()));
         for set in sets {
             union.iter_mut().zip(set).for_each(|(all, one)| *all |= one);
         }
-        union
+        union.into()
     }
 
     /// What an input that is active in `sample` sends.

@@ -2,13 +2,14 @@
 //!
 //! A row of the weights belongs to an input if `by_input`, and else to an output.
 
+use bytemuck::Pod;
 use ndarray::{ArrayView2, ArrayViewMut2, Axis, ShapeBuilder};
 
 use super::activity::{Samples, count, for_each_member, take_lowest};
 use super::copy::copy;
 use super::scratch::{Scratch, or_unwind};
-use super::simd::{Isa, WIDTH, times, vectorized};
-use super::source::{as_batch, load, widen};
+use super::simd::{Isa, Vector, WIDTH, times, vectorized};
+use super::source::as_batch;
 use super::{Cpu, Operand};
 use crate::Weight;
 use crate::matrix::memory;
@@ -233,4 +234,31 @@ fn dot<W: Weight>(isa: impl Isa, x: &[W::Sum], row: &[W]) -> W::Sum {
     }
     let sum = isa.total(isa.add(even, odd));
     x_rest.iter().zip(row_rest).fold(sum, |sum, (&x, weight)| sum + times(x, weight.widen()))
+}
+
+/// The vector that starts at `first`, with zeros beyond the end of `slice`.
+#[inline(always)]
+fn load<T: Pod>(slice: &[T], first: usize) -> Vector<T> {
+    #[cold]
+    fn padded<T: Pod>(rest: &[T]) -> Vector<T> {
+        std::array::from_fn(|k| rest.get(k).copied().unwrap_or(T::zeroed()))
+    }
+    let (rest, spare);
+    rest = &slice[first..];
+    *match rest.first_chunk() {
+        Some(vector) => vector,
+        None => {
+            spare = padded(rest);
+            &spare
+        }
+    }
+}
+
+#[inline(always)]
+fn widen<W: Weight>(weights: Vector<W>) -> Vector<W::Sum> {
+    let mut wide = [W::Sum::default(); WIDTH];
+    for (wide, weight) in wide.iter_mut().zip(weights) {
+        *wide = weight.widen();
+    }
+    wide
 }

@@ -84,7 +84,7 @@ fn by_tiles<S: Numbers<W::Sum>, W: Weight, I: Index>(
 #[inline(never)]
 fn gather<S: Numbers<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
-    tile: &Tile<S>,
+    tile: &Tile<'_, S>,
     part: Part,
     sums: &mut [S::Lanes],
 ) {

@@ -39,7 +39,7 @@ impl<W: Weight, I: Index> Job<'_, '_, W, I> {
     pub(super) fn by_tiles<S: Source<W::Sum>>(
         self,
         y: ArrayViewMut2<'_, W>,
-        kernel: impl Fn(Self, &Tile<S>, ArrayViewMut2<'_, W>) + Sync,
+        kernel: impl Fn(Self, &Tile<'_, S>, ArrayViewMut2<'_, W>) + Sync,
     ) {
         self.by_chunks(S::LANES, y, |job, first, y| {
             kernel(job, &Tile::new(job.cpu, job.x, first..first + y.nrows(), job.plan.whole), y);

@@ -39,6 +39,7 @@ mod tests;
 mod update;
 mod walk;
 mod weights;
+mod window;
 
 pub(crate) use activity::Operand;
 #[cfg(feature = "xla")]
@@ -76,7 +77,7 @@ pub(crate) struct Cpu<'a> {
 
 impl<'a> Cpu<'a> {
     pub(crate) fn new(threads: &'a Threads) -> Result<Self> {
-        Ok(Self { threads, simd: Simd::chosen()?, grain: 100_000.0 })
+        Ok(Self { threads, simd: Simd::chosen()?, grain: 50_000.0 })
     }
 
     /// Into how many parts to split work of an estimated number of cycles.

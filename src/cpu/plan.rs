@@ -18,7 +18,7 @@ pub(super) struct Plan<'a, I> {
     pub(super) route: Route<&'a [I]>,
     /// Whether samples share a pass, one in each lane.
     pub(super) lanes: bool,
-    /// Whether to sum every entry of a [`Route::Pull`] rather than look for the active ones.
+    /// Whether to sum every entry rather than look for the active ones.
     pub(super) whole: bool,
     pub(super) cycles: f64,
 }
@@ -41,18 +41,21 @@ const PROBE: f64 = 1.2;
 const HIT: f64 = 7.0;
 /// Starting on an active input's group.
 const GROUP: f64 = 30.0;
+/// Passing from one group to the next, on the way through every entry.
+const PASSING: f64 = 8.0;
 /// Waiting for that group, if it is not in a cache.
 const MISS: f64 = 400.0;
 /// The most entries that stay in a cache.
 const CACHED: f64 = 2e6;
 
-/// Every plan that could serve. There is none for a dense matrix.
-pub(super) fn candidates<'a, W: Weight, I: Copy>(
+/// Calls `offer` with every plan that could serve. There is none for a dense matrix.
+pub(super) fn for_each_candidate<'a, W: Weight, I: Copy>(
     cpu: Cpu<'_>,
     route: Route<&'a [I]>,
     x: &Operand<'_, W>,
     task: Task,
-) -> Vec<Plan<'a, I>> {
+    mut offer: impl FnMut(Plan<'a, I>),
+) {
     let routes = match route {
         Route::Both { pull, indexed, slots } => {
             [Some(Route::Pull(pull)), Some(Route::Indexed(indexed, slots))]
@@ -60,9 +63,9 @@ pub(super) fn candidates<'a, W: Weight, I: Copy>(
         Route::Dense { .. } => [None, None],
         only => [Some(only), None],
     };
-    let mut plans = Vec::new();
     for route in routes.into_iter().flatten() {
         let is_pull = task == Task::Product && matches!(route, Route::Pull(_));
+        let outputs = if let Route::Pull(groups) = route { groups.indptr.len() } else { 0 };
         let entries = route.entries() as f64;
         let degree = x.degree.unwrap_or(entries / x.neurons.max(1) as f64);
         let (group, scattered) = if entries > CACHED { (GROUP + MISS, 20.0) } else { (GROUP, 4.0) };
@@ -90,26 +93,35 @@ pub(super) fn candidates<'a, W: Weight, I: Copy>(
                 Route::Indexed(..) => active * (group + degree * (visit + scattered + 2.0)),
                 _ => passes * entries * PROBE + active * degree * (visit + scattered + HIT),
             };
-            plans.push(Plan { route, lanes, whole: false, cycles });
+            offer(Plan { route, lanes, whole: false, cycles });
             if is_pull {
                 // Masks are small enough to stay near.
                 let table = if lanes && x.values.is_none() { 0 } else { x.neurons };
-                let cycles = passes * entries * look_up(table);
-                plans.push(Plan { route, lanes, whole: true, cycles });
+                let cycles = passes * (entries * look_up(table) + outputs as f64 * PASSING);
+                offer(Plan { route, lanes, whole: true, cycles });
+            } else if let (Task::Product, Route::Push(_), false) = (task, route, lanes) {
+                let fetch = if entries > CACHED { 2.0 } else { 0.0 };
+                let cycles = passes * (entries * (visit + fetch) + x.neurons as f64 * PASSING);
+                offer(Plan { route, lanes, whole: true, cycles });
             }
         }
     }
-    plans
 }
 
-/// The cheapest of the [`candidates`].
+/// The cheapest plan.
 pub(super) fn choose<'a, W: Weight, I: Copy>(
     cpu: Cpu<'_>,
     route: Route<&'a [I]>,
     x: &Operand<'_, W>,
     task: Task,
 ) -> Option<Plan<'a, I>> {
-    candidates(cpu, route, x, task).into_iter().min_by(|a, b| a.cycles.total_cmp(&b.cycles))
+    let mut best: Option<Plan<'a, I>> = None;
+    for_each_candidate(cpu, route, x, task, |plan| {
+        if best.is_none_or(|best| plan.cycles < best.cycles) {
+            best = Some(plan);
+        }
+    });
+    best
 }
 
 /// The inputs that are active in any lane, summed over tiles of `width` samples.

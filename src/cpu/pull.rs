@@ -18,7 +18,7 @@ const BLOCK: usize = 4096;
 pub(super) fn pull<S: Source<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
     groups: Groups<&[I]>,
-    tile: &Tile<S>,
+    tile: &Tile<'_, S>,
     y: ArrayViewMut2<'_, W>,
 ) {
     // An output's sum does not depend on the split, so small parts can even out the load.
@@ -53,19 +53,20 @@ fn sum_block<S: Source<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
     groups: Groups<&[I]>,
     taken: usize,
-    tile: &Tile<S>,
+    tile: &Tile<'_, S>,
     sums: &mut [S::Lanes],
 ) -> usize {
     let simd = job.cpu.simd;
     if job.plan.whole {
         vectorized!(simd, |isa| {
-            let (groups, weights, table) = (groups, job.weights, tile.source.table());
-            let mut taken = taken.max(groups.start(0));
-            for (output, sums) in sums.iter_mut().enumerate() {
-                let entries = taken..taken.max(groups.start(output + 1));
-                taken = entries.end;
-                *sums = S::sum_run(isa, table, groups.indices, weights, entries);
-            }
+            let (groups, mut taken) = (groups, taken.max(groups.start(0)));
+            let inputs = &groups.indices[..taken.max(groups.start(groups.count()))];
+            let runs = groups.indptr[1..].iter().map(|end| {
+                let start = taken;
+                taken = taken.max(end.as_usize().min(inputs.len()));
+                start..taken
+            });
+            S::sum_runs(isa, tile.source.table(), inputs, job.weights, runs, sums);
             taken
         })
     } else {

@@ -141,7 +141,7 @@ fn by_tiles<S: Source<W::Sum>, W: Weight, I: Index>(
 fn add_tile<S: Source<A>, A: Real, I: Index>(
     cpu: Cpu<'_>,
     plan: Plan<'_, I>,
-    tile: &Tile<S>,
+    tile: &Tile<'_, S>,
     y: &[S::Lanes],
     entries: Range<usize>,
     sums: Shared<'_, A>,

@@ -10,13 +10,15 @@ use super::plan::Plan;
 use super::scratch::Scratch;
 use super::simd::{Isa, Portable, WIDTH, vectorized};
 use super::source::{Single, Source, Tile, as_batch};
-use super::walk::{Active, Part, split, walk};
+use super::walk::{Active, Part, split, split_evenly, walk};
+use super::window::scatter_all;
+use crate::route::{Groups, Route};
 use crate::{Index, Real, Weight};
 
 /// Computes one tile of samples.
 pub(super) fn scatter<S: Source<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
-    tile: &Tile<S>,
+    tile: &Tile<'_, S>,
     y: ArrayViewMut2<'_, W>,
 ) {
     let mut sums = Scratch::new(y.ncols());
@@ -29,16 +31,19 @@ pub(super) fn scatter_samples<W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
     y: ArrayViewMut2<'_, W>,
 ) {
-    let sum_samples = |job: Job<'_, '_, W, I>,
-                       first: usize,
-                       outputs: usize,
-                       sums: &mut [W::Sum]| {
-        let cycles = job.plan.cycles * outputs as f64 / sums.len() as f64;
-        let job = Job { plan: Plan { cycles, ..job.plan }, ..job };
-        for (sample, sums) in (first..).zip(sums.chunks_exact_mut(outputs)) {
-            sum_tile(job, &Tile::<Single<_>>::new(job.cpu, job.x, sample..sample + 1, false), sums);
-        }
-    };
+    let sum_samples =
+        |job: Job<'_, '_, W, I>, first: usize, outputs: usize, sums: &mut [W::Sum]| {
+            let cycles = job.plan.cycles * outputs as f64 / sums.len() as f64;
+            let job = Job { plan: Plan { cycles, ..job.plan }, ..job };
+            for (sample, sums) in (first..).zip(sums.chunks_exact_mut(outputs)) {
+                let tile =
+                    Tile::<Single<_>>::new(job.cpu, job.x, sample..sample + 1, job.plan.whole);
+                match job.plan.route {
+                    Route::Push(groups) if job.plan.whole => sum_all(job, groups, &tile, sums),
+                    _ => sum_tile(job, &tile, sums),
+                }
+            }
+        };
     // Where samples are interleaved, collect several so as to write whole cache lines.
     let interleaved = y.stride_of(Axis(1)) > 1;
     let width =
@@ -60,11 +65,31 @@ pub(super) fn scatter_samples<W: Weight, I: Index>(
 
 fn sum_tile<S: Source<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
-    tile: &Tile<S>,
+    tile: &Tile<'_, S>,
     sums: &mut [S::Lanes],
 ) {
     sum_in_parts::<W::Sum, _, _>(job.cpu, job.plan, tile.active(), sums, |part, sums| {
         sum_entries(job, tile, part, sums)
+    });
+}
+
+/// [`sum_tile`] through every entry, active or not.
+fn sum_all<W: Weight, I: Index>(
+    job: Job<'_, '_, W, I>,
+    groups: Groups<&[I]>,
+    tile: &Tile<'_, Single<W::Sum>>,
+    sums: &mut [W::Sum],
+) {
+    let (table, weights) = (tile.source.table(), job.weights);
+    sum_in_parts::<W::Sum, _, _>(job.cpu, job.plan, tile.active(), sums, |part, sums| {
+        vectorized!(job.cpu.simd, |isa| scatter_all(
+            isa,
+            groups,
+            part.entries,
+            table,
+            weights,
+            sums
+        ))
     });
 }
 
@@ -87,7 +112,10 @@ pub(super) fn sum_in_parts<A: Real, L: Pod + Send + Sync, I: Index>(
     if parts <= 1 {
         return sum((0..plan.route.entries()).into(), sums);
     }
-    let parts = split(plan.route, active, parts);
+    let parts = match plan.whole {
+        true => split_evenly(plan.route.entries(), parts).map(Part::from).collect(),
+        false => split(plan.route, active, parts),
+    };
     let mut others: Vec<Scratch<L>> = parts[1..].iter().map(|_| Scratch::new(sums.len())).collect();
     let mut targets = vec![&mut *sums];
     targets.extend(others.iter_mut().map(|other| &mut **other));
@@ -106,7 +134,7 @@ pub(super) fn sum_in_parts<A: Real, L: Pod + Send + Sync, I: Index>(
 #[inline(never)]
 fn sum_entries<S: Source<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
-    tile: &Tile<S>,
+    tile: &Tile<'_, S>,
     part: Part,
     sums: &mut [S::Lanes],
 ) {
@@ -114,7 +142,7 @@ fn sum_entries<S: Source<W::Sum>, W: Weight, I: Index>(
     fn run<S: Source<W::Sum>, W: Weight, I: Index>(
         isa: impl Isa,
         job: Job<'_, '_, W, I>,
-        tile: &Tile<S>,
+        tile: &Tile<'_, S>,
         part: Part,
         sums: &mut [S::Lanes],
     ) {

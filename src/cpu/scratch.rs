@@ -1,11 +1,11 @@
 //! Working memory that is reused from call to call, because fresh pages cost more than a kernel.
 
 use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Mutex;
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Pod;
 
 use crate::matrix::memory;
 use crate::{Error, Result};
@@ -24,12 +24,11 @@ pub(super) fn fallible<T>(kernels: impl FnOnce() -> Result<T>) -> Result<T> {
     })
 }
 
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C, align(64))]
-struct Line([u8; 64]);
+/// As long as a cache line, but not aligned to one, which the allocator is slow to do.
+type Line = [u8; 64];
 
 /// The allocator is quick enough below this many lines.
-const SMALL: usize = 256;
+const SMALL: usize = 64;
 /// The most lines that stay in the pool: 256 MiB.
 const KEPT: usize = 4 << 20;
 
@@ -46,17 +45,17 @@ pub(super) struct Scratch<T> {
 impl<T: Pod> Scratch<T> {
     /// `length` elements of arbitrary value.
     pub(super) fn new(length: usize) -> Self {
-        let needed = length.saturating_mul(size_of::<T>()).div_ceil(size_of::<Line>());
+        let needed = length.saturating_mul(size_of::<T>()).div_ceil(size_of::<Line>()) + 1;
         let reuse = || {
             let mut pool = POOL.lock().ok()?;
             let fitting =
                 pool.iter().rposition(|idle| (needed..=2 * needed).contains(&idle.len()))?;
             Some(pool.remove(fitting))
         };
-        let lines = (needed >= SMALL)
-            .then(reuse)
-            .flatten()
-            .unwrap_or_else(|| or_unwind(memory::zeros(needed)));
+        let lines = or_unwind(match needed {
+            ..SMALL => memory::collect(std::iter::repeat_n([0; 64], needed)),
+            _ => reuse().map_or_else(|| memory::zeros(needed), Ok),
+        });
         Self { lines, length, element: PhantomData }
     }
 
@@ -64,6 +63,12 @@ impl<T: Pod> Scratch<T> {
         let mut scratch = Self::new(length);
         bytemuck::fill_zeroes(&mut scratch);
         scratch
+    }
+
+    /// Where in `lines` the elements lie.
+    fn bytes(&self) -> Range<usize> {
+        let start = self.lines.as_ptr().addr().wrapping_neg() % size_of::<Line>();
+        start..start + self.length * size_of::<T>()
     }
 }
 
@@ -85,15 +90,14 @@ impl<T: Pod> Deref for Scratch<T> {
 
     #[inline]
     fn deref(&self) -> &[T] {
-        let bytes: &[u8] = bytemuck::cast_slice(&self.lines);
-        bytemuck::cast_slice(&bytes[..self.length * size_of::<T>()])
+        bytemuck::cast_slice(&self.lines.as_flattened()[self.bytes()])
     }
 }
 
 impl<T: Pod> DerefMut for Scratch<T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [T] {
-        let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut self.lines);
-        bytemuck::cast_slice_mut(&mut bytes[..self.length * size_of::<T>()])
+        let bytes = self.bytes();
+        bytemuck::cast_slice_mut(&mut self.lines.as_flattened_mut()[bytes])
     }
 }

@@ -3,16 +3,19 @@
 //! A kernel handles one sample at a time, or several with one in each vector lane. It is written
 //! once for all, against [`Source`].
 
+use std::borrow::Cow;
+use std::iter::repeat;
 use std::ops::Range;
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::{Pod, Zeroable, cast};
 use ndarray::{ArrayView2, ArrayViewMut2, Axis};
 
-use super::activity::{count, for_each_member};
+use super::activity::{Set, count, for_each_member};
 use super::copy::copy;
 use super::scratch::Scratch;
 use super::simd::{Isa, Vector, WIDTH};
-use super::walk::Active;
+use super::walk::{Active, SPAN};
+use super::window::{Terms, WINDOW};
 use super::{Cpu, Operand, Weights};
 use crate::{Index, Real, Weight};
 
@@ -53,20 +56,35 @@ pub(super) trait Source<A: Real>: Sync + Send {
         weights: Weights<'_, W>,
         entries: Range<usize>,
     ) -> Self::Lanes;
+
+    /// [`Source::sum_run`] of each of some ascending `runs`.
+    #[inline(always)]
+    fn sum_runs<W: Weight<Sum = A>, I: Index>(
+        isa: impl Isa,
+        table: &[Self::Signal],
+        inputs: &[I],
+        weights: Weights<'_, W>,
+        runs: impl Iterator<Item = Range<usize>>,
+        sums: &mut [Self::Lanes],
+    ) {
+        for (sums, entries) in sums.iter_mut().zip(runs) {
+            *sums = Self::sum_run(isa, table, inputs, weights, entries);
+        }
+    }
 }
 
 /// A source, and the inputs that are active in any of its lanes.
-pub(super) struct Tile<S> {
+pub(super) struct Tile<'a, S> {
     pub(super) source: S,
-    set: Vec<u64>,
+    set: Cow<'a, Set>,
     count: usize,
     neurons: usize,
 }
 
-impl<S> Tile<S> {
+impl<'a, S> Tile<'a, S> {
     pub(super) fn new<W: Weight>(
         cpu: Cpu<'_>,
-        x: &Operand<'_, W>,
+        x: &'a Operand<'_, W>,
         samples: Range<usize>,
         whole: bool,
     ) -> Self
@@ -80,7 +98,7 @@ impl<S> Tile<S> {
     pub(super) fn of<W: Weight>(
         source: S,
         cpu: Cpu<'_>,
-        x: &Operand<'_, W>,
+        x: &'a Operand<'_, W>,
         samples: Range<usize>,
     ) -> Self {
         let set = x.union(samples);
@@ -158,7 +176,6 @@ impl<A: Real> Source<A> for Single<A> {
         signal * y
     }
 
-    /// Here the lanes hold consecutive entries. The last vector reads on into the next run.
     #[inline(always)]
     fn sum_run<W: Weight<Sum = A>, I: Index>(
         isa: impl Isa,
@@ -167,45 +184,24 @@ impl<A: Real> Source<A> for Single<A> {
         weights: Weights<'_, W>,
         entries: Range<usize>,
     ) -> A {
-        let mut sums = isa.splat(A::zero());
-        for first in entries.clone().step_by(WIDTH) {
-            let inside = (1u32 << (entries.end - first).min(WIDTH)) - 1;
-            let signals = isa.gather(table, &load(inputs, first), inside as u16);
-            let weights = match weights {
-                Weights::Each(weights) => widen(load(weights, first)),
-                Weights::Same(weight) => isa.splat(weight.widen()),
-            };
-            sums = isa.add_product(sums, signals, weights);
-        }
-        isa.total(sums)
+        let inputs = &inputs[..entries.end];
+        Terms::<_, _, { SPAN + WIDTH }>::new(table, inputs, weights).sum(isa, entries)
     }
-}
 
-/// The vector that starts at `first`, with zeros beyond the end of `slice`.
-#[inline(always)]
-pub(super) fn load<T: Pod>(slice: &[T], first: usize) -> Vector<T> {
-    #[cold]
-    fn padded<T: Pod>(rest: &[T]) -> Vector<T> {
-        std::array::from_fn(|k| rest.get(k).copied().unwrap_or(T::zeroed()))
-    }
-    let (rest, spare);
-    rest = &slice[first..];
-    *match rest.first_chunk() {
-        Some(vector) => vector,
-        None => {
-            spare = padded(rest);
-            &spare
+    #[inline(always)]
+    fn sum_runs<W: Weight<Sum = A>, I: Index>(
+        isa: impl Isa,
+        table: &[A],
+        inputs: &[I],
+        weights: Weights<'_, W>,
+        runs: impl Iterator<Item = Range<usize>>,
+        sums: &mut [A],
+    ) {
+        let mut terms = Terms::<_, _, WINDOW>::new(table, inputs, weights);
+        for (sum, entries) in sums.iter_mut().zip(runs) {
+            *sum = terms.sum(isa, entries);
         }
     }
-}
-
-#[inline(always)]
-pub(super) fn widen<W: Weight>(weights: Vector<W>) -> Vector<W::Sum> {
-    let mut wide = [W::Sum::default(); WIDTH];
-    for (wide, weight) in wide.iter_mut().zip(weights) {
-        *wide = weight.widen();
-    }
-    wide
 }
 
 /// The events of up to `K` vectors of samples, as one mask for each input.
@@ -264,10 +260,22 @@ where
         weights: Weights<'_, W>,
         entries: Range<usize>,
     ) -> Self::Lanes {
-        let [mut sums, other] =
-            two_chains::<Self, _, _>(isa, table, inputs, weights, entries, K > 2);
-        for (sums, other) in sums.iter_mut().zip(other) {
-            *sums = isa.add(*sums, other);
+        if K < 4 {
+            let [mut sums, other] = two_chains::<Self, _, _>(isa, table, inputs, weights, entries);
+            for (sums, other) in sums.iter_mut().zip(other) {
+                *sums = isa.add(*sums, other);
+            }
+            return sums;
+        }
+        let mask = |input: &I| table.get(input.as_usize()).unwrap_or(&0);
+        let (lots, rest) = inputs[entries.clone()].as_chunks();
+        let masks = lots.iter().map(|[a, b, c, d]| [*mask(a), *mask(b), *mask(c), *mask(d)]);
+        let mut sums = cast(match weights {
+            Weights::Each(all) => isa.sum_masked(masks.zip(all[entries.clone()].as_chunks().0)),
+            Weights::Same(weight) => isa.sum_masked(masks.zip(repeat(&[weight; 4]))),
+        });
+        for (slot, input) in (entries.end - rest.len()..).zip(rest) {
+            sums = Self::add(isa, sums, mask(input), weights.get(slot).unwrap_or_default());
         }
         sums
     }
@@ -316,13 +324,12 @@ impl<A: Real> Source<A> for Values<A> {
         weights: Weights<'_, W>,
         entries: Range<usize>,
     ) -> Vector<A> {
-        let [even, odd] = two_chains::<Self, _, _>(isa, table, inputs, weights, entries, false);
+        let [even, odd] = two_chains::<Self, _, _>(isa, table, inputs, weights, entries);
         isa.add(even, odd)
     }
 }
 
-/// Sums even and odd entries apart, so that one addition need not wait for the last. With
-/// `one_is_enough`, because there are many vectors of lanes, all goes into the first sum.
+/// Sums even and odd entries apart, so that one addition need not wait for the last.
 #[inline(always)]
 fn two_chains<S: Source<W::Sum>, W: Weight, I: Index>(
     isa: impl Isa,
@@ -330,7 +337,6 @@ fn two_chains<S: Source<W::Sum>, W: Weight, I: Index>(
     inputs: &[I],
     weights: Weights<'_, W>,
     entries: Range<usize>,
-    one_is_enough: bool,
 ) -> [S::Lanes; 2] {
     let (mut even, mut odd) = (S::Lanes::zeroed(), S::Lanes::zeroed());
     weights.zip(
@@ -340,9 +346,7 @@ fn two_chains<S: Source<W::Sum>, W: Weight, I: Index>(
         #[inline(always)]
         |input, weight| {
             even = S::add(isa, even, &table[input], weight);
-            if !one_is_enough {
-                std::mem::swap(&mut even, &mut odd);
-            }
+            std::mem::swap(&mut even, &mut odd);
         },
     );
     [even, odd]

@@ -9,7 +9,7 @@ use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Rng;
 
-use super::plan::{Task, candidates};
+use super::plan::{Plan, Task, for_each_candidate};
 use super::*;
 use crate::route::{Groups, Route};
 use crate::{Index, Weight, bf16};
@@ -21,6 +21,17 @@ static THREADS: LazyLock<[Threads; 3]> =
 fn cpus() -> impl Iterator<Item = Cpu<'static>> {
     Simd::available()
         .flat_map(|simd| THREADS.iter().map(move |threads| Cpu { threads, simd, grain: 20.0 }))
+}
+
+fn candidates<'a, W: Weight, I: Copy>(
+    cpu: Cpu<'_>,
+    route: Route<&'a [I]>,
+    x: &Operand<'_, W>,
+    task: Task,
+) -> Vec<Plan<'a, I>> {
+    let mut plans = Vec::new();
+    for_each_candidate(cpu, route, x, task, |plan| plans.push(plan));
+    plans
 }
 
 #[derive(Clone, Debug)]
@@ -37,7 +48,7 @@ struct Case {
 
 fn cases() -> impl Strategy<Value = Case> {
     let size = || select(&[0, 1, 2, 7, 15, 16, 17, 33, 63, 64, 65, 130][..]);
-    let entries = prop_oneof![size(), 300..900usize];
+    let entries = prop_oneof![size(), 300..1300usize];
     let samples = select(&[0, 1, 1, 1, 2, 3, 8, 15, 16, 17, 33, 64, 67][..]);
     let active = select(&[0.0, 0.03, 0.3, 1.0][..]);
     (size(), size(), entries, samples, active, any::<(bool, bool, u64)>()).prop_map(

@@ -45,7 +45,7 @@ pub(super) struct Active<'a> {
 }
 
 /// The most entries in a [`Span`], so that prefetching keeps pace along a long row.
-const SPAN: usize = 128;
+pub(super) const SPAN: usize = 128;
 /// How many spans ahead of the one being visited to prefetch.
 const AHEAD: usize = 6;
 /// How many hits to collect before visiting them.
@@ -53,7 +53,7 @@ const HITS: usize = 24;
 
 /// A share of a walk.
 pub(super) struct Part {
-    entries: Range<usize>,
+    pub(super) entries: Range<usize>,
     /// The active ones among them, if they have been found already.
     spans: Option<Vec<Span>>,
 }
@@ -242,11 +242,22 @@ impl<I: Index> Outputs for &[I] {
 struct Cursor<'a, I> {
     groups: Groups<&'a [I]>,
     remaining: Range<usize>,
+    /// Whether the entries are so far apart that a branch on each group's end is unpredictable.
+    leaps: bool,
 }
 
 impl<I: Index> Outputs for Cursor<'_, I> {
     #[inline(always)]
     fn of(&mut self, entry: usize) -> usize {
+        const LEAP: usize = 8;
+        while self.leaps && self.remaining.len() > LEAP {
+            let ends = &self.groups.indptr[self.remaining.start + 1..][..LEAP];
+            let passed = ends.iter().filter(|end| end.as_usize() <= entry).count();
+            self.remaining.start += passed;
+            if passed < LEAP {
+                return self.remaining.start;
+            }
+        }
         while self.remaining.len() > 1 && self.groups.start(self.remaining.start + 1) <= entry {
             self.remaining.start += 1;
         }
@@ -267,7 +278,9 @@ pub(super) fn scan_groups<I: Index>(
     if !which.is_empty() {
         let entries =
             entries.start.max(groups.start(which.start))..entries.end.min(groups.start(which.end));
-        scan(simd, groups.indices, active, entries, visitor, Cursor { groups, remaining: which });
+        let hits = entries.len() as f64 * active.count as f64 / active.neurons as f64;
+        let cursor = Cursor { groups, leaps: hits < 4.0 * which.len() as f64, remaining: which };
+        scan(simd, groups.indices, active, entries, visitor, cursor);
     }
 }
 

@@ -102,26 +102,6 @@ impl Isa for Avx2 {
     }
 
     #[inline(always)]
-    fn gather<A: Real, I: Index>(self, table: &[A], indices: &Vector<I>, mask: u16) -> Vector<A> {
-        let (4, 4, Ok(length)) = (size_of::<A>(), size_of::<I>(), i32::try_from(table.len()))
-        else {
-            return Portable.gather(table, indices, mask);
-        };
-        let (avx, indices) = (self.avx, cast::<_, [__m256i; 2]>(*indices));
-        cast(pair!(|half| {
-            let below = self.avx2._mm256_cmpgt_epi32(avx._mm256_set1_epi32(length), indices[half]);
-            // Only sign bits count in a gather's mask, so this clears those of negative indices.
-            let inside = avx._mm256_andnot_ps(cast(indices[half]), cast(below));
-            let wanted = avx._mm256_and_ps(inside, expand(mask)[half]);
-            let zero = avx._mm256_setzero_ps();
-            // SAFETY: AVX2 is there, `A` is `f32`, and only indices inside `table` are loaded.
-            unsafe {
-                _mm256_mask_i32gather_ps::<4>(zero, table.as_ptr().cast(), indices[half], wanted)
-            }
-        }))
-    }
-
-    #[inline(always)]
     fn keep<A: Real>(self, x: Vector<A>, mask: u16) -> Vector<A> {
         if size_of::<A>() != 4 {
             return Portable.keep(x, mask);

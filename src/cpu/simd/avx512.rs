@@ -1,12 +1,13 @@
 //! AVX-512: a vector of `f32` is one register, and lane masks are native.
 
 use std::arch::x86_64::*;
+use std::hint::black_box;
 
 use bytemuck::cast;
 
 use super::avx2::Avx2;
-use super::{Isa, Portable, Vector};
-use crate::{Index, Real};
+use super::{Fours, Isa, Portable, Vector, Wide, sum_in_turn};
+use crate::{Index, Real, Weight};
 
 pulp::simd_type!({
     pub(crate) struct Avx512 {
@@ -46,19 +47,6 @@ impl Isa for Avx512 {
     }
 
     #[inline(always)]
-    fn gather<A: Real, I: Index>(self, table: &[A], indices: &Vector<I>, mask: u16) -> Vector<A> {
-        let (4, 4, Ok(length)) = (size_of::<A>(), size_of::<I>(), i32::try_from(table.len()))
-        else {
-            return Portable.gather(table, indices, mask);
-        };
-        let (avx, indices) = (self.avx512f, cast(*indices));
-        let wanted = avx._mm512_mask_cmplt_epu32_mask(mask, indices, avx._mm512_set1_epi32(length));
-        let zero = avx._mm512_setzero_ps();
-        // SAFETY: AVX-512 is there, `A` is `f32`, and only indices inside `table` are loaded.
-        cast(unsafe { _mm512_mask_i32gather_ps::<4>(zero, wanted, indices, table.as_ptr().cast()) })
-    }
-
-    #[inline(always)]
     fn keep<A: Real>(self, x: Vector<A>, mask: u16) -> Vector<A> {
         if size_of::<A>() != 4 {
             return Portable.keep(x, mask);
@@ -88,6 +76,46 @@ impl Isa for Avx512 {
             return Portable.add_where(sums, x, mask);
         }
         cast(self.avx512f._mm512_mask_add_ps(cast(sums), mask, cast(sums), cast(x)))
+    }
+
+    /// The method of the Four Russians: the sums of the 16 subsets of four weights fill a register,
+    /// and each lane looks its own up.
+    #[inline(always)]
+    fn sum_masked<'a, W: Weight>(self, fours: impl Fours<'a, W>) -> Wide<W::Sum> {
+        if size_of::<W::Sum>() != 4 {
+            return sum_in_turn(self, fours);
+        }
+        let (avx, zeros) = (self.avx512f, self.splat(W::Sum::default()));
+        // If LLVM knew these, it would turn each masked addition into two or three instructions.
+        let (holding, bits) = black_box(([0xaaaa, 0xcccc, 0xf0f0, 0xff00], [1, 2, 4, 8]));
+        let mut sums = [zeros; 4];
+        for (masks, weights) in fours {
+            // Each byte of `chosen` gets the number of a subset.
+            let (mut subsets, mut chosen) = (zeros, avx._mm512_setzero_si512());
+            for k in 0..4 {
+                let bit = avx._mm512_set1_epi8(bits[k]);
+                subsets = self.add_where(subsets, self.splat(weights[k].widen()), holding[k]);
+                chosen = self.avx512bw._mm512_mask_add_epi8(chosen, masks[k], chosen, bit);
+            }
+            for sums in &mut sums {
+                *sums = self.add(*sums, cast(avx._mm512_permutexvar_ps(chosen, cast(subsets))));
+                chosen = avx._mm512_srli_epi32::<8>(chosen);
+            }
+        }
+        // Lane `j` of vector `k` belongs to bit `4j + k`. Two rounds of interleaving mend that.
+        const LOW: [u32; 16] = [0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23];
+        const HIGH: [u32; 16] = [8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31];
+        let mut sums: [__m512; 4] = cast(sums);
+        for _ in 0..2 {
+            let [a, b, c, d] = sums;
+            sums = [
+                avx._mm512_permutex2var_ps(a, cast(LOW), c),
+                avx._mm512_permutex2var_ps(a, cast(HIGH), c),
+                avx._mm512_permutex2var_ps(b, cast(LOW), d),
+                avx._mm512_permutex2var_ps(b, cast(HIGH), d),
+            ];
+        }
+        cast(sums)
     }
 
     #[inline(always)]

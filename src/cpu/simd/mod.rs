@@ -13,13 +13,20 @@ mod neon;
 use std::array::from_fn;
 use std::sync::OnceLock;
 
-use crate::{Error, Index, Real, Result};
+use crate::{Error, Index, Real, Result, Weight};
 
 /// The lanes of a [`Vector`].
 pub(super) const WIDTH: usize = 16;
 
 /// One AVX-512 register of `f32`, or several narrower ones.
 pub(super) type Vector<T> = [T; WIDTH];
+
+/// A lane for each bit of a `u64`.
+pub(super) type Wide<T> = [Vector<T>; 4];
+
+/// Masks and their weights, four at a time.
+pub(super) trait Fours<'a, W: 'a>: Iterator<Item = ([u64; 4], &'a [W; 4])> {}
+impl<'a, W: 'a, T: Iterator<Item = ([u64; 4], &'a [W; 4])>> Fours<'a, W> for T {}
 
 const VARIABLE: &str = "SPIKEMAT_SIMD";
 
@@ -133,13 +140,6 @@ pub(super) trait Isa: Copy {
         }))
     }
 
-    /// `table[indices[k]]` in the lanes that `mask` selects; 0 elsewhere, and for a bad index.
-    #[inline(always)]
-    fn gather<A: Real, I: Index>(self, table: &[A], indices: &Vector<I>, mask: u16) -> Vector<A> {
-        let found = from_fn(|k| table.get(indices[k].as_usize()).copied().unwrap_or_default());
-        self.keep(found, mask)
-    }
-
     /// `x` in the lanes that `mask` selects, and 0 elsewhere.
     #[inline(always)]
     fn keep<A: Real>(self, x: Vector<A>, mask: u16) -> Vector<A> {
@@ -162,6 +162,12 @@ pub(super) trait Isa: Copy {
         self.add(sums, self.keep(x, mask))
     }
 
+    /// For each bit of a mask, the sum of the weights whose masks have it. They come in fours.
+    #[inline(always)]
+    fn sum_masked<'a, W: Weight>(self, fours: impl Fours<'a, W>) -> Wide<W::Sum> {
+        sum_in_turn(self, fours)
+    }
+
     /// `sums + x·factor`, where a zero in `x` adds 0 even if the factor is not finite.
     #[inline(always)]
     fn add_product<A: Real>(self, sums: Vector<A>, x: Vector<A>, factor: Vector<A>) -> Vector<A> {
@@ -179,6 +185,21 @@ pub(super) trait Isa: Copy {
     fn transpose<A: Real>(self, block: [[A; 8]; 8]) -> [[A; 8]; 8] {
         from_fn(|i| from_fn(|j| block[j][i]))
     }
+}
+
+/// [`Isa::sum_masked`], one weight after another.
+#[inline(always)]
+fn sum_in_turn<'a, W: Weight>(isa: impl Isa, fours: impl Fours<'a, W>) -> Wide<W::Sum> {
+    let mut sums = [isa.splat(W::Sum::default()); 4];
+    for (masks, weights) in fours {
+        for (mask, weight) in masks.into_iter().zip(weights) {
+            let weight = isa.splat(weight.widen());
+            for (k, sums) in sums.iter_mut().enumerate() {
+                *sums = isa.add_where(*sums, weight, (mask >> (WIDTH * k)) as u16);
+            }
+        }
+    }
+    sums
 }
 
 /// `x·factor`, which is 0 if `x` is, even if the factor is not finite.
@@ -211,6 +232,14 @@ mod tests {
                     assert_eq!(isa.pack(from_fn(|k| (word >> k & 1) as u8)), word, "{simd:?}");
                     let added = from_fn(|k| sums[k] + f32::from(mask >> k & 1) * x[k]);
                     assert_eq!(isa.add_where(sums, x, mask), added, "{simd:?}");
+
+                    let masks = [0, 7, 21, 40].map(|turn| word.rotate_left(turn));
+                    let weights = [1.0, 2.0, 4.0, f32::INFINITY];
+                    let added = isa.sum_masked([(masks, &weights)].into_iter());
+                    for (lane, &sum) in added.as_flattened().iter().enumerate() {
+                        let chosen = (0..4).filter(|&k| masks[k] >> lane & 1 == 1);
+                        assert_eq!(sum, chosen.map(|k| weights[k]).sum::<f32>(), "{simd:?}");
+                    }
                 }
                 assert_eq!(
                     isa.add_product(sums, x, factor),

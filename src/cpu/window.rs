@@ -1,0 +1,178 @@
+//! Every entry of some groups, for one sample.
+//!
+//! A loop over each group's entries ends in a mispredicted branch, which costs more than a short
+//! group's work. So the scattered accesses run through a window of entries, without regard to
+//! groups, and the groups meet that window a whole vector at a time.
+
+use std::ops::Range;
+
+use super::Weights;
+use super::simd::{Isa, WIDTH, times};
+use crate::cache::prefetch;
+use crate::route::Groups;
+use crate::{Index, Real, Weight};
+
+/// The entries in a window for many groups: few enough to leave the nearest cache to the neurons.
+pub(super) const WINDOW: usize = 512;
+
+/// `signal·weight` for a window of up to `N` entries, whose indices are inputs.
+pub(super) struct Terms<'a, W: Weight, I, const N: usize> {
+    table: &'a [W::Sum],
+    /// Those of all entries, up to the last that is wanted.
+    inputs: &'a [I],
+    weights: Weights<'a, W>,
+    /// The entries from which `window` holds a whole vector.
+    held: Range<usize>,
+    window: [W::Sum; N],
+}
+
+impl<'a, W: Weight, I: Index, const N: usize> Terms<'a, W, I, N> {
+    #[inline(always)]
+    pub(super) fn new(table: &'a [W::Sum], inputs: &'a [I], weights: Weights<'a, W>) -> Self {
+        Self { table, inputs, weights, held: 0..0, window: [W::Sum::default(); N] }
+    }
+
+    /// The sum over `entries`, which follow those of the last call. Its order does not depend on
+    /// where the window lies.
+    #[inline(always)]
+    pub(super) fn sum(&mut self, isa: impl Isa, entries: Range<usize>) -> W::Sum {
+        let (mut sums, mut first) = (isa.splat(W::Sum::default()), entries.start);
+        while first < entries.end {
+            if first >= self.held.end {
+                let terms = &mut self.window[..N.min(self.inputs.len() - first)];
+                look_up(self.table, self.inputs, self.weights, first, terms);
+                weigh(terms, self.weights, first);
+                self.held = first..first + N - WIDTH + 1;
+            }
+            let terms = self.window[first - self.held.start..].first_chunk().expect("it is held");
+            let inside = (1u32 << (entries.end - first).min(WIDTH)) - 1;
+            sums = isa.add_where(sums, *terms, inside as u16);
+            first += WIDTH;
+        }
+        isa.total(sums)
+    }
+}
+
+/// Fills `signals` with what the entries from `first` send, and prefetches as many more entries.
+#[inline(always)]
+fn look_up<W: Weight, I: Index>(
+    table: &[W::Sum],
+    all: &[I],
+    weights: Weights<'_, W>,
+    first: usize,
+    signals: &mut [W::Sum],
+) {
+    let (inputs, later) = all[first..].split_at(signals.len());
+    if inputs.iter().fold(true, |valid, input| valid & (input.as_usize() < table.len())) {
+        let announce = move |entry| {
+            if entry < later.len() {
+                prefetch(later, entry);
+                weights.prefetch(first + inputs.len() + entry);
+            }
+        };
+        // SAFETY: every input has just been compared with the table's length.
+        unsafe { look_up_unchecked(table, inputs, signals, announce) }
+    } else {
+        for (signal, input) in signals.iter_mut().zip(inputs) {
+            *signal = table.get(input.as_usize()).copied().unwrap_or_default();
+        }
+    }
+}
+
+/// Calls `announce` with every sixteenth position on the way. It is not inlined, so that it keeps
+/// its plain loads: they beat the gather instruction on AMD's processors and on many of Intel's.
+///
+/// # Safety
+/// Every input is an index of `table`.
+#[inline(never)]
+unsafe fn look_up_unchecked<A: Real, I: Index>(
+    table: &[A],
+    inputs: &[I],
+    signals: &mut [A],
+    announce: impl Fn(usize),
+) {
+    let one = |(signal, input): (&mut A, &I)| {
+        // SAFETY: by the caller's promise.
+        *signal = unsafe { *table.get_unchecked(input.as_usize()) };
+    };
+    let ((lots, rest), (their_inputs, others)) =
+        (signals.as_chunks_mut::<WIDTH>(), inputs.as_chunks::<WIDTH>());
+    for (k, (lot, their_inputs)) in lots.iter_mut().zip(their_inputs).enumerate() {
+        announce(WIDTH * k);
+        lot.iter_mut().zip(their_inputs).for_each(one);
+    }
+    rest.iter_mut().zip(others).for_each(one);
+}
+
+/// Multiplies the `signals` of the entries from `first` by their weights.
+#[inline(always)]
+fn weigh<W: Weight>(signals: &mut [W::Sum], weights: Weights<'_, W>, first: usize) {
+    match weights {
+        Weights::Each(weights) => {
+            for (signal, weight) in signals.iter_mut().zip(&weights[first..]) {
+                *signal = times(*signal, weight.widen());
+            }
+        }
+        Weights::Same(weight) => {
+            for signal in signals {
+                *signal = times(*signal, weight.widen());
+            }
+        }
+    }
+}
+
+/// Adds `table[input]·weight` to the sum of the output of each of `entries`, grouped by input.
+#[inline(always)]
+pub(super) fn scatter_all<W: Weight, I: Index>(
+    isa: impl Isa,
+    groups: Groups<&[I]>,
+    entries: Range<usize>,
+    table: &[W::Sum],
+    weights: Weights<'_, W>,
+    sums: &mut [W::Sum],
+) {
+    let inputs = groups.covering(&entries);
+    if inputs.is_empty() {
+        return;
+    }
+    let entries =
+        entries.start.max(groups.start(inputs.start))..entries.end.min(groups.start(inputs.end));
+    let mut senders = groups.indptr[inputs.start + 1..].iter().zip(&table[inputs]);
+    let (mut window, mut signal, mut end) =
+        ([W::Sum::default(); WINDOW + WIDTH], W::Sum::default(), 0);
+    for first in entries.clone().step_by(WINDOW) {
+        let (length, mut filled) = (WINDOW.min(entries.end - first), 0);
+        while filled < length {
+            if first + filled >= end {
+                let Some((next_end, &sent)) = senders.next() else { return };
+                (end, signal) = (next_end.as_usize().max(first + filled), sent);
+            }
+            // What runs over into the next group is overwritten by it.
+            window[filled..][..WIDTH].copy_from_slice(&isa.splat(signal));
+            filled = (filled + WIDTH).min(end - first);
+        }
+        weigh(&mut window[..length], weights, first);
+        add_terms(groups.indices, weights, first, &window[..length], sums);
+    }
+}
+
+/// Adds the `terms` of the entries from `first` to their outputs' sums, and prefetches as many more.
+#[inline(never)]
+fn add_terms<W: Weight, I: Index>(
+    outputs: &[I],
+    weights: Weights<'_, W>,
+    first: usize,
+    terms: &[W::Sum],
+    sums: &mut [W::Sum],
+) {
+    const STRETCH: usize = 4 * WIDTH;
+    for (k, terms) in terms.chunks(STRETCH).enumerate() {
+        let first = first + STRETCH * k;
+        for ahead in (0..STRETCH).step_by(WIDTH) {
+            prefetch(outputs, first + WINDOW + ahead);
+            weights.prefetch(first + WINDOW + ahead);
+        }
+        let outputs = &outputs[first..][..terms.len()];
+        Weights::Each(terms).zip(outputs, 0, sums.len(), |output, term| sums[output] += term);
+    }
+}
