@@ -68,7 +68,7 @@ lint-scripts: .venv/lint.group
 
 bench: .venv-bench/bench.installed .venv-bench-coo/bench-coo.group ## Run the benchmarks; ONLY="operators ..." picks
 	$(if $(JAX),for env in .venv-bench .venv-bench-coo; do $$env/bin/python $(PIP) "$(JAX)"; done)
-	@for part in $(or $(ONLY),operators training procedural network delays brainpy_networks busy sweep memory files edges matrices monitor); do \
+	@for part in $(or $(ONLY),operators ordinary eager training procedural network delays brainpy_networks busy sweep memory files edges matrices monitor); do \
 		.venv-bench/bin/python benches/$$part.py || exit 1; \
 	done
 

@@ -43,7 +43,9 @@ def compare(A: scipy.sparse.csr_array, transpose: bool) -> list[str]:
         return scan(*arguments).block_until_ready()
 
     np.testing.assert_allclose(ours(), theirs(), atol=1e-3)
-    turns = [[min(timeit.repeat(f, number=1, repeat=2)) for f in (ours, theirs)] for _ in range(ROUNDS)]
+    turns = [
+        [min(timeit.repeat(f, number=1, repeat=2)) for f in (ours, theirs)] for _ in range(ROUNDS)
+    ]
     times = 1e6 * np.median(turns, axis=0) / len(vectors)
     return [*(f"{time:,.0f}" for time in times), *verdict(times[1] / times[0], TARGET)]
 

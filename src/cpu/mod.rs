@@ -77,12 +77,18 @@ pub(crate) struct Cpu<'a> {
 
 impl<'a> Cpu<'a> {
     pub(crate) fn new(threads: &'a Threads) -> Result<Self> {
-        Ok(Self { threads, simd: Simd::chosen()?, grain: 50_000.0 })
+        Ok(Self { threads, simd: Simd::chosen()?, grain: 100_000.0 })
     }
 
     /// Into how many parts to split work of an estimated number of cycles.
     fn parts(self, cycles: f64) -> usize {
         ((cycles / self.grain) as usize).clamp(1, self.threads.count())
+    }
+
+    /// For work with a result of this many bytes. A small one is quick to pass between the cores'
+    /// caches, so threads pay off sooner.
+    fn for_result(self, bytes: usize) -> Self {
+        Self { grain: self.grain * (0.25 + bytes as f64 / 50e3).min(1.0), ..self }
     }
 
     /// The calling thread alone.

@@ -37,7 +37,7 @@ pub(super) fn follow<W: Weight, I: Index>(
     if y.is_empty() {
         return;
     }
-    let job = Job { cpu, plan, weights, x };
+    let job = Job { cpu: cpu.for_result(y.len() * size_of::<W::Sum>()), plan, weights, x };
     let Route::Pull(groups) = plan.route else {
         return match (plan.lanes, x.values) {
             (false, _) => scatter_samples(job, y),
