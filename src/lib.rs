@@ -60,3 +60,18 @@ pub use error::{Error, Result};
 pub use half::{bf16, f16};
 pub use ndarray;
 pub use threads::Threads;
+
+#[cfg(test)]
+mod tests {
+    use proptest::test_runner::{Config, RngSeed};
+
+    /// The settings of a property test that tries the same `cases` in every run.
+    pub(crate) fn seeded(cases: u32) -> Config {
+        Config {
+            cases,
+            rng_seed: RngSeed::Fixed(0),
+            failure_persistence: None,
+            ..Config::default()
+        }
+    }
+}

@@ -5,7 +5,6 @@ use std::sync::LazyLock;
 use ndarray::{Array2, ShapeBuilder, s};
 use proptest::prelude::*;
 use proptest::sample::select;
-use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Rng;
 
@@ -248,12 +247,7 @@ fn guarded<T: bytemuck::Pod>(values: &[T], at_end: bool) -> (memmap2::MmapMut, &
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 96,
-        rng_seed: RngSeed::Fixed(0),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::tests::seeded(96))]
 
     #[test]
     fn kernels_equal_plain_loops_in_f32(case in cases(), kind in 0..6usize) {

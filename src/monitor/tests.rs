@@ -3,7 +3,6 @@ use std::fs;
 
 use ndarray::array;
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::matrix::{ComplexMatrix, DenseMatrix, DynamicMatrix, SparseMatrix};
@@ -30,9 +29,7 @@ fn rewirings() -> impl Strategy<Value = Vec<Vec<(usize, usize, Option<i8>)>>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 24, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Default::default()
-    })]
+    #![proptest_config(crate::tests::seeded(24))]
 
     #[test]
     fn a_rewired_matrix_is_followed_and_stored(rounds in rewirings(), dat in any::<bool>()) {

@@ -1,7 +1,6 @@
 //! Blocks are tiny under test, so quoted lines straddle them.
 
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
 
@@ -26,12 +25,7 @@ fn field(text: &str) -> String {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 64,
-        rng_seed: RngSeed::Fixed(6),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::tests::seeded(64))]
 
     #[test]
     fn rows_come_back_and_the_first_bad_line_is_named(

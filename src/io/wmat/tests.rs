@@ -5,7 +5,6 @@ use std::io::Write;
 
 use flate2::write::GzEncoder;
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::io::scan;
@@ -62,12 +61,7 @@ fn line_end() -> impl Strategy<Value = &'static str> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 64,
-        rng_seed: RngSeed::Fixed(6),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::tests::seeded(64))]
 
     #[test]
     fn entries_in_any_order_add_in_that_order(

@@ -4,18 +4,12 @@ use std::collections::BTreeMap;
 
 use ndarray::Array2;
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use crate::matrix::*;
 use crate::{Error, Result};
 
 pub type Model = BTreeMap<(usize, usize), f32>;
 type Shape = (usize, usize);
-
-pub fn seeded() -> ProptestConfig {
-    let rng_seed = RngSeed::Fixed(0);
-    ProptestConfig { cases: 128, rng_seed, failure_persistence: None, ..Default::default() }
-}
 
 /// What to do, and a row, a column and a weight to do it with. Some indices are out of range.
 type Edit = (u8, usize, usize, f32);
@@ -103,7 +97,7 @@ fn run(mut matrix: impl ConnectionMatrix<f32>, mut model: Model, edits: &[Edit])
 }
 
 proptest! {
-    #![proptest_config(seeded())]
+    #![proptest_config(crate::tests::seeded(128))]
 
     #[test]
     fn fixed_structures((shape, model, edits) in histories()) {

@@ -2,12 +2,12 @@
 
 use proptest::prelude::*;
 
-use super::model::{Model, collect, seeded};
+use super::model::{Model, collect};
 use crate::Threads;
 use crate::matrix::*;
 
 proptest! {
-    #![proptest_config(seeded())]
+    #![proptest_config(crate::tests::seeded(128))]
 
     #[test]
     fn entries_sort_and_add(
