@@ -8,7 +8,7 @@ try:
 except ModuleNotFoundError as error:
     raise ImportError("spikemat.brainstate needs brainstate: pip install brainstate") from error
 
-from ._matrix.abstract import AbstractMatrix
+from ._matrix.abstract import AbstractMatrix, not_a_matrix
 from ._matrix.plastic import PlasticMatrix
 from ._ops.events import events
 
@@ -24,7 +24,7 @@ class Connection(brainstate.nn.Module):  # type: ignore[misc]
 
     def __init__(self, matrix: Any, *, param_type: Any = brainstate.ParamState) -> None:
         if not issubclass(type(matrix), AbstractMatrix):
-            raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix")
+            raise not_a_matrix(matrix)
         super().__init__()
         self.in_size, self.out_size = matrix.shape
         is_stored = isinstance(getattr(matrix, "_stack", matrix), PlasticMatrix)

@@ -10,6 +10,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import spikemat as sm
+from spikemat import plot
 
 ROW, COL, DATA = [2, 0, 2, 0, 1], [1, 3, 1, 0, 2], [1.0, 2.0, 4.0, 0.0, 8.0]
 
@@ -48,6 +49,24 @@ def test_the_source_arrays_are_not_shared(A):
     source.data[:], source.indices[:] = 0, 0
     W.to_scipy().data[:] = 0
     assert_array_equal(W.to_dense(), A)
+
+
+def test_large_weights_are_copied_too_and_can_be_donated():
+    source = np.random.default_rng(0).random((1100, 1000), np.float32).T
+    expected, double = source.copy(), jax.jit(lambda W: 2 * W, donate_argnums=0)
+    matrices = sm.DenseMatrix(source), sm.SparseMatrix.from_dense(source, column_access=False)
+    source[:] = 0
+    for W in matrices:
+        assert_array_equal(double(W).to_dense(), 2 * expected)
+
+
+@pytest.mark.parametrize(
+    "take",
+    [sm.DynamicMatrix.from_sparse, lambda W: sm.ComplexMatrix.from_sparse(W, 2), plot.heatmap],
+)
+def test_a_procedural_matrix_is_told_how_to_be_stored(take):
+    with pytest.raises(TypeError, match=r"is a ProceduralMatrix.*with to_sparse\(\)"):
+        take(sm.ProceduralMatrix((3, 3), p=0.5, seed=0))
 
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])

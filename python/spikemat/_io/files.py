@@ -15,6 +15,7 @@ from .._formats.streams import listed as listed
 from .._formats.streams import name as name
 from .._formats.streams import path as path
 from .._matrix import DelayedMatrix, Matrix
+from .._matrix.abstract import not_a_matrix
 
 AnyMatrix: TypeAlias = Matrix | DelayedMatrix
 
@@ -22,11 +23,7 @@ AnyMatrix: TypeAlias = Matrix | DelayedMatrix
 def expect_matrix(matrix: object) -> None:
     if not isinstance(matrix, AnyMatrix):
         hint = "the path comes first" if is_path(matrix) else "see SparseMatrix.from_scipy"
-        if hasattr(matrix, "unshard"):
-            hint = "join its parts with unshard()"
-        elif hasattr(matrix, "to_sparse"):
-            hint = "store its synapses with to_sparse()"
-        raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix: {hint}")
+        raise not_a_matrix(matrix, hint=hint)
 
 
 def labels(name: Any, comments: Any) -> tuple[str | None, list[str]]:

@@ -100,3 +100,15 @@ class AbstractMatrix(ABC):
     @abstractmethod
     def _multiply(self, operand: Any, *, left: bool) -> Any:
         """`operand @ self` if `left`, else `self @ operand`, for an array or `events`."""
+
+
+def not_a_matrix(
+    value: object, name: str = "matrix", expected: str = "a spikemat matrix", hint: str = ""
+) -> TypeError:
+    """The error for an argument of the wrong class, with the way to a right one if there is any."""
+    if hasattr(value, "unshard"):
+        hint = "join its parts with unshard()"
+    elif hasattr(value, "to_sparse"):
+        hint = "store its synapses with to_sparse()"
+    complaint = f"{name} is a {type(value).__name__}, expected {expected}"
+    return TypeError(f"{complaint}: {hint}" if hint else complaint)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from . import checkpoint, checks
+from .abstract import not_a_matrix
 from .base import Matrix
 from .host import Shape
 from .sparse import FixedMatrix, SparseMatrix
@@ -24,7 +25,7 @@ class ComplexMatrix(FixedMatrix):
     def from_sparse(cls, matrix: Matrix, num_states: int) -> Self:
         """The synapses of `matrix`, with its weights as state 0 and the other states at 0."""
         if not isinstance(matrix, Matrix):
-            raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix")
+            raise not_a_matrix(matrix)
         source = matrix if isinstance(matrix, FixedMatrix) else matrix.to_sparse()
         single = cls._assemble((source._unbatched(0),), source._layout)
         return single._named_as(matrix).with_num_states(num_states)

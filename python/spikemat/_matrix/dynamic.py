@@ -11,6 +11,7 @@ import numpy as np
 from .._ops import operands
 from .._ops.rewire import FREE, NO_SLOT, rewire
 from . import checkpoint, checks, host
+from .abstract import not_a_matrix
 from .base import Matrix
 from .changes import Changes
 from .host import Shape
@@ -41,7 +42,7 @@ class DynamicMatrix(CompressedMatrix):
         and at least 4. No row gets more slots than there are columns.
         """
         if not isinstance(matrix, Matrix):
-            raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix")
+            raise not_a_matrix(matrix)
         source = matrix.to_sparse(column_access=False)
         layout, sources = Slotted.from_rows(source._layout, _room(spare, source), grow=False)
         data, dropped = moved(source._state(0), sources), host.adopt(np.zeros((), np.int32))

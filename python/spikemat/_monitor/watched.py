@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._matrix import StoredMatrix
+from .._matrix.abstract import not_a_matrix
 from .._matrix.layout import Compressed, Slotted, join_rows
 from .._matrix.sharding import ShardedMatrix, blocks
 
@@ -29,7 +30,7 @@ def arrays(matrix: AnyMatrix, state: int) -> Arrays:
     elif isinstance(matrix, StoredMatrix):
         data, layout = matrix._unbatched(state), matrix._layout
     else:
-        raise TypeError(f"matrix is a {type(matrix).__name__}, expected a spikemat matrix")
+        raise not_a_matrix(matrix)
     return Arrays(data, (layout.indptr, layout.indices) if isinstance(layout, Compressed) else None)
 
 

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._formats.errors import printable
 from .._matrix import DelayedMatrix, Matrix
+from .._matrix.abstract import not_a_matrix
 from .._matrix.host import HostArray, Shape
 from .._monitor import Group, Snapshots
 
@@ -40,9 +41,7 @@ class Frame(NamedTuple):
             pre, post = source.pre, source.post
             title = f"{pre.name} → {post.name} at {source.times_ms[snapshot] / 1000:g} s"
         elif not isinstance(source, Matrix | DelayedMatrix):
-            raise TypeError(
-                f"source is a {type(source).__name__}, expected a matrix or read_snapshots(path)"
-            )
+            raise not_a_matrix(source, "source", "a matrix or read_snapshots(path)")
         elif snapshot not in (0, -1):
             raise IndexError(f"snapshot {snapshot} is out of range: a matrix is one snapshot")
         else:
