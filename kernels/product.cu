@@ -1,6 +1,7 @@
 // The products along a route. They add to sums that start at zero.
 
 #include "activity.cuh"
+#include "axes.cuh"
 #include "route.cuh"
 #include "sums.cuh"
 #include "weight.cuh"
@@ -119,8 +120,9 @@ KERNEL pull(Route<Index> route, Activity activity, Product product) {
 }
 
 // The spike gradient. The active inputs are those under the gate, and they get the sums, so here
-// `x` is outputs by samples and `sums` inputs by samples.
-KERNEL gated(Route<Index> route, Activity activity, Product product) {
+// `x` is on the outputs and `sums` on the inputs.
+KERNEL gated(Route<Index> route, Activity activity, Product product, Strides of_x,
+             Strides of_sums) {
     Listing listing = route.listing();
     for_each_tile(activity, [&](u64 tile) {
         route.walk(listing, activity.masks(tile), [&](Synapse synapse) {
@@ -128,9 +130,8 @@ KERNEL gated(Route<Index> route, Activity activity, Product product) {
             // The lanes of one row have one mask, so they go through its samples in step.
             ROLLED for (u32 left = synapse.mask; lanes_where(left); left &= left - 1) {
                 u32 k = lowest(left);
-                Sum x = left ? read(product.x, activity.at(synapse.output, tile, k)) : 0;
-                add_runs(product.sums, activity.at(synapse.input, tile, k),
-                         x != 0 ? weight * x : 0);
+                Sum x = left ? read(product.x, of_x.at(synapse.output, tile, k)) : 0;
+                add_runs(product.sums, of_sums.at(synapse.input, tile, k), x != 0 ? weight * x : 0);
             }
         });
     });

@@ -1,6 +1,7 @@
 // The weight gradient: for each synapse, the sum over the batch of x[input] * y[output].
 
 #include "activity.cuh"
+#include "axes.cuh"
 #include "route.cuh"
 #include "weight.cuh"
 
@@ -8,19 +9,19 @@ using Weight = WEIGHT;
 using Index = INDEX;
 using Sum = SumOf<Weight>;
 
-// `x` is inputs by samples, or null for events, and `y` is outputs by samples. The sums are
+// `x` is inputs by samples, or null for events, and `y` is on the outputs. The sums are
 // added to `out`, of which only the synapses of active inputs are touched.
 KERNEL sampled(Route<Index> route, Activity activity, const Weight* x, const Weight* y,
-               Weight* out) {
+               Strides of_y, Weight* out) {
     auto in_any_sample = [&](u64 input) { return activity.in_any_sample(input); };
     auto over_tile = [&](Synapse synapse, u64 tile) {
         auto term = [&](u64 input, u64 output, u32 sample) {
-            Sum factor = read(y, activity.at(output, tile, sample));
+            Sum factor = read(y, of_y.at(output, tile, sample));
             return x ? read(x, activity.at(input, tile, sample)) * factor : factor;
         };
         u32 mask = synapse.mask ? activity.mask(synapse.input, tile) : 0;
         Sum own = 0;
-        if (few_samples(mask)) {
+        if (of_y.sample != 1 || few_samples(mask)) {
             for_each_bit(mask, [&](u32 k) { own += term(synapse.input, synapse.output, k); });
             return own;
         }

@@ -62,13 +62,15 @@ pub(crate) unsafe fn product(
         return job.dense(weights, by_input, y);
     }
     let sums = job.sums(shape.sums_apart().then_some(job.scratch.y), y, shape.outputs);
-    let (x, walk) = job.prepare(sums.zeros)?;
-    let name = match walk.route.kind {
+    let (x, Walk { route, activity, warps }) = job.prepare(sums.zeros)?;
+    let name = match route.kind {
         Kind::Pull | Kind::List if (1..=FEW_SAMPLES).contains(&shape.samples()) => "runs",
         Kind::Pull => "pull",
         _ => "scatter",
     };
-    job.add(name, walk, sums.product(weights, shared, x))?;
+    let (kernel, grid) = (job.by_both("product", name), Grid::warps(warps, activity.tiles));
+    // SAFETY: the parameters are as in kernels/product.cu.
+    unsafe { launch!(stream, kernel, grid, route, activity, sums.product(weights, shared, x))? };
     job.finish(sums, shape.is_staged())
 }
 
@@ -88,13 +90,22 @@ pub(crate) unsafe fn gated(
     // SAFETY: by the caller's promise.
     let job = unsafe { Job::new(stream, call)? };
     let (shape, mut spare, adds) = (call.shape, job.scratch.spare, call.arrivals.is_some());
-    let apart = (shape.sums_apart() && !adds).then(|| spare.take(shape.sum_bytes(shape.inputs)));
+    // The kernel goes through the samples one by one, so it does best if they come first.
+    let as_given = shape.has_samples_first();
+    let staged = shape.is_staged() && !as_given;
+    let apart = (staged || shape.is_narrow()) && !adds;
+    let apart = apart.then(|| spare.take(shape.sum_bytes(shape.inputs)));
     let sums = job.sums(apart.transpose()?, out, shape.inputs);
     let (weights, y) = (stream.apart(weights, out, &mut spare)?, stream.apart(y, out, &mut spare)?);
-    let (_, walk) = job.prepare(if adds { Zeros::zeroed() } else { sums.zeros })?;
-    let x = job.stage(y, shape.outputs, job.scratch.y)?;
-    job.add("gated", walk, sums.product(weights.address(), shared, x))?;
-    job.finish(sums, shape.is_staged())
+    let zeros = if adds { Zeros::zeroed() } else { sums.zeros };
+    let (_, Walk { route, activity, warps }) = job.prepare(zeros)?;
+    let x = if staged { job.stage(y, shape.outputs, job.scratch.y)? } else { y.address() };
+    let product = sums.product(weights.address(), shared, x);
+    let [of_x, of_sums] = [shape.outputs, shape.inputs].map(|count| shape.strides(count, as_given));
+    let (kernel, grid) = (job.by_both("product", "gated"), Grid::warps(warps, activity.tiles));
+    // SAFETY: the parameters are as in kernels/product.cu.
+    unsafe { launch!(stream, kernel, grid, route, activity, product, of_x, of_sums)? };
+    job.finish(sums, staged)
 }
 
 /// `out[slot] = Σ x·y`, or if it `adds`, `out[slot] += Σ x·y`.
@@ -116,10 +127,14 @@ pub(crate) unsafe fn sampled(
         stream.clear(out)?;
     }
     let (x, Walk { route, activity, warps }) = job.prepare(Zeros::zeroed())?;
-    let y = job.stage(y, job.call.shape.outputs, job.scratch.y)?;
+    // A dense row has consecutive outputs, which are read coalesced if the samples come first.
+    let shape = call.shape;
+    let as_given = shape.has_samples_first() && matches!(call.route, Route::Dense { .. });
+    let y = if as_given { y.address() } else { job.stage(y, shape.outputs, job.scratch.y)? };
+    let of_y = shape.strides(shape.outputs, as_given);
     let (kernel, grid) = (job.by_both("sampled", "sampled"), Grid::warps(warps, 1));
     // SAFETY: the parameters are as in kernels/sampled.cu.
-    unsafe { launch!(stream, kernel, grid, route, activity, x, y, out.address()) }
+    unsafe { launch!(stream, kernel, grid, route, activity, x, y, of_y, out.address()) }
 }
 
 /// `weights = clip(weights + trace, bounds)` where `x` fired. All four have a row for each sample.
@@ -244,14 +259,6 @@ impl<'a> Job<'a> {
             rounding = Rounding { y, count: neurons, finished: zeros.finished };
         }
         Sums { zeros, rounding, unfinished, neurons }
-    }
-
-    /// Launches one of the kernels in `kernels/product.cu`.
-    fn add(&self, name: &'static str, walk: Walk, product: Product) -> Result<()> {
-        let Walk { route, activity, warps } = walk;
-        let (kernel, grid) = (self.by_both("product", name), Grid::warps(warps, activity.tiles));
-        // SAFETY: the parameters are as there.
-        unsafe { launch!(self.stream, kernel, grid, route, activity, product) }
     }
 
     /// The product of events and a dense matrix.

@@ -68,6 +68,13 @@ pub(super) struct Axes {
 
 #[derive(Clone, Copy, NoUninit)]
 #[repr(C)]
+pub(super) struct Strides {
+    pub neuron: usize,
+    pub sample: usize,
+}
+
+#[derive(Clone, Copy, NoUninit)]
+#[repr(C)]
 pub(super) struct Activity {
     pub bits: Address,
     pub words_per_tile: usize,

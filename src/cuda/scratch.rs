@@ -1,6 +1,6 @@
 //! How an operator divides the scratch that it is given.
 
-use super::params::{Activity, Address, Axes, Pieces, Sections, Zeros};
+use super::params::{Activity, Address, Axes, Pieces, Sections, Strides, Zeros};
 use super::region::{Region, padded};
 use super::stream::{BLOCK, WARP};
 use crate::Result;
@@ -35,6 +35,11 @@ impl Shape {
         self.outer > 1
     }
 
+    /// Whether the operands are samples by neurons, as under `vmap`.
+    pub(super) fn has_samples_first(self) -> bool {
+        self.is_staged() && self.inner == 1
+    }
+
     /// Whether the weights have fewer bits than their sums.
     pub(super) fn is_narrow(self) -> bool {
         self.weight_size < size_of::<f32>()
@@ -52,6 +57,14 @@ impl Shape {
 
     pub(super) fn axes(self, neurons: usize) -> Axes {
         Axes { neurons, samples: self.samples(), inner: self.inner }
+    }
+
+    pub(super) fn strides(self, neurons: usize, samples_first: bool) -> Strides {
+        if samples_first {
+            Strides { neuron: 1, sample: neurons }
+        } else {
+            Strides { neuron: self.samples(), sample: 1 }
+        }
     }
 
     fn activity(self, bits: Address) -> Activity {

@@ -152,6 +152,25 @@ def test_dense_products_and_updates(shape, batch, dtype):
         assert_array_equal(ours, exact.astype(dtype), strict=True)
 
 
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.float32])
+@pytest.mark.parametrize("kind", [sm.DenseMatrix, sm.SparseMatrix.from_dense])
+@mock.patch.object(native, "_is_busy", mock.Mock(return_value=False))
+def test_gated_gradients_of_a_batch_whose_samples_come_first(kind, dtype):
+    A, x, cotangent = operand((11, 40), 1.0), operand((35, 11)), operand((35, 40), seed=2)
+    W, gate = kind(A.astype(dtype)), operand(x.shape, seed=3) != 0
+
+    @jax.jit
+    def run(data, x, cotangent):
+        pullback = jax.vjp(lambda w, x: sm.events(x, grad_where=gate) @ W.with_data(w), data, x)[1]
+        by_weight, by_x = pullback(cotangent)
+        return W.with_data(by_weight).to_dense(), by_x
+
+    by_weight, by_x = run(W.data, x.astype(dtype), cotangent.astype(dtype))
+    exists = kind is sm.DenseMatrix or A != 0
+    assert_array_equal(by_weight, ((x > 0).T @ cotangent * exists).astype(dtype))
+    assert_array_equal(by_x, (cotangent @ A.T * gate).astype(dtype))
+
+
 @pytest.mark.parametrize("members", [1, 35])
 def test_updates_of_long_rows(members):
     s = with_rows([600, 3, 0, 257], 20)
