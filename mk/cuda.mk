@@ -1,4 +1,4 @@
-.PHONY: ptx check-ptx test-cuda xla-gpu-compile
+.PHONY: ptx check-ptx test-cuda gpu-counts gpu-report xla-gpu-compile
 
 CUDA_TOOLKIT = build/cuda/toolkit
 CUDA_PLUGIN = build/cuda/xla
@@ -22,6 +22,13 @@ test-cuda: $(READY) check-ptx ## Run the operator tests on an emulated GPU, and 
 	$(PY) -m pytest -p cuda.emulator -n 2 tests/sharding/four_devices.py
 	if $(PY) -c "import jax; exit(jax.default_backend() != 'gpu')"; then \
 		$(PY) -m pytest -m operators; fi
+
+gpu-counts: $(READY) ## Count launches and memory transactions on the emulated GPU; ONLY="stdp ..." picks
+	cargo build $(CUDA_DRIVER) --release --locked
+	$(PY) benches/gpu_counts.py $(ONLY)
+
+gpu-report: ## On a real GPU, run the checks and the benchmarks, and write build/gpu-report.md
+	@$(PYTHON) benches/gpu_report.py build/gpu-report.md $(if $(JAX),--jax "$(JAX)")
 
 xla-gpu-compile: $(READY) $(CUDA_TOOLKIT)/installed ## Compile for an A100 with XLA; fetches 450 MB
 	version=$$($(PY) -c "import jaxlib; print(jaxlib.__version__)"); \
