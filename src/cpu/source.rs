@@ -13,9 +13,9 @@ use ndarray::{ArrayView2, ArrayViewMut2, Axis};
 use super::activity::{Set, count, for_each_member};
 use super::copy::copy;
 use super::scratch::Scratch;
-use super::simd::{Isa, Vector, WIDTH};
-use super::walk::{Active, SPAN};
-use super::window::{Terms, WINDOW};
+use super::simd::{Isa, Vector, WIDTH, times};
+use super::walk::Active;
+use super::window::Terms;
 use super::{Cpu, Operand, Weights};
 use crate::{Index, Real, Weight};
 
@@ -178,14 +178,25 @@ impl<A: Real> Source<A> for Single<A> {
 
     #[inline(always)]
     fn sum_run<W: Weight<Sum = A>, I: Index>(
-        isa: impl Isa,
+        _: impl Isa,
         table: &[A],
         inputs: &[I],
         weights: Weights<'_, W>,
         entries: Range<usize>,
     ) -> A {
-        let inputs = &inputs[..entries.end];
-        Terms::<_, _, { SPAN + WIDTH }>::new(table, inputs, weights).sum(isa, entries)
+        // Four chains, so that one addition need not wait for the last.
+        let mut sums = [A::zero(); 4];
+        weights.zip(
+            &inputs[entries.clone()],
+            entries.start,
+            table.len(),
+            #[inline(always)]
+            |input, weight| {
+                let [a, b, c, d] = sums;
+                sums = [b, c, d, a + times(table[input], weight)];
+            },
+        );
+        (sums[0] + sums[1]) + (sums[2] + sums[3])
     }
 
     #[inline(always)]
@@ -197,7 +208,7 @@ impl<A: Real> Source<A> for Single<A> {
         runs: impl Iterator<Item = Range<usize>>,
         sums: &mut [A],
     ) {
-        let mut terms = Terms::<_, _, WINDOW>::new(table, inputs, weights);
+        let mut terms = Terms::new(table, inputs, weights);
         for (sum, entries) in sums.iter_mut().zip(runs) {
             *sum = terms.sum(isa, entries);
         }

@@ -45,7 +45,7 @@ pub(super) struct Active<'a> {
 }
 
 /// The most entries in a [`Span`], so that prefetching keeps pace along a long row.
-pub(super) const SPAN: usize = 128;
+const SPAN: usize = 128;
 /// How many spans ahead of the one being visited to prefetch.
 const AHEAD: usize = 6;
 /// How many hits to collect before visiting them.

@@ -6,30 +6,32 @@
 
 use std::ops::Range;
 
-use super::Weights;
-use super::simd::{Isa, WIDTH, times};
+use super::simd::{Isa, WIDTH, times, vectorized};
+use super::{Simd, Weights};
 use crate::cache::prefetch;
 use crate::route::Groups;
 use crate::{Index, Real, Weight};
 
-/// The entries in a window for many groups: few enough to leave the nearest cache to the neurons.
-pub(super) const WINDOW: usize = 512;
+/// The entries in a window: few enough to leave the nearest cache to the neurons.
+const WINDOW: usize = 512;
+/// How many entries ahead to prefetch.
+const AHEAD: usize = 2 * WINDOW;
 
-/// `signal·weight` for a window of up to `N` entries, whose indices are inputs.
-pub(super) struct Terms<'a, W: Weight, I, const N: usize> {
+/// `signal·weight` for a window of entries, whose indices are inputs.
+pub(super) struct Terms<'a, W: Weight, I> {
     table: &'a [W::Sum],
     /// Those of all entries, up to the last that is wanted.
     inputs: &'a [I],
     weights: Weights<'a, W>,
     /// The entries from which `window` holds a whole vector.
     held: Range<usize>,
-    window: [W::Sum; N],
+    window: [W::Sum; WINDOW],
 }
 
-impl<'a, W: Weight, I: Index, const N: usize> Terms<'a, W, I, N> {
+impl<'a, W: Weight, I: Index> Terms<'a, W, I> {
     #[inline(always)]
     pub(super) fn new(table: &'a [W::Sum], inputs: &'a [I], weights: Weights<'a, W>) -> Self {
-        Self { table, inputs, weights, held: 0..0, window: [W::Sum::default(); N] }
+        Self { table, inputs, weights, held: 0..0, window: [W::Sum::default(); WINDOW] }
     }
 
     /// The sum over `entries`, which follow those of the last call. Its order does not depend on
@@ -39,10 +41,7 @@ impl<'a, W: Weight, I: Index, const N: usize> Terms<'a, W, I, N> {
         let (mut sums, mut first) = (isa.splat(W::Sum::default()), entries.start);
         while first < entries.end {
             if first >= self.held.end {
-                let terms = &mut self.window[..N.min(self.inputs.len() - first)];
-                look_up(self.table, self.inputs, self.weights, first, terms);
-                weigh(terms, self.weights, first);
-                self.held = first..first + N - WIDTH + 1;
+                self.move_to(isa.simd(), first);
             }
             let terms = self.window[first - self.held.start..].first_chunk().expect("it is held");
             let inside = (1u32 << (entries.end - first).min(WIDTH)) - 1;
@@ -51,9 +50,19 @@ impl<'a, W: Weight, I: Index, const N: usize> Terms<'a, W, I, N> {
         }
         isa.total(sums)
     }
+
+    #[inline(never)]
+    fn move_to(&mut self, simd: Simd, first: usize) {
+        let terms = &mut self.window[..WINDOW.min(self.inputs.len() - first)];
+        vectorized!(simd, |_isa| {
+            look_up(self.table, self.inputs, self.weights, first, terms);
+            weigh(terms, self.weights, first);
+        });
+        self.held = first..first + WINDOW - WIDTH + 1;
+    }
 }
 
-/// Fills `signals` with what the entries from `first` send, and prefetches as many more entries.
+/// Fills `signals` with what the entries from `first` send, and prefetches later entries.
 #[inline(always)]
 fn look_up<W: Weight, I: Index>(
     table: &[W::Sum],
@@ -62,12 +71,12 @@ fn look_up<W: Weight, I: Index>(
     first: usize,
     signals: &mut [W::Sum],
 ) {
-    let (inputs, later) = all[first..].split_at(signals.len());
+    let inputs = &all[first..][..signals.len()];
     if inputs.iter().fold(true, |valid, input| valid & (input.as_usize() < table.len())) {
         let announce = move |entry| {
-            if entry < later.len() {
-                prefetch(later, entry);
-                weights.prefetch(first + inputs.len() + entry);
+            if first + AHEAD + entry < all.len() {
+                prefetch(all, first + AHEAD + entry);
+                weights.prefetch(first + AHEAD + entry);
             }
         };
         // SAFETY: every input has just been compared with the table's length.
@@ -156,7 +165,7 @@ pub(super) fn scatter_all<W: Weight, I: Index>(
     }
 }
 
-/// Adds the `terms` of the entries from `first` to their outputs' sums, and prefetches as many more.
+/// Adds the `terms` of the entries from `first` to their outputs' sums, and prefetches later ones.
 #[inline(never)]
 fn add_terms<W: Weight, I: Index>(
     outputs: &[I],
@@ -169,8 +178,8 @@ fn add_terms<W: Weight, I: Index>(
     for (k, terms) in terms.chunks(STRETCH).enumerate() {
         let first = first + STRETCH * k;
         for ahead in (0..STRETCH).step_by(WIDTH) {
-            prefetch(outputs, first + WINDOW + ahead);
-            weights.prefetch(first + WINDOW + ahead);
+            prefetch(outputs, first + AHEAD + ahead);
+            weights.prefetch(first + AHEAD + ahead);
         }
         let outputs = &outputs[first..][..terms.len()];
         Weights::Each(terms).zip(outputs, 0, sums.len(), |output, term| sums[output] += term);

@@ -6,7 +6,7 @@ use std::hint::black_box;
 
 use bytemuck::{cast, cast_ref};
 
-use super::{Isa, Portable, Vector};
+use super::{Isa, Portable, Simd, Vector};
 use crate::{Index, Real};
 
 pulp::simd_type!({
@@ -61,6 +61,10 @@ fn expand(mask: u16) -> Pair {
 }
 
 impl Isa for Avx2 {
+    fn simd(self) -> Simd {
+        Simd::Avx2(self)
+    }
+
     #[inline(always)]
     fn pack(self, flags: [u8; 64]) -> u64 {
         let (avx2, bytes) = (self.avx2, cast::<_, [__m256i; 2]>(flags));

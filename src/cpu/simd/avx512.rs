@@ -6,7 +6,7 @@ use std::hint::black_box;
 use bytemuck::cast;
 
 use super::avx2::Avx2;
-use super::{Fours, Isa, Portable, Vector, Wide, sum_in_turn};
+use super::{Fours, Isa, Portable, Simd, Vector, Wide, sum_in_turn};
 use crate::{Index, Real, Weight};
 
 pulp::simd_type!({
@@ -36,6 +36,10 @@ impl Avx512 {
 }
 
 impl Isa for Avx512 {
+    fn simd(self) -> Simd {
+        Simd::Avx512(self)
+    }
+
     #[inline(always)]
     fn pack(self, flags: [u8; 64]) -> u64 {
         self.avx512bw._mm512_test_epi8_mask(cast(flags), cast(flags))

@@ -120,6 +120,9 @@ pub(super) fn once<R, F: FnOnce() -> R>(closure: F) -> F {
 
 /// Vector operations. A value of an implementing type proves that the CPU has its instructions.
 pub(super) trait Isa: Copy {
+    /// The way back to these instructions from a function that is not inlined.
+    fn simd(self) -> Simd;
+
     /// Bit `k` is `flags[k]`, which is 0 or 1.
     #[inline(always)]
     fn pack(self, flags: [u8; 64]) -> u64 {
@@ -212,7 +215,11 @@ pub(super) fn times<A: Real>(x: A, factor: A) -> A {
 #[derive(Clone, Copy)]
 pub(super) struct Portable;
 
-impl Isa for Portable {}
+impl Isa for Portable {
+    fn simd(self) -> Simd {
+        Simd::Portable
+    }
+}
 
 #[cfg(test)]
 mod tests {

@@ -5,7 +5,7 @@ use std::array::from_fn;
 
 use bytemuck::cast;
 
-use super::{Isa, Portable, Vector, WIDTH};
+use super::{Isa, Portable, Simd, Vector, WIDTH};
 use crate::Real;
 
 pulp::simd_type!({
@@ -27,6 +27,10 @@ macro_rules! four {
 }
 
 impl Isa for Neon {
+    fn simd(self) -> Simd {
+        Simd::Neon(self)
+    }
+
     #[inline(always)]
     fn pack(self, flags: [u8; 64]) -> u64 {
         let (neon, flags) = (self.neon, cast::<_, [uint8x16_t; 4]>(flags));
