@@ -41,7 +41,9 @@ def product(
         first = np.int64(3 + len(leading.route(arrays)[1]))
         options = {"after": others, "reverse": reverse, "reverse_first": first}
         events = partial(call, "gated", [data, x, wanted], arrays, leading, **options)
-    if spec.layout != "dense":
+    # On a GPU, the launches that choose would cost one vector more than a matmul could save.
+    alone = platform == "cuda" and x.size == math.prod(x.shape[: spec.members]) * spec.inputs
+    if spec.layout != "dense" or alone:
         return events()
 
     def matmul() -> jax.Array:

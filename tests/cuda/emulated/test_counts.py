@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ import spikemat as sm
 from cuda.emulator import ROOT, Driver
 from cuda.test_kernels import with_rows
 from ops.model import Synapses, operand
-from spikemat._ops import native
 
 pytestmark = pytest.mark.emulated
 
@@ -30,7 +28,6 @@ def matrices(dtype: Any) -> list[Any]:
 
 @dtypes
 @pytest.mark.parametrize("binary", [True, False])
-@mock.patch.object(native, "_is_busy", mock.Mock(return_value=False))
 def test_a_product_with_one_vector_takes_two_launches(driver: Driver, dtype: Any, binary: bool):
     pre, post = (np.sign(operand(size)).astype(dtype) for size in S.shape)
     wrap = sm.events if binary else jnp.asarray
