@@ -61,9 +61,9 @@ lint-python: .venv/lint.installed
 	$(PY) -m mypy
 	PYTHONPATH=python .venv/bin/lint-imports --no-cache --no-logo
 
-lint-scripts: .venv/lint.group
-	.venv/bin/shellcheck .ci/run tools/*.sh
-	.venv/bin/actionlint -shellcheck .venv/bin/shellcheck .github/workflows/*.yml
+lint-scripts: .venv/lint.group build/conda/linters/installed
+	$(LINTERS)/bin/shellcheck .ci/run tools/*.sh
+	$(LINTERS)/bin/actionlint -shellcheck $(LINTERS)/bin/shellcheck .github/workflows/*.yml
 	.venv/bin/zizmor --offline --quiet --persona pedantic .github/workflows
 
 bench: .venv-bench/bench.installed .venv-bench-coo/bench-coo.group ## Run the benchmarks; ONLY="operators ..." picks
