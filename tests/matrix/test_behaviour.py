@@ -189,6 +189,21 @@ def test_strict_promotion(case, x64):
         jax.jit(partial(everything, case)).lower(case.W, np.int32(1), PRE, POST)
 
 
+@pytest.mark.parametrize("sharded", [False, True])
+@pytest.mark.parametrize("name", KINDS)
+def test_float64_says_what_it_needs_once_that_is_switched_off(name, sharded):
+    with jax.enable_x64():
+        kind, _, W = make(name, sharded, sm.SparseMatrix.from_dense(weights(), dtype=np.float64))
+    calls = [] if "products" in kind.lacks else [lambda: jnp.asarray(PRE) @ W, lambda: W @ POST]
+    if "weights" not in kind.lacks:
+        calls += [lambda: W.update_on_pre(PRE, POST), lambda: W.update_on_post(POST, PRE, 0, 1)]
+    if name == "delayed":
+        calls.append(lambda: W.update_on_arrival(W.queue(), POST))
+    for call in calls:
+        with pytest.raises(ValueError, match="float64 weights need jax_enable_x64"):
+            call()
+
+
 @pytest.mark.slow
 @each(sharded=[False])
 def test_checkify_finds_nothing(case):

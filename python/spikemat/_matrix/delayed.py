@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NoReturn, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._ops import arrivals, operands
@@ -140,7 +139,7 @@ class DelayedMatrix(Conversions, Checkpoints, InFixedRows):
     def _on_arrival(
         self, queue: Queue, trace: Any, limits: Any, after: Any = None, *, backend: Any = None
     ) -> Any:
-        synapses, trace = self._layout.synapses(), jnp.asarray(trace, self.dtype)
+        synapses, trace = self._layout.synapses(), operands.numbers(trace, self.dtype)
         return arrivals.update(synapses, self._unbatched(0), queue, trace, limits, backend, after)
 
     def _multiply(self, operand: Any, *, left: bool) -> NoReturn:

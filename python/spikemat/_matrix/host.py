@@ -56,8 +56,7 @@ def weight_dtype(requested: Any, given: Any = float) -> np.dtype[Any]:
     dtype: np.dtype[Any] = np.dtype(requested)
     if dtype not in FLOATS:
         raise ValueError(f"dtype is {dtype}, expected float16, bfloat16, float32 or float64")
-    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        raise ValueError("float64 weights need jax_enable_x64, without which JAX would round them")
+    operands.expect_available(dtype)
     return dtype
 
 

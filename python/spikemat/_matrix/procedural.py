@@ -115,6 +115,7 @@ class ProceduralMatrix(Shardable):
 
     def _multiply(self, operand: Any, *, left: bool) -> Any:
         weights, key = self._single()
+        operands.expect_available(weights.dtype)
         pattern = Pattern("procedural", self.shape, (key,), self.p)
         return multiply(pattern, weights, operand, left=left)
 

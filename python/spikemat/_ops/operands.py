@@ -102,6 +102,18 @@ def float_type(given: AnyArray) -> Any:
     return jax.dtypes.canonicalize_dtype(dtype)
 
 
+def expect_available(dtype: Any) -> None:
+    """Refuses float64 weights unless it is enabled: they outlive a `with jax.enable_x64()`."""
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError("float64 weights need jax_enable_x64, without which JAX would round them")
+
+
+def numbers(given: AnyArray, dtype: Any) -> jax.Array:
+    """An operand or a trace in the `dtype` of the weights."""
+    expect_available(dtype)
+    return jnp.asarray(given, dtype)
+
+
 def events(given: AnyArray) -> jax.Array:
     """Events in a type that the kernels read."""
     if isinstance(given, np.ndarray):

@@ -79,7 +79,7 @@ def _is_one_weight(data: Any, spec: Spec) -> bool:
 def _bind(data: Any, x: Any, gate: Any, arrays: Sequence[Any], *, spec: Spec) -> Any:
     data, rest = operands.weights("data", data), [*map(jnp.asarray, arrays)]
     data = data.reshape(()) if _is_one_weight(data, spec) else data
-    x = operands.events(x) if spec.binary else jnp.asarray(x, data.dtype)
+    x = operands.events(x) if spec.binary else operands.numbers(x, data.dtype)
     if gate is not None and jnp.issubdtype(x.dtype, jnp.floating):
         spec, rest = spec._replace(gate="inputs"), [gate, *rest]
     return bind(product_p, data, x, *rest, spec=spec)

@@ -61,7 +61,7 @@ def _update(
 ) -> Any:
     weight = operands.weights("weight", weight)
     after = readers(weight) if after is None else after
-    values = weight, operands.events(spikes), jnp.asarray(trace, weight.dtype)
+    values = weight, operands.events(spikes), operands.numbers(trace, weight.dtype)
     return _bind(values, limits, after, arrays, spec)
 
 

@@ -173,7 +173,7 @@ class ShardedMatrix(Algebra):
 
     def _neurons(self, x: Any, side: int, *, binary: bool, axis: int = 0) -> Any:
         """An array with the rows (`side` 0) or the columns along `axis`, as the devices take it."""
-        x = operands.events(x) if binary else jnp.asarray(x, self.dtype)
+        x = operands.events(x) if binary else operands.numbers(x, self.dtype)
         return self._placement.split(x, axis % x.ndim) if side else x
 
     def _ignoring_delays(self, operand: Any, *, left: bool) -> Any:

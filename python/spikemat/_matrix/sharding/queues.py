@@ -43,7 +43,7 @@ def deliver(stack: Any, queue: Queue, spikes: Events, *, placement: Placement) -
 @fused()
 def on_arrival(stack: Any, queue: Queue, trace: Any, limits: Any, *, placement: Placement) -> Any:
     """The weights after `update_on_arrival`."""
-    trace = placement.split(jnp.asarray(trace, stack.dtype), 0)
+    trace = placement.split(operands.numbers(trace, stack.dtype), 0)
     after = readers(stack._state(0), (placement.devices,))
     return placement.each(_on_arrival, [stack, queue, trace, after], [limits])
 
