@@ -50,6 +50,10 @@ const SPAN: usize = 128;
 const AHEAD: usize = 6;
 /// How many hits to collect before visiting them.
 const HITS: usize = 24;
+/// How many blocks of 64 entries to probe before listing their hits.
+const PROBED: usize = 4;
+/// Room for a lot of hits.
+type Hits = [usize; HITS + 64 * PROBED];
 
 /// A share of a walk.
 pub(super) struct Part {
@@ -249,14 +253,16 @@ struct Cursor<'a, I> {
 impl<I: Index> Outputs for Cursor<'_, I> {
     #[inline(always)]
     fn of(&mut self, entry: usize) -> usize {
-        const LEAP: usize = 8;
+        const LEAP: usize = 32;
+        let narrow = I::from_usize(entry.min(I::MAX));
+        // It moves by whole leaps only, so that one entry's search need not wait for the last one's.
         while self.leaps && self.remaining.len() > LEAP {
             let ends = &self.groups.indptr[self.remaining.start + 1..][..LEAP];
-            let passed = ends.iter().filter(|end| end.as_usize() <= entry).count();
-            self.remaining.start += passed;
+            let passed = ends.iter().filter(|&&end| end <= narrow).count();
             if passed < LEAP {
-                return self.remaining.start;
+                return self.remaining.start + passed;
             }
+            self.remaining.start += LEAP;
         }
         while self.remaining.len() > 1 && self.groups.start(self.remaining.start + 1) <= entry {
             self.remaining.start += 1;
@@ -303,7 +309,8 @@ fn scan<I: Index>(
         return;
     }
     // The weights of one lot of hits arrive while the next lot is being found.
-    let (mut found, mut waiting) = (&mut [0; HITS + 64], &mut [0; HITS + 64]);
+    let mut lots: [Hits; 3] = [[0; _]; 3];
+    let [mut found, mut waiting, their_outputs] = lots.each_mut();
     let mut count = 0;
     while active.count > 0 && (count > 0 || !entries.is_empty()) {
         let next = find_hits(simd, inputs, active.set, &mut entries, found);
@@ -311,8 +318,12 @@ fn scan<I: Index>(
             visitor.prefetch(entry);
             outputs.prefetch(entry);
         }
-        for &entry in &waiting[..count] {
-            visitor.visit(visitor.signal(inputs[entry].as_usize()), outputs.of(entry), entry);
+        // Two passes, so that no visit waits for the search for its output.
+        for (output, &entry) in their_outputs.iter_mut().zip(&waiting[..count]) {
+            *output = outputs.of(entry);
+        }
+        for (&output, &entry) in their_outputs.iter().zip(&waiting[..count]) {
+            visitor.visit(visitor.signal(inputs[entry].as_usize()), output, entry);
         }
         (count, found, waiting) = (next, waiting, found);
     }
@@ -325,7 +336,7 @@ fn find_hits<I: Index>(
     inputs: &[I],
     set: &Set,
     entries: &mut Range<usize>,
-    hits: &mut [usize; HITS + 64],
+    hits: &mut Hits,
 ) -> usize {
     let (blocks, rest) = inputs.get(entries.clone()).unwrap_or_default().as_chunks::<64>();
     let mut padded;
@@ -339,23 +350,28 @@ fn find_hits<I: Index>(
     let first = entries.start;
     let (count, next) = vectorized!(simd, |isa| {
         let (mut count, mut next) = (0, first);
-        for block in blocks {
-            for entry in lines::<I>(0..64) {
-                prefetch(block, entry + 1024);
-            }
-            let mut found = isa.probe(set, block) & real;
-            // Write four at a time, needed or not: a branch for each would be unpredictable.
-            let end = count + found.count_ones() as usize;
-            loop {
-                for hit in &mut hits[count..count + 4] {
-                    *hit = next + take_lowest(&mut found);
+        for blocks in blocks.chunks(PROBED) {
+            let mut masks = [0; PROBED];
+            for (mask, block) in masks.iter_mut().zip(blocks) {
+                for entry in lines::<I>(0..64) {
+                    prefetch(block, entry + 1024);
                 }
-                count += 4;
-                if found == 0 {
-                    break;
-                }
+                *mask = isa.probe(set, block) & real;
             }
-            (count, next) = (end, next + 64);
+            for found in &mut masks[..blocks.len()] {
+                // Write four at a time, needed or not: a branch for each would be unpredictable.
+                let end = count + found.count_ones() as usize;
+                loop {
+                    for hit in &mut hits[count..count + 4] {
+                        *hit = next + take_lowest(found);
+                    }
+                    count += 4;
+                    if *found == 0 {
+                        break;
+                    }
+                }
+                (count, next) = (end, next + 64);
+            }
             if count > HITS {
                 break;
             }

@@ -87,22 +87,23 @@ impl Isa for Avx2 {
         // are quickest with their indices in memory, two to a load, where `black_box` leaves them.
         let (places, set) =
             (cast_ref::<_, [[u64; 4]; 8]>(black_box(&places)), set.as_ptr().cast::<i32>());
-        let mut hits = 0;
-        for (k, (bits, places)) in bits.into_iter().zip(places).enumerate() {
-            let mut words = avx._mm256_setzero_si256();
-            macro_rules! load {
-                ($($lane:literal)+) => {$(
-                    // SAFETY: no lane of `bits` is beyond the last bit of `set`.
-                    let word = unsafe { *set.add((places[$lane / 2] >> ($lane % 2 * 32)) as u32 as usize) };
-                    words = avx2._mm256_blend_epi32::<{ 1 << $lane }>(words, avx._mm256_set1_epi32(word));
-                )+};
-            }
-            load!(0 1 2 3 4 5 6 7);
-            let to_sign = avx2._mm256_andnot_si256(bits, avx._mm256_set1_epi32(31));
-            hits |= (avx._mm256_movemask_ps(cast(avx2._mm256_sllv_epi32(words, to_sign))) as u64)
-                << (8 * k);
+        // A tenth quicker than a loop, which the compiler would not unroll.
+        macro_rules! eights {
+            ($($k:literal)+) => {0 $(| {
+                let words: [i32; 8] = from_fn(
+                    #[inline(always)]
+                    |lane| {
+                        let place = (places[$k][lane / 2] >> (lane % 2 * 32)) as u32;
+                        // SAFETY: no lane of `bits` is beyond the last bit of `set`.
+                        unsafe { *set.add(place as usize) }
+                    },
+                );
+                let to_sign = avx2._mm256_andnot_si256(bits[$k], avx._mm256_set1_epi32(31));
+                let signs = avx2._mm256_sllv_epi32(cast(words), to_sign);
+                (avx._mm256_movemask_ps(cast(signs)) as u64) << (8 * $k)
+            })+};
         }
-        hits
+        eights!(0 1 2 3 4 5 6 7)
     }
 
     #[inline(always)]
