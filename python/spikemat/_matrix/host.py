@@ -123,10 +123,14 @@ def allocate(length: int, dtype: Any) -> HostArray:
 
 def adopt(array: HostArray) -> jax.Array:
     """Gives JAX an array that nobody will change. The result is concrete even under `jit`."""
-    if _wants_huge_pages(array) and array.ctypes.data % _XLA_ALIGNMENT:
-        array = _aligned_copy(array)  # or XLA would make one
     with jax.ensure_compile_time_eval():
-        return jax.device_put(array)  # type: ignore[no-any-return]
+        return jax.device_put(adoptable(array))  # type: ignore[no-any-return]
+
+
+def adoptable(array: HostArray) -> HostArray:
+    """`array`, or if it is large and XLA would copy it, a copy that XLA can take as it is."""
+    copied = _wants_huge_pages(array) and array.ctypes.data % _XLA_ALIGNMENT
+    return _aligned_copy(array) if copied else array
 
 
 def _wants_huge_pages(array: HostArray) -> bool:

@@ -177,6 +177,9 @@ class SparseMatrix(FixedMatrix):
         known = np.broadcast_to(np.zeros((), dtype) if host.traced(data) else data, cols.shape)
         arrays = [host.raw(rows, index), host.raw(cols, index), host.raw(known)]
         indptr, indices, sums = core.compress(shape, arrays, grouped, dtype.name, index == np.int64)
+        # One after the other, so that each original is freed before the next copy is made.
+        indices = host.adoptable(indices)
+        sums = host.adoptable(sums)
         matrix = cls._from_canonical(
             shape,
             indptr.view(index),
