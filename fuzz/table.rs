@@ -64,19 +64,22 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     use Role::*;
     let [marks, layout, text @ ..] = bytes else { return };
     let (marks, layout) = (usize::from(*marks), usize::from(*layout));
-    let layouts: [&[Role]; 5] = [
+    let layouts: [&[Role]; 6] = [
         &[Source, Target],
         &[Source, Target, Weight],
         &[Ignored, Target, Source, Weight, Ignored],
         &[Source, Element, Element],
+        &[Label, Label, Element, Element],
         &[Source, Target, Weight, Delay],
     ];
     let dialect = Dialect {
         skip: layout as u64 / 128,
         separator: [Some(b','), Some(b';'), Some(b'\t'), None][marks % 4],
         decimal: [None, Some(b'.'), Some(b',')][marks / 4 % 3],
-        roles: layouts[layout % 5].to_vec(),
+        roles: layouts[layout % 6].to_vec(),
         header: vec!["i".into(), "j".into()],
+        notes: marks & 64 != 0,
+        wanted: if marks < 128 { vec![] } else { vec![(1, "1".into())] },
     };
     check(text, &dialect);
 });

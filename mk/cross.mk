@@ -23,13 +23,13 @@ $(CROSS)/wine/installed: tools/wine_toolchain.sh
 	$< $(@D)
 	touch $@
 
-# Emulation is slow, so the property tests get few cases.
+# Emulation is slow, so the property tests get few cases. ARM_SKIP names tests to leave out.
 test-arm: export PROPTEST_CASES = 12
 test-arm: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER = aarch64-linux-gnu-gcc
 test-arm: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER = qemu-aarch64 -L /usr/aarch64-linux-gnu
 test-arm: cross-toolchain ## Run the kernels' tests for aarch64 under QEMU; needs Debian
 	$(CROSS_CARGO) test --locked --lib --features xla --target aarch64-unknown-linux-gnu -- \
-		cpu:: threads:: xla:: builder::
+		cpu:: threads:: xla:: builder:: $(addprefix --skip , $(ARM_SKIP))
 
 check-targets: export PYO3_NO_PYTHON = 1
 check-targets: $(CROSS_RUST)/installed ## Lint the extension as built for Windows and macOS

@@ -16,10 +16,11 @@ ptx: $(CUDA_TOOLKIT)/installed ## Compile kernels/*.cu to the committed PTX; nee
 check-ptx: $(CUDA_TOOLKIT)/installed ## Compare the PTX with its sources, and assemble it
 	$(PY) kernels/build.py $(CUDA_TOOLKIT) --check
 
+# The tests on four devices read the compiled program, so they need XLA's default passes.
 test-cuda: $(READY) check-ptx ## Run the operator tests on an emulated GPU, and on a real one if any
 	cargo build $(CUDA_DRIVER) --release --locked
 	$(PY) -m pytest -p cuda.emulator -n 2 -m "operators or emulated"
-	$(PY) -m pytest -p cuda.emulator -n 2 tests/sharding/four_devices.py -k "not explicit"
+	XLA_FLAGS= $(PY) -m pytest -p cuda.emulator -n 2 tests/sharding/four_devices.py -k "not explicit"
 	if $(PY) -c "import jax; exit(jax.default_backend() != 'gpu')"; then \
 		$(PY) -m pytest -m operators; fi
 

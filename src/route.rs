@@ -95,7 +95,17 @@ impl<I: Index> Groups<&[I]> {
     }
 }
 
-impl<I> Route<&[I]> {
+impl<'a, I> Route<&'a [I]> {
+    /// Its entries grouped by input, if it has them so.
+    #[inline(always)]
+    pub(crate) fn by_input(self) -> Option<Groups<&'a [I]>> {
+        match self {
+            Self::Push(groups) | Self::Indexed(groups, _) => Some(groups),
+            Self::Both { indexed, .. } => Some(indexed),
+            _ => None,
+        }
+    }
+
     pub(crate) fn entries(&self) -> usize {
         match self {
             Self::Push(groups) | Self::Pull(groups) => groups.indices.len(),

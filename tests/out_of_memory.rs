@@ -5,7 +5,8 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use spikemat::matrix::{
-    ComplexMatrix, ConnectionMatrix, DenseMatrix, DynamicMatrix, MatrixBuilder, SparseMatrix,
+    ComplexMatrix, ConnectionMatrix, ConnectionVector, DenseMatrix, DynamicMatrix, MatrixBuilder,
+    SparseMatrix,
 };
 use spikemat::monitor::{ConnectionMonitor, Options};
 use spikemat::ndarray::{Array2, s};
@@ -87,6 +88,7 @@ fn building(shape: (usize, usize), matrix: &SparseMatrix) {
     starve(&builder, same, |b| b.connect_from_sparse(all(), matrix));
     starve(&builder, same, |b| b.set_block(all(), ones.view()));
     starve(&builder, same, |b| b.get_row(0).and_then(|_| b.get_col(0)));
+    starve_fn(|| builder.try_clone().map(|copy| assert!(copy == builder)));
     starve_fn(|| builder.build_dynamic::<i32>(1).and_then(|_| builder.build_dense()));
     starve_fn(|| {
         let mut builder = MatrixBuilder::new(shape)?;
@@ -125,10 +127,32 @@ fn monitoring(matrix: &SparseMatrix, rewired: &DynamicMatrix) {
         monitor.observe(2, rewired)?;
         monitor.get_fan_in(0)?;
         monitor.take_snapshot()?.to_dense()?;
+        assert!(monitor.take_snapshot()?.try_to_sparse()?.synapses().eq(rewired.synapses()));
         monitor.format_sparse(None, 200, 4)
     });
     let column = DenseMatrix::<f32>::zeros((200, 1)).unwrap();
     starve_fn(|| ConnectionMonitor::new(&column, Options::new())?.format());
+}
+
+fn copying(sparse: &SparseMatrix, dynamic: &DynamicMatrix, complex: &ComplexMatrix) {
+    let indexed = sparse.clone().with_column_access().unwrap();
+    starve_fn(|| indexed.try_clone().map(|copy| assert!(copy == indexed)));
+    starve_fn(|| complex.try_clone().map(|copy| assert!(copy == *complex)));
+    starve_fn(|| dynamic.try_clone().map(|copy| assert!(copy.synapses().eq(dynamic.synapses()))));
+
+    let by_column =
+        Array2::from_shape_fn(sparse.shape(), |(i, j)| (i + 3 * j) as f32).reversed_axes();
+    starve(
+        &by_column,
+        |_, _| true,
+        |weights| {
+            let dense = DenseMatrix::try_new(std::mem::take(weights))?.try_clone()?;
+            let vector = ConnectionVector::try_from_dense(dense.data())?.try_clone()?;
+            assert!(dense.view() == by_column);
+            assert!(vector.iter().eq(by_column.iter().copied().enumerate().skip(1)));
+            Ok(())
+        },
+    );
 }
 
 /// One test, because the allocator is the whole program's.
@@ -151,6 +175,7 @@ fn a_failed_allocation_is_an_error() {
         starve(&complex, PartialEq::eq, |m| m.set_num_states(3));
         starve(&dynamic, |a, b| a.synapses().eq(b.synapses()), |m| m.insert(0, 0, 1.0));
 
+        copying(&sparse, &dynamic, &complex);
         building(shape, &sparse);
         monitoring(&sparse, &dynamic);
         kernels(&sparse);

@@ -20,7 +20,7 @@ def test_this_jax_has_them_all():
 
 def test_only_one_package_uses_them():
     package = Path(spikemat.__file__).parent
-    private = re.compile(r"jax\._src|jax\.extend\.mlir|module_context|cacheable")
+    private = re.compile(r"jax\._src|jax\.extend|module_context|cacheable")
     users = {p.parent.name for p in package.rglob("*.py") if private.search(p.read_text())}
     assert users == {"_jax"}
 

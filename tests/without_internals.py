@@ -1,6 +1,10 @@
 """Runs spikemat as if JAX had none of its internals. It needs a new process, with two devices."""
 
+import sys
+
 from spikemat._jax import probe
+
+sys.modules["jax.extend"] = None  # which makes importing it an error
 
 
 def fail():

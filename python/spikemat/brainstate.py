@@ -20,6 +20,13 @@ class Connection(brainstate.nn.Module):  # type: ignore[misc]
 
     The state `weight` holds the matrix's `data`, with its unit, or is `None` if that stores no
     weights. The synapses are fixed.
+
+    Args:
+        matrix: Any spikemat matrix that has no delays.
+        param_type: The class of the state `weight`.
+
+    Raises:
+        TypeError: `matrix` is no spikemat matrix.
     """
 
     def __init__(self, matrix: Any, *, param_type: Any = brainstate.ParamState) -> None:
@@ -38,6 +45,14 @@ class Connection(brainstate.nn.Module):  # type: ignore[misc]
         return synapses if self.weight is None else synapses.with_data(self.weight.value)
 
     def update(self, spikes: Any) -> Any:
+        """Transmits one step's spikes.
+
+        Args:
+            spikes: Booleans, numbers or events, of shape `(..., rows)`.
+
+        Returns:
+            What the targets receive, of shape `(..., columns)`.
+        """
         return events(spikes) @ self.matrix
 
 

@@ -1,32 +1,39 @@
 //! The operators on the bundles that spikes reach in one step.
 //!
-//! Those few bundles become the even groups of a [`Route::Push`], whose odd groups are the gaps
-//! between them and stay silent. The ordinary kernels do the rest.
+//! [`Short`] bundles have a walk of their own. Long ones become the even groups of a
+//! [`Route::Push`], whose odd groups are the gaps between them and stay silent, and the ordinary
+//! kernels do the rest.
+
+use std::ops::Range;
 
 use ndarray::{ArrayView2, ArrayViewMut2};
 
-use super::activity::take_lowest;
+use super::listing::members;
 use super::plan::{self, Task};
 use super::product::product;
-use super::scratch::or_unwind;
-use super::simd::{Isa, vectorized};
-use super::update::update;
+use super::scratch::{Scratch, or_unwind};
+use super::short::Short;
+use super::simd::vectorized;
+use super::update::{Learn, update};
+use super::walk::{Visitor, split_evenly};
 use super::{Cpu, Operand, Weights, gated, sampled};
 use crate::cache::prefetch;
 use crate::matrix::memory;
 use crate::route::{Groups, Route};
 use crate::{Index, Weight};
 
+/// The mean length below which a matrix's bundles are short.
+const SHORT: usize = 16;
+/// The estimated cycles to reach a bundle, and for each of its synapses.
+const BUNDLE: f64 = 40.0;
+const SYNAPSE: f64 = 3.0;
+
 /// One sample's arrivals.
 pub(crate) struct Arrivals<'a, I> {
     cpu: Cpu<'a>,
-    indices: &'a [I],
-    /// The number of each bundle.
+    all: Groups<&'a [I]>,
+    /// The number of each bundle, in ascending order.
     bundles: Vec<usize>,
-    /// The start and the end of each.
-    indptr: Vec<I>,
-    /// How many synapses they have.
-    reach: usize,
 }
 
 /// The ring of values that spikes carry, with a row for each recent step, as a bundle finds it.
@@ -40,50 +47,90 @@ pub(crate) struct Ring<'a, I> {
     pub(crate) firsts: &'a [I],
 }
 
-impl<I: Index> Ring<'_, I> {
-    /// Where the value of the spike that reaches `bundle` lies.
-    fn cell(self, bundle: usize) -> usize {
-        let neuron = self.firsts[1..].partition_point(|end| end.as_usize() <= bundle);
-        let row = usize::from(self.now.wrapping_sub(self.delays[bundle])) % self.rows;
-        row * (self.firsts.len() - 1) + neuron
-    }
-}
-
 impl<'a, I: Index> Arrivals<'a, I> {
     /// Of the bundles whose bits are set in `arrived`.
     pub(crate) fn new(cpu: Cpu<'a>, all: Groups<&'a [I]>, arrived: &[u64]) -> Self {
-        let bundles = members(cpu, arrived, all);
-        let mut indptr = or_unwind(memory::with_capacity(2 * bundles.len() + 1));
+        let mut bundles = members(cpu.simd, arrived);
+        bundles.truncate(bundles.partition_point(|&bundle| bundle < all.count()));
+        Self { cpu, all, bundles }
+    }
+
+    /// The neuron of each bundle, given each neuron's first bundle and the end of the last one's.
+    pub(super) fn neurons(&self, firsts: &[I]) -> Vec<u32> {
+        const NEAR: usize = 32;
+        let (mut neurons, mut passed) = (or_unwind(memory::zeros(self.bundles.len())), 0);
+        vectorized!(self.cpu.simd, |_isa| for (neuron, &bundle) in
+            neurons.iter_mut().zip(&self.bundles)
+        {
+            let (bundle, ends) = (I::from_usize(bundle.min(I::MAX)), &firsts[1..]);
+            // It moves by whole leaps, so that one bundle's search need not wait for the last one's.
+            if ends.get(passed + NEAR - 1).is_some_and(|&end| end <= bundle) {
+                passed += NEAR;
+            }
+            let before = match ends[passed..].first_chunk::<NEAR>() {
+                Some(near) if near[NEAR - 1] > bundle => {
+                    near.iter().map(|&end| u32::from(end <= bundle)).sum::<u32>() as usize
+                }
+                _ => {
+                    passed += ends[passed..].partition_point(|&end| end <= bundle);
+                    0
+                }
+            };
+            *neuron = (passed + before) as u32;
+        });
+        neurons
+    }
+
+    /// Where in a ring the value of each bundle's spike lies.
+    fn cells(&self, ring: Ring<'_, I>) -> impl Iterator<Item = usize> {
+        self.bundles.iter().zip(self.neurons(ring.firsts)).map(move |(&bundle, neuron)| {
+            let row = usize::from(ring.now.wrapping_sub(ring.delays[bundle])) % ring.rows;
+            row * (ring.firsts.len() - 1) + neuron as usize
+        })
+    }
+
+    /// The bundles, if those of the matrix are short.
+    pub(super) fn short(&self) -> Option<Short<'_, I>> {
+        let Self { all, ref bundles, .. } = *self;
+        (all.indices.len() < SHORT * all.count()).then_some(Short { all, bundles })
+    }
+
+    /// Shares of the bundles, for work that takes so many more `cycles` at each synapse.
+    pub(super) fn parts(
+        &self,
+        cycles: f64,
+    ) -> impl ExactSizeIterator<Item = Range<usize>> + use<I> {
+        let length = self.all.indices.len() as f64 / self.all.count().max(1) as f64;
+        let cycles = self.bundles.len() as f64 * (BUNDLE + length * (SYNAPSE + cycles));
+        split_evenly(self.bundles.len(), self.cpu.parts(cycles))
+    }
+
+    /// Calls `work` with the arrivals as a route and an operand: events, or the values in a `ring`.
+    pub(super) fn as_groups<W: Weight>(
+        &self,
+        ring: Option<(Ring<'_, I>, &[W])>,
+        work: impl FnOnce(Route<&[I]>, Operand<'_, W>),
+    ) {
+        let mut indptr = or_unwind(memory::with_capacity(2 * self.bundles.len() + 1));
         let (mut end, mut reach) = (0, 0);
-        for &bundle in &bundles {
-            let span = all.span(bundle);
+        self.bundles.iter().for_each(|&bundle| prefetch(self.all.indptr, bundle));
+        for &bundle in &self.bundles {
+            let span = self.all.span(bundle);
             let start = span.start.max(end);
             end = span.end.max(start);
             indptr.extend([start, end].map(|entry| I::from_usize(entry.min(I::MAX))));
             reach += end - start;
         }
         indptr.push(I::from_usize(end.min(I::MAX)));
-        Self { cpu, indices: all.indices, bundles, indptr, reach }
-    }
-
-    fn route(&self) -> Route<&[I]> {
-        Route::Push(Groups { indices: self.indices, indptr: &self.indptr })
-    }
-
-    /// Calls `work` with the arrivals as an operand: events, or the values in a `ring`.
-    fn with_operand<W: Weight>(
-        &self,
-        ring: Option<(Ring<'_, I>, &[W])>,
-        work: impl FnOnce(Operand<'_, W>),
-    ) {
-        let degree = self.reach as f64 / self.bundles.len().max(1) as f64;
+        let route = Route::Push(Groups { indices: self.all.indices, indptr: &indptr[..] });
+        let degree = reach as f64 / self.bundles.len().max(1) as f64;
         let Some((ring, values)) = ring else {
-            return work(Operand::even(self.bundles.len()).with_degree(degree));
+            return work(route, Operand::even(self.bundles.len()).with_degree(degree));
         };
-        let value = |&bundle| values.get(ring.cell(bundle)).copied().unwrap_or_default();
+        let value = |cell| values.get(cell).copied().unwrap_or_default();
         let table =
-            or_unwind(memory::collect(self.bundles.iter().flat_map(|k| [value(k), W::zero()])));
-        work(Operand::values(self.cpu, row(&table)).with_degree(degree));
+            or_unwind(memory::collect(self.cells(ring).flat_map(|k| [value(k), W::zero()])));
+        work(route, Operand::values(self.cpu, row(&table)).with_degree(degree));
     }
 
     /// Overwrites `y` with what the outputs receive.
@@ -93,9 +140,18 @@ impl<'a, I: Index> Arrivals<'a, I> {
         ring: Option<(Ring<'_, I>, &[W])>,
         y: &mut [W],
     ) {
-        self.with_operand(ring, |x| {
-            product(self.cpu, self.route(), Weights::Each(weights), &x, row_mut(y))
-        });
+        let (None, Some(short)) = (ring, self.short()) else {
+            return self.as_groups(ring, |route, x| {
+                product(self.cpu, route, Weights::Each(weights), &x, row_mut(y))
+            });
+        };
+        let sum = |sums: &mut [W::Sum]| short.sum(self.cpu, self.parts(0.0), weights, sums);
+        if size_of::<W>() == size_of::<W::Sum>() {
+            return sum(bytemuck::cast_slice_mut(y));
+        }
+        let mut sums = Scratch::new(y.len());
+        sum(&mut sums);
+        y.iter_mut().zip(sums.iter()).for_each(|(y, &sum)| *y = W::narrow(sum));
     }
 
     /// Adds the weight gradient to `total`.
@@ -105,8 +161,8 @@ impl<'a, I: Index> Arrivals<'a, I> {
         ring: Option<(Ring<'_, I>, &[W])>,
         y: &[W],
     ) {
-        self.with_operand(ring, |x| {
-            sampled::accumulate(self.cpu, self.route(), &[(x, row(y))], total)
+        self.as_groups(ring, |route, x| {
+            sampled::accumulate(self.cpu, route, &[(x, row(y))], total)
         });
     }
 
@@ -118,15 +174,15 @@ impl<'a, I: Index> Arrivals<'a, I> {
         y: &[W],
     ) {
         let (cpu, mut sums) = (self.cpu, or_unwind(memory::zeros::<W>(2 * self.bundles.len())));
-        self.with_operand(None, |gate| {
+        self.as_groups(None, |route, gate| {
             let task = Task::Gather { from: y.len() };
-            if let Some(plan) = plan::choose(cpu, self.route(), &gate, task) {
+            if let Some(plan) = plan::choose(cpu, route, &gate, task) {
                 let (weights, y) = (Weights::Each(weights), Operand::values(cpu, row(y)));
                 gated::follow(cpu, plan, weights, &gate, &y, row_mut(&mut sums));
             }
         });
-        for (&bundle, sum) in self.bundles.iter().zip(sums.iter().step_by(2)) {
-            if let Some(total) = totals.get_mut(ring.cell(bundle)) {
+        for (cell, sum) in self.cells(ring).zip(sums.iter().step_by(2)) {
+            if let Some(total) = totals.get_mut(cell) {
                 *total += sum.widen();
             }
         }
@@ -134,33 +190,20 @@ impl<'a, I: Index> Arrivals<'a, I> {
 
     /// `weight = clip(weight + trace[output], bounds)`.
     pub(crate) fn update<W: Weight>(&self, weights: &mut [W], trace: &[W], bounds: [W; 2]) {
-        self.with_operand(None, |x| update(self.cpu, self.route(), weights, &x, trace, bounds));
+        let Some(short) = self.short() else {
+            return self
+                .as_groups(None, |route, x| update(self.cpu, route, weights, &x, trace, bounds));
+        };
+        let learn = Learn::new(weights, trace, bounds);
+        self.cpu.threads.for_each(self.parts(3.0), |part| {
+            short.walk(self.cpu.simd, part, &mut { learn }, |learn, outputs, slots, _| {
+                outputs
+                    .iter()
+                    .zip(slots)
+                    .for_each(|(to, &slot)| learn.visit((), to.as_usize(), slot));
+            });
+        });
     }
-}
-
-/// The groups whose bits are set. Nearly all words are 0, so they are tested 64 at a time.
-fn members<I: Index>(cpu: Cpu<'_>, bits: &[u64], all: Groups<&[I]>) -> Vec<usize> {
-    let mut members = or_unwind(memory::with_capacity(256));
-    let (lots, rest) = bits.as_chunks::<64>();
-    let last = std::array::from_fn(|k| rest.get(k).copied().unwrap_or(0));
-    vectorized!(cpu.simd, |isa| for (lot, words) in lots.iter().chain([&last]).enumerate() {
-        let mut flags = [0; 64];
-        for (flag, &word) in flags.iter_mut().zip(words) {
-            *flag = u8::from(word != 0);
-        }
-        let mut occupied = isa.pack(flags);
-        while occupied != 0 {
-            let k = take_lowest(&mut occupied);
-            let mut word = words[k];
-            while word != 0 {
-                let member = 64 * (64 * lot + k) + take_lowest(&mut word);
-                prefetch(all.indptr, member);
-                or_unwind(memory::push(&mut members, member));
-            }
-        }
-    });
-    members.truncate(members.partition_point(|&member| member < all.count()));
-    members
 }
 
 fn row<W>(values: &[W]) -> ArrayView2<'_, W> {

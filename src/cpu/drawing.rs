@@ -16,6 +16,7 @@ const DEPTH: usize = 384;
 const STEPS: usize = 4;
 
 type Lanes<T> = [T; LANES];
+type Steps<T> = [T; STEPS];
 
 /// `-log₂(1 - x/2)` from 0 to 1, where it is exact, and within 3·10⁻⁶ between.
 const LOG: [f32; 6] = [0.7212215, 0.18257241, 0.047077898, 0.056537416, -0.033250563, 0.025841346];
@@ -25,7 +26,7 @@ const NORMAL: [f32; 6] =
 
 /// Threefry-2x32 with 20 rounds (Salmon et al., 2011).
 #[inline(always)]
-fn threefry(key: [u32; 2], [a, b]: [u32; 2]) -> [u32; 2] {
+pub(super) fn threefry(key: [u32; 2], [a, b]: [u32; 2]) -> [u32; 2] {
     let keys = [key[0], key[1], key[0] ^ key[1] ^ 0x1bd1_1bda];
     let (mut a, mut b) = (a.wrapping_add(keys[0]), b.wrapping_add(keys[1]));
     for k in 1..6 {
@@ -47,36 +48,68 @@ fn next(a: &mut u32, b: &mut u32) -> u32 {
     word
 }
 
+/// `each` of every step. A number takes a long chain of operations, so these functions take each
+/// operation for several numbers in turn, which makes their chains overlap.
+#[inline(always)]
+fn steps<T: Copy + Default>(each: impl Fn(usize) -> T) -> Steps<T> {
+    let mut all = [T::default(); STEPS];
+    for (k, step) in all.iter_mut().enumerate() {
+        *step = each(k);
+    }
+    all
+}
+
 /// `c[0]·x + c[1]·x² + …`. Each product loses its last bit, so no compiler can fuse it with a sum.
 #[inline(always)]
-fn polynomial(c: [f32; 6], x: f32) -> f32 {
-    let times = |a: f32| f32::from_bits((a * x).to_bits() & !1);
-    times(times(times(times(times(times(c[5]) + c[4]) + c[3]) + c[2]) + c[1]) + c[0])
+fn polynomial(c: [f32; 6], x: Steps<f32>) -> Steps<f32> {
+    let times = |a: f32, k: usize| f32::from_bits((a * x[k]).to_bits() & !1);
+    let mut sum = steps(|k| times(c[5], k));
+    for &c in c[..5].iter().rev() {
+        sum = steps(|k| times(sum[k] + c, k));
+    }
+    sum
 }
 
 /// `top - log₂ x`
 #[inline(always)]
-fn below(top: i32, x: f32) -> f32 {
-    let bits = x.to_bits();
-    let rest = 2.0 - f32::from_bits(bits & 0x007f_ffff | 0x3f80_0000);
-    (top + 126 - (bits >> 23) as i32) as f32 + polynomial(LOG, rest)
+fn below(top: i32, x: Steps<f32>) -> Steps<f32> {
+    let rest = steps(|k| 2.0 - f32::from_bits(x[k].to_bits() & 0x007f_ffff | 0x3f80_0000));
+    let rest = polynomial(LOG, rest);
+    steps(|k| (top + 126 - (x[k].to_bits() >> 23) as i32) as f32 + rest[k])
 }
 
-/// A gap of geometric distribution, but for its dither. One longer than a segment is cut to that.
+/// Gaps of geometric distribution, but for their dither. One longer than a segment is cut to that.
 #[inline(always)]
-fn gap(law: Law, word: u32) -> u32 {
+fn gaps(law: Law, words: Steps<u32>) -> Steps<u32> {
     let width = (1 << law.log_width) as f32;
-    let gap = below(31, (word >> 1 | 1) as i32 as f32) * law.scale;
-    let gap = if gap < width { gap } else { width };
-    // SAFETY: `below` is not negative up to `2^top`, a law's scale is not either, and the width is
-    // at most 2³⁰. A checked conversion would not be vectorised.
-    unsafe { gap.to_int_unchecked::<i32>() }.cast_unsigned() & !law.dither
+    let logs = below(31, steps(|k| (words[k] >> 1 | 1) as i32 as f32));
+    steps(|k| {
+        let gap = logs[k] * law.scale;
+        let gap = if gap < width { gap } else { width };
+        // SAFETY: `below` is not negative up to `2^top`, a law's scale is not either, and the width
+        // is at most 2³⁰. A checked conversion would not be vectorised.
+        unsafe { gap.to_int_unchecked::<i32>() }.cast_unsigned() & !law.dither
+    })
 }
 
+/// The bits of normal numbers.
 #[inline(always)]
-fn normal(word: u32) -> f32 {
-    let size = polynomial(NORMAL, below(0, below(32, (word & 0x7fff_ffff | 1) as i32 as f32)));
-    f32::from_bits(size.to_bits() ^ word & 0x8000_0000)
+fn normal(words: Steps<u32>) -> Steps<u32> {
+    let uniform = steps(|k| (words[k] & 0x7fff_ffff | 1) as i32 as f32);
+    let sizes = polynomial(NORMAL, below(0, below(32, uniform)));
+    steps(|k| sizes[k].to_bits() ^ words[k] & 0x8000_0000)
+}
+
+/// Replaces the words of some steps with what `convert` makes of each lane's.
+#[inline(always)]
+#[allow(clippy::needless_range_loop)] // This is the loop that is vectorised.
+fn convert_lanes(all: &mut Steps<Lanes<u32>>, convert: impl Fn(Steps<u32>) -> Steps<u32>) {
+    for l in 0..LANES {
+        let converted = convert(steps(|k| all[k][l]));
+        for k in 0..STEPS {
+            all[k][l] = converted[k];
+        }
+    }
 }
 
 /// The segments that are drawn together.
@@ -105,16 +138,18 @@ impl Group {
             let (law, widths) = (network.law, self.widths);
             let (mut a, mut b) = self.streams(network.seed, 0);
             let (mut from, mut counts, mut dithers) = ([0; LANES], [0; LANES], [[0; LANES]; STEPS]);
-            for offsets in offsets.chunks_mut(STEPS) {
+            for offsets in offsets.as_chunks_mut::<STEPS>().0 {
                 for (words, dithers) in offsets.iter_mut().zip(&mut dithers) {
                     for l in 0..LANES {
                         dithers[l] = b[l] & law.dither;
                         words[l] = next(&mut a[l], &mut b[l]);
                     }
                 }
-                for word in offsets.as_flattened_mut() {
-                    *word = gap(law, *word);
-                }
+                convert_lanes(
+                    offsets,
+                    #[inline(always)]
+                    |words| gaps(law, words),
+                );
                 for (offsets, dithers) in offsets.iter_mut().zip(&dithers) {
                     for l in 0..LANES {
                         offsets[l] = (from[l] + (offsets[l] | dithers[l])).min(1 << law.log_width);
@@ -133,6 +168,7 @@ impl Group {
     }
 
     #[inline(never)]
+    #[allow(clippy::redundant_closure)] // A function is called through a shim that may not be inlined.
     fn normals(&self, simd: Simd, seed: [u32; 2], normals: &mut [Lanes<f32>]) {
         vectorized!(simd, |_isa| {
             let (mut a, mut b) = self.streams(seed, !0);
@@ -141,8 +177,12 @@ impl Group {
                     words[l] = f32::from_bits(next(&mut a[l], &mut b[l]));
                 }
             }
-            for word in normals.as_flattened_mut() {
-                *word = normal(word.to_bits());
+            for words in normals.as_chunks_mut::<STEPS>().0 {
+                convert_lanes(
+                    bytemuck::cast_mut(words),
+                    #[inline(always)]
+                    |words| normal(words),
+                );
             }
         })
     }
@@ -206,7 +246,7 @@ pub(super) fn draw(
         let counts = group.columns(simd, network, offsets);
         if with_normals {
             let depth = counts.into_iter().fold(0, u32::max) as usize;
-            group.normals(simd, network.seed, &mut normals[..depth]);
+            group.normals(simd, network.seed, &mut normals[..depth.next_multiple_of(STEPS)]);
         }
         for lane in 0..used {
             let start = ((group.segments[lane] as usize) << log_width).wrapping_sub(columns.start);
@@ -230,10 +270,12 @@ mod tests {
 
     #[test]
     fn the_logarithm_is_close_and_never_negative() {
-        assert_eq!(below(31, i32::MAX as f32), 0.0);
-        for x in (0..1 << 23).step_by(7).map(|bits| f32::from_bits(0x3f80_0000 | bits)) {
-            let found = below(1, x);
-            assert!(found > 0.0 && (f64::from(found) - 1.0 + f64::from(x).log2()).abs() < 3e-6);
+        assert_eq!(below(31, [i32::MAX as f32; STEPS])[0], 0.0);
+        for first in (0..(1 << 23) - 7 * STEPS).step_by(7 * STEPS) {
+            let all = steps(|k| f32::from_bits(0x3f80_0000 | (first + 7 * k) as u32));
+            for (x, found) in all.into_iter().zip(below(1, all)) {
+                assert!(found > 0.0 && (f64::from(found) - 1.0 + f64::from(x).log2()).abs() < 3e-6);
+            }
         }
     }
 

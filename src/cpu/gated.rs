@@ -11,10 +11,10 @@ use ndarray::{ArrayView2, ArrayViewMut2};
 use super::copy::copy;
 use super::job::Job;
 use super::plan::{self, Plan, Task};
-use super::scatter::sum_in_parts;
 use super::scratch::Scratch;
 use super::simd::{Isa, times, vectorized};
 use super::source::{Single, Source, Tile, Values, as_batch};
+use super::sums::{sum, sum_by_input};
 use super::walk::{Part, Visitor, walk};
 use super::{Cpu, Operand, Weights, dense, product};
 use crate::route::Route;
@@ -74,9 +74,15 @@ fn by_tiles<S: Numbers<W::Sum>, W: Weight, I: Index>(
         let (Job { cpu, plan, x, .. }, samples) = (job, first..first + y.nrows());
         let tile = Tile::of(S::new(cpu, x, samples.clone(), false), cpu, gate, samples);
         let mut sums = Scratch::<S::Lanes>::new(y.ncols());
-        sum_in_parts::<W::Sum, _, _>(cpu, plan, tile.active(), &mut sums, |part, sums| {
-            gather(job, &tile, part, sums)
-        });
+        let all = (Part::all(plan.route, tile.active()), plan.cycles);
+        let add = |part: Part<'_>, first, sums: &mut _| {
+            gather(job, &tile, part, first, sums);
+            true
+        };
+        match plan.route.by_input() {
+            Some(_) => sum_by_input(cpu, all, &mut sums, &add),
+            None => sum::<W::Sum, _, I>(cpu, all, None, &mut sums, &add),
+        }
         copy(cpu.simd, as_batch::<W::Sum, _>(&mut sums, y.nrows()).view(), y);
     });
 }
@@ -85,12 +91,13 @@ fn by_tiles<S: Numbers<W::Sum>, W: Weight, I: Index>(
 fn gather<S: Numbers<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
     tile: &Tile<'_, S>,
-    part: Part,
+    part: Part<'_>,
+    first: usize,
     sums: &mut [S::Lanes],
 ) {
     let (table, weights) = (tile.source.table(), job.weights);
     vectorized!(job.cpu.simd, |isa| {
-        let mut visitor = Gather::<S, W, _> { isa, table, weights, sums };
+        let mut visitor = Gather::<S, W, _> { isa, table, weights, first, sums };
         walk(job.cpu.simd, job.plan.route, tile.active(), part, &mut visitor)
     });
 }
@@ -100,6 +107,8 @@ pub(super) struct Gather<'a, S: Numbers<W::Sum> + 'a, W: Weight, V> {
     pub(super) isa: V,
     pub(super) table: &'a [S::Lanes],
     pub(super) weights: Weights<'a, W>,
+    /// The input with which `sums` start.
+    pub(super) first: usize,
     pub(super) sums: &'a mut [S::Lanes],
 }
 
@@ -119,7 +128,7 @@ impl<S: Numbers<W::Sum>, W: Weight, V: Isa> Visitor for Gather<'_, S, W, V> {
 
     #[inline(always)]
     fn signal(&self, input: usize) -> usize {
-        input
+        input - self.first
     }
 
     #[inline(always)]

@@ -49,10 +49,26 @@ impl<W: Weight, I: Index> Job<'_, '_, W, I> {
 
 /// Adds each synapse's share to the sums of its output.
 pub(super) struct Accumulate<'a, S: Source<W::Sum> + 'a, W: Weight, V> {
-    pub(super) isa: V,
-    pub(super) table: &'a [S::Signal],
-    pub(super) weights: Weights<'a, W>,
-    pub(super) sums: &'a mut [S::Lanes],
+    isa: V,
+    table: &'a [S::Signal],
+    weights: Weights<'a, W>,
+    /// The output with which `sums` start.
+    first: usize,
+    sums: &'a mut [S::Lanes],
+    /// Whether every output so far had sums.
+    pub(super) complete: bool,
+}
+
+impl<'a, S: Source<W::Sum>, W: Weight, V> Accumulate<'a, S, W, V> {
+    #[inline(always)]
+    pub(super) fn new(
+        isa: V,
+        table: &'a [S::Signal],
+        weights: Weights<'a, W>,
+        (first, sums): (usize, &'a mut [S::Lanes]),
+    ) -> Self {
+        Self { isa, table, weights, first, sums, complete: true }
+    }
 }
 
 impl<S: Source<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
@@ -70,20 +86,29 @@ impl<S: Source<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
 
     #[inline(always)]
     fn visit(&mut self, signal: S::Signal, output: usize, slot: usize) {
-        if let (Some(sums), Some(weight)) = (self.sums.get_mut(output), self.weights.get(slot)) {
-            *sums = S::add(self.isa, *sums, &signal, weight);
+        match (self.sums.get_mut(output.wrapping_sub(self.first)), self.weights.get(slot)) {
+            (Some(sums), Some(weight)) => *sums = S::add(self.isa, *sums, &signal, weight),
+            _ => self.complete = false,
         }
     }
 
     #[inline(always)]
     fn visit_run<I: Index>(&mut self, signal: S::Signal, outputs: &[I], slots: Range<usize>) {
-        let (isa, sums) = (self.isa, &mut *self.sums);
-        self.weights.zip(
-            &outputs[slots.clone()],
-            slots.start,
-            sums.len(),
-            #[inline(always)]
-            |output, weight| sums[output] = S::add(isa, sums[output], &signal, weight),
-        );
+        let (isa, weights, sums) = (self.isa, self.weights, &mut *self.sums);
+        let (outputs, count) = (&outputs[slots.clone()], sums.len());
+        macro_rules! add_from {
+            ($first:expr) => {
+                weights.zip_within(
+                    outputs,
+                    slots.start,
+                    ($first, count),
+                    #[inline(always)]
+                    |output, weight| sums[output] = S::add(isa, sums[output], &signal, weight),
+                )
+            };
+        }
+        // The subtraction would cost one sample a tenth of its time.
+        self.complete &=
+            if S::LANES == 1 && self.first == 0 { add_from!(0) } else { add_from!(self.first) };
     }
 }

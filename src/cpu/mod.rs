@@ -10,14 +10,20 @@
 mod activity;
 #[cfg(feature = "xla")]
 mod arrivals;
+mod band;
 mod copy;
+#[cfg(feature = "xla")]
+mod counts;
 mod dense;
 #[cfg(feature = "xla")]
 mod drawing;
 #[cfg(feature = "python")]
 mod drawn_rows;
 mod gated;
+mod hits;
 mod job;
+#[cfg(feature = "xla")]
+mod listing;
 mod matrices;
 mod plan;
 #[cfg(feature = "xla")]
@@ -28,12 +34,17 @@ mod pull;
 mod queue;
 #[cfg(feature = "xla")]
 mod rewire;
+#[cfg(feature = "xla")]
+pub(crate) mod rule;
 mod sampled;
 mod scatter;
 mod scratch;
 mod shared;
+#[cfg(feature = "xla")]
+mod short;
 mod simd;
 mod source;
+mod sums;
 #[cfg(test)]
 mod tests;
 mod update;
@@ -44,6 +55,8 @@ mod window;
 pub(crate) use activity::Operand;
 #[cfg(feature = "xla")]
 pub(crate) use arrivals::{Arrivals, Ring};
+#[cfg(feature = "xla")]
+pub(crate) use counts::counts;
 #[cfg(feature = "python")]
 pub(crate) use drawn_rows::{count_rows, list_rows};
 #[cfg(feature = "xla")]
@@ -64,12 +77,13 @@ pub(crate) use simd::Simd;
 pub(crate) use update::update;
 pub(crate) use weights::Weights;
 
+use crate::threads::Team;
 use crate::{Result, Threads};
 
 /// The threads and the instruction set that a kernel may use.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Cpu<'a> {
-    threads: &'a Threads,
+    threads: Team<'a>,
     simd: Simd,
     /// The fewest estimated cycles that are worth waking a thread for.
     grain: f64,
@@ -77,10 +91,11 @@ pub(crate) struct Cpu<'a> {
 
 impl<'a> Cpu<'a> {
     pub(crate) fn new(threads: &'a Threads) -> Result<Self> {
-        Ok(Self { threads, simd: Simd::chosen()?, grain: 100_000.0 })
+        Ok(Self { threads: threads.team(), simd: Simd::chosen()?, grain: 100_000.0 })
     }
 
-    /// Into how many parts to split work of an estimated number of cycles.
+    /// Into how many parts to split work of an estimated number of cycles. It depends on the
+    /// threads, so it may choose who computes a sum, but never the order of its terms.
     fn parts(self, cycles: f64) -> usize {
         ((cycles / self.grain) as usize).clamp(1, self.threads.count())
     }
@@ -91,27 +106,34 @@ impl<'a> Cpu<'a> {
         Self { grain: self.grain * (0.25 + bytes as f64 / 50e3).min(1.0), ..self }
     }
 
-    /// The calling thread alone.
-    fn serial(self) -> Self {
-        Self { threads: Threads::serial(), ..self }
+    /// No more than `count` of these threads.
+    fn at_most(self, count: usize) -> Self {
+        Self { threads: self.threads.at_most(count), ..self }
     }
 
-    /// These threads if there is enough work for more than one.
+    /// As many of these threads as there is enough work for.
     fn for_work(self, cycles: f64) -> Self {
-        if self.parts(cycles) > 1 { self } else { self.serial() }
+        self.at_most(self.parts(cycles))
     }
 
-    /// Runs independent tasks of `cycles` in all. If there are enough to go round, each gets one
-    /// thread; otherwise they take turns with all the threads.
-    fn nest<T, Tasks>(self, cycles: f64, tasks: Tasks, work: impl Fn(Self, T) + Sync)
-    where
-        Tasks: ExactSizeIterator<Item = T> + Send,
-    {
-        let (count, threads) = (tasks.len(), self.threads.count());
-        if count % threads == 0 || count > 2 * threads {
-            self.for_work(cycles).threads.for_each(tasks, |task| work(self.serial(), task));
-        } else {
-            tasks.for_each(|task| work(self, task));
+    /// Runs independent tasks of `cycles` in all. While there are enough to go round, each gets one
+    /// thread. The rest run at once, and divide the threads among them.
+    fn nest<T: Send>(
+        self,
+        cycles: f64,
+        mut tasks: impl ExactSizeIterator<Item = T>,
+        work: impl Fn(Self, T) + Sync,
+    ) {
+        let each = cycles / tasks.len() as f64;
+        for (count, inner) in self.rounds(tasks.len()) {
+            let outer = self.for_work(each * count as f64);
+            outer.threads.for_each(tasks.by_ref().take(count), |task| work(inner, task));
         }
+    }
+
+    /// How many of [`Cpu::nest`]'s `tasks` run in each of its two rounds, and on what each.
+    fn rounds(self, tasks: usize) -> [(usize, Self); 2] {
+        let (threads, rest) = (self.threads.count(), tasks % self.threads.count());
+        [(tasks - rest, self.at_most(1)), (rest, self.at_most(threads / rest.max(1)))]
     }
 }

@@ -73,7 +73,8 @@ impl<A: Real> Procedural<'_, A> {
 
     fn push(&self, cpu: Cpu<'_>, tile: &Tile, y: Vec<&mut [A]>) {
         let Network { law, ref columns, .. } = self.network;
-        let (all, parts) = (law.segments(columns), parts(cpu, &self.network, tile.rows.len()));
+        let cpu = cpu.for_work(cycles(&self.network, tile.rows.len()));
+        let (all, parts) = (law.segments(columns), parts(cpu));
         let cuts = all.clone().step_by(all.len().div_ceil(parts)).skip(1);
         let bands = cut(y, cuts.map(|segment| (segment << law.log_width) - columns.start));
         cpu.threads.for_each(bands, |(band, mut y)| {
@@ -103,7 +104,8 @@ impl<A: Real> Procedural<'_, A> {
             x.iter().any(|x| x[start..end].iter().any(|x| !x.is_zero()))
         };
         let segments = collect(law.segments(columns).filter(sends));
-        let share = tile.rows.len().div_ceil(parts(cpu, &self.network, tile.rows.len())).max(1);
+        let cpu = cpu.for_work(cycles(&self.network, tile.rows.len()));
+        let share = tile.rows.len().div_ceil(parts(cpu)).max(1);
         let bands = cut(y, tile.rows.iter().step_by(share).skip(1).map(|&row| row as usize));
         cpu.threads.for_each(bands.into_iter().enumerate(), |(part, (band, mut y))| {
             y.iter_mut().for_each(|y| y.fill(A::zero()));
@@ -151,8 +153,8 @@ fn cycles(Network { law, columns, .. }: &Network, rows: usize) -> f64 {
 }
 
 /// Into how many tasks to split that. There are more than threads, since those start at odd times.
-fn parts(cpu: Cpu<'_>, network: &Network, rows: usize) -> usize {
-    match cpu.parts(cycles(network, rows)) {
+fn parts(cpu: Cpu<'_>) -> usize {
+    match cpu.threads.count() {
         1 => 1,
         threads => 4 * threads,
     }
@@ -190,7 +192,8 @@ mod tests {
             let (inputs, outputs) = if pull { (columns, rows) } else { (rows, columns) };
             let x = Vec::from_iter((0..samples * inputs).map(value));
             let product = |threads, simd| {
-                let cpu = Cpu { threads: &Threads::new(threads).unwrap(), simd, grain: 1.0 };
+                let threads = Threads::new(threads).unwrap();
+                let cpu = Cpu { threads: threads.team(), simd, grain: 1.0 };
                 let call = Procedural {
                     network: Network::new(law, [0, 9, 100], columns),
                     weight: 0.3,

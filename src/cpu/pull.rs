@@ -22,7 +22,8 @@ pub(super) fn pull<S: Source<W::Sum>, W: Weight, I: Index>(
     y: ArrayViewMut2<'_, W>,
 ) {
     // An output's sum does not depend on the split, so small parts can even out the load.
-    let parts = match job.cpu.parts(job.plan.cycles) {
+    let threads = job.cpu.for_work(job.plan.cycles).threads;
+    let parts = match threads.count() {
         1 => 1,
         threads => 8 * threads,
     };
@@ -35,7 +36,7 @@ pub(super) fn pull<S: Source<W::Sum>, W: Weight, I: Index>(
     }
     tasks.push((groups.slice(first..groups.count()), rest));
 
-    job.cpu.threads.for_each(tasks, |(groups, mut y)| {
+    threads.for_each(tasks, |(groups, mut y)| {
         let mut sums = Scratch::<S::Lanes>::new(y.ncols().min(BLOCK / S::LANES));
         // No entry is taken twice, so groups that overlap add no work.
         let mut taken = 0;
@@ -73,7 +74,7 @@ fn sum_block<S: Source<W::Sum>, W: Weight, I: Index>(
         bytemuck::fill_zeroes(sums);
         vectorized!(simd, |isa| {
             let (weights, table) = (job.weights, tile.source.table());
-            let mut visitor = Accumulate::<S, W, _> { isa, table, weights, sums };
+            let mut visitor = Accumulate::<S, W, _>::new(isa, table, weights, (0, sums));
             let (outputs, entries) = (0..groups.count(), taken..groups.indices.len());
             scan_groups(simd, groups, outputs, tile.active(), entries, &mut visitor);
         });

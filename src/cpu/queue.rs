@@ -1,12 +1,19 @@
 //! Moving the spikes in flight on by a step. `python/spikemat/_ops/queue.py` describes the queue.
 
-use super::Cpu;
+use std::hint::select_unpredictable;
+use std::ops::Range;
+
 use super::activity::take_lowest;
-use super::scratch::or_unwind;
-use super::simd::{Isa, WIDTH, vectorized};
+use super::listing::positions;
+use super::simd::vectorized;
+use super::{Cpu, Simd};
 use crate::Index;
 use crate::cache::prefetch;
-use crate::matrix::memory;
+
+/// The estimated cycles to move a spike on to its next bundle.
+const MOVE: f64 = 40.0;
+/// How many neurons go through one pass before the next, which uses what it prefetched.
+const LOT: usize = 64;
 
 /// What a queue needs to know of its matrix.
 #[derive(Clone, Copy)]
@@ -33,97 +40,216 @@ pub(crate) fn advance<I: Index>(
     timing: Timing<'_, I>,
     now: u16,
     spikes: &[u8],
-    Flight { cursors, soonest, arrived }: Flight<'_>,
+    mut flight: Flight<'_>,
 ) {
-    let woken = woken(cpu, now, spikes, soonest);
-    // Each pass asks for what the next one reads.
-    for &neuron in &woken {
-        prefetch(timing.rooms, neuron);
-        prefetch(timing.firsts, neuron);
-    }
-    arrived.fill(0);
-    for &neuron in &woken {
-        prefetch(cursors, timing.rooms[neuron].as_usize());
-        prefetch(timing.delays, timing.firsts[neuron].as_usize());
-        prefetch(timing.delays, timing.firsts[neuron + 1].as_usize().wrapping_sub(1));
-    }
-    vectorized!(cpu.simd, |_isa| for &neuron in &woken {
-        let span = |ends: &[I]| ends[neuron].as_usize()..ends[neuron + 1].as_usize();
-        let (bundles, room) = (span(timing.firsts), cursors.get_mut(span(timing.rooms)));
-        if let (Some(delays), Some([count, list @ ..])) = (timing.delays.get(bundles.clone()), room)
-        {
-            let arrive = |rank: usize| {
-                let bundle = bundles.start + rank;
-                arrived[bundle / 32] |= 1 << (bundle % 32);
-            };
-            soonest[neuron] = move_on(now, spikes[neuron] != 0, delays, count, list, arrive);
-        }
+    let fired = positions(cpu.simd, (spikes, 0), |spike| spike != 0);
+    // On average, a step reaches as many bundles as the neurons that fire in it have.
+    let moves =
+        fired.len() as f64 * (1.0 + timing.delays.len() as f64 / spikes.len().max(1) as f64);
+    let parts = cpu.parts(MOVE * moves);
+    let (mut neuron, mut cursor, mut word) = (0, 0, 0);
+    let shares = (1..parts + 1).map(|part| {
+        let end = spikes.len() * part / parts;
+        let words =
+            if part == parts { usize::MAX } else { timing.firsts[end].as_usize().div_ceil(32) };
+        let cursors = up_to(&mut flight.cursors, cursor, timing.rooms[end].as_usize());
+        let soonest = up_to(&mut flight.soonest, neuron, end);
+        let marks = Marks { words: up_to(&mut flight.arrived, word, words), first: word, spill: 0 };
+        let share = Share { timing, now, cursors, soonest, cursor, neuron, marks };
+        (neuron, cursor, word) =
+            (end, cursor + share.cursors.len(), word + share.marks.words.len());
+        share
     });
+    let mut marks = cpu.threads.map(shares, |share| share.advance(cpu.simd, &fired));
+    while let Some(Marks { spill, .. }) = marks.pop() {
+        if let Some(word) = marks.iter_mut().rev().find_map(|marks| marks.words.last_mut()) {
+            *word |= spill;
+        }
+    }
 }
 
-/// The neurons that fire, or have a spike that arrives.
-fn woken(cpu: Cpu<'_>, now: u16, spikes: &[u8], soonest: &[u16]) -> Vec<usize> {
-    let (mut woken, whole) = (Vec::with_capacity(256), spikes.len() / 64 * 64);
-    let lots = spikes.as_chunks::<64>().0.iter().zip(soonest.as_chunks::<64>().0);
-    vectorized!(cpu.simd, |isa| for (lot, (spikes, soonest)) in lots.enumerate() {
-        let mut flags = [0; 64];
-        for (flag, (&spike, &soonest)) in flags.iter_mut().zip(spikes.iter().zip(soonest)) {
-            *flag = u8::from((spike != 0) | (soonest == now));
-        }
-        let mut bits = isa.pack(flags);
-        while bits != 0 {
-            or_unwind(memory::push(&mut woken, 64 * lot + take_lowest(&mut bits)));
-        }
-    });
-    woken.extend((whole..spikes.len()).filter(|&k| spikes[k] != 0 || soonest[k] == now));
-    woken
+/// Takes the elements before `end` from the `rest` of an array, which starts at `start`.
+fn up_to<'a, T>(rest: &mut &'a mut [T], start: usize, end: usize) -> &'a mut [T] {
+    rest.split_off_mut(..end.saturating_sub(start).min(rest.len())).unwrap_or_default()
 }
 
-/// Serves one neuron, whose `count` cursors start `list`. Returns when its next spike arrives.
-#[inline(always)]
-fn move_on(
+/// The part of a queue that belongs to some neurons.
+struct Share<'a, I> {
+    timing: Timing<'a, I>,
     now: u16,
-    fired: bool,
-    delays: &[u16],
-    count: &mut u32,
-    list: &mut [u32],
-    mut arrive: impl FnMut(usize),
-) -> u16 {
-    let cursor = |rank: usize, wait: u16| (rank as u32) << 16 | u32::from(now.wrapping_add(wait));
-    let wait = |cursor: u32| (cursor as u16).wrapping_sub(now);
-    // Most often a neuron has one spike in flight, which arrives and goes on.
-    if let (false, 1, [held, ..]) = (fired, *count, &mut *list)
-        && let rank = (*held >> 16) as usize
-        && let (0, Some(&[delay, next])) = (wait(*held), delays.get(rank..rank + 2))
-    {
-        arrive(rank);
-        *held = cursor(rank + 1, next.wrapping_sub(delay));
-        return *held as u16;
-    }
-    let mut length = list.len().min(*count as usize);
-    if let (true, Some(new), Some(&delay)) = (fired, list.get_mut(length), delays.first()) {
-        (*new, length) = (cursor(0, delay), length + 1);
-    }
-    let mut oldest_ends = false;
-    for lot in list[..length].chunks_mut(WIDTH) {
-        if lot.len() == WIDTH && lot.iter().fold(true, |all, &held| all & (wait(held) != 0)) {
-            continue;
-        }
-        for held in lot.iter_mut().filter(|held| wait(**held) == 0) {
-            let rank = (*held >> 16) as usize;
-            match delays.get(rank..).unwrap_or_default() {
-                [delay, next, ..] => *held = cursor(rank + 1, next.wrapping_sub(*delay)),
-                _ => oldest_ends = true,
-            }
-            if rank < delays.len() {
-                arrive(rank);
-            }
+    cursors: &'a mut [u32],
+    soonest: &'a mut [u16],
+    /// Where those two start in the whole arrays.
+    cursor: usize,
+    neuron: usize,
+    marks: Marks<'a>,
+}
+
+/// The bits of some neurons' bundles.
+struct Marks<'a> {
+    words: &'a mut [u32],
+    /// Where those start in the whole array.
+    first: usize,
+    /// Their bits of the word before, which they have in common with earlier neurons.
+    spill: u32,
+}
+
+impl Marks<'_> {
+    #[inline(always)]
+    fn set(&mut self, bundle: usize, arrives: bool) {
+        let bit = u32::from(arrives) << (bundle % 32);
+        match self.words.get_mut((bundle / 32).wrapping_sub(self.first)) {
+            Some(word) => *word |= bit,
+            None => self.spill |= bit,
         }
     }
-    if oldest_ends {
-        list.copy_within(1..length, 0);
-        length -= 1;
+}
+
+impl<'a, I: Index> Share<'a, I> {
+    fn advance(mut self, simd: Simd, fired: &[usize]) -> Marks<'a> {
+        self.marks.words.fill(0);
+        let [start, end] =
+            [0, self.soonest.len()].map(|k| fired.partition_point(|&n| n < self.neuron + k));
+        fired[start..end].chunks(LOT).for_each(|lot| self.take_in(lot));
+        let now = self.now;
+        let woken = positions(simd, (self.soonest, self.neuron), |soonest| soonest == now);
+        vectorized!(simd, |_isa| woken.chunks(LOT).for_each(
+            #[inline(always)]
+            |lot| self.move_on(lot)
+        ));
+        self.marks
     }
-    *count = length as u32;
-    now.wrapping_add(list[..length].iter().fold(u16::MAX, |least, &held| least.min(wait(held))))
+
+    #[inline(always)]
+    fn bundles(&self, neuron: usize) -> Range<usize> {
+        self.timing.firsts[neuron].as_usize()..self.timing.firsts[neuron + 1].as_usize()
+    }
+
+    /// Where a neuron's count lies, which its cursors follow.
+    #[inline(always)]
+    fn head(&self, neuron: usize) -> usize {
+        self.timing.rooms[neuron].as_usize().wrapping_sub(self.cursor)
+    }
+
+    /// A neuron's count, and the room for its cursors.
+    #[inline(always)]
+    fn room(&mut self, neuron: usize) -> Option<(&mut u32, &mut [u32])> {
+        let room = self.head(neuron)..self.head(neuron + 1);
+        self.cursors.get_mut(room)?.split_first_mut()
+    }
+
+    /// Makes sure that a neuron is woken by the time `when`.
+    #[inline(always)]
+    fn wake(&mut self, neuron: usize, when: u16) {
+        let (soonest, now) = (&mut self.soonest[neuron - self.neuron], self.now);
+        *soonest = now.wrapping_add(soonest.wrapping_sub(now).min(when.wrapping_sub(now)));
+    }
+
+    /// Puts a cursor on the first bundle of each of the `fired`.
+    fn take_in(&mut self, fired: &[usize]) {
+        for &neuron in fired {
+            prefetch(self.cursors, self.head(neuron));
+            prefetch(self.timing.delays, self.bundles(neuron).start);
+        }
+        for &neuron in fired {
+            if let Some([delay, ..]) = self.timing.delays.get(self.bundles(neuron))
+                && let when = self.now.wrapping_add(*delay)
+                && let Some((count, list)) = self.room(neuron)
+                && let Some(new) = list.get_mut(*count as usize)
+            {
+                (*new, *count) = (when.into(), *count + 1);
+                self.wake(neuron, when);
+            }
+        }
+    }
+
+    /// Moves on those spikes of the `woken` that arrive now.
+    #[inline(always)]
+    fn move_on(&mut self, woken: &[usize]) {
+        let (delays, now) = (self.timing.delays, self.now);
+        let (mut heads, mut reached) = ([0; LOT], [0; LOT]);
+        for (head, &neuron) in heads.iter_mut().zip(woken) {
+            *head = self.head(neuron);
+            prefetch(self.cursors, head.wrapping_add(1));
+            prefetch(self.timing.firsts, neuron);
+        }
+        // Most often a neuron has one spike in flight, which arrives and goes on.
+        let mut usual = 0;
+        for (k, &neuron) in woken.iter().enumerate() {
+            if let Some(&[count, cursor, ..]) = self.cursors.get(heads[k]..) {
+                let bundles = self.bundles(neuron);
+                reached[k] = bundles.start.wrapping_add(rank(cursor));
+                prefetch(delays, reached[k]);
+                let goes_on = reached[k].wrapping_add(1) < bundles.end;
+                usual |= u64::from((count == 1) & (cursor as u16 == now) & goes_on) << k;
+            }
+        }
+        let mut others = !usual & u64::MAX >> (LOT - woken.len());
+        while usual != 0 {
+            let k = take_lowest(&mut usual);
+            if let Some(&[delay, next, ..]) = delays.get(reached[k]..) {
+                let when = now.wrapping_add(next.wrapping_sub(delay));
+                let cursor = &mut self.cursors[heads[k] + 1];
+                *cursor = following(*cursor, when);
+                self.soonest[woken[k] - self.neuron] = when;
+                self.marks.set(reached[k], true);
+            }
+        }
+        while others != 0 {
+            self.serve(woken[take_lowest(&mut others)]);
+        }
+    }
+
+    /// Moves on any number of one neuron's spikes.
+    #[inline(always)]
+    fn serve(&mut self, neuron: usize) {
+        let (bundles, room, now) =
+            (self.bundles(neuron), self.head(neuron)..self.head(neuron + 1), self.now);
+        let wait = |cursor: u32| (cursor as u16).wrapping_sub(now);
+        let (Some(delays @ [_, ..]), Some([count, list @ ..])) =
+            (self.timing.delays.get(bundles.clone()), self.cursors.get_mut(room))
+        else {
+            return;
+        };
+        let (mut length, last) = (list.len().min(*count as usize), delays.len() - 1);
+        // Only the oldest spike can reach the last bundle.
+        if length > 0 && wait(list[0]) == 0 && rank(list[0]) >= last {
+            self.marks.set(bundles.start + last, true);
+            length -= 1;
+            if length > 0 {
+                list.copy_within(1..=length, 0);
+            }
+        }
+        let mut least = u16::MAX;
+        for lot in list[..length].chunks_mut(8) {
+            if let Ok(lot) = <&[u32; 8]>::try_from(&*lot)
+                && let soonest @ 1.. = lot.iter().fold(u16::MAX, |least, &c| least.min(wait(c)))
+            {
+                least = least.min(soonest);
+                continue;
+            }
+            // Which cursors are due is unpredictable, so all take the same way.
+            for cursor in lot {
+                let (rank, due) = (rank(*cursor).min(last), wait(*cursor) == 0);
+                let gap = delays[last.min(rank + 1)].wrapping_sub(delays[rank]);
+                self.marks.set(bundles.start + rank, due);
+                *cursor =
+                    select_unpredictable(due, following(*cursor, now.wrapping_add(gap)), *cursor);
+                least = least.min(wait(*cursor));
+            }
+        }
+        (*count, self.soonest[neuron - self.neuron]) = (length as u32, now.wrapping_add(least));
+    }
+}
+
+/// Which of its neuron's bundles a cursor is on.
+#[inline(always)]
+fn rank(cursor: u32) -> usize {
+    (cursor >> 16) as usize
+}
+
+/// The cursor on the next bundle, which the spike reaches at the time `when`.
+#[inline(always)]
+fn following(cursor: u32, when: u16) -> u32 {
+    (cursor | 0xffff).wrapping_add(1) | u32::from(when)
 }

@@ -1,19 +1,19 @@
-//! The product along routes whose outputs come in any order. Each thread has its own sums.
+//! The product along routes whose outputs come in any order. [`super::sums`] divides it.
 
-use bytemuck::Pod;
 use ndarray::{ArrayViewMut2, Axis};
 
-use super::Cpu;
 use super::copy::copy;
+use super::hits::{are_rare, sum_hits};
 use super::job::{Accumulate, Job};
 use super::plan::Plan;
 use super::scratch::Scratch;
 use super::simd::{Isa, Portable, WIDTH, vectorized};
 use super::source::{Single, Source, Tile, as_batch};
-use super::walk::{Active, Part, split, split_evenly, walk};
+use super::sums::sum;
+use super::walk::{Part, walk};
 use super::window::scatter_all;
 use crate::route::{Groups, Route};
-use crate::{Index, Real, Weight};
+use crate::{Index, Weight};
 
 /// Computes one tile of samples.
 pub(super) fn scatter<S: Source<W::Sum>, W: Weight, I: Index>(
@@ -31,15 +31,21 @@ pub(super) fn scatter_samples<W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
     y: ArrayViewMut2<'_, W>,
 ) {
+    // How the samples are chunked depends on the threads, and must not reach the sums.
+    let plan = Plan { cycles: job.plan.cycles / job.x.samples as f64, ..job.plan };
     let sum_samples =
         |job: Job<'_, '_, W, I>, first: usize, outputs: usize, sums: &mut [W::Sum]| {
-            let cycles = job.plan.cycles * outputs as f64 / sums.len() as f64;
-            let job = Job { plan: Plan { cycles, ..job.plan }, ..job };
+            let job = Job { plan, ..job };
             for (sample, sums) in (first..).zip(sums.chunks_exact_mut(outputs)) {
                 let tile =
                     Tile::<Single<_>>::new(job.cpu, job.x, sample..sample + 1, job.plan.whole);
                 match job.plan.route {
                     Route::Push(groups) if job.plan.whole => sum_all(job, groups, &tile, sums),
+                    Route::List { .. } if are_rare(tile.active()) => {
+                        sum_hits(job, &tile, sums, |entries, sums| {
+                            sum_entries(job, &tile, entries.into(), (0, sums));
+                        })
+                    }
                     _ => sum_tile(job, &tile, sums),
                 }
             }
@@ -68,9 +74,9 @@ fn sum_tile<S: Source<W::Sum>, W: Weight, I: Index>(
     tile: &Tile<'_, S>,
     sums: &mut [S::Lanes],
 ) {
-    sum_in_parts::<W::Sum, _, _>(job.cpu, job.plan, tile.active(), sums, |part, sums| {
-        sum_entries(job, tile, part, sums)
-    });
+    let (all, groups) = (Part::all(job.plan.route, tile.active()), job.plan.route.by_input());
+    let add = |part: Part<'_>, first, sums: &mut _| sum_entries(job, tile, part, (first, sums));
+    sum::<W::Sum, _, _>(job.cpu, (all, job.plan.cycles), groups.map(|g| g.indices), sums, &add);
 }
 
 /// [`sum_tile`] through every entry, active or not.
@@ -81,53 +87,10 @@ fn sum_all<W: Weight, I: Index>(
     sums: &mut [W::Sum],
 ) {
     let (table, weights) = (tile.source.table(), job.weights);
-    sum_in_parts::<W::Sum, _, _>(job.cpu, job.plan, tile.active(), sums, |part, sums| {
-        vectorized!(job.cpu.simd, |isa| scatter_all(
-            isa,
-            groups,
-            part.entries,
-            table,
-            weights,
-            sums
-        ))
-    });
-}
-
-/// Overwrites `sums` with what `add` makes of zeros in each part of a walk. Parts are added in a
-/// fixed order, whichever thread took them.
-pub(super) fn sum_in_parts<A: Real, L: Pod + Send + Sync, I: Index>(
-    cpu: Cpu<'_>,
-    plan: Plan<'_, I>,
-    active: Active<'_>,
-    sums: &mut [L],
-    add: impl Fn(Part, &mut [L]) + Sync,
-) {
-    let sum = |part, sums: &mut [L]| {
-        bytemuck::fill_zeroes(sums);
-        add(part, sums);
-    };
-    // A part must outweigh clearing and adding up its own sums.
-    let overhead = 0.25 * size_of_val(sums) as f64;
-    let parts = cpu.parts(plan.cycles).min((plan.cycles / overhead) as usize);
-    if parts <= 1 {
-        return sum((0..plan.route.entries()).into(), sums);
-    }
-    let parts = match plan.whole {
-        true => split_evenly(plan.route.entries(), parts).map(Part::from).collect(),
-        false => split(plan.route, active, parts),
-    };
-    let mut others: Vec<Scratch<L>> = parts[1..].iter().map(|_| Scratch::new(sums.len())).collect();
-    let mut targets = vec![&mut *sums];
-    targets.extend(others.iter_mut().map(|other| &mut **other));
-    cpu.threads.for_each(parts.into_iter().zip(targets), |(part, sums)| sum(part, sums));
-
-    let sums: &mut [A] = bytemuck::cast_slice_mut(sums);
-    let share = sums.len().div_ceil(cpu.parts(0.5 * (others.len() * sums.len()) as f64)).max(1);
-    cpu.threads.for_each(sums.chunks_mut(share).enumerate(), |(k, sums)| {
-        for other in &others {
-            let other: &[A] = &bytemuck::cast_slice(other)[k * share..];
-            sums.iter_mut().zip(other).for_each(|(sum, other)| *sum += *other);
-        }
+    let all = ((0..groups.indices.len()).into(), job.plan.cycles);
+    sum::<W::Sum, _, I>(job.cpu, all, None, sums, &|Part { entries, .. }, _, sums| {
+        vectorized!(job.cpu.simd, |isa| scatter_all(isa, groups, entries, table, weights, sums));
+        true
     });
 }
 
@@ -135,24 +98,24 @@ pub(super) fn sum_in_parts<A: Real, L: Pod + Send + Sync, I: Index>(
 fn sum_entries<S: Source<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
     tile: &Tile<'_, S>,
-    part: Part,
-    sums: &mut [S::Lanes],
-) {
+    part: Part<'_>,
+    own: (usize, &mut [S::Lanes]),
+) -> bool {
     #[inline(always)]
     fn run<S: Source<W::Sum>, W: Weight, I: Index>(
         isa: impl Isa,
         job: Job<'_, '_, W, I>,
         tile: &Tile<'_, S>,
-        part: Part,
-        sums: &mut [S::Lanes],
-    ) {
-        let mut visitor =
-            Accumulate::<S, W, _> { isa, table: tile.source.table(), weights: job.weights, sums };
+        part: Part<'_>,
+        own: (usize, &mut [S::Lanes]),
+    ) -> bool {
+        let mut visitor = Accumulate::<S, W, _>::new(isa, tile.source.table(), job.weights, own);
         walk(job.cpu.simd, job.plan.route, tile.active(), part, &mut visitor);
+        visitor.complete
     }
     if const { S::LANES == 1 } {
-        run(Portable, job, tile, part, sums);
+        run(Portable, job, tile, part, own)
     } else {
-        vectorized!(job.cpu.simd, |isa| run(isa, job, tile, part, sums));
+        vectorized!(job.cpu.simd, |isa| run(isa, job, tile, part, own))
     }
 }

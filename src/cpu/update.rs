@@ -3,7 +3,7 @@
 use super::activity::for_each_member;
 use super::plan::{self, Task};
 use super::shared::Shared;
-use super::walk::{Active, Visitor, split, split_evenly, walk};
+use super::walk::{Active, Part, Visitor, split_evenly, walk};
 use super::{Cpu, Operand};
 use crate::route::Route;
 use crate::{Index, Weight};
@@ -20,13 +20,14 @@ pub(crate) fn update<W: Weight, I: Index>(
 ) {
     let set = spikes.union(0..1);
     let active = Active { set: &set, count: spikes.count(cpu), neurons: spikes.neurons };
-    let learn = Learn { weights: Shared::new(weights), trace, bounds: bounds.map(W::widen) };
+    let learn = Learn::new(weights, trace, bounds);
     if let Route::Dense { by_input } = route {
         update_dense(cpu, by_input, active, &learn);
     } else if let Some(plan) = plan::choose(cpu, route, spikes, Task::PerSynapse) {
-        let parts = split(plan.route, active, cpu.parts(2.0 * plan.cycles));
-        cpu.threads
-            .for_each(parts, |part| walk(cpu.simd, plan.route, active, part, &mut { learn }));
+        let all = Part::all(plan.route, active);
+        cpu.threads.for_each(all.split(cpu.parts(2.0 * plan.cycles)), |part| {
+            walk(cpu.simd, plan.route, active, part, &mut { learn })
+        });
     }
 }
 
@@ -45,10 +46,16 @@ fn update_dense<W: Weight>(cpu: Cpu<'_>, by_input: bool, active: Active<'_>, lea
 }
 
 #[derive(Clone, Copy)]
-struct Learn<'a, W: Weight> {
+pub(super) struct Learn<'a, W: Weight> {
     weights: Shared<'a, W>,
     trace: &'a [W],
     bounds: [W::Sum; 2],
+}
+
+impl<'a, W: Weight> Learn<'a, W> {
+    pub(super) fn new(weights: &'a mut [W], trace: &'a [W], bounds: [W; 2]) -> Self {
+        Self { weights: Shared::new(weights), trace, bounds: bounds.map(W::widen) }
+    }
 }
 
 impl<W: Weight> Visitor for Learn<'_, W> {

@@ -2,6 +2,7 @@
 //!
 //! The product, the two gradients and the plasticity update are [`Visitor`]s of this one traversal.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use super::Simd;
@@ -48,7 +49,7 @@ pub(super) struct Active<'a> {
 const SPAN: usize = 128;
 /// How many spans ahead of the one being visited to prefetch.
 const AHEAD: usize = 6;
-/// How many hits to collect before visiting them.
+/// The most hits to wait for before visiting them.
 const HITS: usize = 24;
 /// How many blocks of 64 entries to probe before listing their hits.
 const PROBED: usize = 4;
@@ -56,15 +57,42 @@ const PROBED: usize = 4;
 type Hits = [usize; HITS + 64 * PROBED];
 
 /// A share of a walk.
-pub(super) struct Part {
+#[derive(Clone)]
+pub(super) struct Part<'a> {
     pub(super) entries: Range<usize>,
     /// The active ones among them, if they have been found already.
-    spans: Option<Vec<Span>>,
+    pub(super) spans: Option<Cow<'a, [Span]>>,
 }
 
-impl From<Range<usize>> for Part {
+impl From<Range<usize>> for Part<'_> {
     fn from(entries: Range<usize>) -> Self {
         Self { entries, spans: None }
+    }
+}
+
+impl<'a> Part<'a> {
+    /// All of a walk.
+    pub(super) fn all<I: Index>(route: Route<&[I]>, active: Active<'_>) -> Self {
+        let entries = 0..route.entries();
+        let spans = route.by_input().map(|groups| spans(groups, active, &entries).into());
+        Self { entries, spans }
+    }
+
+    /// Some spans of a route that is grouped by input.
+    pub(super) fn of(spans: &'a [Span]) -> Self {
+        Self { entries: 0..0, spans: Some(spans.into()) }
+    }
+
+    /// Splits it into `parts` that take about equally long.
+    pub(super) fn split(&self, parts: usize) -> Vec<Part<'_>> {
+        let first = self.entries.start;
+        match &self.spans {
+            // Spans are short, so this cuts within a row if need be: networks have hubs.
+            Some(spans) => split_evenly(spans.len(), parts).map(|k| Part::of(&spans[k])).collect(),
+            None => split_evenly(self.entries.len(), parts)
+                .map(|share| (first + share.start..first + share.end).into())
+                .collect(),
+        }
     }
 }
 
@@ -74,11 +102,11 @@ pub(super) fn walk<I: Index>(
     simd: Simd,
     route: Route<&[I]>,
     active: Active<'_>,
-    part: Part,
+    part: Part<'_>,
     visitor: &mut impl Visitor,
 ) {
     let entries = part.entries;
-    let spans = |groups| part.spans.unwrap_or_else(|| spans(groups, active, &entries));
+    let spans = |groups| part.spans.unwrap_or_else(|| spans(groups, active, &entries).into());
     match route {
         Route::Push(groups) => push(groups, &spans(groups), visitor),
         Route::Indexed(groups, slots) | Route::Both { indexed: groups, slots, .. } => {
@@ -93,21 +121,6 @@ pub(super) fn walk<I: Index>(
     }
 }
 
-/// Splits a walk into `parts` that take about equally long.
-pub(super) fn split<I: Index>(route: Route<&[I]>, active: Active<'_>, parts: usize) -> Vec<Part> {
-    let all = 0..route.entries();
-    let (2.., Route::Push(groups) | Route::Indexed(groups, _)) = (parts, route) else {
-        return split_evenly(all.end, parts).map(Part::from).collect();
-    };
-    // Spans are short, so this cuts within a row if need be: networks have hubs.
-    let spans = spans(groups, active, &all);
-    let part = |share: Range<usize>| Part {
-        entries: all.clone(),
-        spans: Some(or_unwind(memory::collect(spans[share].iter().cloned()))),
-    };
-    split_evenly(spans.len(), parts).map(part).collect()
-}
-
 pub(super) fn split_evenly(
     length: usize,
     parts: usize,
@@ -117,9 +130,19 @@ pub(super) fn split_evenly(
 
 /// Consecutive entries of an active input.
 #[derive(Clone)]
-struct Span {
-    input: usize,
-    entries: Range<usize>,
+pub(super) struct Span {
+    pub(super) input: usize,
+    pub(super) entries: Range<usize>,
+}
+
+/// Appends the spans that some `entries` of an `input` make.
+#[inline(always)]
+pub(super) fn add_spans(spans: &mut Vec<Span>, input: usize, entries: Range<usize>) {
+    let Range { mut start, end } = entries;
+    while start < end {
+        or_unwind(memory::push(spans, Span { input, entries: start..end.min(start + SPAN) }));
+        start += SPAN;
+    }
 }
 
 #[inline(never)]
@@ -135,13 +158,9 @@ fn spans<I: Index>(groups: Groups<&[I]>, active: Active<'_>, within: &Range<usiz
     let mut taken = within.start;
     for input in inputs {
         let entries = groups.span(input);
-        let (mut start, end) = (entries.start.max(taken), entries.end.min(within.end));
+        let end = entries.end.min(within.end);
+        add_spans(&mut spans, input, entries.start.max(taken)..end);
         taken = taken.max(end);
-        while start < end {
-            let span = Span { input, entries: start..end.min(start + SPAN) };
-            or_unwind(memory::push(&mut spans, span));
-            start += SPAN;
-        }
     }
     spans
 }
@@ -226,11 +245,17 @@ fn push_indexed<I: Index>(
 
 /// The output of each of a series of ascending entries.
 trait Outputs {
+    /// How many hits to collect before visiting them.
+    const LOT: usize = HITS;
+
     fn prefetch(&self, _entry: usize) {}
     fn of(&mut self, entry: usize) -> usize;
 }
 
 impl<I: Index> Outputs for &[I] {
+    /// Each hit takes two prefetches here, and too many at once do not all arrive in time.
+    const LOT: usize = 10;
+
     #[inline(always)]
     fn prefetch(&self, entry: usize) {
         prefetch(self, entry);
@@ -292,13 +317,13 @@ pub(super) fn scan_groups<I: Index>(
 
 /// Tests the input of every entry, without regard to groups, and visits the hits.
 #[inline(always)]
-fn scan<I: Index>(
+fn scan<I: Index, O: Outputs>(
     simd: Simd,
     inputs: &[I],
     active: Active<'_>,
     mut entries: Range<usize>,
     visitor: &mut impl Visitor,
-    mut outputs: impl Outputs,
+    mut outputs: O,
 ) {
     if active.count == active.neurons {
         for (entry, input) in entries.clone().zip(inputs.get(entries).unwrap_or_default()) {
@@ -313,7 +338,7 @@ fn scan<I: Index>(
     let [mut found, mut waiting, their_outputs] = lots.each_mut();
     let mut count = 0;
     while active.count > 0 && (count > 0 || !entries.is_empty()) {
-        let next = find_hits(simd, inputs, active.set, &mut entries, found);
+        let next = find_hits(simd, inputs, active.set, &mut entries, O::LOT, found);
         for &entry in &found[..next] {
             visitor.prefetch(entry);
             outputs.prefetch(entry);
@@ -329,13 +354,14 @@ fn scan<I: Index>(
     }
 }
 
-/// Consumes `entries` until `hits` is nearly full of those whose input is in `set`, and counts them.
+/// Consumes `entries` until `hits` has a `lot` of those whose input is in `set`, and counts them.
 #[inline(never)]
 fn find_hits<I: Index>(
     simd: Simd,
     inputs: &[I],
     set: &Set,
     entries: &mut Range<usize>,
+    lot: usize,
     hits: &mut Hits,
 ) -> usize {
     let (blocks, rest) = inputs.get(entries.clone()).unwrap_or_default().as_chunks::<64>();
@@ -372,7 +398,7 @@ fn find_hits<I: Index>(
                 }
                 (count, next) = (end, next + 64);
             }
-            if count > HITS {
+            if count > lot {
                 break;
             }
         }

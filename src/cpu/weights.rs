@@ -41,33 +41,46 @@ impl<W: Weight> Weights<'_, W> {
         limit: usize,
         visit: impl FnMut(usize, W::Sum),
     ) {
+        self.zip_within(indices, first, (0, limit), visit);
+    }
+
+    /// [`Weights::zip`] for the indices `within` a first one and a count. `visit` gets them counted
+    /// from that first. Tells whether there were no others.
+    #[inline(always)]
+    pub(super) fn zip_within<I: Index>(
+        self,
+        indices: &[I],
+        first: usize,
+        within: (usize, usize),
+        visit: impl FnMut(usize, W::Sum),
+    ) -> bool {
         match self {
             Self::Each(weights) => {
                 let weights = &weights[first..first + indices.len()];
                 let lots = weights.as_chunks().0.iter();
-                zip(indices, limit, lots, |entry| weights[entry], visit);
+                zip(indices, within, lots, |entry| weights[entry], visit)
             }
             Self::Same(weight) => {
-                zip(indices, limit, std::iter::repeat(&[weight; LOT]), |_| weight, visit)
+                zip(indices, within, std::iter::repeat(&[weight; LOT]), |_| weight, visit)
             }
         }
     }
 }
 
-/// [`Weights::zip`], given the weights both in lots and one by one.
+/// [`Weights::zip_within`], given the weights both in lots and one by one.
 #[inline(always)]
 fn zip<'a, W: Weight, I: Index>(
     indices: &[I],
-    limit: usize,
+    (least, limit): (usize, usize),
     lots: impl Iterator<Item = &'a [W; LOT]>,
     weight: impl Fn(usize) -> W,
     mut visit: impl FnMut(usize, W::Sum),
-) {
-    let mut done = 0;
+) -> bool {
+    let (mut done, mut all) = (0, true);
     // Testing a lot at once puts its loads ahead of its stores. A load that follows a store to an
     // indexed place may have to wait for that index, which would chain all the loads together.
     for (indices, weights) in indices.as_chunks::<LOT>().0.iter().zip(lots) {
-        let [a, b, c, d] = indices.map(I::as_usize);
+        let [a, b, c, d] = indices.map(|index| index.as_usize().wrapping_sub(least));
         if a >= limit || b >= limit || c >= limit || d >= limit {
             break;
         }
@@ -78,8 +91,10 @@ fn zip<'a, W: Weight, I: Index>(
         done += LOT;
     }
     for (entry, index) in indices.iter().enumerate().skip(done) {
-        if index.as_usize() < limit {
-            visit(index.as_usize(), weight(entry).widen());
+        match index.as_usize().wrapping_sub(least) {
+            index if index < limit => visit(index, weight(entry).widen()),
+            _ => all = false,
         }
     }
+    all
 }

@@ -1,43 +1,50 @@
 //! Finding NVIDIA's driver, calling it, and putting its errors into words.
 //!
-//! The few functions are declared here and not taken from a crate of bindings. Those return an
-//! enum, for which the codes of a newer driver are undefined behaviour, and may pick a stub.
+//! cudarc gives the types, the constants and the signatures. The functions are looked up here, since
+//! its loader may pick the toolkit's stub, and its `CUresult` is an enum, for which the codes of a
+//! newer driver are undefined behaviour.
 
-use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
+use std::ffi::{CStr, c_char, c_int, c_uchar, c_uint, c_void};
 use std::fmt::Display;
 use std::ptr::null;
 use std::sync::OnceLock;
 
+use cudarc::driver::sys::{
+    self, CUcontext, CUdevice, CUdevice_attribute, CUdeviceptr, CUfunction, CUmodule, CUresult,
+    CUstream,
+};
 use libloading::Library;
 
-use super::params::Address;
 use crate::{Error, Result};
 
 /// The name by which XLA loads the driver, so that both get the same one. `libcuda.so` is for
 /// linking, and is often the CUDA toolkit's stub.
 const LIBRARY: &str = if cfg!(windows) { "nvcuda.dll" } else { "libcuda.so.1" };
 
-/// A context, a stream, a module or a function.
-pub(super) type Handle = *mut c_void;
-
-/// A `CUresult`, which may be any number.
+/// A [`CUresult`] that may be any number.
 #[derive(Clone, Copy)]
 #[must_use]
 #[repr(transparent)]
 pub(super) struct Status(c_uint);
 
-const SUCCESS: c_uint = 0;
-const STUB_LIBRARY: c_uint = 34;
-const NO_BINARY_FOR_GPU: c_uint = 209;
-const INVALID_PTX: c_uint = 218;
-const UNSUPPORTED_PTX_VERSION: c_uint = 222;
+const _: () = assert!(size_of::<Status>() == size_of::<CUresult>());
 
-/// The attribute of a device.
-pub(super) const MULTIPROCESSOR_COUNT: c_uint = 16;
+impl Status {
+    fn is(self, code: CUresult) -> bool {
+        self.0 == code as c_uint
+    }
+}
 
 macro_rules! functions {
     ($($name:ident($($parameter:ty),+);)+) => {
-        /// The driver's functions, as `cuda.h` has them.
+        // The compiler checks each signature against cudarc's.
+        $(const _: () = {
+            #[allow(dead_code)]
+            type Status = CUresult;
+            let _: unsafe fn($($parameter),+) -> CUresult = sys::$name;
+        };)+
+
+        /// The driver's functions.
         #[allow(non_snake_case)]
         pub(super) struct Driver {
             $(pub(super) $name: unsafe extern "C" fn($($parameter),+) -> Status,)+
@@ -58,22 +65,22 @@ macro_rules! functions {
 }
 
 functions! {
-    cuGetErrorName(Status, &mut *const c_char);
-    cuGetErrorString(Status, &mut *const c_char);
-    cuDriverGetVersion(&mut c_int);
-    cuStreamGetCtx(Handle, &mut Handle);
-    cuCtxPushCurrent_v2(Handle);
-    cuCtxPopCurrent_v2(&mut Handle);
-    cuCtxGetDevice(&mut c_int);
-    cuDeviceGetAttribute(&mut c_int, c_uint, c_int);
-    cuModuleLoadData(&mut Handle, *const u8);
-    cuModuleGetFunction(&mut Handle, Handle, *const c_char);
+    cuGetErrorName(Status, *mut *const c_char);
+    cuGetErrorString(Status, *mut *const c_char);
+    cuDriverGetVersion(*mut c_int);
+    cuStreamGetCtx(CUstream, *mut CUcontext);
+    cuCtxPushCurrent_v2(CUcontext);
+    cuCtxPopCurrent_v2(*mut CUcontext);
+    cuCtxGetDevice(*mut CUdevice);
+    cuDeviceGetAttribute(*mut c_int, CUdevice_attribute, CUdevice);
+    cuModuleLoadData(*mut CUmodule, *const c_void);
+    cuModuleGetFunction(*mut CUfunction, CUmodule, *const c_char);
     cuLaunchKernel(
-        Handle, c_uint, c_uint, c_uint, c_uint, c_uint, c_uint, c_uint, Handle,
+        CUfunction, c_uint, c_uint, c_uint, c_uint, c_uint, c_uint, c_uint, CUstream,
         *mut *mut c_void, *mut *mut c_void
     );
-    cuMemsetD8Async(Address, u8, usize, Handle);
-    cuMemcpyDtoDAsync_v2(Address, Address, usize, Handle);
+    cuMemsetD8Async(CUdeviceptr, c_uchar, usize, CUstream);
+    cuMemcpyDtoDAsync_v2(CUdeviceptr, CUdeviceptr, usize, CUstream);
 }
 
 impl Driver {
@@ -94,20 +101,29 @@ impl Driver {
 
     /// An error if the `status` says that the driver refused to do `action`.
     pub(super) fn check(&self, status: Status, action: impl Display) -> Result<()> {
-        let hint = match status.0 {
-            SUCCESS => return Ok(()),
-            NO_BINARY_FOR_GPU | INVALID_PTX | UNSUPPORTED_PTX_VERSION => {
-                ". The kernels need compute capability 7.5 and a driver for CUDA 12, or later; \
-                 backend=\"jax\" works without them"
-            }
-            STUB_LIBRARY => ". Take the CUDA toolkit's stubs folder off LD_LIBRARY_PATH",
-            _ => "",
+        use CUresult::*;
+        const TOO_OLD: [CUresult; 3] = [
+            CUDA_ERROR_NO_BINARY_FOR_GPU,
+            CUDA_ERROR_INVALID_PTX,
+            CUDA_ERROR_UNSUPPORTED_PTX_VERSION,
+        ];
+
+        if status.is(CUDA_SUCCESS) {
+            return Ok(());
+        }
+        let hint = if TOO_OLD.into_iter().any(|code| status.is(code)) {
+            ". The kernels need compute capability 7.5 and a driver for CUDA 12, or later; \
+             backend=\"jax\" works without them"
+        } else if status.is(CUDA_ERROR_STUB_LIBRARY) {
+            ". Take the CUDA toolkit's stubs folder off LD_LIBRARY_PATH"
+        } else {
+            ""
         };
         let [name, cause] = [self.cuGetErrorName, self.cuGetErrorString].map(|describe| {
             let mut text = null();
             // SAFETY: the driver gives a C string, if it knows the code.
             unsafe {
-                let known = describe(status, &mut text).0 == SUCCESS && !text.is_null();
+                let known = describe(status, &mut text).is(CUDA_SUCCESS) && !text.is_null();
                 known.then(|| CStr::from_ptr(text).to_string_lossy().into_owned())
             }
         });

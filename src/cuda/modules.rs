@@ -5,7 +5,10 @@ use std::ffi::CString;
 use std::ptr::null_mut;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
-use super::driver::{Driver, Handle, MULTIPROCESSOR_COUNT};
+use cudarc::driver::sys::CUdevice_attribute::CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT as MULTIPROCESSOR_COUNT;
+use cudarc::driver::sys::{CUcontext, CUfunction, CUmodule};
+
+use super::driver::Driver;
 use crate::{Dtype, Result};
 
 /// The name of each file in `kernels/ptx`, and its text with a NUL at the end.
@@ -46,8 +49,8 @@ pub(super) struct Context {
 
 #[derive(Default)]
 struct Loaded {
-    modules: HashMap<String, Handle>,
-    functions: HashMap<Kernel, Handle>,
+    modules: HashMap<String, CUmodule>,
+    functions: HashMap<Kernel, CUfunction>,
 }
 
 // SAFETY: the driver's handles may be used on any thread.
@@ -55,7 +58,7 @@ unsafe impl Send for Loaded {}
 
 impl Context {
     /// The entry for `current`, which must be this thread's context.
-    pub(super) fn of(driver: &'static Driver, current: Handle) -> Result<Arc<Self>> {
+    pub(super) fn of(driver: &'static Driver, current: CUcontext) -> Result<Arc<Self>> {
         static ALL: LazyLock<Mutex<HashMap<usize, Arc<Context>>>> = LazyLock::new(Mutex::default);
         let mut all = ALL.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(known) = all.get(&current.addr()) {
@@ -74,27 +77,28 @@ impl Context {
     }
 
     /// Finds a kernel, and loads its module if need be. This must be the thread's context.
-    pub(super) fn function(&self, kernel: Kernel) -> Result<Handle> {
+    pub(super) fn function(&self, kernel: Kernel) -> Result<CUfunction> {
         let mut loaded = self.loaded.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(&function) = loaded.functions.get(&kernel) {
             return Ok(function);
         }
-        let (driver, file, mut handle) = (self.driver, kernel.file(), null_mut());
+        let (driver, file) = (self.driver, kernel.file());
+        let (mut module, mut function) = (null_mut(), null_mut());
         let action = format!("load the kernel {} of {file}", kernel.name);
         if !loaded.modules.contains_key(&file) {
             let (_, text) =
                 PTX.iter().find(|(name, _)| *name == file).expect("all PTX is embedded");
             // SAFETY: the text ends with a NUL.
-            let status = unsafe { (driver.cuModuleLoadData)(&mut handle, text.as_ptr()) };
+            let status = unsafe { (driver.cuModuleLoadData)(&mut module, text.as_ptr().cast()) };
             driver.check(status, &action)?;
-            loaded.modules.insert(file.clone(), handle);
+            loaded.modules.insert(file.clone(), module);
         }
         let name = CString::new(kernel.name).expect("a kernel's name has no NUL");
         // SAFETY: the module stays loaded.
         let status = unsafe {
-            (driver.cuModuleGetFunction)(&mut handle, loaded.modules[&file], name.as_ptr())
+            (driver.cuModuleGetFunction)(&mut function, loaded.modules[&file], name.as_ptr())
         };
         driver.check(status, &action)?;
-        Ok(*loaded.functions.entry(kernel).or_insert(handle))
+        Ok(*loaded.functions.entry(kernel).or_insert(function))
     }
 }

@@ -8,7 +8,7 @@ use bytemuck::{NoUninit, Zeroable};
 use crate::Dtype;
 
 /// A pointer to device memory.
-pub(super) type Address = u64;
+pub(super) type Address = cudarc::driver::sys::CUdeviceptr;
 
 /// A parameter as the driver takes it.
 pub(super) fn erase<T: NoUninit>(param: &T) -> *mut c_void {

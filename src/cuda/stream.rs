@@ -4,7 +4,9 @@ use std::ffi::c_void;
 use std::ptr::null_mut;
 use std::sync::Arc;
 
-use super::driver::{Driver, Handle};
+use cudarc::driver::sys::CUstream;
+
+use super::driver::Driver;
 use super::modules::{Context, Kernel};
 use super::params::Zeros;
 use super::region::Region;
@@ -47,7 +49,7 @@ impl Grid {
 
 /// A borrowed stream. Its context is the thread's until it is dropped, which restores the one before.
 pub(crate) struct Stream {
-    raw: Handle,
+    raw: CUstream,
     context: Arc<Context>,
     mode: Mode,
     _current: Current,
@@ -64,8 +66,8 @@ impl Drop for Current {
 
 impl Stream {
     /// # Safety
-    /// `raw` is a `CUstream` that outlives the result.
-    pub(crate) unsafe fn borrow(raw: Handle, mode: Mode) -> Result<Self> {
+    /// `raw` is a stream that outlives the result.
+    pub(crate) unsafe fn borrow(raw: CUstream, mode: Mode) -> Result<Self> {
         let (driver, mut context) = (Driver::get()?, null_mut());
         let check = |status| driver.check(status, "enter the stream's context");
         // SAFETY: by the caller's promise. With several devices, the thread's context need not be
@@ -102,6 +104,13 @@ impl Stream {
             (driver.cuLaunchKernel)(function, x, y, 1, block, 1, 1, 0, self.raw, params, null_mut())
         };
         driver.check(status, format_args!("launch the kernel {}", kernel.name))
+    }
+
+    /// Launches a kernel that does nothing, for a call that only orders others.
+    pub(crate) fn idle(&self) -> Result<()> {
+        let kernel = Kernel { source: "idle", name: "idle", weight: None, wide: None };
+        // SAFETY: it takes nothing.
+        unsafe { self.launch(kernel, Grid(1, 1), &mut []) }
     }
 
     pub(super) fn clear(&self, region: Region) -> Result<()> {

@@ -20,7 +20,8 @@ use crate::{Error, Result};
 
 const NOTE: &str = "spikemat";
 const FORMAT: &str = "checkpoint";
-const VERSION: u64 = 1;
+/// Version 2 adds named states. A matrix with none is saved as version 1, for earlier releases.
+const VERSION: u64 = 2;
 
 /// Is told of each so many bytes, and may stop the work.
 type Progress<'a> = &'a mut dyn FnMut(usize) -> Result<()>;
@@ -51,7 +52,8 @@ pub(crate) fn save(
         (array.name.to_owned(), crc.sum())
     };
     let crc32 = arrays.iter().map(checksum).collect();
-    let description = Description { format: FORMAT.into(), version: VERSION, class, matrix, crc32 };
+    let version = if matrix.get("states").is_some() { VERSION } else { 1 };
+    let description = Description { format: FORMAT.into(), version, class, matrix, crc32 };
     let note = serde_json::to_string(&description).map_err(|e| Error::Invalid(e.to_string()))?;
     tensors::write(path, arrays, Some([(NOTE.into(), note)].into()), progress)
 }
@@ -75,9 +77,9 @@ impl Checkpoint {
         if note["format"] != FORMAT {
             return Err(invalid("the file is in safetensors format, but is no checkpoint".into()));
         }
-        if note["version"] != VERSION {
+        if !note["version"].as_u64().is_some_and(|version| (1..=VERSION).contains(&version)) {
             return Err(invalid(format!(
-                "the checkpoint has version {}, and this spikemat reads {VERSION}: upgrade it",
+                "the checkpoint has version {}, and this spikemat reads up to {VERSION}: upgrade it",
                 note["version"]
             )));
         }

@@ -68,6 +68,20 @@ pub(super) fn ungrouped(what: &str, word: &str, decimal: char) -> Result<String,
     }
 }
 
+/// `word` without the spaces of any width, or the apostrophes, that are between its thousands.
+#[inline]
+pub(super) fn unspaced(word: &str) -> Cow<'_, str> {
+    const MARKS: [char; 6] = [' ', '\u{a0}', '\u{2009}', '\u{202f}', '\'', '’'];
+    if word.bytes().all(|byte| matches!(byte, b'+'..=b'z')) {
+        return word.into();
+    }
+    let (whole, fraction) = word.split_at(word.find(['.', ',']).unwrap_or(word.len()));
+    match ungrouped("", &whole.replace(MARKS, ","), '.') {
+        Ok(digits) => (digits + fraction).into(),
+        Err(_) => word.into(),
+    }
+}
+
 /// Respells decimal commas, Fortran's exponents and typeset minus signs.
 fn plain(word: &str) -> Cow<'_, str> {
     let respell = |c| match c {

@@ -14,6 +14,12 @@ pub struct ColumnIndex<I = i32> {
 }
 
 impl<I: Index> ColumnIndex<I> {
+    /// [`Clone::clone`], but a lack of memory is an error and not an abort.
+    pub fn try_clone(&self) -> Result<Self> {
+        let (indptr, indices) = (memory::copy(&self.indptr)?, memory::copy(&self.indices)?);
+        Ok(Self { indptr, indices, slots: memory::copy(&self.slots)? })
+    }
+
     /// Where each column starts, and the last one ends.
     pub fn indptr(&self) -> &[I] {
         &self.indptr

@@ -37,6 +37,16 @@ pub struct ComplexMatrix<W = f32, I = i32> {
 }
 
 impl<W: Weight, I: Index> ComplexMatrix<W, I> {
+    /// [`Clone::clone`], but a lack of memory is an error and not an abort.
+    pub fn try_clone(&self) -> Result<Self> {
+        let columns = self.columns.as_ref().map(ColumnIndex::try_clone).transpose()?;
+        Ok(Self {
+            structure: self.structure.try_clone()?,
+            columns,
+            states: memory::copy_rows(&self.states)?,
+        })
+    }
+
     /// Puts one or more state vectors on a structure.
     pub fn new(structure: Structure<I>, states: Vec<Vec<W>>) -> Result<Self> {
         check_num_states(states.len())?;

@@ -26,11 +26,30 @@ pub struct DenseMatrix<W = f32> {
 
 impl<W: Weight> DenseMatrix<W> {
     /// Takes an array of weights, and copies it only if it is not row-major.
+    ///
+    /// # Panics
+    /// For lack of memory, which [`DenseMatrix::try_new`] reports as an error.
     pub fn new(weights: Array2<W>) -> Self {
+        memory::or_panic(Self::try_new(weights))
+    }
+
+    /// [`DenseMatrix::new`], but a lack of memory is an error.
+    pub fn try_new(weights: Array2<W>) -> Result<Self> {
         match weights.is_standard_layout() {
-            true => Self { data: weights },
-            false => Self { data: weights.as_standard_layout().into_owned() },
+            true => Ok(Self { data: weights }),
+            false => Self::copy_of(weights.view()),
         }
+    }
+
+    fn copy_of(weights: ArrayView2<W>) -> Result<Self> {
+        let mut data = memory::zeros_2d(weights.dim())?;
+        data.assign(&weights);
+        Ok(Self { data })
+    }
+
+    /// [`Clone::clone`], but a lack of memory is an error and not an abort.
+    pub fn try_clone(&self) -> Result<Self> {
+        Self::copy_of(self.view())
     }
 
     /// A matrix whose weights are all 0.

@@ -32,6 +32,12 @@ pub struct DynamicMatrix<W = f32, I = i32> {
 }
 
 impl<W: Weight, I: Index> DynamicMatrix<W, I> {
+    /// [`Clone::clone`], but a lack of memory is an error and not an abort.
+    pub fn try_clone(&self) -> Result<Self> {
+        let (indptr, indices) = (memory::copy(&self.indptr)?, memory::copy(&self.indices)?);
+        Ok(Self { indptr, indices, data: memory::copy(&self.data)?, ..*self })
+    }
+
     /// A matrix with no synapses.
     pub fn new(shape: (usize, usize)) -> Result<Self> {
         memory::check_size::<I>(shape, 0)?;

@@ -20,6 +20,12 @@ pub(crate) fn too_large<T>(count: usize) -> Error {
     Error::TooLarge(message)
 }
 
+/// For a function whose signature has no room for the error. Unlike an abort, a panic can be caught.
+#[track_caller]
+pub(crate) fn or_panic<T>(allocated: Result<T>) -> T {
+    allocated.unwrap_or_else(|error| panic!("{error}"))
+}
+
 /// `count` zeros, in pages that are not touched until they are used.
 pub(crate) fn zeros<T: Zeroable>(count: usize) -> Result<Vec<T>> {
     bytemuck::try_zeroed_vec(count).map_err(|()| too_large::<T>(count))
@@ -76,6 +82,13 @@ pub(crate) fn collect<T>(elements: impl IntoIterator<Item = T>) -> Result<Vec<T>
 /// [`slice::to_vec`]
 pub(crate) fn copy<T: Copy>(elements: &[T]) -> Result<Vec<T>> {
     collect(elements.iter().copied())
+}
+
+/// [`copy`] of each of some rows.
+pub(super) fn copy_rows<T: Copy>(rows: &[Vec<T>]) -> Result<Vec<Vec<T>>> {
+    let mut copies = with_capacity(rows.len())?;
+    rows.iter().try_for_each(|row| copy(row).map(|row| copies.push(row)))?;
+    Ok(copies)
 }
 
 /// [`Cow::into_owned`]

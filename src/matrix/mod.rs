@@ -9,6 +9,9 @@
 //! | [`ComplexMatrix`] | several state vectors over one structure |
 //!
 //! The last four share the trait [`ConnectionMatrix`].
+//!
+//! A lack of memory is an [`Error::TooLarge`](crate::Error::TooLarge). A function that returns no
+//! `Result` has a form that does, such as `try_clone` for `clone`.
 
 mod access;
 pub(crate) mod builder;

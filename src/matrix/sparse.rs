@@ -1,7 +1,7 @@
 //! A matrix of fixed structure.
 
 use super::structure::check_data;
-use super::{ColumnIndex, Structure};
+use super::{ColumnIndex, Structure, memory};
 use crate::{Index, Result, Weight};
 
 /// One weight for each synapse of a fixed [`Structure`], and optionally a [`ColumnIndex`].
@@ -59,6 +59,16 @@ impl<W: Weight, I: Index> SparseMatrix<W, I> {
     /// The weights in row-major order, to change.
     pub fn data_mut(&mut self) -> &mut [W] {
         &mut self.data
+    }
+
+    /// [`Clone::clone`], but a lack of memory is an error and not an abort.
+    pub fn try_clone(&self) -> Result<Self> {
+        let columns = self.columns.as_ref().map(ColumnIndex::try_clone).transpose()?;
+        Ok(Self {
+            structure: self.structure.try_clone()?,
+            columns,
+            data: memory::copy(&self.data)?,
+        })
     }
 
     /// Gives up the structure and the weights.

@@ -58,6 +58,12 @@ impl<I: Index> Structure<I> {
         Some(row.start + self.indices[row].binary_search(&I::from_usize(col)).ok()?)
     }
 
+    /// [`Clone::clone`], but a lack of memory is an error and not an abort.
+    pub fn try_clone(&self) -> Result<Self> {
+        let (indptr, indices) = (memory::copy(&self.indptr)?, memory::copy(&self.indices)?);
+        Ok(Self { shape: self.shape, indptr, indices })
+    }
+
     /// Gives up `indptr` and `indices`.
     pub fn into_parts(self) -> (Vec<I>, Vec<I>) {
         (self.indptr, self.indices)

@@ -39,11 +39,24 @@ impl<W: Weight> ConnectionVector<W> {
     }
 
     /// A sparse vector of the elements that are not 0.
+    ///
+    /// # Panics
+    /// For lack of memory, which [`ConnectionVector::try_from_dense`] reports as an error.
     pub fn from_dense(values: &[W]) -> Self {
-        let (neurons, nonzero) =
-            (values.len(), values.iter().enumerate().filter(|x| !x.1.is_zero()));
-        let (indices, values) = nonzero.unzip();
-        Self { neurons, indices, values }
+        memory::or_panic(Self::try_from_dense(values))
+    }
+
+    /// [`ConnectionVector::from_dense`], but a lack of memory is an error.
+    pub fn try_from_dense(values: &[W]) -> Result<Self> {
+        let indices = memory::collect((0..values.len()).filter(|&k| !values[k].is_zero()))?;
+        let nonzero = memory::collect(indices.iter().map(|&k| values[k]))?;
+        Ok(Self { neurons: values.len(), indices, values: nonzero })
+    }
+
+    /// [`Clone::clone`], but a lack of memory is an error and not an abort.
+    pub fn try_clone(&self) -> Result<Self> {
+        let (indices, values) = (memory::copy(&self.indices)?, memory::copy(&self.values)?);
+        Ok(Self { neurons: self.neurons, indices, values })
     }
 
     /// Takes synapses with distinct indices in any order.

@@ -33,8 +33,16 @@ impl<W: Real, I: Index> Snapshot<W, I> {
     }
 
     /// A copy as a matrix.
+    ///
+    /// # Panics
+    /// For lack of memory, which [`Snapshot::try_to_sparse`] reports as an error.
     pub fn to_sparse(&self) -> SparseMatrix<W, I> {
-        SparseMatrix::from_valid(self.structure().clone(), self.data.to_vec())
+        memory::or_panic(self.try_to_sparse())
+    }
+
+    /// [`Snapshot::to_sparse`], but a lack of memory is an error.
+    pub fn try_to_sparse(&self) -> Result<SparseMatrix<W, I>> {
+        Ok(SparseMatrix::from_valid(self.structure.try_clone()?, memory::copy(&self.data)?))
     }
 
     /// CARLsim's form: a `pre × post` array with NaN where there is no synapse.

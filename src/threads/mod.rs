@@ -1,8 +1,10 @@
 //! The threads that kernels, builders and parsers share.
 
+mod board;
 mod placement;
 mod pool;
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock, PoisonError};
 
 use self::pool::Pool;
@@ -11,9 +13,13 @@ use crate::error::{Error, Result, ensure};
 const VARIABLE: &str = "SPIKEMAT_NUM_THREADS";
 const MOST_THREADS: usize = 4096;
 
+/// How many tasks are laid out at a time.
+const ROUND: usize = 1024;
+
 /// The calling thread and a pool of workers.
 ///
-/// The pool is spikemat's own, because waiting on XLA's from a handler can deadlock.
+/// The pool is one of rayon's that nothing else uses, because waiting on XLA's from a handler can
+/// deadlock.
 #[derive(Debug)]
 pub struct Threads {
     count: usize,
@@ -61,32 +67,26 @@ impl Threads {
         self.count
     }
 
-    /// Runs `work` on every task. Threads take tasks in order as they come free, the calling
-    /// thread among them, and it waits only for those that have begun. Tasks may call this again.
-    pub(crate) fn for_each<T, Tasks>(&self, tasks: Tasks, work: impl Fn(T) + Sync)
-    where
-        Tasks: IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send>,
-    {
-        let tasks = tasks.into_iter();
-        let helpers = tasks.len().min(self.count).saturating_sub(1);
-        if helpers == 0 {
-            return tasks.for_each(work);
-        }
-        let tasks = Mutex::new(tasks);
-        let next = || tasks.lock().ok()?.next();
-        let pool = self.pool.get_or_init(|| Pool::new(self.count - 1));
-        pool.share(helpers, &|| std::iter::from_fn(next).for_each(&work));
+    /// All of them, as a team.
+    pub(crate) fn team(&self) -> Team<'_> {
+        Team { threads: self, count: self.count }
+    }
+
+    /// [`Team::for_each`]
+    pub(crate) fn for_each<T: Send>(
+        &self,
+        tasks: impl IntoIterator<Item = T>,
+        work: impl Fn(T) + Sync,
+    ) {
+        self.team().for_each(tasks, work);
     }
 
     /// [`Threads::for_each`] for work that can fail. The error is that of the first task to have one.
-    pub(crate) fn try_for_each<T, Tasks>(
+    pub(crate) fn try_for_each<T: Send>(
         &self,
-        tasks: Tasks,
+        tasks: impl IntoIterator<Item = T>,
         work: impl Fn(T) -> Result<()> + Sync,
-    ) -> Result<()>
-    where
-        Tasks: IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send>,
-    {
+    ) -> Result<()> {
         let first = Mutex::new((usize::MAX, Ok(())));
         let first_failure = || first.lock().unwrap_or_else(PoisonError::into_inner);
         self.for_each(tasks.into_iter().enumerate(), |(k, task)| {
@@ -102,26 +102,88 @@ impl Threads {
         std::mem::replace(&mut first_failure().1, Ok(()))
     }
 
-    /// [`Threads::for_each`], keeping the results in the order of the tasks.
-    pub(crate) fn map<T, R: Send, Tasks>(
+    /// [`Team::map`]
+    pub(crate) fn map<T: Send, R: Send>(
         &self,
-        tasks: Tasks,
+        tasks: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>,
         work: impl Fn(T) -> R + Sync,
-    ) -> Vec<R>
-    where
-        Tasks: IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send>,
-    {
+    ) -> Vec<R> {
+        self.team().map(tasks, work)
+    }
+}
+
+/// Some of the [`Threads`], the calling one among them.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Team<'a> {
+    threads: &'a Threads,
+    count: usize,
+}
+
+impl Team<'_> {
+    pub(crate) fn count(self) -> usize {
+        self.count
+    }
+
+    /// No more than `count` of them, and at least one.
+    pub(crate) fn at_most(self, count: usize) -> Self {
+        Self { count: count.clamp(1, self.count), ..self }
+    }
+
+    /// Runs `work` on every task. Threads take tasks in order as they come free, the calling
+    /// thread among them, and it waits only for those that have begun. Tasks may call this again.
+    pub(crate) fn for_each<T: Send>(
+        self,
+        tasks: impl IntoIterator<Item = T>,
+        work: impl Fn(T) + Sync,
+    ) {
+        let mut tasks = tasks.into_iter();
+        if self.count == 1 || tasks.size_hint().1.is_some_and(|most| most <= 1) {
+            return tasks.for_each(work);
+        }
+        loop {
+            // One thread alone comes to each of these locks.
+            let round = Vec::from_iter(tasks.by_ref().take(ROUND).map(|t| Mutex::new(Some(t))));
+            self.count_off(round.len(), &|k| {
+                if let Some(task) = round[k].lock().ok().and_then(|mut task| task.take()) {
+                    work(task);
+                }
+            });
+            if round.len() < ROUND {
+                return;
+            }
+        }
+    }
+
+    /// [`Team::for_each`], keeping the results in the order of the tasks.
+    pub(crate) fn map<T: Send, R: Send>(
+        self,
+        tasks: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>,
+        work: impl Fn(T) -> R + Sync,
+    ) -> Vec<R> {
         let tasks = tasks.into_iter();
         let mut results: Vec<_> = (0..tasks.len()).map(|_| None).collect();
         self.for_each(tasks.zip(&mut results), |(task, result)| *result = Some(work(task)));
         results.into_iter().flatten().collect()
+    }
+
+    /// Runs `work` on each number below `tasks`.
+    fn count_off(self, tasks: usize, work: &(dyn Fn(usize) + Sync)) {
+        let next = AtomicUsize::new(0);
+        let take = || Some(next.fetch_add(1, Relaxed)).filter(|&k| k < tasks);
+        let job = || std::iter::from_fn(take).for_each(work);
+        match tasks.min(self.count) {
+            0 | 1 => job(),
+            threads => {
+                let pool = self.threads.pool.get_or_init(|| Pool::new(self.threads.count - 1));
+                pool.share(threads - 1, &job);
+            }
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use std::sync::Barrier;
-    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
     use std::thread;
 
     use super::*;
@@ -160,6 +222,48 @@ mod tests {
         assert!(std::panic::catch_unwind(panics).is_err());
         thread::sleep(std::time::Duration::from_millis(20));
         threads.for_each(0..3, |_| _ = met.wait());
+    }
+
+    #[test]
+    fn helpers_fetch_each_other_and_a_team_keeps_to_its_size() {
+        let (threads, met) = (Threads::new(64).unwrap(), Barrier::new(64));
+        threads.for_each(0..64, |_| _ = met.wait());
+        threads.for_each(0..8, |_| threads.team().at_most(8).for_each(0..8, |_| _ = met.wait()));
+
+        let (seen, total) = (Mutex::new(std::collections::HashSet::new()), AtomicUsize::new(0));
+        threads.team().at_most(3).for_each(0..100, |_| {
+            seen.lock().unwrap().insert(thread::current().id());
+            thread::yield_now();
+        });
+        assert!(seen.into_inner().unwrap().len() <= 3);
+        threads.for_each(0..2 * ROUND + 1, |k| _ = total.fetch_add(k, Relaxed));
+        assert_eq!(total.into_inner(), ROUND * (2 * ROUND + 1));
+    }
+
+    #[test]
+    fn calls_nest_deeper_than_there_is_room_for_offers() {
+        fn nest(threads: &Threads, depth: usize) -> usize {
+            let inner = |k| if k == 0 && depth > 0 { nest(threads, depth - 1) } else { 1 };
+            threads.map(0..2, inner).into_iter().sum()
+        }
+        assert_eq!(nest(&Threads::new(2).unwrap(), 80), 82);
+    }
+
+    #[test]
+    #[cfg(unix)]
+    fn a_forked_process_works_alone() {
+        let (threads, met) = (Threads::new(3).unwrap(), Barrier::new(3));
+        threads.for_each(0..3, |_| _ = met.wait());
+        // SAFETY: the child only allocates, which the C library allows, and leaves by `_exit`.
+        unsafe {
+            let (child, mut status) = (libc::fork(), -1);
+            if child == 0 {
+                let right = threads.map(0..3, |k| k) == [0, 1, 2];
+                drop(threads);
+                libc::_exit(i32::from(!right));
+            }
+            assert_eq!((libc::waitpid(child, &mut status, 0), status), (child, 0));
+        }
     }
 
     #[test]

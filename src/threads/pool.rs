@@ -1,207 +1,187 @@
-//! Workers that help a calling thread if they can, and are never waited for if they cannot.
+//! Helpers that join a calling thread if they can, and are never waited for if they cannot.
 //!
-//! The caller leaves an offer in each idle worker's mailbox and starts on the job itself. When
-//! nothing of the job is left, it takes back the offers that nobody has taken, which a scoped
-//! pool such as rayon's cannot do. So a worker that is asleep, has no CPU, or is busy with another
-//! caller's job costs nothing.
+//! rayon's workers carry the helpers. Its `scope`, `install` and parallel iterators are not used,
+//! since they wait for jobs that have not started. Instead the caller posts an offer, spawns a
+//! helper if too few are about, and starts on the job itself. When nothing of the job is left, it
+//! withdraws the offer and waits only for those that entered. So a worker that is asleep, has no
+//! CPU, or is busy with another caller's job costs nothing.
 
-use std::any::Any;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::ptr::{null_mut, without_provenance_mut};
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicPtr, AtomicUsize};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::thread::{self, JoinHandle, Thread};
+use std::panic::AssertUnwindSafe;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use super::board::{Board, Padded};
 use super::placement::{current_cpu, keeping_off};
 
-/// How long the caller spins for the workers before it sleeps, which costs about as much. It does
-/// not yield meanwhile: that would give another program a whole time slice.
-const PATIENCE: Duration = Duration::from_micros(200);
-
-/// How long a worker looks for more work before it sleeps. Waking it can cost more than a whole
-/// kernel, above all in a virtual machine, and a simulation's next step is seldom far off.
+/// How long a helper looks for more work before it leaves. Waking a worker can cost more than a
+/// whole kernel, above all in a virtual machine, and a simulation's next step is seldom far off.
 const LINGER: Duration = Duration::from_millis(1);
 
-/// A worker that is kept from its CPU for this long shares it with another program.
+/// A helper that is kept from its CPU for this long shares it with another program.
 const DISPLACED: Duration = Duration::from_millis(1);
 
-/// The shortest and the longest time for which such a worker stays away. It is likely to lose its
+/// The shortest and the longest time for which such a helper stays away. It is likely to lose its
 /// CPU again in the middle of a task, and the caller would have to wait.
 const REST: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(16)];
 
-/// The rests double until a worker has had its CPU for this long. XLA's own threads displace it
+/// The rests double until a helper has had its CPU for this long. XLA's own threads displace it
 /// now and then, and that must not keep it away.
 const CALM: Duration = Duration::from_millis(2);
 
-#[derive(Debug, Default)]
-#[repr(align(128))]
-struct Mailbox {
-    /// [`IDLE`], [`WORKING`], [`CLOSED`], or else an offer.
-    contents: AtomicPtr<Offer<'static>>,
-    /// The CPU on which the worker last ran, or [`ANYWHERE`] or [`ELSEWHERE`].
-    cpu: AtomicUsize,
-}
-
-const IDLE: *mut Offer<'static> = null_mut();
-const WORKING: *mut Offer<'static> = without_provenance_mut(1);
-const CLOSED: *mut Offer<'static> = without_provenance_mut(2);
-
-/// Where a worker is that sleeps until it is needed.
-const ANYWHERE: usize = usize::MAX;
-/// Where a worker is that has been sent away and has not run since.
+/// Where a worker is that carries no helper.
+const ASLEEP: usize = usize::MAX;
+/// Where a helper is that has been sent away and has not run since.
 const ELSEWHERE: usize = usize::MAX - 1;
-
-impl Mailbox {
-    /// If it holds `old`, puts in `new` and returns what it held.
-    fn exchange(
-        &self,
-        old: *mut Offer<'static>,
-        new: *mut Offer<'static>,
-    ) -> Option<*mut Offer<'static>> {
-        self.contents.compare_exchange(old, new, AcqRel, Relaxed).ok()
-    }
-}
-
-/// A job, on the stack of its caller.
-struct Offer<'a> {
-    job: &'a (dyn Fn() + Sync),
-    caller: Thread,
-    /// How many workers have taken it and are done with it.
-    finished: AtomicUsize,
-    panic: Mutex<Option<Box<dyn Any + Send>>>,
-}
-
-impl Offer<'_> {
-    fn run(&self) {
-        if let Err(cause) = catch_unwind(AssertUnwindSafe(self.job)) {
-            self.panic.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(cause);
-        }
-    }
-}
 
 #[derive(Debug)]
 struct Worker {
-    mailbox: Arc<Mailbox>,
-    thread: Thread,
-    /// Held by the caller that is changing where it may run.
+    /// The CPU on which its helper last ran, or [`ASLEEP`] or [`ELSEWHERE`].
+    cpu: AtomicUsize,
+    /// Held by the thread that is changing where it may run.
     handle: Mutex<JoinHandle<()>>,
 }
 
 impl Worker {
-    /// Wakes it, on another CPU than the caller's.
-    fn summon(&self) {
-        let (there, wake) = (self.mailbox.cpu.load(Relaxed), || self.thread.unpark());
-        if let Some(here) = current_cpu()
-            && (there == here || there == ANYWHERE)
-            && let Ok(handle) = self.handle.try_lock()
-        {
-            self.mailbox.cpu.store(ELSEWHERE, Relaxed);
-            keeping_off(here, &handle, wake);
-        } else {
-            wake();
+    /// Keeps it off this thread's CPU during `wake`.
+    fn elsewhere(&self, wake: impl FnOnce()) {
+        match (current_cpu(), self.handle.try_lock()) {
+            (Some(here), Ok(handle)) => keeping_off(here, &handle, wake),
+            _ => wake(),
+        }
+    }
+}
+
+/// What callers and helpers share.
+#[derive(Debug)]
+struct Crew {
+    board: Board,
+    workers: Vec<Worker>,
+    /// The helpers that have been spawned and have not left.
+    helpers: Padded<AtomicUsize>,
+}
+
+impl Crew {
+    /// Counts one more helper, if the offers have a seat for it and a worker can carry it.
+    fn enlist(&self) -> bool {
+        let wanted = self.board.seats().min(self.workers.len());
+        self.helpers.fetch_update(SeqCst, SeqCst, |now| (now < wanted).then_some(now + 1)).is_ok()
+    }
+
+    /// Has `spawn` start a helper, if one is wanted.
+    fn recruit(self: &Arc<Self>, spawn: impl FnOnce(Arc<Self>)) {
+        if self.enlist() {
+            let wake = || spawn(self.clone());
+            // rayon wakes the first of its workers that sleeps.
+            match self.workers.iter().find(|worker| worker.cpu.load(Relaxed) == ASLEEP) {
+                Some(worker) => worker.elsewhere(wake),
+                None => wake(),
+            }
+        }
+    }
+
+    /// Moves a helper that lingers on this thread's CPU to another.
+    fn make_room(&self) {
+        let Some(here) = current_cpu() else { return };
+        if let Some(worker) = self.workers.iter().find(|worker| worker.cpu.load(Relaxed) == here) {
+            let _ = worker.cpu.compare_exchange(here, ELSEWHERE, Relaxed, Relaxed);
+            worker.elsewhere(|| ());
+        }
+    }
+
+    /// The life of a helper.
+    fn help(self: Arc<Self>) {
+        let place = &self.workers[rayon::current_thread_index().expect("this is a worker")].cpu;
+        loop {
+            self.linger(place);
+            place.store(ASLEEP, Relaxed);
+            self.helpers.fetch_sub(1, SeqCst);
+            // A caller may have counted on this helper just now.
+            if !self.enlist() {
+                return;
+            }
+        }
+    }
+
+    /// Takes offers until there has been none for a while.
+    fn linger(self: &Arc<Self>, place: &AtomicUsize) {
+        let (mut needed, mut rested, mut rest) = (Instant::now(), Instant::now(), REST[0]);
+        loop {
+            let cpu = current_cpu();
+            if place.load(Relaxed) != cpu.unwrap_or(ELSEWHERE) {
+                place.store(cpu.unwrap_or(ELSEWHERE), Relaxed);
+            }
+            if let Some(seat) = self.board.enter() {
+                // Helpers wake each other, so that the caller pays for one alone.
+                (0..2).for_each(|_| self.recruit(|crew| rayon::spawn(|| crew.help())));
+                seat.work();
+                needed = Instant::now();
+                continue;
+            }
+            // Between jobs is the time to let others have the CPU, since nobody waits for this one.
+            let before = Instant::now();
+            thread::yield_now();
+            if before.elapsed() > DISPLACED && current_cpu() == cpu {
+                rest = if before - rested < CALM { REST[1].min(2 * rest) } else { REST[0] };
+                thread::sleep(rest);
+                (needed, rested) = (Instant::now(), Instant::now());
+            } else if before - needed > LINGER {
+                return;
+            }
         }
     }
 }
 
 #[derive(Debug)]
 pub(super) struct Pool {
-    workers: Vec<Worker>,
+    /// A panic in a job is caught before rayon sees it, so it leaves the pool as it was.
+    started: Option<(AssertUnwindSafe<ThreadPool>, Arc<Crew>)>,
     /// The process that has the workers. They stay behind in a `fork`.
     owner: u32,
 }
 
 impl Pool {
-    /// Starts as many of `count` workers as the system allows.
+    /// Starts `count` workers, or none if the system does not allow so many.
     pub(super) fn new(count: usize) -> Self {
-        let start = |k| {
-            let mailbox = Arc::new(Mailbox::default());
-            let (builder, own) =
-                (thread::Builder::new().name(format!("spikemat-{k}")), mailbox.clone());
-            let handle = builder.spawn(move || serve(&own)).ok()?;
-            Some(Worker { mailbox, thread: handle.thread().clone(), handle: handle.into() })
-        };
-        Self { workers: (0..count).map_while(start).collect(), owner: std::process::id() }
-    }
-
-    fn workers(&self) -> &[Worker] {
-        if self.owner == std::process::id() { &self.workers } else { &[] }
+        let mut workers = Vec::new();
+        let builder = ThreadPoolBuilder::new().num_threads(count).spawn_handler(|worker| {
+            let builder = thread::Builder::new().name(format!("spikemat-{}", worker.index()));
+            let handle = builder.spawn(|| worker.run())?.into();
+            workers.push(Worker { cpu: ASLEEP.into(), handle });
+            Ok(())
+        });
+        let started = builder.build().ok().map(|threads| {
+            (
+                AssertUnwindSafe(threads),
+                Arc::new(Crew { board: Board::new(), workers, helpers: Padded(0.into()) }),
+            )
+        });
+        Self { started, owner: std::process::id() }
     }
 
     /// Runs `job` on the calling thread, and on up to `helpers` workers that come before it ends.
     pub(super) fn share(&self, helpers: usize, job: &(dyn Fn() + Sync)) {
-        let offer =
-            Offer { job, caller: thread::current(), finished: 0.into(), panic: None.into() };
-        let (address, workers) = (std::ptr::from_ref(&offer).cast_mut().cast(), self.workers());
-
-        // Nothing may unwind from here on, until no worker can reach the offer.
-        let mut asked = 0;
-        let accepting = workers.iter().inspect(|_| asked += 1);
-        let accepting = accepting.filter(|worker| worker.mailbox.exchange(IDLE, address).is_some());
-        let offered = accepting.take(helpers).map(Worker::summon).count();
-        offer.run();
-        let untaken =
-            workers[..asked].iter().filter_map(|worker| worker.mailbox.exchange(address, IDLE));
-        let (taken, start) = (offered - untaken.count(), Instant::now());
-        while offer.finished.load(Acquire) < taken {
-            if start.elapsed() < PATIENCE { std::hint::spin_loop() } else { thread::park() }
-        }
-
-        if let Ok(Some(cause)) = offer.panic.into_inner() {
-            resume_unwind(cause);
+        match &self.started {
+            Some((threads, crew)) if self.owner == std::process::id() => {
+                crew.board.offer(helpers, job, || {
+                    crew.make_room();
+                    crew.recruit(|crew| threads.spawn(|| crew.help()));
+                })
+            }
+            _ => job(),
         }
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        if self.workers().is_empty() {
-            // After a `fork`, the handles name threads that are not there to let go of.
-            return std::mem::forget(std::mem::take(&mut self.workers));
-        }
-        for worker in &self.workers {
-            worker.mailbox.contents.store(CLOSED, Relaxed);
-            worker.thread.unpark();
-        }
-    }
-}
-
-/// The life of a worker.
-fn serve(mailbox: &Mailbox) {
-    let (mut needed, mut rested, mut rest) = (Instant::now(), Instant::now(), REST[0]);
-    loop {
-        let found = mailbox.contents.load(Relaxed);
-        if found == CLOSED {
-            return;
-        }
-        if found != IDLE
-            && let Some(offer) = mailbox.exchange(found, WORKING)
-        {
-            // SAFETY: the caller failed to take the offer back, so it keeps it, and all that its
-            // job borrows, until this worker counts as finished. That is the last use of it here.
-            let caller = unsafe {
-                (*offer).run();
-                let caller = (*offer).caller.clone();
-                mailbox.contents.store(IDLE, Release);
-                (*offer).finished.fetch_add(1, Release);
-                caller
-            };
-            caller.unpark();
-            needed = Instant::now();
-        }
-        // Between jobs is the time to let others have the CPU, since nobody waits for this thread.
-        let (before, cpu) = (Instant::now(), current_cpu());
-        mailbox.cpu.store(cpu.unwrap_or(ELSEWHERE), Relaxed);
-        thread::yield_now();
-        if before.elapsed() > DISPLACED && current_cpu() == cpu {
-            rest = if before - rested < CALM { REST[1].min(2 * rest) } else { REST[0] };
-            thread::sleep(rest);
-            (needed, rested) = (Instant::now(), Instant::now());
-        } else if before - needed > LINGER {
-            mailbox.cpu.store(ANYWHERE, Relaxed);
-            thread::park();
-            needed = Instant::now();
+        if self.owner != std::process::id() {
+            // After a `fork`, the workers are not there to be let go of, and may hold locks.
+            std::mem::forget(self.started.take());
         }
     }
 }

@@ -18,7 +18,7 @@ pub(super) struct Member<'a> {
 
 impl<'a> Member<'a> {
     pub(super) fn all(frame: Frame<'a>) -> Result<impl Iterator<Item = Self>> {
-        let shape = frame.result(0)?.shape.get(..frame.number("members").unwrap_or(0));
+        let shape = frame.result(0)?.shape.get(..frame.number_or_zero("members")?);
         let shape = shape.ok_or_else(|| Error::Invalid("the result lacks members' axes".into()))?;
         Ok((0..volume(shape)).map(move |index| Self { shape, index }))
     }
@@ -32,6 +32,21 @@ impl<'a> Member<'a> {
         let data =
             buffer.data.wrapping_byte_add(self.index * volume(shape) * buffer.element.size());
         Ok(Buffer { data, shape, ..buffer })
+    }
+
+    /// Its part of a buffer that may have, along any of the members' axes, one part for all.
+    pub(super) fn of_broadcast(self, buffer: Buffer<'a>) -> Result<Buffer<'a>> {
+        let shape = buffer.shape.get(..self.shape.len()).unwrap_or_default();
+        let fits = |(&own, &all): (&i64, &i64)| own == 1 || own == all;
+        if shape.len() < self.shape.len() || !shape.iter().zip(self.shape).all(fits) {
+            return self.of(buffer);
+        }
+        let (mut rest, mut index, mut stride) = (self.index, 0, 1);
+        for (&own, &all) in shape.iter().zip(self.shape).rev() {
+            index += rest % own as usize * stride;
+            (rest, stride) = (rest / all as usize, stride * own as usize);
+        }
+        Self { shape, index }.of(buffer)
     }
 }
 
@@ -51,7 +66,7 @@ pub(super) struct Matrix<'a> {
 
 impl<'a> Matrix<'a> {
     /// Reads the route that `attribute` names, and its arrays from operand `first` on.
-    fn decode(
+    pub(super) fn decode(
         frame: Frame<'a>,
         (attribute, first): (&str, usize),
         inputs: usize,
@@ -204,7 +219,11 @@ pub(super) struct Sampled<'a> {
 impl<'a> Sampled<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
         let adds = frame.flag("adds").unwrap_or(false);
-        let (out, k) = if adds { (in_place(frame, 0, 0)?, 1) } else { (frame.result_apart(0)?, 0) };
+        let (out, k) = if adds {
+            (in_place(frame, frame.operand(0)?, 0)?, 1)
+        } else {
+            (frame.result_apart(0)?, 0)
+        };
         let ends = [frame.operand(k)?, frame.operand(k + 1)?];
         let (batch, matrix) = Batch::decode(frame, member, ends, k + 2)?;
         let out = expect("the result", member.of(out)?, batch.y.element, matrix.entries)?;
@@ -227,7 +246,7 @@ pub(super) struct Update<'a> {
 impl<'a> Update<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let (weights, spikes, trace) =
-            (in_place(frame, 0, 0)?, frame.operand(1)?, frame.operand(2)?);
+            (in_place(frame, frame.operand(0)?, 0)?, frame.operand(1)?, frame.operand(2)?);
         let (Some((&inputs, batch)), Some(&outputs)) =
             (spikes.shape.split_last(), trace.shape.last())
         else {
@@ -261,7 +280,7 @@ pub(super) struct Rewire<'a> {
 impl<'a> Rewire<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let (indices, indptr, slots) =
-            (in_place(frame, 0, 0)?, frame.operand(1)?, frame.result_apart(1)?);
+            (in_place(frame, frame.operand(0)?, 0)?, frame.operand(1)?, frame.result_apart(1)?);
         let element = indices.element;
         Ok(Self {
             groups: Groups {
@@ -279,8 +298,12 @@ impl<'a> Rewire<'a> {
 }
 
 /// A result that must be an operand's memory.
-pub(super) fn in_place(frame: Frame<'_>, operand: usize, result: usize) -> Result<Buffer<'_>> {
-    let (operand, result) = (frame.operand(operand)?, frame.result(result)?);
+pub(super) fn in_place<'a>(
+    frame: Frame<'a>,
+    operand: Buffer<'_>,
+    result: usize,
+) -> Result<Buffer<'a>> {
+    let result = frame.result(result)?;
     ensure!(operand.len() == 0 || operand.data == result.data, "the result must alias its operand");
     expect("the result", result, operand.element, operand.len())
 }
@@ -300,7 +323,7 @@ pub(super) fn expect<'a>(
     Ok(buffer)
 }
 
-fn expect_events(buffer: Buffer<'_>) -> Result<()> {
+pub(super) fn expect_events(buffer: Buffer<'_>) -> Result<()> {
     let element = buffer.element;
     ensure!(
         matches!(element, Element::Bool | Element::I32 | Element::Float(_)),

@@ -4,16 +4,20 @@ use bytemuck::Pod;
 use ndarray::{ArrayView2, ArrayView3, ArrayViewMut2, ArrayViewMut3, Axis, Ix3};
 
 use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
-use super::cpu_delays::{advance, arrivals};
+use super::counts::Counts;
+use super::cpu_delays::{advance, arrivals, pairs};
 use super::delays::{Advance, Arrivals};
 use super::float_mode::KeepSubnormals;
 use super::frame::{Buffer, Element, Frame, serve};
 use super::procedural::Procedural;
-use super::slices::{read, read_apart, write};
+use super::rule::{Cause, Rule};
+use super::slices::{read, read_apart, read_apart_from_all, write};
+use super::spike_log::Append;
 use super::{Handler, sys};
 use crate::cpu::{self, Cpu, Operand, Weights, or_unwind};
 use crate::element::with_weight;
 use crate::matrix::memory;
+use crate::route::Groups;
 use crate::{Index, Result, Threads, Weight};
 
 /// Defines a handler that decodes a `$Call` and passes it to `$run`.
@@ -51,7 +55,7 @@ macro_rules! typed {
 }
 
 /// Each operator's name and handler.
-pub(crate) const HANDLERS: [(&str, Handler); 8] = [
+pub(crate) const HANDLERS: [(&str, Handler); 11] = [
     ("product", handler!(Product, |cpu, call| typed!(product(cpu, call)))),
     ("gated", handler!(Gated, |cpu, call| typed!(gated(cpu, call)))),
     ("sampled", handler!(Sampled, |cpu, call| typed!(sampled(cpu, call)))),
@@ -74,6 +78,15 @@ pub(crate) const HANDLERS: [(&str, Handler); 8] = [
     ),
     ("arrivals", handler!(Arrivals, |cpu, call| typed!(arrivals(cpu, call), call))),
     ("procedural", handler!(Procedural, |cpu, call| call.run(cpu))),
+    ("append", handler!(Append, |_, call| call.run())),
+    ("counts", handler!(Counts, |cpu, call| call.run(cpu))),
+    (
+        "rule",
+        handler!(Rule, |cpu, call| match call.wide {
+            false => rule::<i32>(cpu, &call)?,
+            true => rule::<i64>(cpu, &call)?,
+        }),
+    ),
 ];
 
 fn product<W: Weight, I: Index>(cpu: Cpu<'_>, Product { matrix, data, batch }: Product<'_>) {
@@ -136,6 +149,34 @@ fn update<W: Weight, I: Index>(cpu: Cpu<'_>, call: Update<'_>) {
             trace,
             bounds,
         );
+    }
+}
+
+fn rule<I: Index>(cpu: Cpu<'_>, call: &Rule<'_>) -> Result<()> {
+    let (program, outputs) = (&*call.program, call.outputs);
+    let apart = |array| read_apart_from_all::<I>(array, call.changed());
+    let run = |arrays: &[cpu::rule::Array<'_>]| {
+        let rule = cpu::rule::Rule { program, arrays, outputs };
+        match call.cause {
+            Cause::Firing { spikes, matrix } => {
+                let batch = Batch { x: spikes, y: spikes, binary: true, outer: 1, inner: 1 };
+                let route = matrix.route.map(|&array| apart(array));
+                rule.on_spikes(cpu, route.map(|array| &**array), &operand(cpu, batch, matrix, 0));
+            }
+            Cause::Arrival { arrived, bundles, firsts } => {
+                let [indices, indptr, firsts] =
+                    [bundles.indices, bundles.indptr, firsts].map(apart);
+                let bundles = Groups { indices: &*indices, indptr: &*indptr };
+                let found = cpu::Arrivals::new(cpu, bundles, &pairs(read(arrived)));
+                rule.on_arrival(cpu, &found, &firsts);
+            }
+        }
+    };
+    // SAFETY: `done` is written before anything else is looked at. The events have been copied by
+    // the time that the states change, and the index arrays lie apart from those.
+    unsafe {
+        write::<f32>(call.done)[0] = 0.0;
+        call.with_arrays(run)
     }
 }
 

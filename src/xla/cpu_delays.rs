@@ -1,5 +1,7 @@
 //! The CPU's handlers for matrices with delays.
 
+use std::borrow::Cow;
+
 use bytemuck::Pod;
 
 use super::delays::{Advance, Arrivals, Task};
@@ -47,16 +49,8 @@ pub(super) fn arrivals<W: Weight, I: Index>(cpu: Cpu<'_>, call: Arrivals<'_>) {
             false => read_apart::<W>(buffer, written),
         });
     for (k, &now) in times.iter().enumerate() {
-        let words = part(&arrived, k, samples);
-        let copy: Vec<u64>;
-        let bits = match bytemuck::try_cast_slice(words) {
-            Ok(bits) if cfg!(target_endian = "little") => bits,
-            _ => {
-                copy = words.chunks(2).map(|w| u64::from(w[0]) | u64::from(w[1]) << 32).collect();
-                &copy
-            }
-        };
-        let found = cpu::Arrivals::new(cpu, Groups { indices: &*indices, indptr: &*indptr }, bits);
+        let bundles = Groups { indices: &*indices, indptr: &*indptr };
+        let found = cpu::Arrivals::new(cpu, bundles, &pairs(part(&arrived, k, samples)));
         let cells = Ring { now, rows, delays: &delays, firsts: &firsts };
         let (ring, y) = (part(&ring, k, samples), part(&y, k, samples));
         let values = (!binary).then_some((cells, ring));
@@ -68,6 +62,17 @@ pub(super) fn arrivals<W: Weight, I: Index>(cpu: Cpu<'_>, call: Arrivals<'_>) {
                 Task::Ring => found.gather(&weights, (cells, sample(written, k, samples)), y),
                 Task::Update => found.update(write(written), y, [ring[0], ring[1]]),
             }
+        }
+    }
+}
+
+/// An even number of words, as words of 64 bits.
+pub(super) fn pairs(words: &[u32]) -> Cow<'_, [u64]> {
+    match bytemuck::try_cast_slice(words) {
+        Ok(pairs) if cfg!(target_endian = "little") => pairs.into(),
+        _ => {
+            let pairs = words.chunks(2).map(|pair| u64::from(pair[0]) | u64::from(pair[1]) << 32);
+            cpu::or_unwind(crate::matrix::memory::collect(pairs)).into()
         }
     }
 }

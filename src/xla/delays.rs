@@ -1,4 +1,6 @@
 //! The two calls of a matrix with delays, decoded and checked, for any backend.
+//!
+//! `python/spikemat/_ops/handlers.py` names their operands in the same order.
 
 use super::call::{Member, expect, in_place, is_wide};
 use super::frame::{Buffer, Element, Frame};
@@ -7,7 +9,7 @@ use crate::route::Groups;
 use crate::{Dtype, Error, Result};
 
 /// The `u32` words that hold a bit for each of `bundles`. The CPU reads them in pairs.
-fn words(bundles: usize) -> usize {
+pub(super) fn words(bundles: usize) -> usize {
     2 * bundles.div_ceil(64)
 }
 
@@ -28,8 +30,8 @@ pub(super) struct Advance<'a> {
 
 impl<'a> Advance<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
-        let (now, delays, firsts) = (frame.operand(2)?, frame.operand(4)?, frame.operand(5)?);
-        let (cursors, soonest) = (in_place(frame, 0, 0)?, in_place(frame, 1, 1)?);
+        let [cursors, soonest, now, spikes, delays, firsts, rooms] = frame.operands(0)?;
+        let (cursors, soonest) = (in_place(frame, cursors, 0)?, in_place(frame, soonest, 1)?);
         let (samples, neurons) = (now.len(), firsts.len().saturating_sub(1));
         let each = |name, buffer, element, length: usize| {
             expect(name, buffer, element, length.saturating_mul(samples))
@@ -40,9 +42,9 @@ impl<'a> Advance<'a> {
             soonest: each("soonest", soonest, Element::U16, neurons)?,
             arrived: each("arrived", frame.result_apart(2)?, Element::U32, words(delays.len()))?,
             now: each("now", now, Element::U16, 1)?,
-            spikes: each("the spikes", frame.operand(3)?, Element::Bool, neurons)?,
+            spikes: each("the spikes", spikes, Element::Bool, neurons)?,
             delays: expect("the delays", delays, Element::U16, delays.len())?,
-            rooms: expect("rooms", frame.operand(6)?, firsts.element, neurons + 1)?,
+            rooms: expect("rooms", rooms, firsts.element, neurons + 1)?,
             wide: is_wide(firsts)?,
             firsts,
         })
@@ -84,20 +86,22 @@ pub(super) struct Arrivals<'a> {
 
 impl<'a> Arrivals<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
-        let (task, written) = match frame.text("task")? {
-            b"outputs" => (Task::Outputs, 2),
-            b"weights" => (Task::Weights, 0),
-            b"ring" => (Task::Ring, 1),
-            b"update" => (Task::Update, 0),
+        let [mut weights, mut ring, mut y, arrived, now, indices, indptr, delays, firsts] =
+            frame.operands(0)?;
+        let task = match frame.text("task")? {
+            b"outputs" => Task::Outputs,
+            b"weights" => Task::Weights,
+            b"ring" => Task::Ring,
+            b"update" => Task::Update,
             other => return Err(Error::Invalid(format!("there is no {}", other.escape_ascii()))),
         };
-        let own = |k| match task {
-            _ if k != written => member.of(frame.operand(k)?),
-            Task::Outputs => member.of(frame.result_apart(0)?),
-            _ => member.of(in_place(frame, k, 0)?),
-        };
-        let (weights, y, now, indices) = (own(0)?, own(2)?, own(4)?, frame.operand(5)?);
-        let (delays, firsts, element) = (frame.operand(7)?, frame.operand(8)?, weights.element);
+        match task {
+            Task::Outputs => y = frame.result_apart(0)?,
+            Task::Ring => ring = in_place(frame, ring, 0)?,
+            Task::Weights | Task::Update => weights = in_place(frame, weights, 0)?,
+        }
+        let (weights, y, now) = (member.of(weights)?, member.of(y)?, member.of(now)?);
+        let element = weights.element;
         let Element::Float(dtype) = element else {
             return Err(Error::Invalid(format!("the weights are {element:?}, expected floats")));
         };
@@ -108,21 +112,21 @@ impl<'a> Arrivals<'a> {
         };
         let sum = Element::Float(if dtype == Dtype::F64 { dtype } else { Dtype::F32 });
         let ring = match task {
-            Task::Update => each("the bounds", own(1)?, element, 2)?,
-            Task::Ring => each("the ring", own(1)?, sum, rows.saturating_mul(neurons))?,
-            _ if binary => Buffer { shape: &[0], element, ..frame.operand(1)? },
-            _ => each("the ring", own(1)?, element, rows.saturating_mul(neurons))?,
+            Task::Update => each("the bounds", member.of(ring)?, element, 2)?,
+            Task::Ring => each("the ring", member.of(ring)?, sum, rows.saturating_mul(neurons))?,
+            _ if binary => Buffer { shape: &[0], element, ..ring },
+            _ => each("the ring", member.of(ring)?, element, rows.saturating_mul(neurons))?,
         };
         ensure!(rows.is_power_of_two(), "the ring has {rows} rows, expected a power of two");
         ensure!(
             binary == (task == Task::Update) || matches!(task, Task::Outputs | Task::Weights),
             "an update takes events, and a spike gradient does not"
         );
-        let indptr = expect("indptr", frame.operand(6)?, indices.element, delays.len() + 1)?;
+        let indptr = expect("indptr", indptr, indices.element, delays.len() + 1)?;
         Ok(Self {
             weights: expect("the weights", weights, element, indices.len())?,
             y: each("the outputs", y, element, y.len() / samples.max(1))?,
-            arrived: each("arrived", own(3)?, Element::U32, words(delays.len()))?,
+            arrived: each("arrived", member.of(arrived)?, Element::U32, words(delays.len()))?,
             now: each("now", now, Element::U16, 1)?,
             delays: expect("the delays", delays, Element::U16, delays.len())?,
             firsts: expect("firsts", firsts, indices.element, neurons + 1)?,

@@ -12,7 +12,9 @@ use crate::{Dtype, Error, Result};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Element {
     Bool,
+    I8,
     U8,
+    I16,
     U16,
     U32,
     I32,
@@ -26,7 +28,9 @@ impl Element {
         #[allow(non_upper_case_globals)]
         Ok(match dtype {
             XLA_FFI_DataType_PRED => Self::Bool,
+            XLA_FFI_DataType_S8 => Self::I8,
             XLA_FFI_DataType_U8 => Self::U8,
+            XLA_FFI_DataType_S16 => Self::I16,
             XLA_FFI_DataType_U16 => Self::U16,
             XLA_FFI_DataType_U32 => Self::U32,
             XLA_FFI_DataType_S32 => Self::I32,
@@ -45,8 +49,8 @@ impl Element {
     #[inline]
     pub(super) fn size(self) -> usize {
         match self {
-            Self::Bool | Self::U8 => 1,
-            Self::U16 | Self::Float(Dtype::F16 | Dtype::Bf16) => 2,
+            Self::Bool | Self::I8 | Self::U8 => 1,
+            Self::I16 | Self::U16 | Self::Float(Dtype::F16 | Dtype::Bf16) => 2,
             Self::U32 | Self::I32 | Self::Float(Dtype::F32) => 4,
             Self::I64 | Self::Float(Dtype::F64) => 8,
         }
@@ -87,6 +91,16 @@ impl<'a> Frame<'a> {
     #[inline]
     pub(super) fn operand(self, k: usize) -> Result<Buffer<'a>> {
         self.buffer("operand", self.0.args.args, self.0.args.size, k)
+    }
+
+    /// So many operands, from `first` on.
+    #[inline]
+    pub(super) fn operands<const N: usize>(self, first: usize) -> Result<[Buffer<'a>; N]> {
+        let mut operands = [self.operand(first)?; N];
+        for (k, operand) in operands.iter_mut().enumerate().skip(1) {
+            *operand = self.operand(first + k)?;
+        }
+        Ok(operands)
     }
 
     #[inline]
@@ -136,6 +150,20 @@ impl<'a> Frame<'a> {
         usize::try_from(number).map_err(|_| Error::Invalid(format!("{name} is {number}")))
     }
 
+    /// An attribute that a call may leave out, which then costs no message.
+    #[inline]
+    pub(super) fn number_or_zero(self, name: &str) -> Result<usize> {
+        if self.find(name).is_some() { self.number(name) } else { Ok(0) }
+    }
+
+    /// Where among the attributes one is.
+    #[inline]
+    fn find(self, name: &str) -> Option<usize> {
+        let XLA_FFI_Attrs { size, names, .. } = self.0.attrs;
+        // SAFETY: XLA lists a name for each attribute.
+        unsafe { list(names, size).iter().position(|&given| bytes(given) == name.as_bytes()) }
+    }
+
     #[inline]
     fn scalar(self, name: &str, dtype: XLA_FFI_DataType) -> Result<*mut c_void> {
         // SAFETY: a scalar attribute is an `XLA_FFI_Scalar`.
@@ -147,11 +175,10 @@ impl<'a> Frame<'a> {
 
     #[inline]
     fn attribute(self, name: &str, kind: XLA_FFI_AttrType) -> Result<*mut c_void> {
-        let XLA_FFI_Attrs { size, types, names, attrs, .. } = self.0.attrs;
-        // SAFETY: XLA lists a name, a type and a value for each attribute.
+        let XLA_FFI_Attrs { size, types, attrs, .. } = self.0.attrs;
+        // SAFETY: XLA lists a type and a value for each attribute.
         let found = unsafe {
-            let at = list(names, size).iter().position(|&given| bytes(given) == name.as_bytes());
-            at.filter(|&k| list(types, size)[k] == kind).map(|k| list(attrs, size)[k])
+            self.find(name).filter(|&k| list(types, size)[k] == kind).map(|k| list(attrs, size)[k])
         };
         found.ok_or_else(|| Error::Invalid(format!("the call lacks the attribute {name}")))
     }

@@ -14,6 +14,8 @@ use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
 use crate::route::{Groups, Route};
 use crate::{Error, Result};
 
+const TRAITS: sys::XLA_FFI_Handler_Traits = sys::XLA_FFI_HANDLER_TRAITS_COMMAND_BUFFER_COMPATIBLE;
+
 macro_rules! handler {
     ($run:ident) => {{
         unsafe extern "C" fn handler(
@@ -21,14 +23,14 @@ macro_rules! handler {
         ) -> *mut sys::XLA_FFI_Error {
             let run = |frame: Frame<'_>| Member::all(frame)?.try_for_each(|one| $run(frame, one));
             // SAFETY: only XLA calls a handler.
-            unsafe { serve(frame, sys::XLA_FFI_HANDLER_TRAITS_COMMAND_BUFFER_COMPATIBLE, run) }
+            unsafe { serve(frame, TRAITS, run) }
         }
         (stringify!($run), handler)
     }};
 }
 
 /// Each operator's name and handler.
-pub(crate) const HANDLERS: [(&str, Handler); 8] = [
+pub(crate) const HANDLERS: [(&str, Handler); 9] = [
     handler!(product),
     handler!(gated),
     handler!(sampled),
@@ -37,7 +39,15 @@ pub(crate) const HANDLERS: [(&str, Handler); 8] = [
     handler!(advance),
     handler!(arrivals),
     handler!(procedural),
+    ("after", after),
 ];
+
+/// The CPU's `after`, which takes no scratch. To be part of a command buffer, and not split the step
+/// around it in two, it has to launch something.
+unsafe extern "C" fn after(frame: *mut sys::XLA_FFI_CallFrame) -> *mut sys::XLA_FFI_Error {
+    // SAFETY: only XLA calls a handler.
+    unsafe { serve(frame, TRAITS, |frame| stream(frame)?.idle()) }
+}
 
 fn product(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
     let Product { matrix, data, batch } = Product::decode(frame, member)?;
@@ -180,6 +190,6 @@ fn stream(Frame(frame): Frame<'_>) -> Result<Stream> {
             (*frame.api).XLA_FFI_Error_Destroy.expect("XLA frees errors")(&mut args);
             return Err(Error::Device("a CUDA handler was called without a CUDA stream".into()));
         }
-        Stream::borrow(args.stream, if executes { Mode::Run } else { Mode::Load })
+        Stream::borrow(args.stream.cast(), if executes { Mode::Run } else { Mode::Load })
     }
 }

@@ -7,6 +7,7 @@
 #![cfg_attr(not(feature = "python"), allow(dead_code, unused_imports))]
 
 mod call;
+mod counts;
 mod cpu;
 mod cpu_delays;
 mod delays;
@@ -17,7 +18,9 @@ mod gpu;
 #[cfg(feature = "python")]
 pub(crate) mod monitor;
 mod procedural;
+mod rule;
 mod slices;
+mod spike_log;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
 mod sys;
 

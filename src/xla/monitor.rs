@@ -135,7 +135,7 @@ fn time(buffer: Buffer<'_>) -> Result<f64> {
     }
 }
 
-/// `after(array, others…) -> array`, aliased, on any device. It does nothing, but XLA must run it
+/// `after(array, others…) -> array`, aliased. It does nothing, but XLA must run it
 /// after whatever made the others, and so may change the array in place from then on.
 pub(crate) unsafe extern "C" fn after(frame: *mut XLA_FFI_CallFrame) -> *mut XLA_FFI_Error {
     let run = |frame: Frame<'_>| -> Result<()> {

@@ -23,7 +23,15 @@ pub(super) fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
 
 /// Reads `buffer`, from a copy if XLA passed the same memory for the in-place operand `changing`.
 pub(super) fn read_apart<'a, T: Pod>(buffer: Buffer<'a>, changing: Buffer<'_>) -> Cow<'a, [T]> {
-    if buffer.overlaps(changing) {
+    read_apart_from_all(buffer, &[changing])
+}
+
+/// [`read_apart`] for a call that changes several operands.
+pub(super) fn read_apart_from_all<'a, T: Pod>(
+    buffer: Buffer<'a>,
+    changing: &[Buffer<'_>],
+) -> Cow<'a, [T]> {
+    if changing.iter().any(|&other| buffer.overlaps(other)) {
         or_unwind(memory::copy(read(buffer))).into()
     } else {
         read(buffer).into()

@@ -133,6 +133,27 @@ def test_states(run):
     assert sm.load("one.safetensors").data.tolist() == [7] * 4
 
 
+def test_named_states_of_repeated_synapses(run):
+    listed = [1.0, 2.0], [0, 0], [1, 1], [3, 3], (2, 2)
+    sm.save("d", sm.DelayedMatrix.from_coo(*listed, states={"tag": np.array([4, 6])}))
+    facts = json.loads(run("info d --json").out)
+    assert (facts["synapses"], facts["state_tag"]["mean"]) == (2, 5)
+    assert "tag with --state" in run("convert d - --to csv").err
+    assert run("convert d - --to csv --state tag").out.endswith("0,1,4.0,3\n0,1,6.0,3\n")
+    for state, values in ("tag", [4, 6]), ("0", [1, 2]):
+        run(f"convert d alone.safetensors --state {state}")
+        alone = sm.load("alone.safetensors", dtype="float32")
+        assert (alone.data.tolist(), alone.delays.tolist()) == (values, [3, 3])
+        assert alone.states._fields == ("weight",)
+
+
+def test_a_saved_queue_is_not_dropped_without_a_word(run):
+    W = sm.DelayedMatrix.from_coo(1.0, [0], [1], 3, (2, 2))
+    sm.save("running", W, queue=W.queue())
+    assert "spikes in flight are dropped" in run("convert running still.safetensors").err
+    assert run("convert still.safetensors again.safetensors").err == ""
+
+
 def test_a_list_keeps_its_labels_through_every_format(run, folder):
     (folder / "in").write_text("from;to;n\nb;a;2\nb;a;3\na;c;0,5\n")
     facts = json.loads(run("info in --weight n --json").out)
@@ -144,6 +165,18 @@ def test_a_list_keeps_its_labels_through_every_format(run, folder):
     run("convert b.parquet c.tsv.gz")
     assert run("convert c.tsv.gz - --to csv").out == "source,target,weight\na,c,0.5\nb,a,5.0\n"
     assert "labels are dropped" in run("convert c.tsv.gz d.wmat").err
+
+
+def test_info_says_how_it_read_a_table(run, folder):
+    (folder / "list").write_text("Type,post,pre,w\nchem,a,b,2\ngap,a,c,1\nother,c,c,1\n")
+    facts = json.loads(run("info list --where Type=chem,gap --where pre=b --json").out)
+    assert (facts["read_as"], facts["labels"]) == ("list", ["a", "b"])
+    assert facts["columns"] == {"source": "pre", "target": "post", "weight": "w"}
+    (folder / "matrix").write_text("post\\pre,a,b\na,0,3\nb,5,0\n")
+    assert "pass --dense" in run("info matrix", code=1).err
+    printed = run("info matrix --dense").out
+    assert "read as     matrix\ndirection   rows are targets and columns sources, as" in printed
+    assert run("convert matrix - --to csv --rows source").out.endswith("a,b,3.0\nb,a,5.0\n")
 
 
 def test_delays_come_along(run, folder):

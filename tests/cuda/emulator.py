@@ -29,6 +29,8 @@ OPERATORS = (
     "add_arrivals",
     "arrival_update",
     "procedural",
+    "rule",
+    "after",
 )
 
 

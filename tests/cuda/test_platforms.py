@@ -62,7 +62,8 @@ def start():  # as jax_plugins.xla_cuda12.initialize does
 {order}
 """
     names = "product", "gated", "sampled", "update", "rewire", "advance", "arrivals", "procedural"
-    assert run(script).splitlines() == [f"spikemat_{name} execute initialize" for name in names]
+    expected = [f"spikemat_{name} execute initialize" for name in (*names, "after")]
+    assert run(script).splitlines() == expected
 
 
 def test_the_scratch_of_exported_programs_is_still_enough():

@@ -80,6 +80,20 @@ def test_version_1_still_loads(kind):
     assert_identical(matrix, example(kind))
 
 
+def with_named_states():
+    """The matrix in the fixture of version 2."""
+    values = {"U": np.float16([1, 2, 3, 4]), "last": 2**24 + 1, "on": [True, False] * 2}
+    return example("complex").with_states(**values, kind=np.int8(-3))
+
+
+def test_only_named_states_need_version_2(tmp_path):
+    assert_identical(sm.load(FIXTURES / "states-v2.safetensors"), with_named_states())
+    for version, matrix in (1, example("complex")), (2, with_named_states()):
+        sm.save(tmp_path / "W", matrix)
+        with safetensors.safe_open(tmp_path / "W", "numpy") as file:
+            assert json.loads(file.metadata()["spikemat"])["version"] == version
+
+
 def test_safetensors_itself_reads_a_checkpoint_and_saving_is_repeatable(tmp_path):
     for name in "ab":
         sm.save(tmp_path / name, example("complex"))
@@ -124,7 +138,7 @@ def test_damage_is_noticed(write, load):
 @pytest.mark.parametrize(
     ("description", "arrays", "cause"),
     [
-        ({"version": 2}, {}, "version 2.*upgrade"),
+        ({"version": 3}, {}, "version 3.*upgrade"),
         ({"format": "other"}, {}, "no checkpoint"),
         ({"class": "Future"}, {}, "class 'Future' is unknown"),
         ({"matrix": 3}, {}, "damaged"),
@@ -137,7 +151,7 @@ def test_damage_is_noticed(write, load):
         ({}, {"indices": None}, "'?\"?indices.* is missing"),
         ({}, {"data": np.float32([1, 2, 3])}, "data has shape"),
         ({}, {"data": np.int32([1, 2, 3, 4])}, "dtype is int32"),
-        ({}, {"data": np.uint8([1, 2, 3, 4])}, "unexpected type U8"),
+        ({}, {"data": np.complex64([1, 2, 3, 4])}, "unexpected type C64"),
         ({}, {"extra": np.float32([1, 2, 3, 4])}, "no array 'extra'"),
     ],
 )

@@ -13,6 +13,8 @@ import h5py
 import hdf5storage
 import numpy as np
 import openpyxl
+import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -55,6 +57,13 @@ def tarred(members):
 
 def parquet(columns, **options):
     return saved(lambda file: pq.write_table(pa.table(columns), file, **options))
+
+
+def feather(columns, new=pa.ipc.new_file, compression="zstd"):
+    table, how = pa.table(columns), pa.ipc.IpcWriteOptions(compression=compression)
+    with new(file := io.BytesIO(), table.schema, options=how) as writer:
+        writer.write_table(table)
+    return file.getvalue()
 
 
 def workbook(**sheets):
@@ -129,6 +138,12 @@ FILES = {
         notes=[["see there"]],
         edges=[["Title"], [], *([None, *row] for row in [["Pre", "Post", "W"], *TABLE.tolist()])],
     ),
+    "feather": lambda: feather(LIST),
+    "feather of Polars": lambda: saved(pl.DataFrame(LIST).write_ipc, compression="lz4"),
+    "Arrow's stream": lambda: feather(LIST, pa.ipc.new_stream, None),
+    "hdf5 dense": lambda: hdf5({"net/weights": DENSE, "net/rates": np.ones(3)}),
+    "hdf5 columns": lambda: hdf5({f"edges/{name}": column for name, column in LIST.items()}),
+    "hdf5 records": lambda: hdf5({"c": np.rec.fromarrays(LIST.values(), names="pre,post,w")}),
     "ods": open_document,
     "sonata": lambda: zipped({"a_edges.h5": hdf5(sonata()), "a_edge_types.csv": TYPES}),
 }
@@ -196,12 +211,39 @@ def test_labels(labels):
     table = parquet(
         columns | {"pre_id": coded} if labels.dtype.kind == "U" else columns, row_group_size=3
     )
-    for contents in (table, saved(np.savez, **columns), workbook(a=rows)):
-        matrix, found = sm.read_edges(io.BytesIO(contents))
+    stored = {
+        name: column.tolist() if column.dtype.kind == "U" else column
+        for name, column in columns.items()
+    }
+    files = table, saved(np.savez, **columns), workbook(a=rows), feather(columns), hdf5(stored)
+    frame = pd.DataFrame(columns)
+    tables = [pa.table(columns), pa.record_batch(columns), pl.DataFrame(columns), frame]
+    tables += [frame.set_index(["pre_id", "post_id"]), frame.astype({"pre_id": "category"})]
+    if labels.dtype.kind == "U":
+        tables.append(pl.DataFrame(columns).cast({"pre_id": pl.Categorical}))
+    for given in (*map(io.BytesIO, files), *tables):
+        matrix, found = sm.read_edges(given)
         assert (matrix.to_dense().tolist(), found.tolist()) == (DENSE.tolist(), labels.tolist())
 
 
+def test_delays_may_be_durations():
+    frame = pd.DataFrame({"pre": [0], "post": [1], "delay": pd.to_timedelta([1500], "us")})
+    assert sm.read_edges(frame, step_ms=0.1)[0].delays.tolist() == [15]
+
+
+def test_where_holds_for_every_list():
+    columns = {name: np.append(column, 7) for name, column in LIST.items()}
+    columns |= {"kind": np.array([*"aabb", "gap"]), "p": np.float32([0.1] * 4 + [1])}
+    files = parquet(columns), feather(columns), saved(np.savez, **columns)
+    for where in {"kind": ["a", "b"]}, {"p": 0.1}, {"i": range(3), "j": ["0", "1", "2"]}:
+        for given in (*map(io.BytesIO, files), pl.DataFrame(columns), pd.DataFrame(columns)):
+            assert dense(given, where=where) == DENSE.tolist()
+    assert dense(pd.DataFrame(TABLE), where={0: [0, 1]})[2] == [0, 0, 0]
+    assert dense(io.BytesIO(saved(np.save, TABLE)), where={0: [0, 1]})[2] == [0, 0, 0]
+
+
 CHOICES = [
+    (lambda: hdf5({"a/W": np.eye(5), "b/W": DENSE}), "among 'a/W', 'b/W'", {"variable": "/b/W"}),
     (lambda: zipped({"a": b"", "b": CSV}), "`member` among 'a', 'b'", {"member": "b"}),
     (lambda: tarred({"a": b"", "b": MTX}), "`member` among 'a', 'b'", {"member": "b"}),
     (lambda: saved(np.savez, A=np.eye(5), B=DENSE), "`variable` among 'A', 'B'", {"variable": "B"}),
@@ -255,7 +297,8 @@ FAULTS = [
     (far_apart, "a sheet of 1048576 by 16384 cells expands beyond the limit"),
     (lambda: open_document(10**7), "a sheet of 40000000 by 3 cells expands"),
     (unwritten, "source_node_id expands beyond the limit"),
-    (lambda: hdf5({"weights": DENSE}), "no `edges` .* but 'weights'"),
+    (lambda: hdf5({"W": h5py.ExternalLink("other.h5", "/W")}), "no variable holds a matrix"),
+    (lambda: feather({"i": pa.nulls(10**9), "j": pa.nulls(10**9)}), "the table expands beyond"),
     (lambda: hdf5(sonata()), "type 8 have no syn_weight: check `edge_types`"),
     (lambda: hdf5(sonata(edge_group_index=[9, 0, 0, 0])), "edge_group_index is beyond"),
     (lambda: hdf5(sonata(source_node_id=h5py.ExternalLink("other.h5", "/i"))), "is missing"),
@@ -278,6 +321,9 @@ def test_nothing_expands_beyond_the_limit(monkeypatch, write):
         saved(np.savez_compressed, i=zeros, j=zeros),
         saved(scipy.io.savemat, {"i": zeros, "j": zeros}, do_compression=True),
         parquet({"i": zeros, "j": zeros}),
+        feather({"i": [0], "j": [0], "note": [" " * 2_000_000]}),
+        feather({"i": [0], "j": pa.array([" " * 2_000_000]).dictionary_encode()}),
+        feather({"i": [0], "j": [" " * 2_000_000]}, pa.ipc.new_stream),
     ):
         with pytest.raises(ValueError, match="expands beyond the limit of 1 MiB and 100 times"):
             sm.read_edges(write(contents))

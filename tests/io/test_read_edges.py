@@ -71,6 +71,15 @@ SPELLINGS = {
     "savetxt with commas": savetxt(delimiter=",", header="i j w"),
     "a header in a comment": "# post pre w\n" + reordered("{1} {0} {2}"),
     "pynn": "# columns = ['weight', 'j', 'i']\n" + reordered("{2}\t{1}.0e+00\t{0}.0"),
+    "pynn's save('weight')": f"# columns = {list('ijweight')}\n" + savetxt(delimiter="\t"),
+    "NEST's threads": "source,target,weight,target_thread\n" + reordered("{},{},{},0"),
+    "positions": "pre_root_id,post_root_id,weight,pre_pos_x\n" + reordered("{},{},{},9"),
+    "a current": "FROM,TO,weight,I\n" + reordered("{},{},{},9"),
+    "neuPrint": "bodyId_pre,bodyId_post,weight,pre_type,post_type\n" + reordered("{},{},{},a,b"),
+    "a source of data": "source,preId,postId,synapse_weight\n" + reordered("em,{},{},{}"),
+    "a weight and a count": "src,dst,count,weight\n" + reordered("{},{},9,{}"),
+    "R's row names with no quotes": "pre post w\n1 0 1 0.5\n2 2 0 4.25\n3 1 2 -2\n",
+    "a note beside a row": CLEAN.replace("1.25", "1.25,,see 2"),
     "pynn without i and j": "# columns = ('weight',)\n" + savetxt(delimiter="\t"),
 }
 
@@ -119,11 +128,19 @@ DOUBTS = [
         SWAPPED,
     ),
     (
-        "pre,pre_type,post,w\n1,x,0,5\n",
-        "'pre', 'pre_type' may each be the source",
-        {"source": "pre"},
+        "pre_id,pre_cell,post,w\n1,x,0,5\n",
+        "'pre_id', 'pre_cell' may each be the source",
+        {"source": "pre_id"},
         SWAPPED,
     ),
+    (
+        "id1,id2,pre_type,post_type,w\n1,0,a,b,5\n",
+        "'pre_type', 'post_type' are taken for the neurons",
+        {"source": "id1", "target": "id2"},
+        SWAPPED,
+    ),
+    ("1,0,gap\n", "'gap' is not a number.*`weight`", {"weight": False}, ([[0, 0], [1, 0]], None)),
+    ("1,0,2,unsure\n1,0,3\n", "there are 3 fields", {"source": 0, "target": 1}, SWAPPED),
     ("i,j,w,count\n1,0,2,5\n", "may each be the weight", {"weight": "count"}, SWAPPED),
     ("i,j,size\n1,0,5\n", "each line counts 1: .*`weight` among 'size'", {"weight": 2}, SWAPPED),
     (
@@ -228,6 +245,13 @@ FAULTS = [
     (CLEAN + "7.205759406000000000e+17,2,3\n", {}, "line 6: .* has lost digits"),
     (CLEAN + "1" * 2**21, {}, "line 6: the line is longer than the limit"),
     (gzip.compress(CLEAN.encode())[:-4], {}, "cut short"),
+    ("graph [\n node [ id 0 ]\n]\n", {}, "GML.*read_gml.*from_scipy"),
+    ('<?xml version="1.0"?>\n<graphml xmlns="">\n', {}, "GraphML.*from_scipy"),
+    ('*Vertices 2\n1 "a"\n2 "b"\n*Arcs\n1 2 5\n', {}, "Pajek.*from_scipy"),
+    ('{"links": [{"source": 0, "target": 1}]}', {}, "JSON.*from_scipy"),
+    ("0;0;1 25,5\n", {}, "is not a number"),
+    (CLEAN, {"where": {"kind": "a"}}, "`where` has 'kind', expected one of the columns"),
+    (CLEAN, {"where": {"target": 9}}, "asks for 9 in the column 'target'.* holds '1', '0', '2'"),
     (CLEAN, {"decimal": ","}, "line 2: .* no number with the decimal mark ','"),
     (CLEAN, {"base": 1}, ": the index 0 is below the first, 1"),
     (CLEAN, {"shape": (3, 2)}, r": the target 2 is beyond the shape \(3, 2\)"),
@@ -247,8 +271,10 @@ def test_errors_give_the_file_the_line_and_the_cause(write, contents, options, m
 
 
 def test_a_number_with_several_marks_shows_what_they_are():
-    for weight in ("1,234,567", "1.234.567", "1,234,567.0", "1.234.567,0"):
+    for weight in ("1,234,567", "1.234.567", "1,234,567.0", "1.234.567,0", "1'234'567"):
         assert read(f"0;0;{weight}\n")[0] == [[1234567]]
+    for space in " \xa0\u202f":
+        assert read(f"0;0;1{space}250,25\n")[0] == [[1250.25]]
     with pytest.raises(ValueError, match="is no number with the decimal mark"):
         read("0;0;1.2.3\n")
 
@@ -262,6 +288,12 @@ def test_delays_become_steps():
     expected = [(0, 1, 3, 3), (0, 1, 15, 4), (1, 0, 0, 8)]
     assert synapses("1 2 1 0.3\n1 2 4 1.5\n2 1 8 0\n1 2 2 0.3\n", base=1, step_ms=0.1) == expected
     assert synapses("delay_steps,i,j,w\n3,0,1,3\n15,0,1,4\n0,1,0,8\n") == expected
+    for name, delay in {"delay_s": 0.0015, "Delay (s)": 0.0015, "delay [µs]": 1500}.items():
+        assert synapses(f"i,j,w,{name}\n0,1,4,{delay}\n", step_ms=0.1) == [(0, 1, 15, 4)]
+    assert synapses("i,j,lag_s\n0,1,0.5\n", delay="lag_s", step_ms=100) == [(0, 1, 5, 1)]
+    for text in CLEAN, "%%MatrixMarket matrix coordinate real general\n1 1 0\n":
+        with pytest.warns(sm.WmatWarning, match="`step_ms` is given, but no delays"):
+            read(text, step_ms=0.1)
     with pytest.warns(sm.WmatWarning, match="2 delays, such as 0.15 ms, are rounded"):
         assert [s[2] for s in synapses("0 0 1 0.15\n0 1 1 0.24\n", step_ms=0.1)] == [2, 2]
     for delay in ("-0.1", "nan", "6553.6"):
@@ -269,6 +301,17 @@ def test_delays_become_steps():
             synapses(f"0 0 1 {delay}\n", step_ms=0.1)
     with pytest.raises(ValueError, match=r"1\.5 steps is not a whole number"):
         synapses("i,j,delay_steps\n0,0,1.5\n")
+
+
+def test_where_keeps_lines_before_they_are_read():
+    text = 'pre,post,w,Type,layer\na,b,5,"chem",4.0\nb,a,3,chem,2\nb,c,n/a,gap,4\na,a,1,,4\n'
+    assert read(text, where={"type": ["chem"]}) == ([[0, 5], [3, 0]], ["a", "b"])
+    assert read(text, where={"Type": ["chem", ""], 4: 4}) == ([[1, 5], [0, 0]], ["a", "b"])
+    with pytest.warns(sm.WmatWarning, match="asks for 'Gap' in the column 'Type'"):
+        assert read(text, where={"Type": ["chem", "Gap"]})[0] == [[0, 5], [3, 0]]
+    for where in ["Type"], {"Type": []}, {1.5: "a"}:
+        with pytest.raises(TypeError, match="where"):
+            read(text, where=where)
 
 
 def test_keywords():
@@ -306,6 +349,6 @@ def test_the_worms_connectome(outside_data):
 def test_any_text_is_refused_or_gives_valid_synapses(mutations, survives):
     seeds = [*SPELLINGS.values(), *(doubt[0] for doubt in DOUBTS)]
     options = [{}, {}, {"dense": True}, {"header": False}, {"header": True}, {"labels": True}]
-    options += [{"source": 1}, {"decimal": ","}, {"separator": " "}]
+    options += [{"source": 1}, {"decimal": ","}, {"separator": " "}, {"where": {2: 5}}]
     for k, text in enumerate(mutations([seed for seed in seeds if isinstance(seed, str)])):
         survives(text.encode(), **options[k % len(options)])

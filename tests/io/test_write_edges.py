@@ -64,7 +64,7 @@ def test_arrow_reads_our_parquet(matrix, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["w.parquet", "w.safetensors"])
-@pytest.mark.parametrize("labels", [["z", "007", "y", "alone"], [2**64 - 1, 1, 0, 5]])
+@pytest.mark.parametrize("labels", [[" z", "007", "z", "alone"], [2**64 - 1, 1, 0, 5]])
 def test_parquet_and_checkpoints_keep_all_labels_in_order(tmp_path, name, labels):
     matrix = sm.SparseMatrix.from_dense(np.pad(DENSE, (0, 1)))
     (sm.write_edges if name == "w.parquet" else sm.save)(tmp_path / name, matrix, labels=labels)

@@ -77,6 +77,9 @@ def test_adding_under_jit(A):
     W, V = sm.SparseMatrix.from_dense(A), sm.SparseMatrix.from_dense(A[::-1])
     add = jit(lambda W, V: (W + V).to_dense())
     assert_array_equal(add(W, sm.SparseMatrix.from_dense(2 * A)), 3 * A)
+    assert_array_equal(add(W, W.with_column_access(False)), 2 * A)
+    D = make("delayed").W
+    assert_array_equal(add(D.with_column_access(False), D), 2 * A)
     with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="the same synapses"):
         jax.block_until_ready(add(W, V))
     with pytest.raises(TypeError, match="different synapses needs concrete"):
@@ -120,6 +123,7 @@ def test_find(A, W, present):
     assert_array_equal(jit(type(W).find)(W, *np.indices(A.shape)), slots)
 
 
+@pytest.mark.filterwarnings("ignore:the states")
 def test_block(A, W):
     V = sm.DenseMatrix(A[:2], dtype=np.float16)
     whole = sm.block([[W, W[:, :3]], [V, None]])

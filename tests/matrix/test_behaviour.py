@@ -13,7 +13,7 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spikemat as sm
-from matrix.kinds import KINDS, Kind, on_weights, weights
+from matrix.kinds import KINDS, Kind, jit, on_weights, weights
 
 PRE, POST = np.float32([1, 0, 2, -1, 0.5]), np.float32([0, 1, -2, 0.5, 1, 0, 2])
 
@@ -136,6 +136,21 @@ def test_products(case):
     jax.tree.map(lambda *pair: assert_allclose(*pair, 1e-6), got, ((PRE > 0) @ A, A @ POST))
 
 
+@pytest.mark.parametrize("case", [("sparse", False), ("dense", True)], indirect=True, ids=str)
+def test_updates_and_rules_have_a_derivative_only_under_the_gate(case):
+    gates = np.arange(5) % 2 == 0, np.arange(7) % 2 == 0
+
+    def loss(*spikes):
+        pre, post = (sm.events(x, grad_where=gate) for x, gate in zip(spikes, gates, strict=True))
+        learnt = case.W.update_on_pre(pre, np.ones(7)).update_on_post(post, np.ones(5))
+        learnt = learnt.apply_on_pre(pre, lambda w, *_: w + 1)
+        return learnt.apply_on_post(post, lambda w, *_: w + 1).data.sum()
+
+    present = case.dense(case.whole.with_data(1.0))
+    for axis, gradient in enumerate(jit(jax.grad(loss, (0, 1)))(PRE, POST)):
+        assert_array_equal(gradient, 2 * present.sum(1 - axis) * gates[axis])
+
+
 @each("weights", sharded=[False])
 def test_the_gradient_of_one_number_for_all_is_not_summed_in_16_bits(case):
     W = case.kind.make(sm.SparseMatrix.from_dense(np.ones((1, 1000)), dtype=jnp.bfloat16))
@@ -208,7 +223,7 @@ def test_float64_says_what_it_needs_once_that_is_switched_off(name, sharded):
 @each(sharded=[False])
 def test_checkify_finds_nothing(case):
     checked = checkify.checkify(partial(everything, case), checkify.index_checks)
-    quickly = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    quickly = {"xla_backend_optimization_level": 0}
     error, results = jax.jit(checked, compiler_options=quickly)(case.W, 1, PRE, POST)
     assert error.get() is None
     assert all(np.isfinite(result).all() for result in jax.tree.leaves(results))

@@ -15,6 +15,7 @@ def listed(builder):
     return list(zip(*(a.tolist() for a in (rows, W.delays, W.indices, W.data)), strict=True))
 
 
+@pytest.mark.filterwarnings("ignore:.*several delays")
 @pytest.mark.parametrize("longest", [3, 65535])
 def test_random_edits_agree_with_a_dictionary(longest):
     rng, builder, model = np.random.default_rng(0), sm.MatrixBuilder((6, 7)), {}
@@ -91,3 +92,31 @@ def test_a_delayed_matrix_keeps_its_delays():
 def test_delays_of_zero_are_no_delays():
     builder = sm.MatrixBuilder((2, 2)).connect_one_to_one(delay=5)
     assert builder.connect_one_to_one(delay=lambda i, j: 0).build().nnz == 2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("key", [np.s_[1, :], np.s_[1:, 2], np.s_[1:3, 1:], np.s_[[0, 2], [3, 1]]])
+def test_scaling_keeps_the_delays(key):
+    builder = sm.MatrixBuilder((3, 4)).connect_full(delay=lambda i, j: 4 * i + j)
+    weights = np.ones((3, 4))
+    builder[key] *= 2
+    weights[key] *= 2
+    assert listed(builder) == [(i, 4 * i + j, j, w) for (i, j), w in np.ndenumerate(weights)]
+
+
+def test_assigning_gives_new_pairs_no_delay_and_warns_of_what_it_loses():
+    builder = sm.MatrixBuilder((1, 3)).connect_full(None, [0, 1], delay=5)
+    builder[0, :] = [0, 2, 3]
+    assert listed(builder) == [(0, 0, 2, 3), (0, 5, 1, 2)]
+    twice = sm.DelayedMatrix.from_coo([1.0, 2.0], [0, 0], [1, 1], [7, 4], (1, 3))
+    for key in np.s_[0, 1], np.s_[0, :], np.s_[:, :]:
+        builder[:, :] = twice
+        with pytest.warns(UserWarning, match="1 of the pairs .* several delays"):
+            builder[key] *= 2
+        assert listed(builder) == [(0, 4, 1, 6)]
+
+
+def test_states_are_dropped_with_a_warning():
+    W = sm.ComplexMatrix.from_sparse(sm.SparseMatrix.from_dense(np.eye(2)), 2)
+    with pytest.warns(UserWarning, match="all but the weight are dropped"):
+        assert sm.MatrixBuilder((2, 2)).connect_from_sparse(W).nnz == 2

@@ -39,6 +39,15 @@ def test_a_lattice_keeps_the_pairs_at_the_radius(radius):
     assert_array_equal(made, expected)
 
 
+@pytest.mark.parametrize("period", [1.0, 0.7, 9.0])
+@pytest.mark.parametrize("radius", [0.1, 0.2, 0.3])
+def test_a_period_never_puts_a_pair_further_apart(period, radius):
+    places = np.arange(-15, 16) / 10
+    made = connect(places, places, radius=radius, period=period, weight=lambda d: d <= radius)
+    assert made[abs(places[:, None] - places) <= radius].all()
+    assert connect([-0.3], [0], radius=0.3, period=period) == 1
+
+
 def test_outliers_and_index_arrays():
     places, order = np.array([3, 0, 1e30, 1, -1e12, 3.5]), [4, 2, 0, 5, 1, 3]
     made = connect(places, places, order, None, radius=1)

@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 import spikemat as sm
 from spikemat import plot
+from spikemat._io import matrices
 
 ROW, COL, DATA = [2, 0, 2, 0, 1], [1, 3, 1, 0, 2], [1.0, 2.0, 4.0, 0.0, 8.0]
 
@@ -138,19 +139,19 @@ def test_the_name_is_no_part_of_the_pytree(W):
 
 def test_pickles_and_checkpoints(A, W):
     W.name, W.comments = "E to I", ("one", "two")
-    meta, arrays = W._to_checkpoint()
-    restored = type(W)._from_checkpoint(json.loads(json.dumps(meta)), arrays)
+    meta, arrays = matrices.to_arrays(W)
+    restored = matrices.from_arrays(type(W), json.loads(json.dumps(meta)), arrays)
     for same in restored, pickle.loads(pickle.dumps(W)):
         assert (same.name, same.comments) == (W.name, W.comments)
         jax.tree.map(assert_array_equal, same, W)
 
 
 def test_damaged_checkpoints(W):
-    meta, arrays = W._to_checkpoint()
+    meta, arrays = matrices.to_arrays(W)
     for name, array in arrays.items():
         damages = [array[1:], array.astype(np.uint8)] + [array + 7] * (array.dtype.kind == "i")
         for damaged in damages:
             with pytest.raises(ValueError, match=r"expected|must"):
-                type(W)._from_checkpoint(meta, arrays | {name: damaged})
+                matrices.from_arrays(type(W), meta, arrays | {name: damaged})
         with pytest.raises(ValueError, match=f"'{name}' is missing"):
-            type(W)._from_checkpoint(meta, {k: a for k, a in arrays.items() if k != name})
+            matrices.from_arrays(type(W), meta, {k: a for k, a in arrays.items() if k != name})

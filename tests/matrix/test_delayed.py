@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 import spikemat as sm
 from ops.model import Synapses, assert_close, heaviside, operand, passes_in_loops
 from ops.test_derivatives import COMPOSITIONS
+from spikemat._io import matrices
 
 operators = pytest.mark.operators
 BACKENDS = pytest.mark.parametrize("backend", ["native", "jax"])
@@ -219,7 +220,9 @@ def learn(W, spikes, post, trace, backend=None):
     def step(carry, activity):
         queue, received = carry[0].deliver(carry[1], sm.events(activity[0]))
         if backend:
-            W = carry[0].with_data(carry[0]._on_arrival(queue, trace, (-1, 1.5), backend=backend))
+            W = carry[0].with_data(
+                carry[0]._on_arrival(queue, trace, (-1, 1.5), state=0, backend=backend)
+            )
         else:
             W = carry[0].update_on_arrival(queue, trace, -1, 1.5)
         return (W.update_on_post(activity[1], activity[0] / 4, -1, 1.5), queue), received
@@ -328,9 +331,9 @@ def test_a_version_1_checkpoint_resumes():
     ],
 )
 def test_a_checkpoint_with_wrong_bundles_is_refused(name, spoil, message):
-    meta, arrays = network()[0]._to_checkpoint()
+    meta, arrays = matrices.to_arrays(network()[0])
     with pytest.raises((ValueError, IndexError), match=message):
-        sm.DelayedMatrix._from_checkpoint(meta, arrays | {name: spoil(arrays[name])})
+        matrices.from_arrays(sm.DelayedMatrix, meta, arrays | {name: spoil(arrays[name])})
 
 
 def test_a_wmat_file_warns_that_it_drops_the_delays(tmp_path):

@@ -101,10 +101,10 @@ def test_each_entry_is_visited_once():
     def visits(fired):
         def visit(some, seen):
             at = [some.entries]
-            return some.write(seen, at, True, some.read(seen, at) + some.neurons + 1)
+            return some.write(seen, at, True, some.read(seen, at) + some.groups + 1)
 
         seen = jnp.zeros(lengths.sum(), np.int32)
-        return tiles.for_each(fired, span, seen.size, visit, seen, slices=True)
+        return tiles.for_each(tiles.packed(fired), 2049, span, seen.size, visit, seen, slices=True)
 
     for fired in np.ones(2049, bool), np.arange(2049) == 2048, operand(2049) > 0:
         assert_array_equal(visits(fired), np.repeat(fired * np.arange(1, 2050), lengths))

@@ -54,6 +54,24 @@ def test_the_heatmap_of_a_huge_matrix_is_small():
     assert (image.shape, image[0, -1], np.isfinite(image).sum()) == ((256, 256), 2, 1)
 
 
+def test_small_plots_show_labels(tmp_path, monkeypatch):
+    def ticks(ax):
+        return [
+            [tick.get_text() for tick in axis.get_ticklabels()] for axis in (ax.xaxis, ax.yaxis)
+        ]
+
+    (path := tmp_path / "w.csv").write_text("pre,post\nV1,$a$\n")
+    monkeypatch.setattr(command.pictures, "write", lambda *_: None)
+    spikemat_plot(path, "-o", "w.png")
+    assert ticks(plt.gcf().axes[0]) == [[r"\$a\$", "V1"]] * 2
+    w, labels = sm.read_edges(path)
+    assert plot.response_fields(w, neurons=[1], labels=labels).axes[0].get_title() == "pre V1"
+    large = sm.DenseMatrix(np.eye(101))
+    assert "n0" not in ticks(plot.heatmap(large, labels=[f"n{k}" for k in range(101)]))[0]
+    with pytest.raises(ValueError, match="2 labels for a matrix of shape"):
+        plot.heatmap(large, labels=labels)
+
+
 def test_histogram():
     ax = plot.histogram(sm.DenseMatrix([[-1, 0.5, 1, np.nan]]), bins=2)
     assert ax.patches[0].get_data().values.tolist() == [1, 2]

@@ -111,11 +111,10 @@ def test_fire_is_a_step_with_a_slope(name):
     def slope(x):
         return jax.nn.relu(1 - 4 * x**2) ** 2
 
-    @jax.custom_jvp
     def step(x):
-        return jnp.float32(x > 0)
-
-    step.defjvp(lambda x, dx: (step(*x), slope(*x) * dx[0]))
+        near = jnp.clip(x, -0.5, 0.5)
+        integral = near - 8 / 3 * near**3 + 16 / 5 * near**5
+        return (x > 0) + (integral - jax.lax.stop_gradient(integral))
 
     def ours(A, x):
         s = sm.fire(x, slope)
@@ -199,3 +198,31 @@ def test_a_zero_adds_nothing_to_dense_products_either(backend, samples):
     np.testing.assert_array_equal(y, [[1, 2]] * samples)
     by_weight = back(jnp.tile(jnp.array([np.inf, 1]), (samples, 1)))[0]
     np.testing.assert_array_equal(by_weight, [[np.inf, samples], [0, 0]])
+
+
+def test_a_parameter_of_the_slope_has_no_derivative_where_the_slope_is_zero():
+    def gradient(height):
+        return jax.grad(lambda x: (sm.fire(x, lambda _: height) @ jnp.ones((2, 1)))[0])(jnp.ones(2))
+
+    assert jax.jacfwd(gradient)(jnp.array([0.0, 1])).tolist() == [[0, 0], [0, 1]]
+
+
+def test_fire_has_the_same_second_derivative_in_a_scan_as_in_a_loop():
+    def step(v, _):
+        s = sm.fire(v).spikes
+        return v + s * s * v, None
+
+    def looped(v):
+        return step(step(v, None)[0], None)[0]
+
+    def scanned(v):
+        return jax.lax.scan(step, v, length=2)[0]
+
+    def by_hand(v):
+        for _ in range(2):  # The triangle's integral has the derivatives, and 1 the value.
+            s = 1 + (area := v - v**2 / 2) - jax.lax.stop_gradient(area)
+            v += s * s * v
+        return v
+
+    ours = [jax.grad(jax.grad(f))(0.25) for f in (looped, scanned)]
+    assert_close(np.float32(ours), np.float32([jax.grad(jax.grad(by_hand))(0.25)] * 2))

@@ -1,5 +1,7 @@
 """Backpropagation through time adds to one gradient array, however the step is written."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 
 import spikemat as sm
 from ops.model import Synapses, assert_close, operand, passes_in_loops
-from spikemat._jax import loops
+from spikemat._jax import loops, sums
 from spikemat._ops import native
 
 N, STEPS = 23, 4
@@ -48,6 +50,11 @@ def sometimes(step, w, v, drives):
     return simple(maybe, w, v, drives)
 
 
+def by_platform(step, w, v, drives):
+    either = partial(jax.lax.platform_dependent, tpu=lambda w, v, drive: v, default=step)
+    return simple(either, w, v, drives)
+
+
 RUNS = {
     "simple": simple,
     "jit": lambda step, *rest: simple(jax.jit(step), *rest),
@@ -57,6 +64,7 @@ RUNS = {
     "nested checkpoint": lambda *arguments: nested(*arguments, wrap=jax.checkpoint),
     "twice": twice,
     "cond": sometimes,
+    "platform": by_platform,
 }
 
 
@@ -117,11 +125,11 @@ def test_the_gradient_is_right_and_no_step_passes_over_the_synapses(kind, run, h
 
 @pytest.mark.parametrize("how", ["batch", "second order"])
 def test_it_is_right_without_the_rewriting_too(how, monkeypatch):
-    def broken(_):
+    def broken(*_):
         raise AttributeError("moved")
 
     monkeypatch.setattr(loops.IN_PLACE, "fault", None)
-    monkeypatch.setattr(loops, "_Sums", broken)
+    monkeypatch.setattr(sums, "Sums", broken)
     with pytest.warns(RuntimeWarning, match="each step passes over all the synapses.*moved"):
         program, w, expected = programs("sparse", "checkpoint", how)
     assert_close(program(w, DRIVES), expected)
@@ -200,6 +208,7 @@ def test_the_memory_is_one_gradient_and_the_neurons():
 @pytest.mark.parametrize("left", [True, False])
 def test_dense_weights_take_events_or_a_matmul_from_step_to_step(left, monkeypatch):
     monkeypatch.setattr(native, "_BLOCK", 5 * N)
+    monkeypatch.setattr(native, "_FEW_WEIGHTS", 0)
     spikes = np.stack([operand((40, N), active) > 0 for active in (0, 0.01, 1, 0.01, 1)])
     cotangent = operand((40, N), 1)
 

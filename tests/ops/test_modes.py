@@ -10,7 +10,7 @@ import pytest
 from jax.experimental import checkify
 
 import spikemat as sm
-from ops.model import Synapses, operand
+from ops.model import Synapses, assert_close, operand
 
 S = Synapses.random()
 PRE, POST = operand((7, 2)), operand((5, 2), seed=2)
@@ -53,6 +53,23 @@ def test_strict_promotion(backend, dtype, x64):
     with jax.enable_x64(x64), strictly():
         arguments = (x.astype(dtype) for x in (S.data, PRE, POST))
         jax.jit(partial(everything, backend)).lower(*arguments)
+
+
+def test_without_jit_no_infinity_is_found_where_there_is_none():
+    dense, spikes, trace = np.float32(S.dense()), PRE[:, 0], POST[:, 0]
+    W = sm.SparseMatrix.from_dense(dense)
+    D = sm.DelayedMatrix.from_coo(W.data, W.rows, W.indices, 0, W.shape)
+    learnt = W.data + (spikes > 0)[W.rows] * trace[W.indices]
+    with jax.disable_jit(), strictly():
+        queue, received = D.deliver(D.queue(), spikes > 0)
+        assert_close([sm.events(spikes) @ W, received], [(spikes > 0) @ dense] * 2)
+        assert_close(W.update_on_pre(spikes, trace).data, learnt)
+        assert_close(D.update_on_arrival(queue, trace).data, learnt)
+        by_weight = jax.grad(lambda w: W.with_data(w).update_on_pre(spikes, trace).data.sum())
+        assert_close(by_weight(W.data), np.ones_like(learnt))
+    infinite = W.with_data(np.inf)
+    with jax.disable_jit(), strictly(), pytest.raises(FloatingPointError, match="inf"):
+        sm.events(spikes > 0) @ infinite
 
 
 @pytest.mark.slow

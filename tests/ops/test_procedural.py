@@ -52,6 +52,7 @@ def test_a_seed_keeps_its_network(network):
     assert [crc32(array) for array in arrays] == network["crc32"]
 
 
+@pytest.mark.slow  # so that LLVM's passes run, which may fuse a multiplication and an addition
 @backends
 @pytest.mark.parametrize(("p", "columns"), [(1, 150), (0.7, 300), (2e-4, 600_000)])
 def test_each_backend_draws_the_twin_bit_for_bit(backend, p, columns):

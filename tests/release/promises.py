@@ -1,10 +1,11 @@
-"""What a release promises to keep: its names, signatures, flags, pickles and pytree key paths.
+"""What a release promises to keep: names, signatures, flags, checkpoints, pickles and key paths.
 
-`python tests/release/promises.py FOLDER` records those of the installed spikemat. Each release
-has such a folder here, which is never written again.
+`python tests/release/promises.py FOLDER` records those of the installed spikemat, and needs
+brainstate. Each release has such a folder here, which is never written again.
 """
 
 import contextlib
+import importlib.util
 import inspect
 import io
 import json
@@ -23,6 +24,12 @@ from spikemat._cli import main
 A = np.array([[0, 0.5, 0, -1], [0, 0, 0, 0], [2, 0, 0.25, 4]], np.float32)
 SPIKES = np.array([True, False, True])
 
+# The weights, rows, columns and delays of a matrix in which one pair has two synapses.
+DELAYED = [0.5, -1, 8, 2, 0.25, 4], [0, 0, 0, 2, 2, 2], [1, 3, 3, 0, 2, 3], [0, 2, 5, 1, 4, 4]
+# The queues are recorded after `PAUSE` of these steps, with several spikes on each axon.
+TRAIN = np.array([[1, 0, 1], [1, 1, 0], [0, 0, 1], [1, 0, 1], [0, 0, 1], *[[0, 0, 0]] * 5], bool)
+PAUSE = 4
+
 
 def parameters(function):
     """The name, kind and default of each parameter."""
@@ -34,14 +41,17 @@ def parameters(function):
 
 def surface():
     """Every public name, with its parameters if it is a function."""
-    names = {}
-    for module in sm, spikemat.plot:
+    names, modules = {}, [sm, spikemat.plot]
+    if importlib.util.find_spec("brainstate"):
+        modules.append(importlib.import_module("spikemat.brainstate"))
+    for module in modules:
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             names[path] = parameters(value) if inspect.isfunction(value) else None
             for member, method in inspect.getmembers(value) if inspect.isclass(value) else ():
                 ours = inspect.isroutine(method) and "spikemat" in str(inspect.getmodule(method))
-                if not member.startswith("_") or (ours and member.endswith("__")):
+                own = module.__name__ != "spikemat.brainstate" or member in vars(value)
+                if own and (not member.startswith("_") or (ours and member.endswith("__"))):
                     names[f"{path}.{member}"] = parameters(method) if ours else None
     return {name: given for name, given in names.items() if "__init_subclass__" not in name}
 
@@ -52,41 +62,77 @@ def flags(*command):
     return sorted(set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", text.getvalue())))
 
 
+def train(queue_name):
+    """The spikes of every step, for the queue of that name."""
+    spikes = np.stack([TRAIN, ~TRAIN], axis=1) if "batch" in queue_name else TRAIN
+    return spikes.astype(np.float32 if "float" in queue_name else bool)
+
+
+def in_flight(W):
+    """Each kind of queue, part of the way through its spikes."""
+    queues = {"queue": W.queue(), "batch queue": W.queue(2), "float queue": W.queue(dtype=float)}
+    for name in queues:
+        for spikes in train(name)[:PAUSE]:
+            gate = SPIKES if "float" in name else None
+            queues[name], _ = W.deliver(queues[name], sm.events(spikes, grad_where=gate))
+    return queues
+
+
 def objects():
     """One of everything that can be pickled."""
     W = sm.SparseMatrix.from_dense(A)
     W.name, W.comments = "ee", ("a comment",)
     tagged = sm.ComplexMatrix.from_sparse(W, 2)
     tagged.set_state_vector(1, 3 * W.data)
+    delayed = sm.DelayedMatrix.from_coo(*DELAYED, A.shape)
     return {
         "sparse": W,
         "rows-only": W.with_column_access(False),
         "dense": sm.DenseMatrix(A),
         "dynamic": sm.DynamicMatrix.from_sparse(W, 1),
         "complex": tagged,
+        "one weight": W.with_one_weight(0.5),
+        "delayed": delayed,
+        "delayed rows-only": delayed.with_column_access(False),
+        "procedural": sm.ProceduralMatrix(A.shape, p=0.5, weight=1, spread=0.25, seed=2**40 + 1),
+        **in_flight(delayed),
+        "delayed builder": sm.MatrixBuilder(A.shape).connect_full(weight=2, delay=3),
         "builder": sm.MatrixBuilder(A.shape).connect_from_sparse(W),
         "sparse vector": W[2],
         "dense vector": sm.DenseVector(A[2]),
         "events": sm.events(SPIKES),
+        "gated events": sm.events(np.float32(SPIKES), grad_where=SPIKES),
         "group": sm.Group("exc", (2, 2), 7),
         "warning": sm.WmatWarning("text"),
     }
 
 
+def matrices(objects):
+    return {name: W for name, W in objects.items() if hasattr(W, "shard")}
+
+
+def trees():
+    """Every pytree, sharded ones too."""
+    whole, mesh = objects(), jax.sharding.Mesh(jax.devices()[:1], ("x",))
+    sharded = {name: W.shard(mesh, "x") for name, W in matrices(whole).items()}
+    sharded |= in_flight(sharded["delayed"])
+    every = whole | {f"sharded {name}": tree for name, tree in sharded.items()}
+    return {name: t for name, t in every.items() if not re.search("builder|group|warning", name)}
+
+
 def leaves():
     """The key path, type and value of each pytree's leaves, which Orbax and Equinox store."""
-    trees = objects()
-    mesh = jax.sharding.Mesh(jax.devices()[:1], ("x",))
-    for name in "sparse", "rows-only", "dense", "dynamic", "complex":
-        trees[f"sharded {name}"] = trees[name].shard(mesh, "x")
     return {
         name: [
             [repr(path), leaf.dtype.name, np.asarray(leaf).tolist()]
             for path, leaf in jax.tree.leaves_with_path(tree)
         ]
-        for name, tree in trees.items()
-        if name not in ("builder", "group", "warning")
+        for name, tree in trees().items()
     }
+
+
+def checkpoint(folder, name):
+    return folder / f"{name.replace(' ', '-')}.safetensors"
 
 
 if __name__ == "__main__":
@@ -97,3 +143,7 @@ if __name__ == "__main__":
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (folder / "objects.pickle").write_bytes(pickle.dumps(objects()))
+    for name, W in matrices(every := objects()).items():
+        sm.save(checkpoint(folder, name), W)
+    for name, queue in in_flight(every["delayed"]).items():
+        sm.save(checkpoint(folder, name), every["delayed"], queue=queue)

@@ -1,7 +1,9 @@
 """Programs and files made with an earlier release keep working."""
 
+import importlib.util
 import json
 import pickle
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -11,10 +13,19 @@ from numpy.testing import assert_array_equal
 
 import spikemat as sm
 from release import promises
-from release.promises import SPIKES, A
+from release.promises import DELAYED, PAUSE, SPIKES, A
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+WITH_QUEUES = [release for release in RELEASES if promises.checkpoint(release, "queue").exists()]
+
+
+def each(releases):
+    return pytest.mark.parametrize("release", releases, ids=lambda folder: folder.name)
+
+
+@pytest.fixture(scope="module")
+def trees():
+    return promises.trees()
 
 
 def recorded(release, name):
@@ -36,38 +47,82 @@ def broken_calls(old, new):
     return [*broken, *required]
 
 
+@each(RELEASES)
 def test_names_and_signatures(release):
     old, new = recorded(release, "surface"), promises.surface()
+    if not importlib.util.find_spec("brainstate"):
+        old = {name: given for name, given in old.items() if "brainstate" not in name}
     assert not old.keys() - new.keys()
     broken = {name: broken_calls(old[name], new[name] or []) for name in old if old[name]}
     assert not {name: parameters for name, parameters in broken.items() if parameters}
 
 
+@each(RELEASES)
 def test_commands_and_flags(release):
     for command, flags in recorded(release, "flags").items():
         assert not set(flags) - set(promises.flags(command)), command
 
 
+@each(RELEASES)
 def test_pytree_leaves(release):
     with jax.enable_x64(False):
         new = promises.leaves()
     for name, leaves in recorded(release, "leaves").items():
+        if "queue" in name:  # What a queue holds may change, so long as an old one resumes.
+            leaves, new[name] = ([(*x[:2], np.shape(x[2])) for x in q] for q in (leaves, new[name]))
         assert new[name] == leaves, name
 
 
+def assert_same(old, new):
+    assert type(old) is type(new)
+    assert jax.tree.structure(old) == jax.tree.structure(new)
+    assert (old.name, old.comments) == (new.name, new.comments)
+    jax.tree.map(partial(assert_array_equal, strict=True), old, new)
+
+
+@each(RELEASES)
 def test_pickles(release):
     old = pickle.loads((release / "objects.pickle").read_bytes())
-    for name, new in promises.objects().items():
-        assert type(old[name]) is type(new)
-        if isinstance(new, sm.Matrix):
-            W = old[name]
-            assert jax.tree.structure(W) == jax.tree.structure(new)
-            assert (W.name, W.comments) == (new.name, new.comments)
-            assert_array_equal(W.to_scipy().toarray(), A)
-            assert_array_equal(jax.jit(lambda s, W: s @ W)(old["events"], W), SPIKES @ A)
+    new = promises.objects()
+    for name in old:
+        assert type(old[name]) is type(new[name])
+    for name, W in promises.matrices(old).items():
+        assert_same(W, new[name])
+        if isinstance(W, sm.Matrix):
+            dense = 0.5 * (A != 0) if name == "one weight" else A
+            assert_array_equal(W.to_scipy().toarray(), dense)
+            assert_array_equal(jax.jit(lambda s, W: s @ W)(old["events"], W), SPIKES @ dense)
+    if "delayed builder" in old:
+        assert_array_equal(old["delayed builder"].build("delayed").delays, np.full(A.size, 3))
     assert_array_equal(old["complex"].get_state_vector(1), 3 * A[A != 0])
     assert_array_equal(old["dynamic"].spare, [1, 1, 1])
     assert_array_equal(old["builder"][:, :].toarray(), A)
     assert_array_equal(old["sparse vector"].indices, np.flatnonzero(A[2]))
     assert_array_equal([old["sparse vector"], old["dense vector"]], A[[2, 2]])
     assert old["group"] == ("exc", (2, 2), 7)
+
+
+@each(WITH_QUEUES)
+def test_checkpoints(release, trees):
+    for name in promises.matrices(pickle.loads((release / "objects.pickle").read_bytes())):
+        assert_same(sm.load(promises.checkpoint(release, name)), trees[name])
+
+
+@each(WITH_QUEUES)
+@pytest.mark.parametrize("name", ["queue", "batch queue", "float queue", "sharded queue"])
+def test_a_queue_in_mid_flight_resumes(release, name, trees):
+    spikes, W = promises.train(name), trees["sharded delayed" if "sharded" in name else "delayed"]
+    expected = np.zeros((*spikes.shape[:-1], A.shape[1]))
+    for weight, row, column, delay in zip(*DELAYED, strict=True):
+        expected[delay:, ..., column] += weight * spikes[: len(spikes) - delay, ..., row]
+
+    leaves = [np.array(value, dtype) for _, dtype, value in recorded(release, "leaves")[name]]
+    queues = [
+        jax.tree.unflatten(jax.tree.structure(trees[name]), leaves),
+        sm.load_queue(promises.checkpoint(release, name.removeprefix("sharded ")), W),
+    ]
+    if "sharded" not in name:
+        queues.append(pickle.loads((release / "objects.pickle").read_bytes())[name])
+    resume = jax.jit(lambda queue: jax.lax.scan(W.deliver, queue, sm.events(spikes[PAUSE:]))[1])
+    for queue in queues:
+        assert_array_equal(resume(queue), expected[PAUSE:])

@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import spikemat as sm
-from matrix import kinds
+from matrix import kinds, test_arrivals
 from ops.model import Synapses, assert_close, operand, passes_in_loops
 
 KINDS = {name: kind.make for name, kind in kinds.KINDS.items() if not kind.lacks}
@@ -67,7 +67,7 @@ def everything(W, pre, post):
 @pytest.mark.parametrize("name", ["dense", "complex"])
 def test_rules_and_their_gradients_equal_one_devices(mesh, name):
     def loss(rate, pre, post, W):
-        # Not finite in the columns that pad the last device's block.
+        # Not finite in the columns that pad the last device's shard.
         rule = kinds.on_weights(lambda w, pre, post: w + rate * pre / post)
         W = W.apply_on_pre(pre, rule, pre=pre, post=post)
         W = W.apply_on_post(post > 2, rule, pre=pre, post=post)
@@ -237,6 +237,30 @@ def test_delays(mesh, tmp_path):
         sharded.deliver(W.queue(), spikes[0] > 0)
 
 
+def test_rules_at_arrival(mesh):
+    test_arrivals.check(lambda W: W.shard(mesh, "x"), operand((1, test_arrivals.STEPS, 9)))
+
+
+def test_a_rule_at_arrival_sends_only_spikes_and_copies_no_state(mesh):
+    s = Synapses.random((64, 64), 3000)
+    W = sm.DelayedMatrix.from_coo(s.data, s.row, s.col, s.col % 4, s.shape, states={"sent": 0.0})
+    W = W.with_states(hits=0).shard(mesh, "x")
+
+    def step(carry, _):
+        W, queue, v = carry
+        queue = W.advance(queue, v > 0.5)
+        drive = W.receive(queue)
+        W = W.apply_on_arrival(queue, lambda s, _, v: (s.weight + v, s.weight, s.hits + 1), post=v)
+        return (W, queue, drive + W.receive(queue, state="sent")), None
+
+    run = jax.jit(lambda *carry: jax.lax.scan(step, carry, length=5)[0])
+    program = run.lower(W, W.queue(), put(operand(64), mesh, "x")).compile()
+    assert re.findall(r"\w+\[[\d,]*\]", " ".join(COLLECTIVE.findall(program.as_text()))) == [
+        "pred[64]"
+    ]
+    assert not [line for line in passes_in_loops(program, [W.data.size // 4]) if " copy(" in line]
+
+
 def test_states_and_rewiring(mesh):
     W = sm.SparseMatrix.from_dense(matrix((13, 10), 40).to_dense().at[12].set(0))
     tagged = sm.ComplexMatrix.from_sparse(W, 2).shard(mesh, "x")
@@ -248,7 +272,7 @@ def test_states_and_rewiring(mesh):
     )
 
     dynamic, expected = sm.DynamicMatrix.from_sparse(W, 1).shard(mesh, "x"), np.array(W.to_dense())
-    dynamic.insert(12, [0, 1, 4, 9], [1.0, 2, 3, 4])  # the first two fall to one block
+    dynamic.insert(12, [0, 1, 4, 9], [1.0, 2, 3, 4])  # the first two fall to one shard
     dynamic.remove(W.rows[:5], W.indices[:5])
     expected[12, [0, 4, 9]], expected[W.rows[:5], W.indices[:5]] = [1, 3, 4], 0
     np.testing.assert_array_equal(dynamic.unshard().to_dense(), expected)

@@ -22,6 +22,7 @@ def run(*arguments, **variables):
     return result.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mesh", ["explicit", "not explicit"])
 def test_on_four_devices(mesh):
     tests = HERE / "four_devices.py"
@@ -54,6 +55,7 @@ def test_a_sharded_batch_and_the_persistent_cache(tmp_path, without_pointers, hi
     assert [int(run("-c", CACHED, **variables)) for _ in hits] == hits
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spikemat.WmatWarning")
 def test_two_processes_give_the_spikes_of_one(outside_data, tmp_path):
     files = [outside_data / f"auryn-coba/pynn.{name}.wmat" for name in weights.CONNECTIONS]

@@ -11,7 +11,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("output", help="the file to write or replace; - for standard output")
     transfer.add_output_options(parser)
-    parser.add_argument("--state", type=int, help="write this state alone of a ComplexMatrix")
+    parser.add_argument(
+        "--state", type=inputs.name_or_number, help="write this state alone: a name or a number"
+    )
     parser.add_argument(
         "--snapshot", type=int, help="which snapshot of a recording (default: the last)"
     )

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from .. import _ops as ops
 from .._core import __version__, cuda, xla
 from .._jax.probe import INTERNALS
-from .._matrix import DelayedMatrix, DenseMatrix, DynamicMatrix, SparseMatrix
+from .._matrix import DelayedMatrix, DenseMatrix, DynamicMatrix, ProceduralMatrix, SparseMatrix
 from .._monitor import ConnectionMonitor
 from .._ops.events import events
 
@@ -223,6 +223,12 @@ def _delays(p: _Problem) -> _Outcome:
     return [jax.jit(lambda W: jax.lax.scan(W.deliver, W.queue(), xs)[1])(W)], [exact]
 
 
+def _procedural(p: _Problem) -> _Outcome:
+    W = ProceduralMatrix(p.shape, p=0.05, seed=0, dtype=p.dtype)
+    p.A = np.asarray(W.to_sparse().to_dense(), np.float32)
+    return _both_ways(p, W)
+
+
 def _rewiring(p: _Problem) -> _Outcome:
     rows, added = np.arange(p.shape[0]), p.A.argmin(axis=1)
     removed = p.row[::3], p.col[::3]
@@ -247,5 +253,6 @@ _CHECKS: dict[str, Callable[[_Problem], _Outcome]] = {
     "training": _training,
     "plasticity": _plasticity,
     "delays": _delays,
+    "procedural": _procedural,
     "rewiring": _rewiring,
 }

@@ -48,7 +48,8 @@ def of_edges(edges: Edges) -> Facts:
     raw, wide = list(map(_raw, listed)), bool(index == np.int64)
     indptr, indices, data = structure.compress(edges.shape, raw, True, dtype.name, wide)
     rows = Wmat(edges.shape, indptr.view(index), indices.view(index), data.view(dtype), None, [])
-    facts = of_wmat(rows, edges.format, typed=edges.typed) | {"entries": listed[1].size}
+    facts = {"format": edges.format} | edges.reading
+    facts |= of_wmat(rows, edges.format, typed=edges.typed) | {"entries": listed[1].size}
     if edges.delays is not None:
         facts |= _delays("steps" if edges.in_steps else "ms", edges.delays)
     return facts | ({} if edges.labels is None else {"labels": edges.labels.tolist()})
@@ -96,9 +97,10 @@ def _of_arrays(cls: str, meta: Facts, arrays: dict[str, NDArray[Any]]) -> Facts:
         index = np.result_type(indptr, indices, np.int32)
         # The rows of a DelayedMatrix are stored as bundles, one for each of their delays.
         delays = arrays["bundle_delays"] if cls == "DelayedMatrix" else None
-        stored = shape if delays is None else (delays.size, shape[1])
-        structure.check(stored, _raw(indptr, index), _raw(indices, index), spare, index == np.int64)
-        if delays is not None:
+        if delays is None:
+            structure.check(shape, _raw(indptr, index), _raw(indices, index), spare, index == "i8")
+        else:
+            _check_bundles((delays.size, shape[1]), indptr, indices)
             extra = _delays("steps", np.repeat(delays, np.diff(indptr)))
             indptr = indptr[arrays["first_bundles"]]
             if indptr.shape != (shape[0] + 1,) or (np.diff(indptr) < 0).any():
@@ -114,9 +116,20 @@ def _of_arrays(cls: str, meta: Facts, arrays: dict[str, NDArray[Any]]) -> Facts:
     if cls == "ComplexMatrix":
         facts["num_states"] = count = meta["num_states"]
         facts |= {f"state_{k}": _statistics(arrays[f"state{k}"]) for k in range(1, count)}
+    for name in meta.get("states", []):
+        values = arrays[f"state.{name}"].reshape(-1)[present]
+        facts[f"state_{name}"] = _statistics(values if values.dtype.kind == "f" else 1.0 * values)
     if cls == "DynamicMatrix":
         facts["spare_slots"] = data.size - file.data.size
     return facts | ({"labels": list(meta["labels"])} if "labels" in meta else {})
+
+
+def _check_bundles(shape: tuple[int, int], indptr: NDArray[Any], indices: NDArray[Any]) -> None:
+    """Unlike a row, a bundle may have a column several times."""
+    if indptr.shape != (shape[0] + 1,) or (indptr[0], indptr[-1]) != (0, indices.size):
+        raise ValueError(f"indptr does not divide {indices.size} synapses among {shape[0]} bundles")
+    if (np.diff(indptr) < 0).any() or ((indices < 0) | (indices >= shape[1])).any():
+        raise ValueError(f"the bundles are not sorted, or have an index beyond {shape[1]} columns")
 
 
 def of_recording(paths: list[str]) -> Facts:

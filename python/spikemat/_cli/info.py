@@ -54,6 +54,8 @@ def _look(args: argparse.Namespace) -> facts.Facts:
             allow_truncated=args.allow_truncated,
             progress=progress,
         )
+    if isinstance(found, Wmat) or (isinstance(found, Edges) and found.delays is None):
+        options.warn_of_idle_step(args.inputs[0])
     if isinstance(found, Edges):
         return facts.of_edges(found)
     return facts.of_wmat(found) if isinstance(found, Wmat) else facts.of_checkpoint(found.path)

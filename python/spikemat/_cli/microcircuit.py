@@ -21,7 +21,7 @@ _PEAK_BYTES = 22
 
 @partial(jax.jit, donate_argnums=2, compiler_options=model.ONE_THREAD)
 def advance(matrix: DelayedMatrix, drive: jax.Array, state: Any) -> Any:
-    return model.simulate(matrix.deliver, drive, state, _CHUNK_STEPS // model.REFRACTORY_STEPS)
+    return model.simulate(matrix.deliver, drive, state, _CHUNK_STEPS)
 
 
 def run(scale: float, chunks: int) -> Any:
@@ -32,8 +32,8 @@ def run(scale: float, chunks: int) -> Any:
     state, found, start = (circuit.start(), matrix.queue()), [], 0.0
     for chunk in tqdm(range(settling + chunks), "simulating", unit="ms", unit_scale=_CHUNK_MS):
         start = time.perf_counter() if chunk == settling else start
-        state, refractory = advance(matrix, drive, state)
-        steps, neurons = model.spikes(refractory)
+        state, log = advance(matrix, drive, state)
+        steps, neurons = log.to_arrays()
         if chunk >= settling:
             found.append([steps + chunk * _CHUNK_STEPS, neurons])
     elapsed, seconds = time.perf_counter() - start, chunks * _CHUNK_MS / 1000

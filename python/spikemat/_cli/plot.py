@@ -31,7 +31,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--snapshot", type=int, default=-1, help="which snapshot of a recording (default: the last)"
     )
-    add("--state", type=int, default=0, help="which state of a ComplexMatrix (default: 0)")
+    add(
+        "--state",
+        type=inputs.name_or_number,
+        default=0,
+        help="which state, by name or number (default: 0)",
+    )
     add("--neurons", type=int, nargs="+", metavar="N", help="whose fields to draw")
     add(
         "--grid", type=int, nargs="+", metavar="N", help="x, y and z of the grid that fields lie on"
@@ -52,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from .. import plot  # here, because matplotlib is optional and slow to import
 
-    source, kind = _open(args), args.kind.replace("-", "_")
+    (source, labels), kind = _open(args), args.kind.replace("-", "_")
     options = {name: getattr(args, name) for name in ("neurons", "grid") if getattr(args, name)}
     if options and not kind.endswith("fields"):
         raise ValueError("--neurons and --grid are for receptive-fields and response-fields")
@@ -60,6 +65,8 @@ def run(args: argparse.Namespace) -> int:
     if scale and kind == "weights_over_time":
         raise ValueError("--range and --log are not for weights-over-time")
     options |= scale
+    if labels is not None and (kind == "heatmap" or kind.endswith("fields")):
+        options["labels"] = labels
     if args.output is None:
         _expect_display()
     elif not args.output.suffix:
@@ -82,17 +89,18 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _open(args: argparse.Namespace) -> Any:
+def _open(args: argparse.Namespace) -> tuple[Any, Any]:
+    """What to plot, and its neurons' labels if it has any."""
     if core.Recording.is_at(args.files[0]):
         inputs.options(args).expect_only("a recording")
         if args.state != 0:
             raise ValueError(f"--state is {args.state}, but a recording holds one state")
-        return read_snapshots(args.files)
+        return read_snapshots(args.files), None
     with transfer.on_host():
         loaded = transfer.read(
             args, args.files, dtype=None, text_dtype="float32", keep_delays=False
         )
-        return loaded.matrix.to_sparse(state=args.state, column_access=False)
+        return loaded.matrix.to_sparse(state=args.state, column_access=False), loaded.labels
 
 
 def _expect_display() -> None:

@@ -80,7 +80,7 @@ def _snapshot(args: argparse.Namespace, paths: list[str], chosen: int | None) ->
 def copy(
     args: argparse.Namespace,
     paths: list[str],
-    state: int | None = None,
+    state: int | str | None = None,
     snapshot: int | None = None,
 ) -> None:
     """Writes the matrix in `paths` to `args.output`."""
@@ -89,14 +89,15 @@ def copy(
     how: dict[str, Any]
     with on_host():
         if monitor.Recording.is_at(paths[0]):
-            matrix, labels, column_access = _snapshot(args, paths, snapshot)
+            loaded = _snapshot(args, paths, snapshot)
         elif snapshot is not None:
             raise ValueError(f"`snapshot` is for a recording, and {paths[0]} is none")
         else:
             text_dtype = "float32" if kind == "checkpoint" else "float64"
-            matrix, labels, column_access = read(
-                args, paths, dtype=args.dtype, text_dtype=text_dtype
-            )
+            loaded = read(args, paths, dtype=args.dtype, text_dtype=text_dtype)
+        matrix, labels, column_access, has_queue = loaded
+        if has_queue:
+            warn("the spikes in flight are dropped: only the matrix is copied")
         if isinstance(matrix, ProceduralMatrix) and kind != "checkpoint":
             matrix = matrix.to_sparse(column_access=False)
         if args.name is not None:
@@ -106,7 +107,9 @@ def copy(
         if kind == "npz":
             npz.write(args.output, matrix, state=state)
         elif kind == "checkpoint":
-            if state is not None and not (state == 0 and isinstance(matrix, DelayedMatrix)):
+            if state is not None and isinstance(matrix, DelayedMatrix):
+                matrix = matrix._only(matrix._number(state))
+            elif state is not None:
                 matrix = matrix.to_sparse(state=state, column_access=False)
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(matrix))
             with inputs.bar(args, "writing", size, "B") as progress:

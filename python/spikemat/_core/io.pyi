@@ -42,10 +42,12 @@ def write_wmat(
 ) -> None: ...
 def read_table(
     file: _Source,
-    dialect: tuple[int, str | None, str | None, str, Sequence[str]],
+    dialect: tuple[
+        int, str | None, str | None, str, Sequence[str], bool, Sequence[tuple[int, str]]
+    ],
     double: bool,
     progress: _Progress,
-) -> tuple[list[_Bytes], list[tuple[int, int, bytes]]]: ...
+) -> tuple[list[_Bytes], list[tuple[int, int, bytes]], list[bool]]: ...
 def group_rows(count: int, arrays: Sequence[_Bytes], double: bool, wide: bool) -> _Bytes: ...
 def write_table(
     file: _Sink,

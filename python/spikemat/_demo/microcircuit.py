@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._matrix import DelayedMatrix, MatrixBuilder
+from .._ops import SpikeLog
 
 POPULATIONS = ("L2/3 E", "L2/3 I", "L4 E", "L4 I", "L5 E", "L5 I", "L6 E", "L6 I")
 PUBLISHED_HZ = np.array([0.903, 2.965, 4.414, 5.876, 7.569, 8.633, 1.105, 7.829])
@@ -44,6 +45,8 @@ _CHANCES = np.array(
 _WEIGHT, _OUTSIDE_HZ = 87.81, 8
 _WEIGHTS = _WEIGHT * np.tile([1.0, -4.0], (8, 4))
 _WEIGHTS[0, 2] *= 2
+_MOST_IN_A_STEP = 1000
+"""The spikes that a log has room for. The full model has 25 on average."""
 _DELAYS_MS = (1.5, 0.75)
 _TAU, _TAU_SYNAPSE, _CAPACITANCE, _THRESHOLD = 10, 0.5, 250, 15
 
@@ -129,32 +132,21 @@ def simulate(
     deliver: Callable[[Any, jax.Array], tuple[Any, jax.Array]],
     drive: jax.Array,
     state: tuple[Neurons, Any],
-    blocks: int,
-) -> tuple[tuple[Neurons, Any], jax.Array]:
-    """Runs `blocks` of one refractory period each. `state` is the neurons and the queue.
+    steps: int,
+) -> tuple[tuple[Neurons, Any], SpikeLog]:
+    """Advances `state`, which is the neurons and the queue, and logs the spikes of those steps."""
 
-    It also returns `refractory` after each block, which tells every spike: see `spikes`.
-    """
-
-    def step(state: tuple[Neurons, Any], _: None) -> tuple[tuple[Neurons, Any], None]:
-        (potential, current, refractory), queue = state
+    def step(carry: Any, t: jax.Array) -> tuple[Any, None]:
+        ((potential, current, refractory), queue), log = carry
         free = _LEAK * potential + _PER_CURRENT * current + drive
         # The barrier keeps XLA from computing this twice, and from copying the state to do so.
         potential = jax.lax.optimization_barrier(jnp.where(refractory > 0, 0, free))
         fired = potential >= _THRESHOLD
         queue, received = deliver(queue, fired)
         refractory = jnp.where(fired, REFRACTORY_STEPS, jnp.maximum(refractory - 1, 0))
-        return (Neurons(potential, _DECAY * current + received, refractory), queue), None
+        neurons = Neurons(potential, _DECAY * current + received, refractory)
+        return ((neurons, queue), log.record(t, fired)), None
 
-    def block(state: tuple[Neurons, Any], _: None) -> tuple[tuple[Neurons, Any], jax.Array]:
-        state = jax.lax.scan(step, state, length=REFRACTORY_STEPS)[0]
-        return state, state[0].refractory
-
-    return jax.lax.scan(block, state, length=blocks)
-
-
-def spikes(refractory: Any) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The step and the neuron of each spike. No neuron fires twice in a block."""
-    held = np.asarray(refractory)
-    block, neuron = np.divmod(np.flatnonzero(held.view(np.uint8) > 0), held.shape[1])
-    return REFRACTORY_STEPS * block + held[block, neuron] - 1, neuron
+    # A small circuit may fire as often as it can, but a large one stays far below this.
+    room = min(len(drive) * (steps // REFRACTORY_STEPS + 1), _MOST_IN_A_STEP * steps)
+    return jax.lax.scan(step, (state, SpikeLog(len(drive), room)), jnp.arange(steps))[0]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import arrays, matlab, parquet, sonata, spreadsheet, text, unpack, wmat
+from . import arrays, arrow, matlab, parquet, sonata, spreadsheet, text, unpack, wmat
 from .edges import Edges
 from .errors import named
 from .options import Options
@@ -17,6 +17,7 @@ _READERS = {
     "mat": matlab.read,
     "hdf5": sonata.read,
     "parquet": parquet.read,
+    "feather": arrow.read_feather,
 }
 
 
@@ -48,6 +49,9 @@ def read(
             progress=progress,
         )
 
+    if arrow.is_table(given[0]):
+        with named(f"<{type(given[0]).__name__}>"):
+            return arrow.read_table(given[0], options)
     if len(given) > 1:
         options.expect_only("the wmat files of several ranks")
         with wmat.sources(given, options.member) as sources:

@@ -1,12 +1,13 @@
 """A list of synapses, whichever file it came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._core import io as core
+from .columns import Chosen
 from .errors import warn
 from .neurons import MOST_NEURONS, Ends, number
 from .options import Options
@@ -31,13 +32,18 @@ class Edges:
     """Whether the delays are in steps, and not in milliseconds."""
     typed: bool = True
     """Whether the file gave the weights their type, which text does not."""
+    reading: dict[str, Any] = field(default_factory=dict)
+    """How the file was understood, for `spikemat info`."""
 
     def __post_init__(self) -> None:
         if max(self.shape) > MOST_NEURONS:
             raise ValueError(f"the shape {self.shape} is beyond the limit of {MOST_NEURONS} a side")
-        for what, values in ("weights", self.weights), ("delays", self.delays):
+        for what, values in ("weight", self.weights), ("delay", self.delays):
             if values is not None and values.dtype.kind not in "biuf":
-                raise ValueError(f"the {what} are {values.dtype}, expected real numbers")
+                raise ValueError(
+                    f"the {what}s are {values.dtype}, expected real numbers: choose others with "
+                    f"`{what}`, or pass `{what}=False`"
+                )
         if self.weights.dtype.kind != "f" or self.weights.itemsize > 8:
             self.weights, self.typed = self.weights.astype(np.float64), False
         self.weights = self.weights.astype(self.weights.dtype.newbyteorder("="), copy=False)
@@ -49,31 +55,41 @@ class Edges:
         file: str,
         ends: Ends,
         values: tuple[NDArray[Any] | None, NDArray[Any] | None],
-        in_steps: bool,
+        chosen: Chosen,
         options: Options,
     ) -> "Edges":
         """From a table's neurons, and its weights and its delays if it has them."""
         numbered, (weights, delays) = number(file, ends, options), values
         ones = np.ones(ends.pre.size, np.float32) if weights is None else weights
-        return cls(format, *numbered, ones, delays, in_steps, typed=weights is not None)
+        unit, used = chosen.delay_unit, chosen.described()
+        if delays is not None and delays.dtype.kind == "m":
+            delays, unit = delays / np.timedelta64(1, "ms"), 1.0
+        edges = cls(format, *numbered, ones, delays, unit is None, typed=weights is not None)
+        if delays is not None and unit not in (None, 1):
+            edges.delays = delays.astype(np.float64) * unit
+        direction = f"from the column {used['source']!r} to the column {used['target']!r}"
+        edges.reading = {"read_as": "list", "columns": used, "direction": direction}
+        return edges
 
     @classmethod
-    def of_dense(cls, format: str, array: NDArray[Any]) -> "Edges":
-        """With a synapse for each element that is not 0."""
-        if array.dtype.kind not in "biuf":
-            raise ValueError(f"the matrix holds {array.dtype}, expected real numbers")
-        row, col = np.nonzero(array)
-        return cls(format, row, col, (len(array), array.shape[1]), None, array[row, col])
-
-    @classmethod
-    def of_scipy(cls, format: str, matrix: Any) -> "Edges":
+    def of_scipy(cls, format: str, matrix: Any, options: Options) -> "Edges":
         if hasattr(matrix, "check_format"):
             # SciPy's conversions trust the indices, and loading checks only their lengths.
             matrix.check_format(full_check=True)
         if matrix.ndim != 2:
             raise ValueError(f"the sparse array has shape {matrix.shape}, expected a matrix")
         coo = matrix.tocoo()
-        return cls(format, coo.row, coo.col, coo.shape, None, coo.data)
+        edges = cls(format, coo.row, coo.col, coo.shape, None, coo.data)
+        return edges.with_rows(options.rows, "as asked")
+
+    def with_rows(self, rows: str | None, why: str) -> "Edges":
+        """Turns a matrix whose rows are targets. `why` is who says what they are, if anyone."""
+        if rows == "target":
+            self.row, self.col, self.shape = self.col, self.row, self.shape[::-1]
+        sides = "targets and columns sources" if rows == "target" else "sources and columns targets"
+        direction = f"rows are {sides}, {why if rows else 'by default'}"
+        self.reading = {"read_as": "matrix", "direction": direction}
+        return self
 
     def into_rows(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """Gives up the synapses as `indptr`, `indices` and `data`, unsorted within a row.
@@ -95,7 +111,7 @@ class Edges:
             return None
         if step_ms is None and not self.in_steps:
             warn(
-                f"{file}: the delays are dropped, for they are in ms: give the time step with "
+                f"{file}: the delays are dropped, for they are times: give the time step with "
                 "`step_ms`, or pass `delay=False`"
             )
             return None

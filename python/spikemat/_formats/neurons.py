@@ -21,8 +21,14 @@ _DOUBTFUL_INDEX = 10**8
 _CHUNK = 1 << 18
 
 NUMBER = re.compile(r"[+-]?(\d{1,40}([.,]\d{0,40})?|[.,]\d{1,40})([eE][+-]?\d{1,3})?", re.ASCII)
+_ANY_NUMBER = re.compile(
+    r"(?i)[+-]?(nan|inf|infinity)|[+\-−]?"
+    r"(\d{1,3}([ \xa0\u2009\u202f'\u2019]\d{3})+[\d.,]*|[.,]*\d[\d.,]*)([de][+-]?\d+)?"
+)
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,39}", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2},\d{3}", re.ASCII)
+_IF_LABELS = "if these are labels, pass `labels=True`"
+_IF_MATRIX = "and for a dense matrix `dense=True`"
 _MISSING = {"na", "n/a", "#n/a", "nan", "-nan", "null", "none", "inf", "-inf", "-", "?"}
 
 
@@ -73,6 +79,19 @@ class Numbered(NamedTuple):
     labels: NDArray[Any] | None
 
 
+def is_number(text: str) -> bool:
+    """Whether text is a number, however it is spelled."""
+    return len(text) < 400 and bool(_ANY_NUMBER.fullmatch(text))
+
+
+def spelled_plainly(label: str) -> str:
+    """A label, which is spelled as an integer if it is a whole number that was saved as a float."""
+    if not re.fullmatch(r"-?\d+(\.0*|\.\d+[eE]\+\d+)", label):
+        return label
+    value = _value(Ends(np.zeros(0), np.zeros(0), [label]), 0, label, Options())
+    return str(int(value)) if value is not None and value == int(value) else label
+
+
 def whole(what: str, column: NDArray[Any]) -> NDArray[Any]:
     """A column of numbers as `int64`, or as `uint64` if they need that."""
     if column.dtype.kind == "f":
@@ -92,7 +111,7 @@ def whole(what: str, column: NDArray[Any]) -> NDArray[Any]:
 
 
 def number(file: str, ends: Ends, options: Options) -> Numbered:
-    ids, labelled = ends.ids, options.labels is not None or ends.verbatim
+    ids, labelled = ends.ids, options.has_labels or ends.verbatim
     if isinstance(ids, list):
         ids = _interpret(file, ends, ids, options)
     values = [ends.pre, ends.post] if ids is None else [ids]
@@ -115,7 +134,11 @@ def number(file: str, ends: Ends, options: Options) -> Numbered:
         if (absent := np.flatnonzero(lookup < 0)).size:
             raise ValueError(f"the neuron {quote(ids[absent].tolist()[0])} is not in `labels`")
     else:
-        labels, lookup = np.unique(ids, return_inverse=True)
+        # NumPy crashes where its quicksort of strings falls back on a heapsort, as for two runs.
+        order = np.argsort(ids, kind="stable")
+        ids, lookup = ids[order], np.empty(ids.size, np.int32)
+        first = np.append(True, ids[1:] != ids[:-1])[: ids.size]
+        labels, lookup[order] = ids[first], np.cumsum(first) - 1
     return Numbered(*_renumber(ends, lookup), (labels.size, labels.size), labels)
 
 
@@ -124,7 +147,7 @@ def _as_indices(
 ) -> Numbered:
     base, count = options.base or 0, ends.pre.size
     if count and low < base:
-        advice = "check `base`" if low >= 0 else "if these are labels, pass `labels=True`"
+        advice = "check `base`" if low >= 0 else f"{_IF_LABELS}, {_IF_MATRIX}"
         raise ValueError(f"the index {low} is below the first, {base}: {advice}")
     if options.base is None and low > 0 and not ends.from_zero:
         doubt = f"the neurons are {low} to {high}, and none is 0"
@@ -166,20 +189,19 @@ def _interpret(file: str, ends: Ends, ids: list[str], options: Options) -> NDArr
     names = [k for k, value in enumerate(values) if value is None]
     numbers = [value for value in values if value is not None]
     if not names and all(value == value.to_integral_value() for value in numbers):
-        are_labels = options.labels is not None or max(map(abs, numbers)) >= MOST_NEURONS
+        are_labels = options.has_labels or max(map(abs, numbers)) >= MOST_NEURONS
         padded = are_labels and any(re.match(r"0\d", text) for text in texts)
         return label_array(texts if padded else list(map(int, numbers)))
-    if options.labels is None and numbers:
-        advice = "if these are labels, pass `labels=True`"
+    if not options.has_labels and numbers:
         if not names:
             k = next(k for k, value in enumerate(numbers) if value != value.to_integral_value())
-            raise ends.blame(k, f"is no index: {advice}, and for a dense matrix `dense=True`")
+            raise ends.blame(k, f"is no index: {_IF_LABELS}, {_IF_MATRIX}")
         if all(texts[k].casefold() in _MISSING for k in names):
-            raise ends.blame(names[0], f"stands for a missing value: {advice}")
+            raise ends.blame(names[0], f"stands for a missing value: {_IF_LABELS}")
         if len(names) <= len(numbers):
-            cause = ends.blame(names[0], f"makes labels of all the numbers too: {advice}")
+            cause = ends.blame(names[0], f"makes labels of all the numbers too: {_IF_LABELS}")
             warn(f"{file}: {cause}")
-    if options.labels is None and not all(map(str.isascii, texts)):
+    if not options.has_labels and not all(map(str.isascii, texts)):
         _warn_of_twins(file, texts)
     return label_array(texts)
 
@@ -199,7 +221,7 @@ def _value(ends: Ends, k: int, text: str, options: Options) -> Decimal | None:
         mark = "," if options.decimal == "." else "."
         if re.fullmatch(rf"[1-9]\d{{0,2}}([{mark}]\d{{3}})+", text):
             text = text.replace(mark, "")
-    elif _GROUPED.fullmatch(text) and options.labels is None:
+    elif _GROUPED.fullmatch(text) and not options.has_labels:
         raise ends.blame(k, "has a comma: give the decimal mark with `decimal`")
     if not NUMBER.fullmatch(text):
         return None

@@ -1,7 +1,5 @@
 """Excel's and OpenDocument's workbooks. A sheet is read as the text that it would be saved as."""
 
-import csv
-import io
 import re
 import zipfile
 from dataclasses import replace
@@ -9,9 +7,9 @@ from typing import Any
 
 from . import text
 from .edges import Edges
-from .errors import damage, library, named, pick
-from .options import LIST, Options
-from .unpack import HEAD, Input
+from .errors import damage, library, pick
+from .options import TABLE, Options
+from .unpack import Input
 
 # A sheet is held as the rectangle around its cells, at so many bytes each.
 _CELL_BYTES = 32
@@ -24,7 +22,7 @@ _REPEATED = re.compile(rb"""-repeated\s*=\s*["'](\d{1,18})""")
 
 
 def read(found: Input, options: Options, double: bool) -> Edges:
-    options.expect_only("a spreadsheet", *LIST, "sheet", "header", "decimal")
+    options.expect_only("a spreadsheet", *TABLE, "sheet", "decimal")
     calamine = library("python_calamine", "a spreadsheet")
     with damage("the workbook"):
         if found.head.startswith(b"PK"):
@@ -37,15 +35,9 @@ def read(found: Input, options: Options, double: bool) -> Edges:
             name = pick("sheet", options.sheet, likely, names)
             rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     margin = min((_first_filled(row) for row in rows if any(cell != "" for cell in row)), default=0)
-    writer = csv.writer(saved := io.StringIO(), delimiter="\t", lineterminator="\n")
-    for row in rows:
-        writer.writerow(map(_spelled, row[margin:]))
-        found.expect_room(saved.tell(), "the sheet")
-    contents = saved.getvalue().encode()
-    sheet = Input(f"{found.name}, sheet {name!r}", io.BytesIO(contents), 0, head=contents[:HEAD])
-    with named(sheet.name):
-        edges = text.read(sheet, replace(options, sheet=None, separator="\t"), double, None)
-    return replace(edges, format="spreadsheet")
+    cells = (map(_spelled, row[margin:]) for row in rows)
+    sheet = replace(found, name=f"{found.name}, sheet {name!r}")
+    return text.read_cells("spreadsheet", sheet, cells, replace(options, sheet=None), double)
 
 
 def _first_filled(row: list[Any]) -> int:

@@ -7,6 +7,7 @@ import codecs
 import importlib
 import io
 import os
+import posixpath
 import re
 import stat
 import sys
@@ -42,6 +43,7 @@ _SIGNATURES = {
     "mat": rb".{124}(\0[\x01\x02]IM|[\x01\x02]\0MI)",
     "hdf5": rb"\x89HDF\r\n\x1a\n",
     "parquet": rb"PAR1[\0-\x1f]",
+    "feather": rb"ARROW1\0\0|FEA1\0|\xff{4}.{3}\0",
     "spreadsheet": rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1",
 }
 _ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
@@ -52,8 +54,12 @@ _MARKS = {
 }
 # What comes along in an archive, and is never the matrix.
 _CLUTTER = re.compile(
-    r"(?i)(^|/)(__MACOSX/|\.[^/.]|readme|licen[sc]e)|(_types\.csv|nodes\.h5|\.md|\.pdf|\.json)$"
+    r"(?i)(^|/)(__MACOSX/|\.[^/.]|readme|licen[sc]e)|"
+    r"(_types\.csv|(node|edge)_types_[^/]*\.csv|nodes(_[^/]*)?\.h5|\.md|\.pdf|\.json)$"
 )
+# The Virtual Brain keeps a connectivity in several files, in an archive or a folder.
+TVB_WEIGHTS = r"(?i)weights\.txt(\.bz2)?"
+TVB_OTHERS = r"(?i)(tract_lengths|cent(re|er)s)\.txt(\.bz2)?"
 
 Openers: TypeAlias = dict[str, Callable[[], Any]]
 
@@ -72,8 +78,8 @@ class Input:
     kind: str = "text"
     head: bytes = b""
     """The first bytes. Those of gzipped text are inflated, although `file` is left to the core."""
-    beside: Callable[[], Openers] = field(default=dict)
-    """Lists the files in the same folder, on disk or in the archive."""
+    beside: Callable[[str], Openers] = field(default=lambda _folder: {})
+    """Lists the files in a folder, by its path from this file's, on disk or in the archive."""
 
     def expect_room(self, size: int, what: str) -> None:
         if size > self.limit:
@@ -141,8 +147,7 @@ def opened(file: Any, member: str | None = None, encoding: str | None = None) ->
                 if found.kind in _COMPRESSIONS:
                     what, inner = f"the {found.kind} data", _decompressor(found.kind, found.file)
                 elif found.kind in ("zip", "tar") and (members := _members(found)) is not None:
-                    likely = [name for name in members if not _CLUTTER.search(name)]
-                    chosen, member = pick("member", member, likely, members), None
+                    chosen, member = pick("member", member, _likely(members), members), None
                     found.name += f"/{chosen}"
                     found.beside = partial(_neighbours, found, members, chosen)
                     with damage(what := "the archive"):
@@ -164,16 +169,17 @@ def _outermost(file: Any, stack: ExitStack, encoding: str | None) -> Input:
         file = stack.enter_context(open(source, "rb"))  # noqa: SIM115
         if stat.S_ISREG((status := os.fstat(file.fileno())).st_mode):
             beside = partial(_folder, os.path.dirname(source))
-            return Input(source, file, _limit(status.st_size), source, beside=beside)
+            return Input(source, file, limit(status.st_size), source, beside=beside)
         source = source, partial(file.read, streams.CHUNK)
     name, pipe = source[0], _Pipe(source[1])
     if not encoding and _is_core_text(pipe.head):
         return Input(name, pipe, FREE_EXPANSION, head=pipe.head)
     contents = b"".join(iter(pipe.read1, b""))
-    return Input(name, io.BytesIO(contents), _limit(len(contents)))
+    return Input(name, io.BytesIO(contents), limit(len(contents)))
 
 
-def _limit(size: int) -> int:
+def limit(size: int) -> int:
+    """How many bytes so many may expand to."""
     return max(FREE_EXPANSION, MOST_EXPANSION * size)
 
 
@@ -262,16 +268,26 @@ def _members(found: Input) -> Openers | None:
     return members if found.kind in ("zip", "tar") else None
 
 
-def _folder(folder: str) -> Openers:
-    names = os.listdir(folder or os.curdir)
-    return {name: partial(open, os.path.join(folder, name), "rb") for name in names}
+def _likely(members: Openers) -> list[str]:
+    """The files of an archive that may be the matrix."""
+    names = {name: posixpath.basename(name) for name in members if not _CLUTTER.search(name)}
+    weights = [path for path, name in names.items() if re.fullmatch(TVB_WEIGHTS, name)]
+    brain = weights and any(re.fullmatch(TVB_OTHERS, name) for name in names.values())
+    return weights if brain else list(names)
 
 
-def _neighbours(found: Input, members: Openers, member: str) -> Openers:
+def _folder(start: str, folder: str) -> Openers:
+    with suppress(OSError, ValueError), os.scandir(os.path.join(start, folder)) as entries:
+        return {each.name: partial(open, each.path, "rb") for each in entries if each.is_file()}
+    return {}
+
+
+def _neighbours(found: Input, members: Openers, member: str, folder: str) -> Openers:
+    folder = posixpath.normpath(posixpath.join(posixpath.dirname(member), folder))
     return {
         os.path.basename(name): partial(lambda name: _expanded(found, members[name](), name), name)
         for name in members
-        if os.path.dirname(name) == os.path.dirname(member)
+        if posixpath.normpath(posixpath.dirname(name)) == folder
     }
 
 

@@ -24,6 +24,7 @@ _OTHERS = {
     "mat": "a MAT-file",
     "hdf5": "in HDF5",
     "parquet": "in Parquet",
+    "feather": "in Feather",
     "spreadsheet": "a spreadsheet",
 }
 

@@ -9,37 +9,30 @@ import numpy as np
 
 from .._core import io as core
 from .._formats.labels import check_labels
-from .._matrix import ComplexMatrix, DelayedMatrix, DenseMatrix, DynamicMatrix, SparseMatrix, host
-from .._matrix.checkpoint import Checkpoints
+from .._matrix import DenseMatrix, ProceduralMatrix, host
 from .._matrix.host import HostArray, Shape
-from .._matrix.procedural import ProceduralMatrix
 from .._ops import operands
 from .._ops.queue import Queue
-from . import files, queues
+from . import files, matrices, queues
 from .files import Path, Progress
+from .matrices import CLASSES, Savable
 
-Savable = Checkpoints | ProceduralMatrix
-
-# The keys are part of the format, so they must outlive any renaming of a class.
-_CLASSES: dict[str, type[Savable]] = {
-    "SparseMatrix": SparseMatrix,
-    "DenseMatrix": DenseMatrix,
-    "DynamicMatrix": DynamicMatrix,
-    "ComplexMatrix": ComplexMatrix,
-    "DelayedMatrix": DelayedMatrix,
-    "ProceduralMatrix": ProceduralMatrix,
-}
 _BUNDLES = ("bundle_delays", "first_bundles")
 _STRUCTURE = ("indptr", "indices", *_BUNDLES)
 
 
 def save(path: Path, matrix: Savable, *, labels: Any = None, queue: Queue | None = None) -> None:
-    """Writes a checkpoint, from which `load` gives back the same matrix bit for bit.
+    """Writes a checkpoint in safetensors format, from which `load` gives the matrix bit for bit.
 
-    It keeps the class, every state, spare slots, the name and the comments. The file is in
-    safetensors format, and appears at exactly `path` only once it is whole. `labels` are the
-    names or ids of a square matrix's neurons, which `read_edges` gives back. `queue` holds the
-    spikes in flight in a `DelayedMatrix`, which `load_queue` gives back.
+    Args:
+        path: Exactly where the file appears, once it is whole.
+        matrix: One of any class, with no unit. A sharded one must be joined first.
+        labels: The names or ids of a square matrix's neurons, which `read_edges` gives back.
+        queue: The spikes in flight in a `DelayedMatrix`, which `load_queue` gives back.
+
+    Raises:
+        ValueError: The matrix has a unit, or the labels or the queue are not its own.
+        OSError: The file cannot be written.
     """
     write(path, matrix, labels=labels, queue=queue)
 
@@ -49,9 +42,12 @@ def load(path: Path, *, dtype: Any = None, column_access: bool | None = None) ->
 
     Args:
         path: The file.
-        dtype: A type to round every state to; by default the one that it was saved in.
+        dtype: A type to round every state of floats to; by default the one that it was saved in.
         column_access: Whether a matrix of fixed structure gets a column index; by default as it
             was saved.
+
+    Returns:
+        A matrix of the class that was saved, with its states, spare slots, name and comments.
 
     Raises:
         ValueError: The file is no checkpoint, is damaged, or is from a later release.
@@ -61,7 +57,18 @@ def load(path: Path, *, dtype: Any = None, column_access: bool | None = None) ->
 
 
 def load_queue(path: Path, matrix: Any) -> Queue:
-    """The queue that `save` put in a checkpoint, for its `matrix`, sharded or not."""
+    """Reads the queue that `save` put in a checkpoint.
+
+    Args:
+        path: The file.
+        matrix: The matrix in it, from `load` or `load_sharded`.
+
+    Returns:
+        The queue, sharded as `matrix` is.
+
+    Raises:
+        ValueError: The file holds another matrix, or no queue.
+    """
     file, signature = Checkpoint(path), queues.timing(matrix).signature
     with files.blamed(path):
         if file.meta.get("signature") != signature:
@@ -81,13 +88,12 @@ def write(
     """`save`, reporting progress in bytes. `column_access` overrides what `load` will build."""
     if not isinstance(matrix, Savable):
         files.expect_matrix(matrix)
-    kind = next((name for name, cls in _CLASSES.items() if isinstance(matrix, cls)), None)
+    kind = next((name for name, cls in CLASSES.items() if isinstance(matrix, cls)), None)
     if kind is None:
         raise TypeError(
-            f"matrix is a {type(matrix).__name__}, expected one of {', '.join(_CLASSES)}"
+            f"matrix is a {type(matrix).__name__}, expected one of {', '.join(CLASSES)}"
         )
-    meta, arrays = matrix._to_checkpoint()
-    meta["name"], meta["comments"] = files.labels(matrix.name, matrix.comments)
+    meta, arrays = matrices.to_arrays(matrix)
     if labels is not None:
         meta["labels"] = check_labels(labels, matrix.shape).tolist()
     if column_access is not None and "column_access" in meta:
@@ -118,11 +124,13 @@ def read(
         arrays, meta["shape"] = file.columns(*columns), (file.shape[0], columns[1] - columns[0])
     with files.blamed(path):
         for name in arrays.keys() - _STRUCTURE:
+            if name.startswith(matrices.NAMED) and not host.is_float(arrays[name].dtype):
+                continue
             if dtype is not None:
                 arrays[name] = host.cast(name, arrays[name], dtype)
             elif arrays[name].dtype == np.float64 and not files.has_x64():
                 raise ValueError(f"{name} is float64: set jax_enable_x64, or pass dtype='float32'")
-        matrix = file.cls._from_checkpoint(meta, arrays)
+        matrix = matrices.from_arrays(file.cls, meta, arrays)
     return matrix._take_columns(*columns) if columns and file.cls is ProceduralMatrix else matrix
 
 
@@ -138,11 +146,11 @@ class Checkpoint:
         kind, description = self._file.description()
         self.meta: dict[str, Any] = json.loads(description)
         with files.blamed(path):
-            if kind not in _CLASSES:
+            if kind not in CLASSES:
                 raise ValueError(f"the class {kind!r} is unknown: a later spikemat may read it")
             if not isinstance(self.meta, dict):
                 raise ValueError("the description of the matrix is damaged")
-            self.cls = _CLASSES[kind]
+            self.cls = CLASSES[kind]
             self.shape: Shape = operands.matrix_shape(self.meta.get("shape"))
 
     def array(self, name: str) -> HostArray:
@@ -168,9 +176,12 @@ class Checkpoint:
         if stop > count:
             raise ValueError(f"the columns are {start}..{stop}, expected a range within 0..{count}")
         if self.cls is DenseMatrix:
-            self._expect("data", self.shape)
+            for name in {"data", *self.matrix}:
+                self._expect(name, self.shape)
             runs: HostArray = np.arange(rows)[:, None] * count + [start, stop]
-            return {"data": self._runs("data", runs).reshape(rows, stop - start)}
+            return {
+                name: self._runs(name, runs).reshape(rows, stop - start) for name in self.matrix
+            }
         bundles = {name: self.array(name) for name in self.matrix.intersection(_BUNDLES)}
         groups = bundles["bundle_delays"].size if "bundle_delays" in bundles else rows
         self._expect("indptr", (groups + 1,))

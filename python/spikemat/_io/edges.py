@@ -1,11 +1,12 @@
 """Connection lists: tables with a line for each synapse."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from .._formats import detect
+from .._formats import arrow, detect
 from .._formats import write as lists
 from .._formats.edges import Edges
 from .._formats.errors import named
@@ -15,6 +16,7 @@ from .._formats.wmat import Wmat
 from .._formats.write import ListFormat
 from .._matrix import DelayedMatrix, SparseMatrix, host
 from .._matrix.host import HostArray, Shape
+from .._matrix.states import State
 from . import checkpoint, files, wmat
 from .files import AnyMatrix, File, Path, Progress
 
@@ -24,10 +26,11 @@ class Loaded(NamedTuple):
     labels: HostArray | None
     column_access: bool
     """Whether the file asks for a column index, as all do but some checkpoints."""
+    has_queue: bool = False
 
 
 def read_edges(
-    path: File,
+    path: File | Any,
     *,
     source: str | int | None = None,
     target: str | int | None = None,
@@ -38,6 +41,8 @@ def read_edges(
     shape: Shape | None = None,
     labels: Any = None,
     dense: bool | None = None,
+    rows: Literal["source", "target"] | None = None,
+    where: Mapping[Any, Any] | None = None,
     header: bool | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -52,28 +57,34 @@ def read_edges(
 ) -> tuple[Any, HostArray | None]:
     """Reads a table with a line for each synapse, or any other matrix file that spikemat knows.
 
-    The contents tell the format: delimited text, PyNN's or NEST's list, NumPy, MATLAB, Parquet, a
-    spreadsheet, SONATA, a wmat or a checkpoint, perhaps compressed or in an archive. Repeated
-    pairs add. What a file leaves open is an error or a `WmatWarning` that names the keyword.
+    The contents tell the format: delimited text, PyNN's or NEST's list, NumPy, MATLAB, Parquet,
+    Feather, a spreadsheet, HDF5, SONATA, a wmat or a checkpoint, perhaps compressed or in an
+    archive. Repeated pairs add. What a file leaves open is an error or a `WmatWarning` that names
+    the keyword.
 
     Args:
-        path: A path or a file object.
+        path: A path, a file object, or a table of pandas, Polars or Arrow.
         source: The column of the presynaptic neurons, by name or by position from 0.
         target: That of the postsynaptic ones.
         weight: That of the weights, or `False` for weights of 1.
         delay: That of the delays, or `False` to leave them out.
-        step_ms: The time step, without which delays in milliseconds are dropped.
+        step_ms: The time step, without which delays that are times are dropped.
         base: The index of the first neuron: 0 unless given, and 1 for NEST and MATLAB.
         shape: By default a square that holds the largest index.
         labels: `True` to take even small numbers as labels, or all the labels in their order.
+            For a matrix, `True` and `False` say whether its first column holds ids.
         dense: Whether the table is a dense matrix, and not a list.
+        rows: Whether a matrix has a row for each `"source"` or for each `"target"`: by default
+            as the file says, and otherwise for each source. It implies `dense=True`.
+        where: Columns, and the values that a line must have in each to be kept, as in
+            `{"Type": ["chemical"]}`.
         header: Whether the first row names the columns.
         separator: What separates the fields; `" "` is any run of blanks.
         decimal: The decimal mark, `"."` or `","`. The other one then separates thousands.
         encoding: That of text which is not Unicode.
         member: Which file of an archive.
         sheet: Which sheet of a workbook.
-        variable: Which array of an npz or MAT-file.
+        variable: Which array of an npz or MAT-file, or which dataset or group of an HDF5 file.
         population: Which population of SONATA's edges.
         edge_types: SONATA's table of edge types, unless it lies beside the edges.
         dtype: The type of the weights: by default the file's as far as JAX has it, and for text
@@ -91,7 +102,8 @@ def read_edges(
     """
     given = locals()
     options = Options(**{name: given[name] for name in Options.__dataclass_fields__})
-    return read(files.listed(path), options, dtype=dtype, column_access=column_access)[:2]
+    inputs = [path] if arrow.is_table(path) else files.listed(path)
+    return read(inputs, options, dtype=dtype, column_access=column_access)[:2]
 
 
 def read(
@@ -116,17 +128,22 @@ def read(
         allow_truncated=allow_truncated,
         progress=progress,
     )
+    name = files.name(given[0])
     if isinstance(found, Wmat):
+        options.warn_of_idle_step(name)
         return Loaded(wmat.to_matrix(found, column_access), None, True)
     if isinstance(found, detect.Saved):
-        meta = checkpoint.Checkpoint(found.path).meta
+        meta = (file := checkpoint.Checkpoint(found.path)).meta
         matrix = checkpoint.read(
             found.path, dtype=dtype, column_access=column_access, progress=progress
         )
         with files.blamed(found.path):
             labels = check_labels(meta["labels"], matrix.shape) if "labels" in meta else None
-        return Loaded(matrix, labels, bool(meta.get("column_access", True)))
-    name = files.name(given[0])
+        if not isinstance(matrix, DelayedMatrix):
+            options.warn_of_idle_step(name)
+        return Loaded(matrix, labels, bool(meta.get("column_access", True)), bool(file.queue))
+    if found.delays is None:
+        options.warn_of_idle_step(name)
     with named(name):
         steps = found.steps(name, options.step_ms) if keep_delays else None
         matrix = _to_matrix(found, steps, dtype if found.typed else untyped, column_access)
@@ -154,7 +171,7 @@ def write_edges(
     labels: Any = None,
     format: ListFormat | None = None,
     step_ms: float | None = None,
-    state: int | None = None,
+    state: State | None = None,
 ) -> None:
     """Writes a line for each synapse, with its source, target and weight, and its delay if any.
 
@@ -167,7 +184,11 @@ def write_edges(
         format: `"csv"`, `"tsv"`, `"parquet"` or `"pynn"`; by default as the suffix says, which
             for PyNN is `.conn`.
         step_ms: The time step, with which delays are written in milliseconds and not in steps.
-        state: Which state of a `ComplexMatrix`, as for `write_wmat`.
+        state: Which state to write as the weights, by name or number, as for `write_wmat`.
+
+    Raises:
+        ValueError: The format is unknown, or cannot hold the labels or the delays as they are.
+        OSError: The file cannot be written. Any older one is left whole.
     """
     write(path, matrix, labels=labels, format=format, step_ms=step_ms, state=state)
 
@@ -179,7 +200,7 @@ def write(
     labels: Any,
     format: ListFormat | None,
     step_ms: float | None,
-    state: int | None,
+    state: State | None,
     progress: Progress = None,
 ) -> None:
     """`write_edges`, reporting progress in synapses."""
@@ -193,8 +214,10 @@ def write(
     step_ms = None if step_ms is None else check_step(step_ms)
     if isinstance(matrix, DelayedMatrix):
         host.expect_concrete("exporting a matrix", matrix)
-        arrays = matrix.indptr, matrix.indices, matrix._unbatched(state or 0), matrix.delays
+        values = matrix._unbatched(wmat.choose_state(matrix, state, keeps_delays=True))
+        arrays = matrix.indptr, matrix.indices, values, matrix.delays
         indptr, col, data, delays = map(np.asarray, arrays)
+        data = data if host.is_float(data.dtype) else data.astype(np.float64)
     else:
         (indptr, col, data), delays = matrix._host_csr(wmat.choose_state(matrix, state)), None
     row = np.repeat(np.arange(matrix.shape[0], dtype=col.dtype), np.diff(indptr))

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._matrix import ShardedMatrix, host
+from .._matrix import DelayedMatrix, ShardedMatrix, host
 from .._matrix.host import HostArray
 from .._matrix.sharding import queues
-from .._ops.queue import Queue, check, empty
+from .._ops.queue import Queue, Timing, check, empty
 
 PREFIX = "queue."
 # The names are part of the format. A queue of booleans has only the first four.
@@ -21,9 +21,9 @@ _NAMES = (
 )
 
 
-def timing(matrix: Any) -> Any:
+def timing(matrix: object) -> Timing:
     whole = matrix._stack if isinstance(matrix, ShardedMatrix) else matrix
-    if not hasattr(whole, "deliver"):
+    if not isinstance(whole, DelayedMatrix):
         raise TypeError(f"a {type(whole).__name__} has no queue")
     return whole._layout.timing
 
@@ -48,4 +48,4 @@ def from_arrays(arrays: dict[str, HostArray], matrix: Any) -> Queue:
     if {name: (array.shape, array.dtype) for name, array in arrays.items()} != wanted:
         raise ValueError("the queue is damaged")
     queue: Queue = jax.tree.unflatten(structure, [host.adopt(arrays[name]) for name in names])
-    return queues.spread(queue, matrix._placement) if isinstance(matrix, ShardedMatrix) else queue
+    return matrix._placement.copies(queue) if isinstance(matrix, ShardedMatrix) else queue

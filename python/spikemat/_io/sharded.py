@@ -11,13 +11,22 @@ from .parts import read_columns, read_shape
 def load_sharded(
     path: Any, mesh: Mesh, axis: str, *, dtype: Any = None, column_access: bool | None = None
 ) -> ShardedMatrix:
-    """Loads a wmat file, a list of per-rank files or a checkpoint, split as by `W.shard`.
+    """Loads a matrix straight onto its devices. Each process keeps only the columns of its own.
 
-    Each process keeps only the columns of its own devices, and never holds the whole matrix.
-    `dtype` and `column_access` are by default as stored, or as for `read_wmat`.
+    Args:
+        path: A wmat file, a list of per-rank files, or a checkpoint.
+        mesh, axis: As in `W.shard`.
+        dtype, column_access: By default as stored, or as for `read_wmat`.
+
+    Returns:
+        The matrix, split as by `W.shard`.
+
+    Raises:
+        ValueError: The contents are invalid.
+        OSError: A file cannot be read.
     """
 
-    def block_of(start: int, stop: int) -> Any:
+    def shard_of(start: int, stop: int) -> Any:
         return read_columns(path, start, stop, dtype=dtype, column_access=column_access)
 
-    return ShardedMatrix._from_blocks(block_of, read_shape(path)[1], mesh, axis)
+    return ShardedMatrix._from_shards(shard_of, read_shape(path)[1], mesh, axis)

@@ -10,7 +10,8 @@ from .._core import io as core
 from .._formats import streams, wmat
 from .._formats.errors import WmatWarning as WmatWarning
 from .._formats.errors import warn
-from .._matrix import ComplexMatrix, DelayedMatrix, SparseMatrix, host
+from .._matrix import ComplexMatrix, DelayedMatrix, SparseMatrix, host, states
+from .._matrix.states import State
 from . import files
 from .files import AnyMatrix, File, Progress
 
@@ -75,7 +76,7 @@ def to_matrix(found: wmat.Wmat, column_access: bool) -> SparseMatrix:
 
 
 def write_wmat(
-    path: File, matrix: AnyMatrix, *, name: str | None = None, state: int | None = None
+    path: File, matrix: AnyMatrix, *, name: str | None = None, state: State | None = None
 ) -> None:
     """Writes a matrix as a wmat file that Auryn, SciPy and MATLAB load.
 
@@ -87,8 +88,8 @@ def write_wmat(
             whole. A path that ends in `.gz` is gzipped.
         matrix: A matrix of any class. Its `comments` are written too.
         name: The connection's name; by default `matrix.name`.
-        state: Which state of a `ComplexMatrix` to write, as a wmat holds only one. The default is
-            0, with a `WmatWarning` if there are others. `save` keeps them all.
+        state: The name or number of the state to write, as a wmat holds only one. The default is
+            the weight, with a `WmatWarning` if there are others. `save` keeps them all.
     """
     write(path, matrix, name=name, state=state)
 
@@ -98,7 +99,7 @@ def write(
     matrix: AnyMatrix,
     *,
     name: str | None = None,
-    state: int | None = None,
+    state: State | None = None,
     progress: Progress = None,
 ) -> None:
     """`write_wmat`, reporting progress in entries."""
@@ -106,7 +107,7 @@ def write(
     name, comments = files.labels(matrix.name if name is None else name, matrix.comments)
     sink = streams.sink(path)
     indptr, indices, data = matrix._host_csr(chosen := choose_state(matrix, state))
-    if isinstance(matrix, ComplexMatrix):
+    if isinstance(matrix, ComplexMatrix) and chosen < matrix.num_states:
         note = f"State {chosen:d} of a ComplexMatrix with states 0 to {matrix.num_states - 1}"
         comments = [*(line for line in comments if not _STATE_COMMENT.fullmatch(line)), note]
     arrays = [host.raw(indptr, indices.dtype), host.raw(indices), host.raw(data)]
@@ -114,16 +115,16 @@ def write(
     core.write_wmat(sink, matrix.shape, arrays, data.dtype.name, wide, (name, comments), progress)
 
 
-def choose_state(matrix: AnyMatrix, state: int | None) -> int:
+def choose_state(matrix: AnyMatrix, state: State | None, *, keeps_delays: bool = False) -> int:
     """The state to write to a file that holds one, with a warning of what else is lost."""
-    if isinstance(matrix, DelayedMatrix):
+    if isinstance(matrix, DelayedMatrix) and not keeps_delays:
         warn(
             "the delays are dropped and each pair's synapses added, as the file holds no delays: "
             "a checkpoint or a connection list keeps them"
         )
-    if state is None and isinstance(matrix, ComplexMatrix) and matrix.num_states > 1:
+    if state is None and len(names := states.names(matrix._states)) > 1:
         warn(
-            f"writing state 0 alone of {matrix.num_states} states, as the file holds one: "
-            "choose it with `state`, or keep them all in a checkpoint"
+            f"writing state 0 alone of {len(names)} states, as the file holds one: "
+            f"choose {' or '.join(names)} with `state`, or keep them all in a checkpoint"
         )
-    return 0 if state is None else state
+    return matrix._number(0 if state is None else state)

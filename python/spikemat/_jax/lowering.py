@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from .probe import Internal
+from .tracing import Primitive
 
 IN_CALLER = Internal("lower an operation within its caller", "XLA may copy the weights")
 KEEP_ALIVE = Internal("tie a monitor to compiled code", "each call of record asks Python")

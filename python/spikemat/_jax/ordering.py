@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from . import loops, lowering
 from .probe import Internal
+from .tracing import Primitive
 
 ORDERING = Internal("order an update after the reads of its weights", "XLA may copy the weights")
 

@@ -1,7 +1,11 @@
-"""A jaxpr as one list of steps, with its calls written out, which can be traced anew."""
+"""A jaxpr as one list of steps, with its calls written out, which can be traced anew.
+
+It needs `jax.extend`, so it is imported only behind a probe.
+"""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -38,32 +42,38 @@ class Step(NamedTuple):
         results = primitive.bind(*values, **primitive.get_bind_params(self.eqn.params))
         return results if primitive.multiple_results else [results]
 
-    def within(self, action: Callable[[], Sequence[Any]]) -> Sequence[Any]:
-        """Does `action` as this step: on its mesh, and under its name in profiles."""
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        """Whatever is traced in it is on this step's mesh, and has its name in profiles."""
         source = self.eqn.source_info
         names = source_info_util.current_name_stack() + source.name_stack
         origin = source_info_util.user_context(source.traceback, name_stack=names)
         with origin, self.eqn.ctx.manager:
-            return action()
+            yield
 
 
 class Program:
-    """The steps of a jaxpr. A call is written out if it holds one of the primitives `wanted`."""
+    """The steps of a jaxpr. A call is written out if it holds one of the primitives `wanted`.
 
-    def __init__(self, jaxpr: Any, wanted: Callable[[str], bool]) -> None:
+    With `None` every call is. If the jaxpr is `open`, its constants are its first inputs.
+    """
+
+    def __init__(self, jaxpr: Any, wanted: set[str] | None, *, open: bool = False) -> None:
         self._wanted = wanted
         self.steps: list[Step] = []
         self.surfaced: set[str] = set()
         """The primitives that were inside the calls."""
-        self.inputs = [Node(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
+        bare = getattr(jaxpr, "jaxpr", jaxpr)
+        self.inputs = [Node(var.aval) for var in (*(bare.constvars if open else ()), *bare.invars)]
         self.outputs = self._write_out(jaxpr, self.inputs)
         self.uses = Counter([*(n for step in self.steps for n in step.inputs), *self.outputs])
 
     def _write_out(self, closed: Any, inputs: Sequence[Node]) -> list[Node]:
         jaxpr = getattr(closed, "jaxpr", closed)
-        constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-        nodes = {var: Node(var.aval, value) for var, value in constants}
-        nodes.update(zip(jaxpr.invars, inputs, strict=True))
+        if len(inputs) == len(jaxpr.invars):
+            constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
+            inputs = [*(Node(var.aval, value) for var, value in constants), *inputs]
+        nodes = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
         def read(atom: Any) -> Node:
             return Node(atom.aval, atom.val) if isinstance(atom, Literal) else nodes[atom]
@@ -71,7 +81,8 @@ class Program:
         for eqn in jaxpr.eqns:
             given, params = [read(atom) for atom in eqn.invars], eqn.params
             body = params.get("jaxpr", params.get("call_jaxpr")) if _is_plain_call(eqn) else None
-            if body is not None and (held := set(filter(self._wanted, primitives(body)))):
+            held = set() if body is None else (self._wanted or set()).intersection(primitives(body))
+            if held or (body is not None and self._wanted is None):
                 self.surfaced |= held
                 if params.get("differentiated") and params.get("prevent_cse"):
                     behind = [Node(node.aval) for node in given]

@@ -6,6 +6,7 @@ from .complex import ComplexMatrix
 from .delayed import DelayedMatrix
 from .dense import DenseMatrix
 from .dynamic import DynamicMatrix
+from .learnable import LearnableDelays
 from .procedural import ProceduralMatrix
 from .sharding import ShardedMatrix
 from .sparse import SparseMatrix
@@ -18,6 +19,7 @@ __all__ = [
     "DenseMatrix",
     "DenseVector",
     "DynamicMatrix",
+    "LearnableDelays",
     "Matrix",
     "MatrixBuilder",
     "ProceduralMatrix",

@@ -1,22 +1,56 @@
 """The base of whatever can be multiplied."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Hashable, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from .._ops import units
 from .._ops.eager import fused
-from .._ops.events import admit, native
+from .._ops.events import Events, admit, native
 from . import host
 from .host import Shape
+
+if TYPE_CHECKING:
+    from .sharding.placement import Placement
+
+Operand = ArrayLike | Events
+C = TypeVar("C", bound=type)
+
+
+class NotOffered(AttributeError, TypeError):
+    """A matrix lacks a member that others of its base class have. `hasattr` then says so."""
+
+
+class _Absent(NamedTuple):
+    complaint: str
+
+    def __get__(self, matrix: object, owner: type) -> NoReturn:
+        raise NotOffered(self.complaint)
+
+    def __set__(self, matrix: object, value: object) -> NoReturn:
+        raise NotOffered(self.complaint)
+
+
+def without(*names: str) -> Callable[[C], C]:
+    """Takes members of its base from a class."""
+
+    def decorate(cls: C) -> C:
+        for name in names:
+            setattr(cls, name, _Absent(f"a {cls.__name__} has no {name}"))
+        return cls
+
+    return decorate
 
 
 class WithUnit(NamedTuple):
     """The static part of the pytree of a matrix that has a unit."""
 
-    static: Any
+    static: Hashable
     unit: units.Unit
 
 
@@ -30,21 +64,25 @@ class AbstractMatrix(ABC):
 
     _unit: units.Unit = None
     """That of the weights. The arrays hold plain numbers, and only public methods see it."""
+    _placement: "Placement | None" = None
+    """How its columns are spread over devices."""
+    _ADVICE: ClassVar[str] = ""
+    """What to do where a `Matrix` is expected."""
 
     # NumPy then leaves `array @ matrix` to this class, as JAX does for any unknown type.
     __array_ufunc__ = None
 
     def __init_subclass__(cls) -> None:
-        def flatten(matrix: AbstractMatrix) -> tuple[list[Any], Any]:
+        def flatten(matrix: AbstractMatrix) -> tuple[list[object], Hashable]:
             static = tuple(getattr(matrix, name) for name in cls._STATIC) if cls._STATIC else None
             return [getattr(matrix, name) for name in cls._CHILDREN], matrix._marked(static)
 
-        def with_keys(matrix: AbstractMatrix) -> tuple[list[Any], Any]:
+        def with_keys(matrix: AbstractMatrix) -> tuple[list[tuple[object, object]], Hashable]:
             keys = map(jax.tree_util.GetAttrKey, cls._CHILDREN)
             children, static = flatten(matrix)
             return list(zip(keys, children, strict=True)), static
 
-        def unflatten(static: Any, children: Any) -> AbstractMatrix:
+        def unflatten(static: Any, children: Iterable[object]) -> AbstractMatrix:
             if isinstance(static, WithUnit):
                 return unflatten(static.static, children)._replace(_unit=static.unit)
             return cls._assemble(*children, *(static or ()))
@@ -53,20 +91,20 @@ class AbstractMatrix(ABC):
             jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     @classmethod
-    def _assemble(cls, *parts: Any) -> Self:
+    def _assemble(cls, *parts: object) -> Self:
         """Of the `_CHILDREN` and `_STATIC`, unchecked: JAX puts all kinds of objects in leaves."""
         matrix = object.__new__(cls)
         vars(matrix).update(zip(cls._CHILDREN + cls._STATIC, parts, strict=True))
         return matrix
 
-    def _marked(self, static: Any) -> Any:
+    def _marked(self, static: Hashable) -> Hashable:
         return static if self._unit is None else WithUnit(static, self._unit)
 
     def _expect_no_unit(self, action: str) -> None:
         if self._unit is not None:
             raise ValueError(f"{action} would lose the unit {self._unit}: divide the matrix by it")
 
-    def _replace(self, **attributes: Any) -> Self:
+    def _replace(self, **attributes: object) -> Self:
         matrix = object.__new__(type(self))
         vars(matrix).update(vars(self), **attributes)
         return matrix
@@ -74,7 +112,7 @@ class AbstractMatrix(ABC):
     def __copy__(self) -> Self:
         return self._replace()
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> host.HostArray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> host.HostArray:
         return host.refuse_array(self, dtype, "use to_dense(), after unshard() if it is sharded")
 
     @property
@@ -87,18 +125,18 @@ class AbstractMatrix(ABC):
     def dtype(self) -> np.dtype[Any]:
         """The type of the weights and of the products."""
 
-    def __matmul__(self, operand: Any) -> Any:
-        return units.attach(self._matmul(operand, left=False), self._unit)
+    def __matmul__(self, operand: Operand) -> jax.Array:
+        return units.attach(self._matmul(operand, left=False), self._unit)  # type: ignore[no-any-return]
 
-    def __rmatmul__(self, operand: Any) -> Any:
-        return units.attach(self._matmul(operand, left=True), self._unit)
+    def __rmatmul__(self, operand: Operand) -> jax.Array:
+        return units.attach(self._matmul(operand, left=True), self._unit)  # type: ignore[no-any-return]
 
     @fused(lambda matrix, operand: (taken := admit(operand)) and (matrix, *taken))
-    def _matmul(self, operand: Any, *, left: bool) -> Any:
+    def _matmul(self, operand: Operand, *, left: bool) -> jax.Array:
         return self._multiply(native(operand), left=left)
 
     @abstractmethod
-    def _multiply(self, operand: Any, *, left: bool) -> Any:
+    def _multiply(self, operand: Operand, *, left: bool) -> jax.Array:
         """`operand @ self` if `left`, else `self @ operand`, for an array or `events`."""
 
 
@@ -106,9 +144,6 @@ def not_a_matrix(
     value: object, name: str = "matrix", expected: str = "a spikemat matrix", hint: str = ""
 ) -> TypeError:
     """The error for an argument of the wrong class, with the way to a right one if there is any."""
-    if hasattr(value, "unshard"):
-        hint = "join its parts with unshard()"
-    elif hasattr(value, "to_sparse"):
-        hint = "store its synapses with to_sparse()"
+    hint = value._ADVICE if isinstance(value, AbstractMatrix) else hint
     complaint = f"{name} is a {type(value).__name__}, expected {expected}"
     return TypeError(f"{complaint}: {hint}" if hint else complaint)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import checks
+from . import algebra, checks, states
 from .base import Matrix
 from .sparse import SparseMatrix
 
@@ -12,9 +12,18 @@ __all__ = ["block"]
 
 
 def block(blocks: Sequence[Sequence[Matrix | None]], *, column_access: bool = True) -> SparseMatrix:
-    """The synapses of a grid of matrices, as in `block([[EE, EI], [IE, None]])`.
+    """Joins a grid of matrices, as in `block([[EE, EI], [IE, None]])`.
 
-    `None` is a block with no synapses. The weights may be traced.
+    Args:
+        blocks: A list of rows of matrices, whose weights may be traced. `None` has no synapses.
+        column_access: Whether to build the column index.
+
+    Returns:
+        A `SparseMatrix`, with the named states that all the matrices have. Other states are
+        dropped, with a warning.
+
+    Raises:
+        ValueError: The shapes do not fit together.
     """
     if not isinstance(blocks, list | tuple) or not all(isinstance(r, list | tuple) for r in blocks):
         raise TypeError("blocks is not a list of lists, as in [[EE, EI], [IE, None]]")
@@ -34,5 +43,10 @@ def block(blocks: Sequence[Sequence[Matrix | None]], *, column_access: bool = Tr
             raise ValueError(f"{name} {known.argmin()} of blocks is all None, so it has no size")
     tops, lefts = (np.append(0, np.cumsum(known)) for known in sizes)
     unit = next(iter(given.values()))._unit
-    parts = [(matrix._in_unit(unit), tops[i], lefts[j]) for (i, j), matrix in given.items()]
-    return SparseMatrix._joined(parts, (tops[-1], lefts[-1]), column_access)._replace(_unit=unit)
+    parts = [(algebra.in_unit(matrix, unit), tops[i], lefts[j]) for (i, j), matrix in given.items()]
+    each = [states.names(matrix._states)[1:] for matrix in given.values()]
+    kept = [n for n in each[0] if not states.is_numbered(n) and all(n in own for own in each)]
+    lost = dict.fromkeys(name for own in each for name in own if name not in kept)
+    states.warn_of_loss(list(lost), "block keeps the named states that all its matrices have")
+    whole = SparseMatrix._joined(parts, (tops[-1], lefts[-1]), column_access, kept)
+    return whole._replace(_unit=unit)

@@ -1,5 +1,6 @@
 """Populations of neurons, and the synapses that a user gives for the block between two of them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -53,6 +54,10 @@ class Population(NamedTuple):
         neurons = self.neurons
         return neurons[1] - neurons[0] if isinstance(neurons, tuple) else neurons.size
 
+    def at(self, ranks: HostArray) -> HostArray:
+        neurons = self.neurons
+        return np.int64(neurons[0]) + ranks if isinstance(neurons, tuple) else neurons[ranks]
+
     def as_given(self, ranks: HostArray) -> HostArray:
         """Ranks as the user counts those neurons."""
         return ranks if self.order is None else self.order[ranks]
@@ -80,6 +85,10 @@ class Block(NamedTuple):
     @property
     def shape(self) -> Shape:
         return self.source.size, self.target.size
+
+    def neurons(self, i: HostArray, j: HostArray) -> tuple[HostArray, HostArray]:
+        """The rows and columns of the whole matrix that have these ranks."""
+        return self.source.at(i), self.target.at(j)
 
     @property
     def bounds(self) -> tuple[Any, Any, bool]:
@@ -139,6 +148,8 @@ def synapses(value: Any, shape: Shape, line: bool = False) -> Synapses:
 
 def _stored(matrix: Any, shape: Shape) -> Synapses:
     operands.expect_shape("the matrix", matrix, shape, "that of the block")
+    if isinstance(matrix, Matrix | DelayedMatrix) and len(matrix._states) > 1:
+        warnings.warn("a MatrixBuilder has no states: all but the weight are dropped", stacklevel=4)
     if isinstance(matrix, Matrix):
         indptr, cols, data = matrix._host_csr()
         return np.repeat(np.arange(shape[0]), np.diff(indptr)), cols, data

@@ -39,8 +39,13 @@ class MatrixBuilder:
     A subscript takes indices, arrays of them, or slices. Assigning to elements makes synapses,
     even of weight 0. Assigning to slices replaces their synapses with the stored entries of a
     sparse value, or the nonzero elements of a dense one. `del` removes synapses. A call that fails
-    changes nothing. A pair that has synapses of several delays reads as their sum, and assigning to
-    that element keeps only the shortest delay.
+    changes nothing. A pair that is assigned to keeps its delay, unless the value is a
+    `DelayedMatrix`. One that has synapses of several delays reads as their sum, and assigning to it
+    keeps only the shortest, with a warning.
+
+    Args:
+        shape: The numbers of sources and of targets.
+        dtype: The weights' float type, by default JAX's.
     """
 
     def __init__(self, shape: Shape, *, dtype: Any = None) -> None:
@@ -50,10 +55,12 @@ class MatrixBuilder:
 
     @property
     def shape(self) -> Shape:
+        """The numbers of sources and of targets."""
         return self._shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The type of the weights."""
         return self._dtype
 
     @property
@@ -91,14 +98,23 @@ class MatrixBuilder:
         seed: int | None = None,
         self_connections: bool = True,
     ) -> Self:
-        """Connects at random, by one of four rules.
-
-        Each pair has probability `p`; or each target has `in_degree` different sources; or each
-        source has `out_degree` different targets; or `total` pairs are drawn with replacement,
-        each with a weight and a delay, and those with the same pair and delay add.
+        """Connects at random, by one of `p`, `in_degree`, `out_degree` and `total`.
 
         The cost follows the synapses made, unless `p` is a function, which sees every pair.
-        Without a `seed`, each call gives another network.
+
+        Args:
+            source, target: The neurons; by default all.
+            p: The probability of each pair.
+            in_degree: How many different sources each target gets.
+            out_degree: How many different targets each source gets.
+            total: How many pairs to draw with replacement, as NEST's `fixed_total_number` does.
+                Each has a weight and a delay, and those with the same pair and delay add.
+            weight, delay: Numbers, or functions of `i` and `j`.
+            seed: Without one, each call gives another network.
+            self_connections: Whether a neuron may connect to itself.
+
+        Returns:
+            This builder.
         """
         where = Block.of(source, target, self.shape, self_connections)
         rules = {"p": p, "in_degree": in_degree, "out_degree": out_degree, "total": total}
@@ -130,12 +146,19 @@ class MatrixBuilder:
         seed: int | None = None,
         self_connections: bool = True,
     ) -> Self:
-        """Connects each pair that is at most `radius` apart, with probability `p`.
+        """Connects pairs that are near each other. The cost follows the pairs within `radius`.
 
-        The positions are one to three coordinates for each neuron of `source` and of `target`.
-        `period`, one for all axes or one for each, wraps them; an infinite one does not. `p`,
-        `weight` and `delay` are numbers, or functions of an array of distances. The cost follows
-        the pairs within `radius`.
+        Args:
+            source, target: The neurons; by default all.
+            source_positions, target_positions: One to three coordinates for each of those neurons.
+            radius: The greatest distance of a pair, inclusive.
+            p, weight, delay: Numbers, or functions of an array of distances.
+            period: Wraps the coordinates: one for all axes, or one for each. An infinite one does
+                not.
+            seed, self_connections: As in `connect_random`.
+
+        Returns:
+            This builder.
         """
         where = Block.of(source, target, self.shape, self_connections)
         space = Space.of(where, source_positions, target_positions, period)
@@ -159,7 +182,14 @@ class MatrixBuilder:
         delay: PerPair = 0,
         self_connections: bool = True,
     ) -> Self:
-        """Connects every pair."""
+        """Connects every pair.
+
+        Args:
+            source, target, weight, delay, self_connections: As in `connect_random`.
+
+        Returns:
+            This builder.
+        """
         where = Block.of(source, target, self.shape, self_connections)
         return self._connect(where, _of_ranks(weight, where), _of_ranks(delay, where), "full")
 
@@ -171,7 +201,14 @@ class MatrixBuilder:
         weight: PerPair = 1.0,
         delay: PerPair = 0,
     ) -> Self:
-        """Connects each source to the target at the same place among as many."""
+        """Connects each source to the target at the same place among as many.
+
+        Args:
+            source, target, weight, delay: As in `connect_random`.
+
+        Returns:
+            This builder.
+        """
         where = Block.of(source, target, self.shape)
         values, (sources, targets) = (
             (_of_ranks(weight, where), _of_ranks(delay, where)),
@@ -185,9 +222,16 @@ class MatrixBuilder:
     def connect_from_sparse(
         self, matrix: Any, source: Neurons = None, target: Neurons = None, *, delay: PerPair = 0
     ) -> Self:
-        """Copies the synapses of a spikemat or SciPy matrix to populations of its shape.
+        """Copies the synapses of a matrix. Further states are dropped, with a warning.
 
-        A `DelayedMatrix` keeps its delays, and `delay` is added to them.
+        Args:
+            matrix: A spikemat or SciPy matrix.
+            source, target: As many neurons as it has rows and columns; by default all.
+            delay: A number, or a function of `i` and `j`. It is added to those of a
+                `DelayedMatrix`.
+
+        Returns:
+            This builder.
         """
         if not block.is_sparse(matrix):
             raise TypeError(f"matrix is a {type(matrix).__name__}, expected a sparse matrix")
@@ -228,7 +272,14 @@ class MatrixBuilder:
         self._core.write(where.bounds, (_flat(rows), _flat(cols), weights), delays, replace)
 
     def has_synapse(self, rows: Any, cols: Any) -> Any:
-        """Whether there is a synapse from each of `rows` to the matching one of `cols`."""
+        """Tests pairs.
+
+        Args:
+            rows, cols: Integers, or arrays of them that broadcast together.
+
+        Returns:
+            For each pair, whether it has a synapse.
+        """
         return self._elements(rows, cols)[1]
 
     def _pairs(self, rows: Any, cols: Any) -> tuple[HostArray, ...]:
@@ -260,10 +311,27 @@ class MatrixBuilder:
         rows, cols, slices = _parse(key)
         if slices:
             where = Block.at(rows, cols, self.shape)
-            self._write(where, block.synapses(value, where.shape, slices == 1), replace=True)
+            synapses = block.synapses(value, where.shape, slices == 1)
+            if len(synapses) == 3:
+                kept = self._kept_delays(*where.neurons(*synapses[:2]))
+                synapses = (*synapses, kept) if kept.any() else synapses
+            self._write(where, synapses, replace=True)
         else:
             rows, cols = self._pairs(rows, cols)
-            self._core.set(_flat(rows), _flat(cols), self._weights("the value", value, rows.shape))
+            weights = self._weights("the value", value, rows.shape)
+            self._kept_delays(rows, cols)
+            self._core.set(_flat(rows), _flat(cols), weights)
+
+    def _kept_delays(self, rows: HostArray, cols: HostArray) -> HostArray:
+        """The delay that each pair has once it is assigned to. Warns if that loses others."""
+        shortest, several = self._core.shortest_delays(_flat(rows), _flat(cols))
+        if several:
+            warnings.warn(
+                f"{several} of the pairs assigned to have synapses of several delays, and keep "
+                "only the shortest: scale the matrix of build('delayed') instead",
+                stacklevel=3,
+            )
+        return shortest
 
     def __delitem__(self, key: Any) -> None:
         rows, cols, slices = _parse(key)
@@ -294,11 +362,17 @@ class MatrixBuilder:
     def build(
         self, structure: str = "sparse", *, column_access: bool | None = None, spare: Any = None
     ) -> Matrix | DelayedMatrix:
-        """A matrix of the present synapses, which later edits do not affect.
+        """Makes a matrix of the present synapses, which later edits do not affect.
 
-        A `"sparse"` or `"delayed"` one has a column index unless `column_access=False`. A
-        `"dynamic"` one has `spare` free slots in each row, as in `DynamicMatrix.from_sparse`. All
-        but a `"delayed"` one drop delays, with a warning, and add the synapses of each pair.
+        Args:
+            structure: `"sparse"`, `"dense"`, `"dynamic"` or `"delayed"`. All but the last drop
+                delays, with a warning, and add the synapses of each pair.
+            column_access: Whether a sparse or delayed matrix gets a column index, as it does by
+                default.
+            spare: The free slots in the rows of a dynamic one, as in `DynamicMatrix.from_sparse`.
+
+        Returns:
+            A matrix of that class.
         """
         if structure not in ("sparse", "dense", "dynamic", "delayed"):
             raise ValueError(

@@ -1,13 +1,17 @@
 """What rewiring did to a matrix's slots, for other arrays with a value for each slot to follow."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from . import host
+from .host import AnyArray
 from .slots import moved, write
+
+Tree = TypeVar("Tree")
 
 
 @jax.tree_util.register_dataclass
@@ -15,14 +19,14 @@ from .slots import moved, write
 class Changes:
     """The result of `insert`, `remove` and `reserve`."""
 
-    slots: Any
+    slots: AnyArray
     """For each pair, its place in the new `data`, flattened; -1 if it was skipped or dropped."""
-    sources: Any
+    sources: AnyArray | None
     """If synapses moved, the old slot of each new one, or -1. Otherwise `None`."""
     shape: tuple[int, ...] = field(metadata={"static": True})
     """That of the old `data`."""
 
-    def follow(self, tree: Any, fill: Any = 0) -> Any:
+    def follow(self, tree: Tree, fill: ArrayLike = 0) -> Tree:
         """Does the same to each array in `tree` that has the shape of the old `data`.
 
         Values move with their synapses. The slots that were written, freed or added get `fill`.
@@ -39,9 +43,9 @@ class Changes:
             self._follow(jnp.asarray(leaf), given.astype(leaf.dtype)) if fit else leaf
             for leaf, fit in zip(leaves, fits, strict=True)
         ]
-        return jax.tree.unflatten(structure, followed)
+        return jax.tree.unflatten(structure, followed)  # type: ignore[no-any-return]
 
-    def _follow(self, values: jax.Array, fill: Any) -> Any:
+    def _follow(self, values: jax.Array, fill: AnyArray) -> jax.Array:
         if self.sources is not None:
             values = jnp.where(self.sources < 0, fill, moved(values, self.sources))
         fills = host.broadcast("fill", fill, self.slots.shape)

@@ -16,16 +16,16 @@ AXES = ("row", "column")
 
 
 @partial(jax.jit, static_argnums=2)
-def guard(holds: Any, indices: Any, message: str) -> Any:
+def guard(holds: AnyArray, indices: AnyArray, message: str) -> AnyArray:
     """`indices`, which compiled code can use only if `holds`: otherwise it fails with `message`."""
 
-    def fail(holds: Any) -> Any:
+    def fail(holds: host.HostArray) -> host.HostArray:
         if not np.all(holds):
             raise ValueError(message)
         return np.zeros(np.shape(holds), bool)
 
     holds = _in_whole_batch(holds)
-    failed = jax.lax.cond(
+    failed: jax.Array = jax.lax.cond(
         holds,
         lambda: ~holds,
         lambda: jax.pure_callback(fail, np.False_, holds, vmap_method="broadcast_all"),
@@ -42,7 +42,7 @@ def _in_whole_batch(holds: jax.Array) -> jax.Array:
 _in_whole_batch.def_vmap(lambda _, __, holds: (_in_whole_batch(holds.all()), False))
 
 
-def integers(name: str, value: Any) -> AnyArray:
+def integers(name: str, value: object) -> AnyArray:
     """`value` as an integer array: JAX's if it is traced, else NumPy's."""
     try:
         given = host.numbers(name, value)
@@ -56,7 +56,7 @@ def integers(name: str, value: Any) -> AnyArray:
     return given.astype(int) if host.traced(given) and given.dtype.itemsize < 4 else given
 
 
-def neurons(value: Any, shape: host.Shape, axis: int, *, wrap: bool = True) -> Any:
+def neurons(value: object, shape: host.Shape, axis: int, *, wrap: bool = True) -> Any:
     """Indices along `axis`, checked. If `wrap`, negative ones count from the end."""
     given, count = integers(f"the {AXES[axis]} index", value), shape[axis]
     outside = given >= count
@@ -75,14 +75,14 @@ def neurons(value: Any, shape: host.Shape, axis: int, *, wrap: bool = True) -> A
     return guard(~outside.any(), given.astype(int) % max(count, 1), message)
 
 
-def neuron(value: Any, shape: host.Shape, axis: int) -> Any:
-    index = neurons(value, shape, axis)
+def neuron(value: object, shape: host.Shape, axis: int) -> AnyArray:
+    index: AnyArray = neurons(value, shape, axis)
     if index.ndim:
         raise IndexError(f"the {AXES[axis]} index has shape {index.shape}, expected one integer")
     return index
 
 
-def together(*arrays: Any) -> tuple[Any, ...]:
+def together(*arrays: AnyArray) -> tuple[AnyArray, ...]:
     """Broadcasts row and column indices, and whatever goes with them."""
     try:
         return tuple(host.library(arrays).broadcast_arrays(*arrays))
@@ -91,11 +91,14 @@ def together(*arrays: Any) -> tuple[Any, ...]:
         raise IndexError(f"the shapes {shapes} do not broadcast together") from None
 
 
-def pairs(rows: Any, cols: Any, shape: host.Shape) -> tuple[Any, ...]:
-    return together(neurons(rows, shape, 0), neurons(cols, shape, 1))
+def pairs(rows: object, cols: object, shape: host.Shape) -> tuple[Any, Any]:
+    rows, cols = together(neurons(rows, shape, 0), neurons(cols, shape, 1))
+    return rows, cols
 
 
-def requests(rows: Any, cols: Any, where: Any, shape: host.Shape) -> tuple[Any, Any]:
+def requests(
+    rows: object, cols: object, where: object, shape: host.Shape
+) -> tuple[AnyArray, AnyArray]:
     """The pairs to insert or remove, with -1 for both indices of those that are to be skipped.
 
     A pair outside the matrix is an error if it is known, and padding if it is traced.
@@ -111,8 +114,8 @@ def requests(rows: Any, cols: Any, where: Any, shape: host.Shape) -> tuple[Any, 
             neurons(known, shape, axis, wrap=False)
         # Compared before broadcasting, in which JAX may narrow a NumPy index into range.
         wanted = wanted & (given >= 0) & (given < shape[axis])
-    rows, cols = (host.library(wanted).where(wanted, end.astype(int), -1) for end in ends)
-    return rows, cols
+    row, col = (host.library(wanted).where(wanted, end.astype(int), -1) for end in ends)
+    return row, col
 
 
 def count(name: str, value: Any, least: int = 0) -> int:
@@ -126,7 +129,7 @@ def count(name: str, value: Any, least: int = 0) -> int:
     return number
 
 
-def expect_present(present: Any, rows: Any, cols: Any, advice: str = "") -> None:
+def expect_present(present: AnyArray, rows: AnyArray, cols: AnyArray, advice: str = "") -> None:
     """Raises for the first of the concrete pairs that is not `present`."""
     absent = ~np.asarray(present)
     if absent.any():

@@ -1,19 +1,18 @@
 """The matrix with several values for each synapse."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
-import jax
 import jax.numpy as jnp
 
-from . import checkpoint, checks
+from . import checks, host, plastic, states
 from .abstract import not_a_matrix
 from .base import Matrix
-from .host import Shape
-from .sparse import FixedMatrix, SparseMatrix
+from .layout import Fixed
+from .sparse import SparseMatrix
+from .states import State
 
 
-class ComplexMatrix(FixedMatrix):
+class ComplexMatrix(Matrix):
     """A connection matrix of fixed structure with several states for each synapse, as in Auryn.
 
     State 0 is the weight: it is `data`, and what `@` transmits. Each state is an array of its own,
@@ -21,48 +20,64 @@ class ComplexMatrix(FixedMatrix):
     rows, columns and plasticity take `state=k`.
     """
 
+    _NUMBERED = True
+
     @classmethod
     def from_sparse(cls, matrix: Matrix, num_states: int) -> Self:
-        """The synapses of `matrix`, with its weights as state 0 and the other states at 0."""
+        """Gives a matrix numbered states.
+
+        Args:
+            matrix: Its weights become state 0, and its named states stay.
+            num_states: How many, with the weight. The others start at 0.
+
+        Returns:
+            A matrix of the same synapses.
+
+        Raises:
+            TypeError: The matrix has delays, or is sharded or procedural.
+        """
         if not isinstance(matrix, Matrix):
             raise not_a_matrix(matrix)
-        source = matrix if isinstance(matrix, FixedMatrix) else matrix.to_sparse()
-        single = cls._assemble((source._unbatched(0),), source._layout)
+        by_column = not isinstance(matrix._layout, Fixed) or matrix.column_access
+        source = matrix._unnumbered("with_num_states keeps them")._as_sparse(by_column)
+        single = cls._of(source._states, source._layout, source._unit)
         return single._named_as(matrix).with_num_states(num_states)
 
     @property
     def num_states(self) -> int:
-        return len(self._states)
-
-    @property
-    def _has_states(self) -> bool:
-        return True
+        """How many numbered states there are, with the weight."""
+        return 1 + len(states.further_numbered(self._states))
 
     def with_num_states(self, num_states: int) -> Self:
-        """The matrix with its last states dropped, or with new ones at 0."""
-        kept = self._states[: checks.count("num_states", num_states, least=1)]
-        added = (jnp.zeros_like(self._state(0)) for _ in range(num_states - len(kept)))
-        return self._assemble((*kept, *added), self._layout)._named_as(self)
+        """Drops the last numbered states, or adds some at 0.
 
-    def get_state_vector(self, state: int) -> jax.Array:
-        """One state of every synapse, in the order of `data`."""
-        return self._public(self._state(state), state)  # type: ignore[no-any-return]
+        Args:
+            num_states: How many to have, with the weight.
 
-    def set_state_vector(self, state: int, values: Any) -> None:
-        """Sets one state of every synapse, from an array like `data` or from one number."""
-        self._set_all(values, state)
+        Returns:
+            A matrix that shares the other arrays.
+        """
+        count, old = checks.count("num_states", num_states, least=1), states.by_name(self._states)
+        numbered = {
+            name: old[name] if name in old else jnp.zeros_like(self._state(0))
+            for name in map(states.numbered, range(count))
+        }
+        return self._replace(_states=states.pack(numbered | states.only_named(self._states)))
 
-    def state(self, state: int) -> SparseMatrix:
-        """One state as a matrix that shares these arrays: `events(s) @ W.state(1)`."""
-        matrix = SparseMatrix._assemble((self._state(state),), self._layout)._named_as(self)
-        return matrix._replace(_unit=None) if state else matrix
+    get_state_vector = plastic.get_state_vector
+    set_state_vector = plastic.set_state_vector
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
-        meta, arrays = super()._stored()
-        return meta | {"num_states": self.num_states}, arrays
+    def state(self, state: State) -> SparseMatrix:
+        """One state as a matrix, as in `events(s) @ W.state(1)`.
 
-    @classmethod
-    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: checkpoint.Arrays) -> Self:
-        count = checks.count("num_states", meta.get("num_states"), least=1)
-        layout = checkpoint.fixed(shape, meta, arrays)
-        return cls._assemble(checkpoint.states(arrays, layout, count), layout)
+        Args:
+            state: Its number or name.
+
+        Returns:
+            A `SparseMatrix` that shares these arrays.
+        """
+        values, unit = self._state(state), None if self._number(state) else self._unit
+        values = values if host.is_float(values.dtype) else values.astype(float)
+        return SparseMatrix._of((values,), self._layout, unit)._named_as(self)
+
+    _only = state  # type: ignore[assignment]

@@ -1,28 +1,33 @@
 """The matrix with a delay for each synapse."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
-from .._ops import arrivals, operands
+from .._ops import arrivals as kernels
+from .._ops import operands, rule, units
 from .._ops import queue as queues
 from .._ops.eager import fused
 from .._ops.events import Events
 from .._ops.pattern import Backend
 from .._ops.queue import LONGEST, Queue
-from .._ops.update import bounds
-from . import checkpoint, checks, host
-from .checkpoint import Arrays, Checkpoints
-from .conversions import Conversions
+from . import arrivals, host
+from . import states as naming
+from .abstract import Operand
 from .delayed_layout import Delayed
-from .host import HostArray, Shape
-from .rows import InFixedRows
-from .sparse import SparseMatrix, checked_coordinates
+from .host import AnyArray, HostArray, Shape
+from .rules import Bound
+from .slots import inverse, moved
+from .sparse import SparseMatrix, any_states, checked_coordinates, checked_weights
+from .states import State
+from .stored import StoredMatrix
 
 
-class DelayedMatrix(Conversions, Checkpoints, InFixedRows):
+class DelayedMatrix(StoredMatrix):
     """A connection matrix of fixed structure in which each synapse has a delay, in whole steps.
 
     A pair may have several synapses, with different delays. Spikes go through `deliver`, and not
@@ -30,37 +35,55 @@ class DelayedMatrix(Conversions, Checkpoints, InFixedRows):
     """
 
     _layout: Delayed
+    _ADVICE = "with_states() gives it states, and to_sparse() drops its delays"
 
     @classmethod
     def from_coo(
         cls,
-        data: Any,
-        row: Any,
-        col: Any,
-        delays: Any,
+        data: ArrayLike,
+        row: ArrayLike,
+        col: ArrayLike,
+        delays: ArrayLike,
         shape: Shape,
         *,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
         column_access: bool = True,
+        states: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
-        """From the weight, row, column and delay of each entry, as `SparseMatrix.from_coo` is.
+        """Makes a matrix of a list of entries. Without `states`, those of one pair and delay add.
 
-        A delay is a whole number of steps from 0 to 65,535. `data` and `delays` may each be one
-        number for all. Entries with the same pair and delay add.
+        Args:
+            data, row, col, shape, dtype, column_access: As in `SparseMatrix.from_coo`.
+            delays: For each entry, or one for all: a whole number of steps from 0 to 65,535.
+            states: Named states as for `with_states`, but in the order of the entries. Each entry
+                is then a synapse of its own.
+
+        Returns:
+            The matrix.
+
+        Raises:
+            ValueError: An index or a delay is out of range, or a length is wrong.
         """
         shape, row, col = checked_coordinates(shape, row, col)
         delays = checked_delays("delays", delays)
         if delays.shape not in ((), (1,)):
             operands.expect_shape("delays", delays, row.shape, "one for each entry, or one for all")
         keys, bundles = np.unique(row.astype(np.int64) << 16 | delays, return_inverse=True)
-        tall = SparseMatrix.from_coo(
-            data, bundles, col, (keys.size, shape[1]), dtype=dtype, column_access=False
-        )
         firsts = np.searchsorted(keys, np.arange(shape[0] + 1) << 16)
-        arrays = np.asarray(tall.indptr), keys.astype(np.uint16), firsts
-        indices = np.asarray(tall.indices)
-        layout = Delayed.from_bundles(shape[1], indices, arrays, bool(column_access))
-        return cls._assemble(tall._states, layout)._named_as(tall)
+
+        def layout(indptr: ArrayLike, indices: ArrayLike) -> Delayed:
+            arrays = np.asarray(indptr), keys.astype(np.uint16), firsts
+            return Delayed.from_bundles(shape[1], np.asarray(indices), arrays, bool(column_access))
+
+        if not any_states(states):
+            tall = SparseMatrix.from_coo(
+                data, bundles, col, (keys.size, shape[1]), dtype=dtype, column_access=False
+            )
+            return cls._of(tall._states, layout(tall.indptr, tall.indices), tall._unit)
+        (weights, unit), order = checked_weights(data, dtype, row.size), np.lexsort((col, bundles))
+        indptr = np.searchsorted(bundles[order], np.arange(keys.size + 1))
+        weights = moved(host.broadcast("data", weights, row.shape), order)
+        return cls._of((weights,), layout(indptr, col[order]), unit)._with_entries(states, order)
 
     @classmethod
     def _from_sorted(
@@ -85,109 +108,85 @@ class DelayedMatrix(Conversions, Checkpoints, InFixedRows):
     @property
     def delays(self) -> jax.Array:
         """The delay of each element of `data`, in steps. It is computed on each call."""
-        return self._single.delays()  # type: ignore[no-any-return]
+        return self._single._layout.delays()
 
     # Spikes in flight
 
-    def queue(self, batch_shape: Any = (), dtype: Any = bool) -> Queue:
-        """An empty queue for this matrix's spikes: a pytree, for a `scan` to carry.
-
-        With a float `dtype`, the spikes that go through it keep their derivatives.
-        """
-        return queues.empty(self._layout.timing, batch_shape, dtype, self.dtype)
-
-    def deliver(self, queue: Queue, spikes: Any) -> tuple[Queue, jax.Array]:
-        """Takes one step: queues `spikes`, and transmits those that arrive now.
-
-        Returns the new queue, and `received[j] = Σ w · spikes[i]` over the synapses `(i, j)`, with
-        the spikes of as many calls ago as each one's delay and the weight that it has now.
-        """
-        spikes = queues.checked_spikes(spikes, queue, self._layout.timing, None)
-        queue, received = self._deliver(queue, spikes)
-        return queue, self._public(received, 0)
+    queue = arrivals.queue
+    deliver = arrivals.deliver
+    advance = arrivals.advance
+    receive = arrivals.receive
+    update_on_arrival = arrivals.update_on_arrival
+    apply_on_arrival = arrivals.apply_on_arrival
 
     @fused()
     def _deliver(
         self, queue: Queue, spikes: Events, *, backend: Backend | None = None
     ) -> tuple[Queue, jax.Array]:
-        weights, layout = self._unbatched(0), self._layout
-        queue = queues.push(queue, spikes, layout.bundles, backend)
-        return queue, arrivals.receive(layout.synapses(), weights, queue, backend)
+        queue = self._advance(queue, spikes, backend=backend)
+        return queue, self._receive(queue, state=0, backend=backend)
 
-    def update_on_arrival(
-        self, queue: Queue, post_trace: Any, w_min: Any = None, w_max: Any = None
-    ) -> Self:
-        """`update_on_pre` for the synapses whose spikes the last `deliver` brought."""
-        trace, limits = self._checked_update(queue, None, self.shape, post_trace, w_min, w_max)
-        return self._replace(_states=(self._on_arrival(queue, trace, limits),))
+    @fused()
+    def _advance(self, queue: Queue, spikes: Events, *, backend: Backend | None = None) -> Queue:
+        return queues.push(queue, spikes, self._single._layout.bundles, backend)
 
-    def _checked_update(
-        self, queue: Queue, devices: int | None, shape: Shape, trace: Any, w_min: Any, w_max: Any
-    ) -> tuple[Any, Any]:
-        if batch := queues.check(queue, self._layout.timing, devices):
-            raise ValueError(
-                f"the queue has a batch of shape {batch}, but there is one set of weights: "
-                "use vmap over matrices and queues"
-            )
-        if isinstance(trace, Events) or getattr(trace, "dtype", None) == np.bool_:
-            raise ValueError("post_trace holds spikes, expected numbers: the queue has the spikes")
-        trace = host.unitless("post_trace", self._plain("post_trace", trace, 0))
-        operands.expect_shape("post_trace", trace, shape[1:], f"the matrix has shape {shape}")
-        return operands.on_host(trace, self.dtype), bounds(w_min, w_max, self._unit, self.dtype)
+    @fused()
+    def _receive(self, queue: Queue, *, state: int, backend: Backend | None = None) -> jax.Array:
+        return kernels.receive(self._layout.synapses(), self._unbatched(state), queue, backend)  # type: ignore[no-any-return]
 
     @fused()
     def _on_arrival(
-        self, queue: Queue, trace: Any, limits: Any, after: Any = None, *, backend: Any = None
-    ) -> Any:
-        synapses, trace = self._layout.synapses(), operands.numbers(trace, self.dtype)
-        return arrivals.update(synapses, self._unbatched(0), queue, trace, limits, backend, after)
+        self,
+        queue: Queue,
+        trace: AnyArray,
+        limits: Sequence[Bound],
+        after: jax.Array | None = None,
+        *,
+        state: int,
+        backend: Backend | None = None,
+    ) -> jax.Array:
+        values, synapses = self._unbatched(state), self._layout.synapses()
+        trace = operands.numbers(trace, values.dtype)
+        return kernels.update(synapses, values, queue, trace, limits, backend, after)  # type: ignore[no-any-return]
 
-    def _multiply(self, operand: Any, *, left: bool) -> NoReturn:
+    def _run(self, *given: Any, **options: Any) -> Sequence[jax.Array]:
+        if not isinstance(given[1], Queue):
+            return super()._run(*given, **options)
+        del options["by_column"]
+        return rule.apply_on_arrival(self._layout.synapses(), *given, **options)
+
+    def _multiply(self, operand: Operand, *, left: bool) -> NoReturn:
         raise TypeError(
             "@ would ignore the delays of a DelayedMatrix: use deliver, or else to_sparse()"
         )
 
-    # Conversions and checkpoints
+    # Conversions
 
-    def to_sparse(self, *, state: int = 0, column_access: bool = True) -> SparseMatrix:
-        """Without the delays, and with the synapses of each pair added up."""
-        data, layout = self._unbatched(state), self._layout
-        host.expect_concrete("dropping the delays", layout)
-        arrays = self._public(data, state), layout.indices, layout.indptr, self.shape
-        return SparseMatrix.from_csr(*arrays, column_access=column_access)._named_as(self)
+    def _as_sparse(self, column_access: bool) -> SparseMatrix:
+        host.expect_concrete("dropping the delays", self._layout)
+        arrays = units.attach(self._state(0), self._unit), self.indices, self.indptr, self.shape
+        sparse = SparseMatrix.from_csr(*arrays, column_access=column_access)
+        if len(self._states) == 1:
+            return sparse
+        if sparse.nnz < self.nnz:
+            naming.warn_of_loss(naming.names(self._states)[1:], "a pair has several synapses", 4)
+            return sparse
+        order = inverse(self._slots_in(sparse))
+        return sparse._store(jax.tree.map(lambda values: moved(values, order), self._states))
 
-    def _host_csr(self, state: int = 0) -> tuple[HostArray, HostArray, HostArray]:
-        return self.to_sparse(state=state, column_access=False)._host_csr()
+    def _slots_in(self, sparse: SparseMatrix) -> HostArray:
+        rows = np.repeat(np.arange(self.shape[0]), np.diff(np.asarray(self.indptr)))
+        return np.asarray(sparse._layout.find(rows, self.indices))
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
-        indptr, delays, firsts, _ = self._layout.bundles
-        meta = {"column_access": self.column_access, "signature": self._layout.timing.signature}
-        arrays = {"indptr": indptr, "indices": self.indices}
-        return meta, arrays | {"bundle_delays": delays, "first_bundles": firsts}
-
-    @classmethod
-    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: Arrays) -> Self:
-        delays, firsts = (checkpoint.array(arrays, n) for n in ("bundle_delays", "first_bundles"))
-        operands.expect_rank("bundle_delays", delays, 1)
-        operands.expect_shape("first_bundles", firsts, (shape[0] + 1,), "one more than the rows")
-        if delays.dtype != np.uint16 or firsts.dtype.kind != "i":
-            raise ValueError("bundle_delays must be uint16, and first_bundles int32 or int64")
-        falls = np.flatnonzero(delays[1:] <= delays[:-1]) + 1
-        ends = np.diff(firsts, prepend=0, append=delays.size)
-        if ends[0] or ends[-1] or (ends < 0).any() or not np.isin(falls, firsts).all():
-            raise ValueError("the bundles are not sorted by row and then by delay")
-        tall = checkpoint.fixed((delays.size, shape[1]), {"column_access": False}, arrays)
-        layout = Delayed.from_bundles(
-            shape[1],
-            np.asarray(tall.indices),
-            (np.asarray(tall.indptr), delays, firsts),
-            checkpoint.column_access(meta),
-            checks.count("signature", meta.get("signature")),
-        )
-        return cls._assemble(checkpoint.states(arrays, layout), layout)
+    def _host_csr(self, state: State = 0) -> tuple[HostArray, HostArray, HostArray]:
+        sparse = self._only(self._number(state))._as_sparse(column_access=False)
+        indptr, indices, data = sparse._host_csr()
+        if not host.is_float((values := self._state(state)).dtype):
+            data = np.bincount(self._slots_in(sparse), np.asarray(values), data.size)
+        return indptr, indices, data
 
 
-def checked_delays(name: str, value: Any) -> HostArray:
+def checked_delays(name: str, value: ArrayLike) -> HostArray:
     """Delays as `uint16`."""
     host.expect_concrete(f"building a structure from {name}", value)
     given = np.asarray(host.numbers(name, value))

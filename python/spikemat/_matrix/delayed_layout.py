@@ -1,26 +1,29 @@
 """The layout of a matrix with delays: each row is cut into bundles, one for each of its delays."""
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
+from .._ops import operands
 from .._ops.arrivals import Synapses
 from .._ops.queue import Bundles, Timing
-from . import host
+from . import checks, host
 from .host import HostArray, Shape
-from .layout import Fixed, Values, join_rows
+from .layout import Arrays, Fixed, Meta, Move, unmoved
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Delayed(Fixed):
-    """Rows sorted by delay, and then by column.
+    """Rows sorted by delay, and then by column. A bundle may have a column several times.
 
-    A block of columns keeps every bundle, even if empty, and so can use the whole matrix's queue.
+    A shard of columns keeps every bundle, even if empty, and so can use the whole matrix's queue.
     """
 
     bundles: Bundles
@@ -67,31 +70,54 @@ class Delayed(Fixed):
         shape: Shape = self.timing.bundles, self.shape[1]
         return Fixed(shape, self.indices, self.bundles.indptr, ())
 
-    def delays(self) -> Any:
+    def delays(self) -> jax.Array:
         """The delay of each slot."""
-        return self.bundles.delays.astype(np.int32)[self._tall().rows()]
+        return self.bundles.delays.astype(np.int32)[self._tall().rows()]  # type: ignore[no-any-return]
 
     def _columns(self) -> tuple[jax.Array, ...]:
         bundles, indptr, slots = self._tall()._columns()
-        library: Any = jnp if host.traced(self) else np
+        library = host.library(self)
         counts, total = library.diff(library.asarray(self.bundles.firsts)), self.timing.bundles
         options = {"total_repeat_length": total} if library is jnp else {}
         owners = library.repeat(library.arange(self.shape[0], dtype=slots.dtype), counts, **options)
         rows = owners[library.asarray(bundles)]
         return rows if library is jnp else host.adopt(rows), indptr, slots
 
-    def take_columns(self, values: Values, start: int, stop: int) -> tuple[Self, Values]:
-        tall, values = self._tall().take_columns(values, start, stop)
-        return self._with_bundles(stop - start, tall.indptr, tall.indices, self.bundles), values
+    def to_arrays(self) -> tuple[Meta, Arrays]:
+        indptr, delays, firsts, _ = self.bundles
+        meta = {"column_access": bool(self.columns), "signature": self.timing.signature}
+        arrays = {"indptr": indptr, "indices": self.indices}
+        return meta, arrays | {"bundle_delays": delays, "first_bundles": firsts}
 
-    def concatenate(self, values: Values, columns: int) -> tuple[Self, Values]:
-        indptr, indices, slots = join_rows(self.bundles.indptr, self.indices, self.shape[1])
-        first = Bundles(*(array[0] for array in self.bundles))
-        return self._with_bundles(columns, indptr, indices, first), [v[slots] for v in values]
+    @classmethod
+    def from_arrays(cls, shape: Shape, meta: Meta, arrays: Mapping[str, HostArray]) -> Self:
+        delays, firsts = arrays["bundle_delays"], arrays["first_bundles"]
+        operands.expect_rank("bundle_delays", delays, 1)
+        operands.expect_shape("first_bundles", firsts, (shape[0] + 1,), "one more than the rows")
+        if delays.dtype != np.uint16 or firsts.dtype.kind != "i":
+            raise ValueError("bundle_delays must be uint16, and first_bundles int32 or int64")
+        falls = np.flatnonzero(delays[1:] <= delays[:-1]) + 1
+        ends = np.diff(firsts, prepend=0, append=delays.size)
+        if ends[0] or ends[-1] or (ends < 0).any() or not np.isin(falls, firsts).all():
+            raise ValueError("the bundles are not sorted by row and then by delay")
+        indptr, indices = cls._checked((delays.size, shape[1]), arrays)
+        options = cls._wants_columns(meta), checks.count("signature", meta.get("signature"))
+        return cls.from_bundles(shape[1], indices, (indptr, delays, firsts), *options)
 
-    def _with_bundles(self, columns: int, indptr: Any, indices: Any, model: Bundles) -> Self:
-        arrays = np.asarray(indptr), np.asarray(model.delays), np.asarray(model.firsts)
-        signature = self.timing.signature
-        return self.from_bundles(
-            columns, np.asarray(indices), arrays, bool(self.columns), signature
-        )
+    @classmethod
+    def _check(cls, shape: Shape, indptr: HostArray, indices: HostArray, dtype: DTypeLike) -> None:
+        operands.csr(indices, indptr, shape)
+        falls = np.zeros(indices.size + 1, bool)
+        np.less(indices[1:], indices[:-1], out=falls[1:-1])
+        falls[indptr] = False
+        if falls.any():
+            raise ValueError("the indices of a bundle must ascend")
+
+    @property
+    def _groups(self) -> jax.Array:
+        return self.bundles.indptr  # type: ignore[no-any-return]
+
+    def _regrouped(self, columns: int, indptr: HostArray, indices: HostArray) -> tuple[Self, Move]:
+        delays, firsts = (np.atleast_2d(array)[0] for array in self.bundles[1:3])
+        options = bool(self.columns), self.timing.signature
+        return self.from_bundles(columns, indices, (indptr, delays, firsts), *options), unmoved

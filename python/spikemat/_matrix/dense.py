@@ -1,68 +1,61 @@
 """The matrix with every pair."""
 
-from collections.abc import Mapping
-from typing import Any, Self
-
-import jax
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from .._ops import operands, units
-from . import checkpoint, checks, host
+from . import checks, host
+from .abstract import without
 from .base import Matrix
 from .changes import Changes
-from .host import Shape
 from .layout import Dense
 from .slots import write
-from .sparse import SparseMatrix
-from .vector import ConnectionVector, DenseVector
 
 
+@without("indices", "indptr", "rows", "column_access", "with_column_access")
 class DenseMatrix(Matrix):
     """A connection matrix with a synapse for every pair, whose `data` is a 2-D array.
 
     Its products with `events` and its updates visit only the rows or columns that fired.
+
+    Args:
+        array: The weights, of shape `(rows, columns)`.
+        dtype: A float type; by default that of `array`, as far as JAX has it.
     """
 
-    def __init__(self, array: Any, *, dtype: Any = None) -> None:
+    def __init__(self, array: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
         array, self._unit = units.split(array)
         data = host.weights("array", array, dtype)
         operands.expect_rank("array", data, 2)
         self._states, self._layout = (data,), Dense((data.shape[0], data.shape[1]))
 
-    @property
-    def T(self) -> Self:
-        return type(self)(self._public(self._unbatched(0).T, 0))
+    def insert(
+        self, rows: ArrayLike, cols: ArrayLike, weights: ArrayLike, *, where: ArrayLike = True
+    ) -> Changes:
+        """Sets weights, so that code which rewires runs on this class too.
 
-    def _submatrix(self, rows: Any, cols: Any) -> Self:
-        return type(self)(self._public(self._unbatched(0)[rows][:, cols], 0))
+        Args:
+            rows, cols, weights, where: As in `DynamicMatrix.insert`.
 
-    def _merge(self, other: Any) -> Any:
-        if not isinstance(other, Matrix):
-            return super()._merge(other)
-        return type(self)(self._unbatched(0) + other.to_dense())
-
-    def to_sparse(self, *, state: int = 0, column_access: bool = True) -> SparseMatrix:
-        """The present synapses as a `SparseMatrix`."""
-        return SparseMatrix._from_matrix(self, state, column_access)
-
-    def insert(self, rows: Any, cols: Any, weights: Any, *, where: Any = True) -> Changes:
-        """Sets weights, with the arguments of `DynamicMatrix.insert`."""
+        Returns:
+            A record of the slots that changed.
+        """
         data = self._unbatched(0)
         rows, cols = checks.requests(rows, cols, where, self.shape)
         slots = host.library(rows).where(rows >= 0, self._layout.find(rows, cols), -1)
-        values = self._values(self._plain("weights", weights, 0), rows.shape, 0)
+        values = self._values(self._magnitude("weights", weights, 0), rows.shape, 0)
         self._rebind(0, write(data, slots, values))
         return Changes(slots, None, data.shape)
 
-    def remove(self, rows: Any, cols: Any, *, where: Any = True) -> Changes:
-        """Sets weights to 0, with the arguments of `DynamicMatrix.remove`."""
-        return self.insert(rows, cols, 0, where=where)
+    def remove(self, rows: ArrayLike, cols: ArrayLike, *, where: ArrayLike = True) -> Changes:
+        """Sets weights, and the other states of those pairs, to 0.
 
-    def _vector(self, values: Any, partners: Any, length: int) -> ConnectionVector:
-        return DenseVector(values)
+        Args:
+            rows, cols, where: As in `DynamicMatrix.remove`.
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
-        return {}, {}
-
-    @classmethod
-    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: checkpoint.Arrays) -> Self:
-        return cls._assemble(checkpoint.states(arrays, Dense(shape)), Dense(shape))
+        Returns:
+            A record of the slots that changed.
+        """
+        changes = self.insert(rows, cols, 0, where=where)
+        self._clear(changes.slots)
+        return changes

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax.export
@@ -10,10 +10,13 @@ import jax.export
 from .._core import xla
 from .._ops.events import Events
 from .._ops.queue import Bundles, Flight, Queue, Slopes, Timing
+from .._ops.spike_log import SpikeLog
 from .abstract import AbstractMatrix, WithUnit
 from .changes import Changes
 from .layout import Layout
+from .learnable import LearnableDelays
 from .one_weight import OneWeight
+from .states import Named
 from .vector import DenseVector, SparseVector
 
 __all__ = ["export_checks"]
@@ -32,7 +35,7 @@ def export_checks() -> list[jax.export.DisabledSafetyCheck]:
     return [allow(f"spikemat_{name}") for name in (*dict(xla.handlers()), "after")]
 
 
-def _to_json(static: Any) -> Any:
+def _to_json(static: Hashable) -> object:
     if isinstance(static, WithUnit):
         raise ValueError(f"an exported program cannot hold the unit {static.unit}: divide by it")
     if isinstance(static, tuple):
@@ -40,7 +43,7 @@ def _to_json(static: Any) -> Any:
     return static
 
 
-def _from_json(entry: dict[str, list[Any]]) -> Any:
+def _from_json(entry: dict[str, list[Any]]) -> object:
     ((name, items),) = entry.items()
     return tuple(items) if name == "tuple" else _TUPLES[name](*items)
 
@@ -54,7 +57,17 @@ def _descendants(base: type) -> Iterator[type]:
 def _register() -> None:
     matrices = [c for c in _descendants(AbstractMatrix) if getattr(c, "_CHILDREN", ())]
     layouts = [c for c in _descendants(Layout) if not inspect.isabstract(c)]
-    others = Events, Queue, Changes, OneWeight, DenseVector, SparseVector
+    others = (
+        Events,
+        Queue,
+        SpikeLog,
+        Changes,
+        LearnableDelays,
+        Named,
+        OneWeight,
+        DenseVector,
+        SparseVector,
+    )
     for node in {*matrices, *layouts, *others}:
         if node.__module__.startswith("spikemat."):
             jax.export.register_pytree_node_serialization(

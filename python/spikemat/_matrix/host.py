@@ -1,17 +1,21 @@
 """Moving arrays between users, the Rust core and JAX, with few copies and no silent loss."""
 
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike, NDArray
 
 from .._ops import operands, units
-from .._ops.operands import FLOATS, AnyArray
+from .._ops.operands import FLOATS
+from .._ops.operands import AnyArray as AnyArray
 
 Shape = tuple[int, int]
 HostArray = NDArray[Any]
+A = TypeVar("A", bound=AnyArray)
 
 _XLA_ALIGNMENT = 64
 _HUGE = 1 << 22
@@ -19,37 +23,37 @@ _HUGE = 1 << 22
 scattered reads of a large matrix wait for the page tables too."""
 
 
-def traced(*values: Any) -> bool:
+def traced(*values: object) -> bool:
     """Whether any of the values is unknown until a transformed function runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def library(*values: Any) -> Any:
+def library(*values: object) -> ModuleType:
     """`jax.numpy` if any of the values is traced, else NumPy, which compiles nothing."""
     return jnp if traced(*values) else np
 
 
-def is_readable(value: Any) -> bool:
+def is_readable(value: object) -> bool:
     """Whether `value` is an array whose elements this process can look at now."""
     if isinstance(value, jax.Array) and not traced(value):
         return value.is_fully_addressable and not value.is_deleted()
     return isinstance(value, np.ndarray)
 
 
-def numbers(name: str, value: Any) -> AnyArray:
+def numbers(name: str, value: object) -> AnyArray:
     """`value` as a real array: JAX's if it is traced, else NumPy's."""
     given = unitless(name, value)
     return given if traced(given) else np.asarray(given)
 
 
-def unitless(name: str, value: Any) -> AnyArray:
+def unitless(name: str, value: object) -> AnyArray:
     """`value` as a real array, left where it is."""
     if (unit := units.split(value)[1]) is not None:
         raise ValueError(f"{name} has unit {unit}, expected plain numbers")
     return operands.array(name, value)
 
 
-def weight_dtype(requested: Any, given: Any = float) -> np.dtype[Any]:
+def weight_dtype(requested: DTypeLike | None, given: DTypeLike = float) -> np.dtype[Any]:
     """The `requested` dtype, or if that is `None`, the one that JAX has for `given`."""
     if requested is None:
         return np.dtype(jax.dtypes.canonicalize_dtype(given if given in FLOATS else float))
@@ -72,7 +76,9 @@ def index_dtype(shape: Shape, slots: int) -> np.dtype[Any]:
 
 
 def cast(name: str, values: Any, dtype: np.dtype[Any]) -> Any:
-    """Rounds to `dtype`. A finite NumPy value that would become infinite is an error."""
+    """Rounds to `dtype`. A NumPy value beyond its range is an error, as is a float for an int."""
+    if not is_float(dtype):
+        expect_whole(name, values, dtype)
     if values.dtype == dtype or not isinstance(values, np.ndarray):
         return values.astype(dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -84,23 +90,40 @@ def cast(name: str, values: Any, dtype: np.dtype[Any]) -> Any:
     return rounded
 
 
-def is_narrow(dtype: Any) -> bool:
+def is_float(dtype: np.dtype[Any]) -> bool:
+    return dtype in FLOATS or bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def expect_whole(name: str, values: AnyArray, dtype: np.dtype[Any]) -> None:
+    """Raises unless `values` suit a type of integers or booleans."""
+    if is_float(values.dtype) or (dtype == np.bool_ and values.dtype != np.bool_):
+        kind = "booleans" if dtype == np.bool_ else "integers"
+        raise ValueError(f"{name} has dtype {values.dtype}, expected {kind}: the state is {dtype}")
+    if isinstance(values, np.ndarray) and (lost := values[values.astype(dtype) != values]).size:
+        raise ValueError(f"{name} holds {lost[0]}, which is out of range for {dtype}")
+
+
+def is_narrow(dtype: np.dtype[Any]) -> bool:
     """Whether `dtype` is a 16-bit float, in which a long sum goes astray."""
     return dtype in FLOATS and dtype.itemsize == 2
 
 
-def widened(values: Any) -> Any:
+def widened(values: A) -> A:
     """An array in a type to add in."""
-    return values.astype(np.float32) if is_narrow(values.dtype) else values
+    return values.astype(np.float32) if is_narrow(values.dtype) else values  # type: ignore[return-value]
 
 
-def weights(name: str, value: Any, dtype: Any) -> jax.Array:
-    """A user's weights on the device, where later changes to a NumPy source cannot reach them."""
+def weights(name: str, value: object, dtype: DTypeLike | None) -> jax.Array:
+    """A user's weights, `placed`."""
     given = unitless(name, value)
-    rounded = cast(name, given, weight_dtype(dtype, given.dtype))
-    if not isinstance(rounded, np.ndarray):
-        return jnp.asarray(rounded)
-    return adopt(_aligned_copy(rounded)) if _wants_huge_pages(rounded) else jnp.array(rounded)
+    return placed(cast(name, given, weight_dtype(dtype, given.dtype)))
+
+
+def placed(values: AnyArray) -> jax.Array:
+    """A user's array on the device, where later changes to a NumPy source cannot reach it."""
+    if not isinstance(values, np.ndarray):
+        return jnp.asarray(values)
+    return adopt(_aligned_copy(values)) if _wants_huge_pages(values) else jnp.array(values)
 
 
 def broadcast(name: str, values: AnyArray, shape: tuple[int, ...]) -> Any:
@@ -112,7 +135,7 @@ def broadcast(name: str, values: AnyArray, shape: tuple[int, ...]) -> Any:
         ) from None
 
 
-def allocate(length: int, dtype: Any) -> HostArray:
+def allocate(length: int, dtype: DTypeLike) -> HostArray:
     """An uninitialised array that `adopt` need not copy on the CPU."""
     size = length * np.dtype(dtype).itemsize
     memory = np.empty(size + _XLA_ALIGNMENT, np.uint8)
@@ -143,12 +166,12 @@ def _aligned_copy(array: HostArray) -> HostArray:
     return copy
 
 
-def raw(array: Any, dtype: Any = None) -> NDArray[np.uint8]:
+def raw(array: ArrayLike, dtype: DTypeLike | None = None) -> NDArray[np.uint8]:
     """The bytes of an array, as the Rust core takes them."""
     return np.require(np.asarray(array), dtype, ["C", "A"]).reshape(-1).view(np.uint8)
 
 
-def refuse_array(value: Any, dtype: Any, advice: str) -> HostArray:
+def refuse_array(value: object, dtype: DTypeLike | None, advice: str) -> HostArray:
     """The `__array__` of something that may be far too large to become one unasked."""
     if dtype != np.dtype(object):
         raise TypeError(f"a {type(value).__name__} is not an array: {advice}")
@@ -157,6 +180,6 @@ def refuse_array(value: Any, dtype: Any, advice: str) -> HostArray:
     return holder
 
 
-def expect_concrete(action: str, *values: Any) -> None:
+def expect_concrete(action: str, *values: object) -> None:
     if traced(*values):
         raise TypeError(f"{action} needs concrete arrays: call it outside jit, scan and vmap")

@@ -1,23 +1,30 @@
 """Where a matrix keeps each synapse, apart from the values. A layout is an immutable pytree."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from .._core import matrix as core
-from .._ops.pattern import Pattern
+from .._ops import operands, plain
+from .._ops.pattern import Pattern, Spec
 from .._ops.rewire import FREE
+from .._ops.tiles import take
 from . import host, search
-from .host import HostArray, Shape
-from .slots import gather, read
+from .host import AnyArray, HostArray, Shape
+from .slots import gather, moved, read
 
-Values = Sequence[Any]
-"""Arrays on the host, each with a value for every slot."""
+Move = Callable[[AnyArray], AnyArray]
+"""From a state in one layout to the same state in another, with 0 in the slots that are new."""
+Selection = slice | AnyArray
+Meta = Mapping[str, object]
+Arrays = Mapping[str, AnyArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +47,20 @@ class Layout(ABC):
         """The number of synapses, in each member if it is `stacked`."""
         return self.shape[0] * self.shape[1] if self.complete else self.data_shape[-1]
 
+    def bare(self) -> Self:
+        """Without whatever only speeds it up."""
+        return self
+
     @abstractmethod
     def pattern(self) -> Pattern:
         """The layout as the operators take it."""
 
     @abstractmethod
-    def find(self, rows: Any, cols: Any) -> Any:
+    def find(self, rows: AnyArray, cols: AnyArray) -> AnyArray:
         """The slots of pairs that lie within the shape; -1 where there is no synapse."""
 
     @abstractmethod
-    def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
+    def line(self, axis: int, neuron: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The partners of a row (`axis` 0) or a column, ascending, and their slots.
 
         Where their number is not known until run time, they are followed by padding, whose
@@ -63,23 +74,54 @@ class Layout(ABC):
     @abstractmethod
     def to_dense(self, data: jax.Array) -> jax.Array: ...
 
-    # These three work on the host, and move `values` along with their synapses.
+    @abstractmethod
+    def sample(self, x: jax.Array) -> jax.Array:
+        """For each slot, its element of a 2-D array that broadcasts. A spare slot gets 1."""
 
     @abstractmethod
-    def take_columns(self, values: Values, start: int, stop: int) -> tuple[Self, Values]:
-        """The columns from `start` up to `stop`, numbered from 0."""
+    def to_arrays(self) -> tuple[Meta, Arrays]:
+        """The JSON values and the arrays that stand for the layout in a checkpoint."""
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, shape: Shape, meta: Meta, arrays: Mapping[str, HostArray]) -> Self:
+        """The inverse, which raises `ValueError`, or `KeyError` for an array that is missing."""
+
+    # Each of the rest gives another layout, and the way there.
+
+    def fixed(self, column_access: bool) -> "tuple[Fixed, Move]":
+        """The same synapses in sorted rows."""
+        host.expect_concrete("fixing the structure", self)
+        indptr, indices, slots = self.host_csr()
+        layout = Fixed.from_host(self.shape, indptr, indices, column_access)
+        return layout, lambda values: values.reshape(-1)[slots]
 
     @abstractmethod
-    def pad(self, values: Values, columns: int) -> tuple[Self, Values]:
+    def transpose(self) -> tuple[Self, Move]: ...
+
+    @abstractmethod
+    def select(self, rows: Selection, cols: Selection) -> tuple[Self, Move]:
+        """Some rows and columns, each a slice or a vector of checked indices."""
+
+    @abstractmethod
+    def take_columns(self, start: int, stop: int) -> tuple[Self, Move]:
+        """The columns from `start` up to `stop`, numbered from 0, with values on the host."""
+
+    @abstractmethod
+    def pad(self, columns: int) -> tuple[Self, Move]:
         """With empty columns at the end, to make `columns` in all."""
 
     @abstractmethod
-    def concatenate(self, values: Values, columns: int) -> tuple[Self, Values]:
-        """Puts blocks side by side, and keeps the first `columns`.
+    def concatenate(self, columns: int) -> tuple[Self, Move]:
+        """Puts shards side by side, and keeps the first `columns`.
 
-        Every array, here and in `values`, has a first axis for the blocks. Those of indices may
-        end in padding, which is `FREE`.
+        Every array is on the host, and has a first axis for the shards. Those of indices may end
+        in padding, which is `FREE`.
         """
+
+
+def unmoved(values: AnyArray) -> AnyArray:
+    return values
 
 
 @jax.tree_util.register_dataclass
@@ -95,15 +137,15 @@ class Dense(Layout):
 
     @property
     def _dtype(self) -> np.dtype[Any]:
-        return host.index_dtype(self.shape, self.shape[0] * self.shape[1])
+        return host.index_dtype(self.shape, self.count())
 
     def pattern(self) -> Pattern:
         return Pattern("dense", self.shape, ())
 
-    def find(self, rows: Any, cols: Any) -> Any:
+    def find(self, rows: AnyArray, cols: AnyArray) -> AnyArray:
         return rows.astype(self._dtype) * self.shape[1] + cols.astype(self._dtype)
 
-    def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
+    def line(self, axis: int, neuron: AnyArray) -> tuple[AnyArray, AnyArray]:
         partners = np.arange(self.shape[1 - axis])
         return partners, self.find(partners, neuron) if axis else self.find(neuron, partners)
 
@@ -115,21 +157,40 @@ class Dense(Layout):
     def to_dense(self, data: jax.Array) -> jax.Array:
         return data
 
-    def take_columns(self, values: Values, start: int, stop: int) -> tuple[Self, Values]:
-        return type(self)((self.shape[0], stop - start)), [v[:, start:stop] for v in values]
+    def sample(self, x: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(x, self.shape)
 
-    def pad(self, values: Values, columns: int) -> tuple[Self, Values]:
-        if added := columns - self.shape[1]:
-            values = [np.pad(v, ((0, 0), (0, added))) for v in values]
-        return type(self)((self.shape[0], columns)), values
+    def to_arrays(self) -> tuple[Meta, Arrays]:
+        return {}, {}
 
-    def concatenate(self, values: Values, columns: int) -> tuple[Self, Values]:
-        return type(self)((self.shape[0], columns)), [np.hstack(v)[:, :columns] for v in values]
+    @classmethod
+    def from_arrays(cls, shape: Shape, meta: Meta, arrays: Mapping[str, HostArray]) -> Self:
+        return cls(shape)
+
+    def transpose(self) -> tuple[Self, Move]:
+        return type(self)(self.shape[::-1]), lambda values: values.T
+
+    def select(self, rows: Selection, cols: Selection) -> tuple[Self, Move]:
+        def count(end: Selection, size: int) -> int:
+            return len(range(size)[end] if isinstance(end, slice) else end)
+
+        shape = count(rows, self.shape[0]), count(cols, self.shape[1])
+        return type(self)(shape), lambda values: values[rows][:, cols]
+
+    def take_columns(self, start: int, stop: int) -> tuple[Self, Move]:
+        return type(self)((self.shape[0], stop - start)), lambda v: np.asarray(v)[:, start:stop]
+
+    def pad(self, columns: int) -> tuple[Self, Move]:
+        layout, added = type(self)((self.shape[0], columns)), columns - self.shape[1]
+        return layout, lambda values: np.pad(values, ((0, 0), (0, added))) if added else values
+
+    def concatenate(self, columns: int) -> tuple[Self, Move]:
+        return type(self)((self.shape[0], columns)), lambda v: np.hstack(list(v))[:, :columns]
 
 
 @dataclass(frozen=True, eq=False)
 class Compressed(Layout):
-    """Compressed rows. None has more slots than there are columns."""
+    """Compressed rows."""
 
     indices: jax.Array
     indptr: jax.Array
@@ -152,19 +213,17 @@ class Compressed(Layout):
 
     def rows(self) -> jax.Array:
         """The row of each slot."""
-        starts = (
-            jnp.zeros_like(self.indices, shape=self.indices.size + 1).at[self.indptr[1:]].add(1)
-        )
-        return jnp.cumsum(starts[:-1], dtype=starts.dtype)
+        starts = jnp.zeros_like(self.indices, shape=self.indices.size + 1)
+        return jnp.cumsum(starts.at[self.indptr[1:]].add(1)[:-1], dtype=starts.dtype)
 
-    def find(self, rows: Any, cols: Any) -> Any:
+    def find(self, rows: AnyArray, cols: AnyArray) -> AnyArray:
         arrays, dtype = (self.indptr, self.indices, rows, cols), self.indices.dtype
         if not host.traced(arrays):
             found = core.find([host.raw(a, dtype) for a in arrays], self.is_sorted, self.wide)
             return found.view(dtype).reshape(rows.shape)
-        return search.find(*(a.astype(dtype) for a in arrays), is_sorted=self.is_sorted)
+        return search.find(*(a.astype(dtype) for a in arrays), is_sorted=self.is_sorted)  # type: ignore[no-any-return]
 
-    def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
+    def line(self, axis: int, neuron: AnyArray) -> tuple[AnyArray, AnyArray]:
         length, neuron = self.shape[1 - axis], neuron.astype(self.indices.dtype)
         if axis == 0:
             return _group(self.indices, self.indptr, neuron, length, self.is_sorted)
@@ -181,46 +240,81 @@ class Compressed(Layout):
         if dense.size == 0:
             return dense
         pairs = dense.at[self.rows(), jnp.maximum(self.indices, 0)]
-        return pairs.add(jnp.where(self.indices == FREE, 0, data), wrap_negative_indices=False)
+        present = jnp.where(self.indices == FREE, jnp.zeros_like(data), data)
+        return pairs.add(present, wrap_negative_indices=False)
 
-    def take_columns(self, values: Values, start: int, stop: int) -> tuple[Self, Values]:
+    def sample(self, x: jax.Array) -> jax.Array:
+        spec = Spec("csr", self.shape, True, False, 0, None)
+        rows, cols = plain.coordinates(spec, (self.indices, self.indptr))
+        if x.size == 0:
+            return jnp.ones(cols.shape, x.dtype)
+        ends = (jnp.clip(end, 0, size - 1) for end, size in zip((rows, cols), x.shape, strict=True))
+        return jnp.where(cols >= 0, take(x, *ends), 1)
+
+    def to_arrays(self) -> tuple[Meta, Arrays]:
+        return {}, {"indptr": self.indptr, "indices": self.indices}
+
+    @classmethod
+    def _checked(cls, shape: Shape, arrays: Mapping[str, HostArray]) -> tuple[HostArray, HostArray]:
+        """A checkpoint's `indptr` and `indices`, in the index type of a matrix of their size."""
+        indptr, indices = arrays["indptr"], arrays["indices"]
+        for name, given in ("indptr", indptr), ("indices", indices):
+            operands.expect_rank(name, given, 1)
+            if given.dtype not in (np.int32, np.int64):
+                raise ValueError(f"{name} has dtype {given.dtype}, expected int32 or int64")
+        dtype = host.index_dtype(shape, indices.size)
+        cls._check(shape, indptr, indices, np.result_type(dtype, indptr, indices))
+        return indptr.astype(dtype, copy=False), indices.astype(dtype, copy=False)
+
+    @classmethod
+    def _check(cls, shape: Shape, indptr: HostArray, indices: HostArray, dtype: DTypeLike) -> None:
+        raw = host.raw(indptr, dtype), host.raw(indices, dtype)
+        core.check(shape, *raw, not cls.is_sorted, bool(dtype == np.int64))
+
+    def take_columns(self, start: int, stop: int) -> tuple[Self, Move]:
         indices = np.asarray(self.indices)
         kept = np.flatnonzero((indices >= start) & (indices < stop))
-        indptr = np.searchsorted(kept, np.asarray(self.indptr))
-        values = [v[kept] for v in values]
-        return self._with_rows(stop - start, indptr, indices[kept] - start, values)
+        indptr = np.searchsorted(kept, np.asarray(self._groups))
+        layout, move = self._regrouped(stop - start, indptr, indices[kept] - start)
+        return layout, lambda values: move(np.asarray(values)[kept])
 
-    def pad(self, values: Values, columns: int) -> tuple[Self, Values]:
-        return replace(self, shape=(self.shape[0], columns)), values
+    def pad(self, columns: int) -> tuple[Self, Move]:
+        return replace(self, shape=(self.shape[0], columns)), unmoved
 
-    def concatenate(self, values: Values, columns: int) -> tuple[Self, Values]:
-        indptr, indices, slots = join_rows(self.indptr, self.indices, self.shape[1])
-        return self._with_rows(columns, indptr, indices, [v[slots] for v in values])
+    def concatenate(self, columns: int) -> tuple[Self, Move]:
+        indptr, indices, slots = join_rows(self._groups, self.indices, self.shape[1])
+        layout, move = self._regrouped(columns, indptr, indices)
+        return layout, lambda values: move(values[slots])
+
+    @property
+    def _groups(self) -> jax.Array:
+        """The `indptr` of the runs of slots that every shard of columns keeps."""
+        return self.indptr
 
     @abstractmethod
-    def _with_rows(
-        self, columns: int, indptr: HostArray, indices: HostArray, values: Values
-    ) -> tuple[Self, Values]:
-        """A layout like this one, or like its blocks, of other rows with no spare slots."""
+    def _regrouped(self, columns: int, indptr: HostArray, indices: HostArray) -> tuple[Self, Move]:
+        """A layout like this one, or like its shards, of other `_groups` with no spare slots."""
 
 
-def join_rows(indptr: Any, indices: Any, width: int) -> tuple[HostArray, HostArray, Any]:
-    """The rows of blocks of `width` columns, side by side, and each synapse's block and slot."""
-    blocks, slots = np.nonzero(indices != FREE)
+def join_rows(
+    indptr: AnyArray, indices: AnyArray, width: int
+) -> tuple[HostArray, HostArray, tuple[HostArray, HostArray]]:
+    """The rows of shards of `width` columns, side by side, and each synapse's shard and slot."""
+    shards, slots = np.nonzero(indices != FREE)
     ends = enumerate(indptr[:, 1:])
-    rows = np.concatenate([np.searchsorted(end, slots[blocks == k], "right") for k, end in ends])
+    rows = np.concatenate([np.searchsorted(end, slots[shards == k], "right") for k, end in ends])
     order = np.argsort(rows, kind="stable")
-    blocks, slots = blocks[order], slots[order]
+    shards, slots = shards[order], slots[order]
     starts = np.searchsorted(rows[order], np.arange(indptr.shape[1]))
-    return starts, indices[blocks, slots] + blocks * width, (blocks, slots)
+    return starts, np.asarray(indices)[shards, slots] + shards * width, (shards, slots)
 
 
 def _group(
-    indices: jax.Array, indptr: jax.Array, group: Any, length: int, is_sorted: bool
-) -> tuple[Any, Any]:
-    """`Layout.line` for one of the groups that `indptr` delimits."""
+    indices: jax.Array, indptr: jax.Array, group: AnyArray, length: int, is_sorted: bool
+) -> tuple[AnyArray, AnyArray]:
+    """`Layout.line` for one of the groups that `indptr` delimits, of at most `length` slots."""
     if not host.traced(indices, indptr, group):
-        start, end = np.asarray(indptr)[group : group + 2]
+        start, end = np.asarray(indptr)[int(group) : int(group) + 2]
         known = np.asarray(indices)[start:end]
         order = np.argsort(known)[np.count_nonzero(known == FREE) :]
         return known[order], start + order
@@ -250,43 +344,33 @@ class Fixed(Compressed):
         return cls(shape, next(arrays), next(arrays), ()).with_columns(column_access)
 
     def with_columns(self, wanted: bool) -> Self:
-        if wanted == bool(self.columns):
+        if bool(wanted) == bool(self.columns):
             return self
         return replace(self, columns=self._columns() if wanted else ())
+
+    def bare(self) -> Self:
+        return self.with_columns(False)
 
     def _columns(self) -> tuple[jax.Array, ...]:
         dtype, nnz = self.indices.dtype, self.indices.size
         if host.traced(self):
             order = jnp.argsort(self.indices, stable=True).astype(dtype)
-            starts = jnp.searchsorted(
-                self.indices[order], jnp.arange(self.shape[1] + 1, dtype=dtype)
-            )
+            columns = jnp.arange(self.shape[1] + 1, dtype=dtype)
+            starts = jnp.searchsorted(self.indices[order], columns)
             return self.rows()[order], starts.astype(dtype), order
         indptr, rows, slots = (host.allocate(n, dtype) for n in (self.shape[1] + 1, nnz, nnz))
-        out = [host.raw(array) for array in (indptr, rows, slots)]
-        core.index_columns(self.shape, *self._raw(), out, self.wide)
+        given = host.raw(self.indptr), host.raw(self.indices)
+        core.index_columns(
+            self.shape, *given, list(map(host.raw, (indptr, rows, slots))), self.wide
+        )
         return host.adopt(rows), host.adopt(indptr), host.adopt(slots)
-
-    def _raw(self) -> tuple[HostArray, HostArray]:
-        return host.raw(self.indptr), host.raw(self.indices)
-
-    def transpose(self) -> tuple[Self, jax.Array]:
-        """The layout of the transpose, and the slot here of each of its slots."""
-        rows, indptr, slots = self.columns or self._columns()
-        columns: tuple[jax.Array, ...] = ()
-        if self.columns:
-            with jax.ensure_compile_time_eval():
-                numbers = jnp.arange(slots.size, dtype=slots.dtype)
-                inverse = numbers.at[slots].set(numbers, unique_indices=True)
-            columns = self.indices, self.indptr, inverse
-        return type(self)(self.shape[::-1], rows, indptr, columns), slots
 
     def pattern(self) -> Pattern:
         if not self.columns:
             return super().pattern()
         return Pattern("indexed", self.shape, (self.indices, self.indptr, *self.columns))
 
-    def line(self, axis: int, neuron: Any) -> tuple[Any, Any]:
+    def line(self, axis: int, neuron: AnyArray) -> tuple[AnyArray, AnyArray]:
         if axis == 0 or not self.columns:
             return super().line(axis, neuron)
         indices, indptr, slots = self.columns
@@ -296,31 +380,69 @@ class Fixed(Compressed):
     def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
         return np.asarray(self.indptr), np.asarray(self.indices), slice(None)
 
-    def pad(self, values: Values, columns: int) -> tuple[Self, Values]:
-        padded = super().pad(values, columns)[0]
+    def to_arrays(self) -> tuple[Meta, Arrays]:
+        return {"column_access": bool(self.columns)}, super().to_arrays()[1]
+
+    @classmethod
+    def from_arrays(cls, shape: Shape, meta: Meta, arrays: Mapping[str, HostArray]) -> Self:
+        return cls.from_host(shape, *cls._checked(shape, arrays), cls._wants_columns(meta))
+
+    @staticmethod
+    def _wants_columns(meta: Meta) -> bool:
+        if not isinstance(wanted := meta.get("column_access", True), bool):
+            raise ValueError(f"column_access is {wanted!r}, expected true or false")
+        return wanted
+
+    def fixed(self, column_access: bool) -> "tuple[Fixed, Move]":
+        return self.with_columns(column_access), unmoved
+
+    def transpose(self) -> tuple[Self, Move]:
+        rows, indptr, slots = self.columns or self._columns()
+        columns: tuple[jax.Array, ...] = ()
+        if self.columns:
+            with jax.ensure_compile_time_eval():
+                numbers = jnp.arange(slots.size, dtype=slots.dtype)
+                inverse = numbers.at[slots].set(numbers, unique_indices=True)
+            columns = self.indices, self.indptr, inverse
+        return type(self)(self.shape[::-1], rows, indptr, columns), lambda v: gather(v, slots)
+
+    def select(self, rows: Selection, cols: Selection) -> tuple[Self, Move]:
+        import scipy.sparse  # here, because it is slow to import
+
+        host.expect_concrete("slicing a sparse matrix", self, rows, cols)
+        indptr, indices, _ = self.host_csr()
+        numbered = np.arange(1, indices.size + 1, dtype=indptr.dtype), indices, indptr
+        whole: Any = scipy.sparse.csr_array(numbered, self.shape)
+        part = whole[rows][:, cols].sorted_indices()
+        layout = self.from_host(part.shape, part.indptr, part.indices, bool(self.columns))
+        return layout, lambda values: moved(values, part.data - 1)
+
+    def pad(self, columns: int) -> tuple[Self, Move]:
+        padded, move = super().pad(columns)
         if not self.columns:
-            return padded, values
+            return padded, move
         rows, indptr, slots = self.columns
         longer: Any = np.pad(indptr, (0, columns - self.shape[1]), "edge")
-        return replace(padded, columns=(rows, longer, slots)), values
+        return replace(padded, columns=(rows, longer, slots)), move
 
-    def _with_rows(
-        self, columns: int, indptr: HostArray, indices: HostArray, values: Values
-    ) -> tuple[Self, Values]:
-        return self.from_host((self.shape[0], columns), indptr, indices, bool(self.columns)), values
+    def _regrouped(self, columns: int, indptr: HostArray, indices: HostArray) -> tuple[Self, Move]:
+        shape = self.shape[0], columns
+        return self.from_host(shape, indptr, indices, bool(self.columns)), unmoved
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Slotted(Compressed):
-    """Rows in any order, among spare slots whose column is `FREE`."""
+    """Rows in any order, among spare slots whose column is `FREE`. None outnumbers the columns."""
 
     is_sorted: ClassVar[bool] = False
 
     @classmethod
-    def from_rows(cls, rows: Compressed, room: Any, *, grow: bool) -> tuple[Self, HostArray]:
-        """The synapses of `rows` with `room` for more, and the slot from which each slot came."""
-        indptr, indices, sources = _repack(rows, room, grow)
+    def from_rows(
+        cls, rows: Compressed, spare: ArrayLike | None, *, grow: bool = False
+    ) -> tuple[Self, HostArray]:
+        """The synapses of `rows` with `spare` slots, and the slot from which each slot came."""
+        indptr, indices, sources = _repack(rows, spare, grow)
         return cls(rows.shape, host.adopt(indices), host.adopt(indptr)), sources
 
     def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
@@ -337,18 +459,42 @@ class Slotted(Compressed):
         before = jnp.cumulative_sum(self.indices == FREE, axis=-1, include_initial=True)
         return jnp.diff(jnp.take_along_axis(before, self.indptr, -1, mode="clip"))
 
-    def _with_rows(
-        self, columns: int, indptr: HostArray, indices: HostArray, values: Values
-    ) -> tuple[Self, Values]:
-        # New synapses may all fall to any one block, so each gets all of a row's spare slots.
+    @classmethod
+    def from_arrays(cls, shape: Shape, meta: Meta, arrays: Mapping[str, HostArray]) -> Self:
+        indptr, indices = cls._checked(shape, arrays)
+        return cls(shape, host.adopt(indices), host.adopt(indptr))
+
+    def transpose(self) -> tuple[Self, Move]:
+        return self._by_way_of(Fixed.transpose)
+
+    def select(self, rows: Selection, cols: Selection) -> tuple[Self, Move]:
+        return self._by_way_of(lambda fixed: fixed.select(rows, cols))
+
+    def _by_way_of(self, change: Callable[[Fixed], tuple[Fixed, Move]]) -> tuple[Self, Move]:
+        fixed, first = self.fixed(column_access=False)
+        changed, second = change(fixed)
+        layout, sources = self.from_rows(changed, None)
+        return layout, lambda values: moved(second(first(values)), sources)
+
+    def _regrouped(self, columns: int, indptr: HostArray, indices: HostArray) -> tuple[Self, Move]:
+        # New synapses may all fall to any one shard, so each gets all of a row's spare slots.
         spare = np.atleast_2d(self.spare())
         rows = replace(self, shape=(self.shape[0], columns), indices=indices, indptr=indptr)  # type: ignore[arg-type]
-        layout, sources = self.from_rows(rows, spare.sum(axis=0) // len(spare), grow=False)
-        return layout, [read(v, sources) for v in values]
+        layout, sources = self.from_rows(rows, spare.sum(axis=0) // len(spare))
+        return layout, lambda values: read(values, sources)
 
 
-def _repack(rows: Compressed, room: Any, grow: bool) -> tuple[HostArray, HostArray, HostArray]:
-    host.expect_concrete("changing the room in a matrix's rows", rows, room)
+def _repack(
+    rows: Compressed, spare: ArrayLike | None, grow: bool
+) -> tuple[HostArray, HostArray, HostArray]:
+    host.expect_concrete("changing the room in a matrix's rows", rows, spare)
+    if spare is None:
+        spare = max(4, rows.count() // max(1, 4 * rows.shape[0]))
+    room = np.asarray(host.numbers("spare", spare))
+    if not np.issubdtype(room.dtype, np.integer) or (room < 0).any():
+        raise ValueError(f"spare is {spare!r}, expected integers that are not negative")
+    if room.ndim:
+        operands.expect_shape("spare", room, rows.shape[:1], "one for each row, or one for all")
     room = np.broadcast_to(room, rows.shape[:1]).astype(np.uintp)
     most = rows.indices.size + int(np.minimum(room, rows.shape[1]).sum())
     if grow:

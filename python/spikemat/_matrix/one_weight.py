@@ -1,7 +1,7 @@
 """One weight for all the synapses of a matrix."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,23 @@ class OneWeight:
     """Stands in a matrix for the array of its weights."""
 
     value: jax.Array
-    """Of shape `(1,)`, or in a stack of blocks with an element for each."""
+    """Of shape `(1,)`, or in a stack of shards with an element for each."""
 
-    def per_slot(self, indices: Any) -> jax.Array:
-        *members, blocks = self.value.shape
+    def per_slot(self, indices: jax.Array) -> jax.Array:
+        *members, shards = self.value.shape
         length = indices.shape[-1]
-        each = jnp.broadcast_to(self.value[..., None], (*members, blocks, length // blocks))
+        each = jnp.broadcast_to(self.value[..., None], (*members, shards, length // shards))
         weights = each.reshape(*members, length)
-        return weights if blocks == 1 else jnp.where(indices == FREE, 0, weights)
+        return weights if shards == 1 else jnp.where(indices == FREE, 0, weights)
+
+    def seen_by(
+        self, rule: Callable[..., tuple[jax.Array, ...]]
+    ) -> Callable[..., tuple[jax.Array, ...]]:
+        """A checked rule that reads this number, and needs no array unless it changes weights."""
+        weight = self.value[0]
+
+        def reading(old: Sequence[jax.Array], *ends: object) -> tuple[jax.Array, ...]:
+            new, *rest = rule((weight, *old[1:]), *ends)
+            return old[0] if new is weight else new, *rest
+
+        return reading

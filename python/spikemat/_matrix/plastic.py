@@ -3,159 +3,381 @@
 import copy
 import operator
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from .._ops import operands, units
 from .._ops.eager import fused
-from .._ops.events import Events, admit, unwrap
+from .._ops.events import Events, admit
+from .._ops.queue import Queue
 from .._ops.update import bounds
-from . import host, rules
-from .abstract import AbstractMatrix
+from . import algebra, host, rules, states
+from .abstract import AbstractMatrix, Operand
+from .host import AnyArray
+from .one_weight import OneWeight
+from .rules import Bound, PyTree, Rule
+from .states import State, States, Values
+
+if TYPE_CHECKING:
+    from .stored import StoredMatrix
 
 
 class PlasticMatrix(AbstractMatrix):
     """What stored and sharded matrices share: one or more *states*, with a value for each slot."""
 
-    @abstractmethod
-    def _state(self, state: int) -> jax.Array: ...
-
-    @abstractmethod
-    def _rebind(self, state: int, values: jax.Array) -> Self:
-        """Gives this very matrix other values for a state, and returns it."""
-
     @property
     @abstractmethod
-    def _data_shape(self) -> tuple[int, ...]:
-        """The shape of an array with a value for each slot."""
+    def _stored(self) -> "StoredMatrix":
+        """The matrix that holds the arrays: this one, or the stack of its shards."""
+
+    @abstractmethod
+    def _store(self, states: States) -> Self:
+        """Gives this very matrix other states, and returns it."""
 
     @abstractmethod
     def _fill(self, value: jax.Array) -> jax.Array:
         """An array with one `value` in every slot."""
 
     @abstractmethod
+    def _sample(self, x: jax.Array) -> jax.Array:
+        """As `Layout.sample`."""
+
+    @abstractmethod
+    def _ignoring_delays(self, operand: Operand, *, left: bool) -> jax.Array:
+        """`_multiply`, even if there are delays."""
+
+    @abstractmethod
     def _updated(
-        self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, *, post: bool
+        self, state: int, spikes: Operand, trace: ArrayLike, limits: Sequence[Bound], post: bool
     ) -> jax.Array:
         """A state's values after `update_on_post` if `post`, else after `update_on_pre`."""
 
     @abstractmethod
     def _applied(
-        self, spikes: jax.Array, rule: Callable[..., Any], pre: Any, post: Any, *, by_column: bool
-    ) -> Sequence[jax.Array]:
-        """All states after a checked `rule` ran on the rows that fired, or on the columns."""
+        self, cause: jax.Array | Queue, rule: Rule, pre: PyTree, post: PyTree, by_column: bool
+    ) -> Sequence[jax.Array | None]:
+        """Each state that a checked `rule` changed, and `None` for the others.
+
+        It runs on the rows that fired, or the columns, or the synapses that a queue reached.
+        """
+
+    def _merge(self, other: "PlasticMatrix") -> "PlasticMatrix":
+        """The sum with a matrix that has other synapses."""
+        kinds = f"a {type(self).__name__} and a {type(other).__name__}"
+        raise ValueError(f"{kinds} can be added only if they have the same synapses")
+
+    # States
+
+    def _number(self, state: State) -> int:
+        """The number of a state, checked."""
+        stored = self._stored._states
+        if isinstance(state, str):
+            if state not in (names := states.names(stored)):
+                raise ValueError(f"there is no state {state!r}: the matrix has {', '.join(names)}")
+            return names.index(state)
+        if not 0 <= operator.index(state) < len(stored):
+            raise IndexError(f"state {state} is out of range: the last one is {len(stored) - 1}")
+        return operator.index(state)
+
+    def _float_state(self, state: State, advice: str) -> tuple[int, np.dtype[Any]]:
+        """The number and the type of a state that is for a kernel."""
+        k = self._number(state)
+        if not host.is_float(dtype := self._state(k).dtype if k else self.dtype):
+            raise ValueError(f"the state {state} is {dtype}, expected floats: {advice}")
+        return k, dtype
+
+    def _state(self, state: State) -> jax.Array:
+        values = self._stored._states[self._number(state)]
+        return values.per_slot(self._stored.indices) if isinstance(values, OneWeight) else values
+
+    def _rebind(self, state: int, values: Values) -> Self:
+        """Gives this very matrix other values for a state, and returns it."""
+        old = self._stored._states
+        return self._store(states.like(old, (*old[:state], values, *old[state + 1 :])))
 
     @property
-    def _has_states(self) -> bool:
-        """Whether a rule sees a tuple of states, and not the weight alone."""
-        return False
+    def _data_shape(self) -> tuple[int, ...]:
+        return self._state(0).shape
 
     @property
     def data(self) -> jax.Array:
         """The weights."""
-        return self._public(self._state(0), 0)  # type: ignore[no-any-return]
+        return self._public(self._state(0), 0)
 
-    def _public(self, values: Any, state: int) -> Any:
+    @property
+    def states(self) -> Any:
+        """A named tuple of arrays like `data`: `weight`, and then the states of `with_states`."""
+        names = states.names(self._stored._states)
+        return states.shown(names, [self._public(self._state(k), k) for k in range(len(names))])
+
+    def with_states(self, /, **values: ArrayLike | None) -> Self:
+        """The matrix with named states added or replaced: further values for each synapse.
+
+        Args:
+            **values: For each name, an array like `data`, or one number for all. A Python float
+                gives a state of the weights' type, an integer an int32 one, and an array keeps
+                its type. `None` removes the state. `weight` is as in `with_data`.
+
+        Returns:
+            A matrix of the same class, which shares the other arrays.
+
+        Raises:
+            ValueError: A value has the wrong shape or a unit, or a name is no identifier.
+        """
+        weights = "weight" in values
+        matrix = self.with_data(values.pop("weight")) if weights else copy.copy(self)  # type: ignore[arg-type]
+        stored = states.by_name(matrix._stored._states)
+        for name, value in values.items():
+            if name in stored and states.is_numbered(name):
+                stored[name] = self._per_slot(name, value, self._state(name).dtype)
+            elif value is None:
+                self._number(name)
+                del stored[name]
+            else:
+                given = states.typed(states.check_name(name), value, matrix.dtype)
+                stored[name] = self._per_slot(f"the state {name}", given, given.dtype)
+        return matrix._store(states.pack(stored))
+
+    def _public(self, values: jax.Array, state: int) -> jax.Array:
         """Values of a state, with the matrix's unit if they are weights."""
         return values if state else units.attach(values, self._unit)
 
-    def _plain(self, name: str, value: Any, state: int) -> Any:
+    def _magnitude(self, name: str, value: ArrayLike, state: int) -> ArrayLike:
         """The inverse of `_public`, for a user's value in any unit that fits."""
         return value if state or self._unit is None else units.express(name, value, self._unit)
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self._state(0).dtype
+    def with_data(self, data: ArrayLike) -> Self:
+        """The same synapses with other weights.
 
-    def with_data(self, data: Any) -> Self:
-        """The same synapses with other weights: an array like `W.data`, or one number for all.
+        Args:
+            data: An array like `W.data`, or one number for all.
 
-        The new matrix has the unit of `data`, if that has one.
+        Returns:
+            A matrix of the same class, with the unit of `data` if that has one.
         """
         data, unit = units.split(data)
         return self._replace(_unit=unit)._rebind(0, self._per_slot("data", data, None))
 
-    def _set_all(self, value: Any, state: int) -> None:
-        value = self._plain("the value", value, state)
+    def _set_all(self, value: ArrayLike, state: int) -> None:
+        value = self._magnitude("the value", value, state)
         self._rebind(state, self._per_slot("the value", value, self._state(state).dtype))
 
-    def _per_slot(self, name: str, value: Any, dtype: Any) -> jax.Array:
-        """One value for each slot, from as many or from one. `dtype=None` keeps an array's."""
+    def _per_slot(self, name: str, value: object, dtype: np.dtype[Any] | None) -> jax.Array:
+        """One value for each slot, from as many or from one. `dtype=None` is for weights."""
         given, why = host.unitless(name, value), "the shape of data, or one number for all"
-        if given.shape == ():
-            one = host.weights(name, given, dtype or self.dtype)
-            # The gradient of a traced number is a sum over all slots.
-            return self._fill(host.widened(one) if host.traced(one) else one).astype(one.dtype)
-        operands.expect_shape(name, given, self._data_shape, why)
-        return host.weights(name, given, dtype)
+        if given.ndim:
+            operands.expect_shape(name, given, self._data_shape, why)
+        if dtype is None:
+            dtype = host.weight_dtype(None, given.dtype) if given.ndim else self.dtype
+        operands.expect_available(dtype)
+        values = host.placed(host.cast(name, given, dtype))
+        if given.ndim:
+            return values
+        # The gradient of a traced number is a sum over all slots.
+        return self._fill(host.widened(values) if host.traced(values) else values).astype(dtype)
 
-    def _values(self, value: Any, shape: tuple[int, ...], state: int) -> Any:
+    def _values(self, value: ArrayLike, shape: tuple[int, ...], state: int) -> AnyArray:
         """What is assigned to some synapses, with one for each."""
         given = host.cast("the value", host.numbers("the value", value), self._state(state).dtype)
-        return host.broadcast("the value", given, shape)
+        return host.broadcast("the value", given, shape)  # type: ignore[no-any-return]
+
+    # Learning
 
     def update_on_pre(
-        self, spikes: Any, post_trace: Any, w_min: Any = None, w_max: Any = None, *, state: int = 0
+        self,
+        spikes: Operand,
+        post_trace: ArrayLike,
+        w_min: Bound = None,
+        w_max: Bound = None,
+        *,
+        state: State = 0,
     ) -> Self:
         """Adds `post_trace[j]` to each synapse `(i, j)` whose row `i` fired.
 
-        Those synapses, and no others, are then clipped to `[w_min, w_max]`. Returns the new
-        matrix, which under `jit` takes the place of the old one with no copy. A matrix that is an
-        argument of the jitted function is copied once in each call, unless it is donated.
+        Args:
+            spikes: Of shape `(rows,)`: events, booleans, or numbers that are events if above 0.
+            post_trace: Of shape `(columns,)`.
+            w_min, w_max: Numbers to which those synapses, and no others, are then clipped.
+            state: The name or number of a state of floats; by default the weight.
+
+        Returns:
+            The new matrix, which under `jit` takes the place of the old one with no copy. An
+            argument of the jitted function is copied once in each call, unless it is donated.
+
+        Raises:
+            ValueError: A shape is wrong, `w_min` is above `w_max`, or there is no such state.
         """
         return self._update(state, spikes, post_trace, w_min, w_max, post=False)
 
     def update_on_post(
-        self, spikes: Any, pre_trace: Any, w_min: Any = None, w_max: Any = None, *, state: int = 0
+        self,
+        spikes: Operand,
+        pre_trace: ArrayLike,
+        w_min: Bound = None,
+        w_max: Bound = None,
+        *,
+        state: State = 0,
     ) -> Self:
-        """`update_on_pre`, adding `pre_trace[i]` to each synapse whose column `j` fired."""
+        """Adds `pre_trace[i]` to each synapse `(i, j)` whose column `j` fired.
+
+        Args:
+            spikes: Of shape `(columns,)`.
+            pre_trace: Of shape `(rows,)`.
+            w_min, w_max, state: As in `update_on_pre`.
+
+        Returns:
+            The new matrix, as from `update_on_pre`.
+        """
         return self._update(state, spikes, pre_trace, w_min, w_max, post=True)
 
     def _update(
-        self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, *, post: bool
+        self, state: State, spikes: Operand, trace: ArrayLike, low: Bound, high: Bound, post: bool
     ) -> Self:
         if isinstance(trace, Events) or getattr(trace, "dtype", None) == np.bool_:
             raise ValueError("the trace holds spikes, expected numbers: the spikes come first")
-        state = operator.index(state)
-        trace = self._plain("the trace", trace, state)
-        limits = bounds(w_min, w_max, None if state else self._unit, self.dtype)
+        state, dtype = self._float_state(state, "change it with a rule")
+        trace = self._magnitude("the trace", trace, state)
+        limits = bounds(low, high, None if state else self._unit, dtype)
         values = self._moved(limits, spikes, trace, state=state, post=post)
-        return self._replace()._rebind(state, values)
+        return copy.copy(self)._rebind(state, values)
 
     @fused(lambda matrix, limits, *given: (taken := admit(*given)) and (matrix, limits, *taken))
-    def _moved(self, limits: Any, spikes: Any, trace: Any, *, state: int, post: bool) -> jax.Array:
-        return self._updated(state, unwrap(spikes)[0], trace, *limits, post=post)
+    def _moved(
+        self, limits: Sequence[Bound], spikes: Operand, trace: ArrayLike, *, state: int, post: bool
+    ) -> jax.Array:
+        return self._updated(state, spikes, trace, limits, post)
 
     def apply_on_pre(
-        self, spikes: Any, rule: Callable[..., Any], *, pre: Any = None, post: Any = None
+        self, spikes: Operand, rule: Rule, *, pre: PyTree = None, post: PyTree = None
     ) -> Self:
         """Sets each synapse `(i, j)` whose row `i` fired to `rule(w, pre[i], post[j])`.
 
-        Returns the new matrix, which takes the place of the old one as in `update_on_pre`.
-
         Args:
-            spikes: One for each row.
-            rule: A pure JAX function of one synapse. `w` is its weight, or in a `ComplexMatrix`
-                the tuple of its states, and the rule returns the like.
+            spikes: Of shape `(rows,)`: events, booleans, or numbers that are events if above 0.
+            rule: A pure JAX function of one synapse. `w` is its weight, and the result is rounded
+                to that type. With named states, `w` is a named tuple like `W.states`, and the rule
+                returns it or a plain one. In a `ComplexMatrix` without any, it is a plain tuple.
             pre: An array, or any pytree of arrays, with a first axis for the rows.
             post: The same for the columns.
+
+        Returns:
+            The new matrix, which takes the place of the old one as in `update_on_pre`.
+
+        Raises:
+            ValueError: A shape is wrong, or the rule returns the wrong number of states, or a float
+                for an integer state.
         """
-        return self._apply(spikes, rule, pre, post, by_column=False)
+        return self._apply(rules.spikes(spikes, self.shape, 0), rule, pre, post, by_column=False)
 
     def apply_on_post(
-        self, spikes: Any, rule: Callable[..., Any], *, pre: Any = None, post: Any = None
+        self, spikes: Operand, rule: Rule, *, pre: PyTree = None, post: PyTree = None
     ) -> Self:
-        """`apply_on_pre` for each synapse `(i, j)` whose column `j` fired."""
-        return self._apply(spikes, rule, pre, post, by_column=True)
+        """Sets each synapse `(i, j)` whose column `j` fired to `rule(w, pre[i], post[j])`.
 
-    def _apply(self, spikes: Any, rule: Any, pre: Any, post: Any, *, by_column: bool) -> Self:
-        rule = rules.of_states(rule, self._has_states, self._unit)
-        spikes = rules.spikes(spikes, self.shape, int(by_column))
+        Args:
+            spikes: Of shape `(columns,)`.
+            rule, pre, post: As in `apply_on_pre`.
+
+        Returns:
+            The new matrix, as from `apply_on_pre`.
+        """
+        return self._apply(rules.spikes(spikes, self.shape, 1), rule, pre, post, by_column=True)
+
+    def _apply(
+        self, cause: jax.Array | Queue, rule: Rule, pre: PyTree, post: PyTree, by_column: bool
+    ) -> Self:
+        rule = rules.of_states(rule, self._stored._states, self._stored._NUMBERED, self._unit)
         pre, post = rules.per_neuron(pre, self.shape, 0), rules.per_neuron(post, self.shape, 1)
         matrix = copy.copy(self)
-        for state, values in enumerate(self._applied(spikes, rule, pre, post, by_column=by_column)):
-            matrix._rebind(state, values)
+        for state, values in enumerate(self._applied(cause, rule, pre, post, by_column)):
+            if values is not None:
+                matrix._rebind(state, values)
         return matrix
+
+    # NumPy's arithmetic, on the synapses alone: an absent one stays absent.
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """Converts the weights, and every other state of floats.
+
+        Args:
+            dtype: One of the four float types.
+
+        Returns:
+            A matrix of the same class.
+        """
+        wanted = host.weight_dtype(np.dtype(dtype))
+
+        def convert(values: jax.Array) -> jax.Array:
+            return values.astype(wanted) if host.is_float(values.dtype) else values
+
+        return copy.copy(self)._store(jax.tree.map(convert, self._stored._states))
+
+    def sum(
+        self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False
+    ) -> jax.Array:
+        """Adds up the weights, whatever their delays.
+
+        Args:
+            axis: 0 for the sum of each column, 1 for that of each row, or `None` for all.
+            keepdims: Whether the summed axes stay, with length 1.
+
+        Returns:
+            An array in the weights' type.
+        """
+        return self._public(algebra.total(self, axis, keepdims), 0)
+
+    def __neg__(self) -> Self:
+        return algebra.mapped(self, operator.neg)
+
+    def __mul__(self, factor: ArrayLike) -> Self:
+        return algebra.scaled(self, factor, 1)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> Self:
+        return algebra.scaled(self, divisor, -1)
+
+    def __add__(self, other: "PlasticMatrix | int") -> Any:
+        if isinstance(other, int) and other == 0:  # with which Python's `sum` starts
+            return copy.copy(self)
+        if not isinstance(other, PlasticMatrix):
+            raise TypeError(
+                f"a {type(other).__name__} cannot be added to a matrix: make it a DenseMatrix, "
+                "or to change the synapses alone use W.with_data(W.data + x)"
+            )
+        return algebra.added(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "PlasticMatrix") -> Any:
+        return self + (-other if isinstance(other, PlasticMatrix) else other)
+
+
+# Methods of `ComplexMatrix` and `ShardedMatrix`
+
+
+def get_state_vector(self: PlasticMatrix, state: State) -> jax.Array:
+    """Reads one state of every synapse.
+
+    Args:
+        state: Its number or name.
+
+    Returns:
+        An array like `data`.
+    """
+    return self._public(self._state(state), self._number(state))
+
+
+def set_state_vector(self: PlasticMatrix, state: State, values: ArrayLike) -> None:
+    """Sets one state of every synapse.
+
+    Args:
+        state: Its number or name.
+        values: An array like `data`, or one number for all.
+    """
+    self._set_all(values, self._number(state))

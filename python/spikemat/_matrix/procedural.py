@@ -1,20 +1,22 @@
 """A matrix whose synapses are drawn when they are needed."""
 
-from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from .._core import matrix as core
 from .._ops import drawing, operands, units
 from .._ops.events import multiply
 from .._ops.pattern import Pattern
-from . import checkpoint, checks, host
+from . import checks, host
+from .abstract import AbstractMatrix, Operand
 from .host import HostArray, Shape
-from .sharding import Shardable, ShardedMatrix
+from .sharding import ShardedMatrix, distribute
 from .sharding.placement import Placement
 from .sparse import SparseMatrix
 
@@ -22,7 +24,7 @@ _MOST_NEURONS = np.iinfo(np.int32).max
 _CHUNK = 1 << 20
 
 
-class ProceduralMatrix(Shardable):
+class ProceduralMatrix(AbstractMatrix):
     """A random matrix that stores no synapse: it draws a row's whenever that neuron fires.
 
     Each pair is connected independently with probability `p`, and has the weight
@@ -31,6 +33,13 @@ class ProceduralMatrix(Shardable):
     columns. `weight`, `spread` and `seed` may be traced, and the first two have gradients.
 
     `events(s) @ W` draws the rows that fired. `W @ x` has to draw every row.
+
+    Args:
+        shape: The numbers of rows and columns, each below 2³¹.
+        p: The probability of each synapse. It cannot be traced.
+        weight, spread: The mean of the weights and their standard deviation, each one number.
+        seed: An integer from 0 to 2⁶³ − 1.
+        dtype: A float type; by default that of `weight` and `spread`.
     """
 
     name: str | None = None
@@ -45,16 +54,17 @@ class ProceduralMatrix(Shardable):
     _p: float
     _CHILDREN: ClassVar[tuple[str, ...]] = ("_weights", "_key")
     _STATIC: ClassVar[tuple[str, ...]] = ("_shape", "_p")
+    _ADVICE = "store its synapses with to_sparse()"
 
     def __init__(
         self,
         shape: Shape,
         *,
         p: float,
-        weight: Any = 1.0,
-        spread: Any = 0.0,
-        seed: Any,
-        dtype: Any = None,
+        weight: ArrayLike = 1.0,
+        spread: ArrayLike = 0.0,
+        seed: ArrayLike,
+        dtype: DTypeLike | None = None,
     ) -> None:
         self._shape, self._p = _shape(shape), _probability(p)
         weight, self._unit = units.split(weight)
@@ -63,10 +73,12 @@ class ProceduralMatrix(Shardable):
 
     @property
     def shape(self) -> Shape:
+        """The numbers of presynaptic and postsynaptic neurons."""
         return self._shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The type of the weights and of the products."""
         return self._weights.dtype
 
     @property
@@ -113,16 +125,27 @@ class ProceduralMatrix(Shardable):
         weights, key = self._single()
         return np.asarray(weights), np.asarray(key)
 
-    def _multiply(self, operand: Any, *, left: bool) -> Any:
+    def _multiply(self, operand: Operand, *, left: bool) -> jax.Array:
         weights, key = self._single()
         operands.expect_available(weights.dtype)
         pattern = Pattern("procedural", self.shape, (key,), self.p)
-        return multiply(pattern, weights, operand, left=left)
+        return multiply(pattern, weights, operand, left=left)  # type: ignore[no-any-return]
 
     # The stored twin
 
     def to_sparse(self, *, state: int = 0, column_access: bool = True) -> SparseMatrix:
-        """The same synapses, stored. Raises `MemoryError` at once if they cannot fit."""
+        """Draws all the synapses, and stores them.
+
+        Args:
+            state: Only 0, the weight.
+            column_access: Whether to build the column index.
+
+        Returns:
+            A `SparseMatrix`.
+
+        Raises:
+            MemoryError: They cannot fit. This is found out before any is drawn.
+        """
         if state != 0:
             raise IndexError(f"state {state} is out of range: the last one is 0")
         (weight, spread), key = self._known("storing a procedural matrix")
@@ -158,12 +181,20 @@ class ProceduralMatrix(Shardable):
             )
         host.index_dtype(self.shape, synapses)
 
-    # Blocks of columns
+    # Shards of columns
 
     def shard(self, mesh: Mesh, axis: str) -> ShardedMatrix:
-        """The matrix split by postsynaptic neuron. This costs nothing, and works under `jit`."""
+        """Splits the matrix by postsynaptic neuron. This costs nothing, and works under `jit`.
+
+        Args:
+            mesh: The devices.
+            axis: The name of the mesh's axis to split it over.
+
+        Returns:
+            A `ShardedMatrix`.
+        """
         if not host.traced(self):
-            return super().shard(mesh, axis)
+            return distribute(self, mesh, axis)
         (weights, key), placement = self._single(), Placement.of(mesh, axis, self.shape[1])
         firsts = np.outer(np.arange(placement.devices), [0, 0, placement.width]).astype(np.uint32)
         stack = self._replace(
@@ -185,40 +216,28 @@ class ProceduralMatrix(Shardable):
     def _concatenate(self, columns: int) -> Self:
         if any(weights.tobytes() != self._weights[0].tobytes() for weights in self._weights):
             raise ValueError(
-                "the blocks differ in weight or spread: to learn those, make and shard the matrix "
+                "the shards differ in weight or spread: to learn those, make and shard the matrix "
                 "inside the function that is differentiated"
             )
         shape = self.shape[0], columns
         return self._replace(_weights=self._weights[0], _key=self._key[0], _shape=shape)
 
-    # Checkpoints
-
-    def _to_checkpoint(self) -> tuple[dict[str, Any], dict[str, HostArray]]:
-        self._expect_no_unit("saving the matrix")
-        weights = self._known("saving a matrix")[0]
-        return {"shape": list(self.shape), "p": self.p, "seed": self.seed}, {"data": weights}
-
     @classmethod
-    def _from_checkpoint(cls, meta: Mapping[str, Any], arrays: checkpoint.Arrays) -> Self:
-        weights = checkpoint.array(arrays, "data")
+    def _restored(cls, shape: Shape, p: object, seed: object, weights: HostArray) -> Self:
+        """From a checkpoint's values, which are checked."""
         operands.expect_shape("data", weights, (2,), "the weight and the spread")
-        if unknown := arrays.keys() - {"data"}:
-            raise ValueError(f"a {cls.__name__} has no array {min(unknown)!r}")
-        shape, p, seed = (meta.get(name) for name in ("shape", "p", "seed"))
         host.weight_dtype(weights.dtype)
-        matrix = cls._assemble(host.adopt(weights), _key(seed), _shape(shape), _probability(p))
-        matrix.name, matrix.comments = checkpoint.labels(meta)
-        return matrix
+        return cls._assemble(host.adopt(weights), _key(seed), _shape(shape), _probability(p))
 
 
-def _shape(given: Any) -> Shape:
+def _shape(given: Shape) -> Shape:
     shape = operands.matrix_shape(given)
     if max(shape) > _MOST_NEURONS:
         raise ValueError(f"shape is {shape}, expected at most {_MOST_NEURONS} on each side")
     return shape
 
 
-def _probability(p: Any) -> float:
+def _probability(p: object) -> float:
     if host.traced(p):
         raise TypeError("p is traced, expected a number: make it a static argument")
     given = host.numbers("p", p)
@@ -227,7 +246,7 @@ def _probability(p: Any) -> float:
     return float(given)
 
 
-def _weights(weight: Any, spread: Any, dtype: Any) -> jax.Array:
+def _weights(weight: Any, spread: Any, dtype: DTypeLike | None) -> jax.Array:
     given = {"weight": host.numbers("weight", weight), "spread": host.numbers("spread", spread)}
     # As in JAX's arithmetic, a Python number takes the type of the other.
     dtype = host.weight_dtype(dtype, np.dtype(jnp.result_type(weight, spread)))

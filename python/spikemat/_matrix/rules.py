@@ -5,26 +5,33 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
 
 from .._ops import operands, units
 from .._ops.events import unwrap
-from . import checks, host
+from .._ops.update import gated
+from . import checks, host, states
+
+Bound = ArrayLike | None
+PyTree = Any
+Rule = Callable[[Any, Any, Any], Any]
+"""A function of one synapse's states, and of the values of its two neurons."""
 
 
-def spikes(given: Any, shape: host.Shape, side: int) -> jax.Array:
+def spikes(given: object, shape: host.Shape, side: int) -> jax.Array:
     """The spikes of the rows (`side` 0) or the columns, with their gate in their derivative."""
     values, gate = unwrap(given)
     values = operands.array("spikes", units.split(values)[0])
     why = f"one for each {checks.AXES[side]} of a {shape} matrix"
     operands.expect_shape("spikes", values, (shape[side],), why)
-    events = operands.events(values)
-    return events if gate is None else jnp.where(gate, events, jax.lax.stop_gradient(events))
+    return gated(values, gate)
 
 
-def per_neuron(tree: Any, shape: host.Shape, side: int) -> Any:
+def per_neuron(tree: PyTree, shape: host.Shape, side: int) -> PyTree:
     """A pytree of arrays whose first axis is the rows (`side` 0) or the columns."""
 
-    def leaf(path: Any, value: Any) -> jax.Array:
+    def leaf(path: tuple[object, ...], value: object) -> jax.Array:
         name = ("pre", "post")[side] + jax.tree_util.keystr(path)
         array = value if isinstance(value, jax.Array) else operands.array(name, value)
         why = (
@@ -36,35 +43,50 @@ def per_neuron(tree: Any, shape: host.Shape, side: int) -> Any:
     return jax.tree.map_with_path(leaf, tree)
 
 
-def of_states(rule: Callable[..., Any], several: bool, unit: units.Unit) -> Callable[..., Any]:
-    """The rule as the primitive takes it. The user's sees a tuple only if there are `several`."""
+def of_states(rule: Rule, stored: states.States, numbered: bool, unit: units.Unit) -> Rule:
+    """The rule as the primitive takes it.
+
+    The user's sees a named tuple if any state has a name, else a plain one if they are `numbered`,
+    and else the weight.
+    """
     if not callable(rule):
         raise TypeError(f"rule is a {type(rule).__name__}, expected a function (w, pre, post)")
+    names, is_named = states.names(stored), isinstance(stored, states.Named)
 
-    def checked(states: Sequence[Any], pre: Any, post: Any) -> tuple[Any, ...]:
-        seen = units.attach(states[0], unit), *states[1:]
-        new = rule(seen, pre, post) if several else [rule(seen[0], pre, post)]
-        if not isinstance(new, tuple | list) or len(new) != len(states):
+    def checked(old: Sequence[jax.Array], pre: PyTree, post: PyTree) -> tuple[jax.Array, ...]:
+        seen = units.attach(old[0], unit), *old[1:]
+        if is_named or numbered:
+            new = rule(states.shown(names, seen) if is_named else seen, pre, post)
+        else:
+            new = [rule(seen[0], pre, post)]
+        expected = f"a tuple of {len(old)} states" + f": {', '.join(names)}" * is_named
+        if not isinstance(new, tuple | list) or len(new) != len(old):
             got = f"{len(new)} values" if isinstance(new, tuple | list) else _kind(new)
-            raise ValueError(f"rule returned {got}, expected a tuple of {len(states)} states")
+            raise ValueError(f"rule returned {got}, expected {expected}")
+        if is_named and (fields := getattr(new, "_fields", names)) != names:
+            raise ValueError(f"rule returned {', '.join(fields)}, expected {expected}")
         return tuple(
-            states[k] if value is seen[k] else _state(k, value, states[k].dtype, several, unit)
+            old[k] if value is seen[k] else result(k, value, old[k].dtype)
             for k, value in enumerate(new)
         )
+
+    def result(k: int, value: object, dtype: np.dtype[Any]) -> jax.Array:
+        name = f"state {names[k] if is_named else k} of " * (is_named or numbered)
+        name += "the rule's result"
+        if value is None or isinstance(value, tuple | list | dict):
+            raise ValueError(f"{name} is {_kind(value)}, expected one number")
+        array = host.unitless(
+            name, units.attach(*units.split(value)) if k else units.express(name, value, unit)
+        )
+        operands.expect_shape(name, array, (), "the rule sees one synapse at a time")
+        if not host.is_float(dtype):
+            host.expect_whole(name, array, dtype)
+        return jnp.asarray(array, dtype)
 
     return checked
 
 
-def _state(k: int, value: Any, dtype: Any, several: bool, unit: units.Unit) -> jax.Array:
-    name = f"state {k} of the rule's result" if several else "the rule's result"
-    if value is None or isinstance(value, tuple | list | dict):
-        raise ValueError(f"{name} is {_kind(value)}, expected one number")
-    array = operands.array(name, units.express(name, value, None if k else unit))
-    operands.expect_shape(name, array, (), "the rule sees one synapse at a time")
-    return jnp.asarray(array, dtype)
-
-
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     if isinstance(value, jax.Array):
         return "one array"
     return "None" if value is None else f"a {type(value).__name__}"

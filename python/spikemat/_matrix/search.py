@@ -1,10 +1,10 @@
 """Finding synapses in compiled code, with no index out of bounds, which `checkify` would report."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_batching import custom_vmap
 
 from .slots import gather
@@ -12,22 +12,22 @@ from .slots import gather
 _THINNING = 16
 
 
-def nonzero(mask: jax.Array, size: int) -> jax.Array:
+def nonzero(mask: Array, size: int) -> Array:
     """The first `size` indices at which `mask` holds, followed by `len(mask)`."""
     counts = jnp.cumsum(mask, dtype=int)
     return jnp.searchsorted(counts, jnp.arange(1, size + 1, dtype=counts.dtype))
 
 
 @partial(jax.jit, static_argnames="is_sorted")
-def find(indptr: Any, indices: Any, rows: Any, cols: Any, *, is_sorted: bool) -> jax.Array:
+def find(indptr: Array, indices: Array, rows: Array, cols: Array, *, is_sorted: bool) -> Array:
     """The slot of each pair, or -1. All four arrays have one dtype."""
     start, end = gather(indptr, rows), gather(indptr, rows + 1)
     slot = (_bisect if is_sorted else _scan)(indices, start, end, cols)
     return jnp.where(slot < end, slot, -1)
 
 
-def _bisect(indices: Any, start: Any, end: Any, cols: Any) -> Any:
-    def halve(span: Any) -> Any:
+def _bisect(indices: Array, start: Array, end: Array, cols: Array) -> Array:
+    def halve(span: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = span
         middle = low + ((high - low) >> 1)
         beyond = (low < high) & (gather(indices, middle) < cols)
@@ -38,13 +38,15 @@ def _bisect(indices: Any, start: Any, end: Any, cols: Any) -> Any:
 
 
 @custom_vmap
-def _scan(indices: Any, start: Any, end: Any, cols: Any) -> Any:
+def _scan(indices: Array, start: Array, end: Array, cols: Array) -> Array:
     # Only loops read `indices`. XLA could put off any other read, and copy them to be rewired.
     return _advance(indices, start.ravel(), end.ravel(), cols.ravel()).reshape(start.shape)
 
 
 @_scan.def_vmap
-def _scan_together(size: int, batched: list[bool], indices: Any, *searches: Any) -> Any:
+def _scan_together(
+    size: int, batched: list[bool], indices: Array, *searches: Array
+) -> tuple[Array, bool]:
     """A batch of searches in one matrix is more searches, so that they too are thinned out."""
     searches = tuple(
         x if own else jnp.broadcast_to(x, (size, *x.shape))
@@ -53,14 +55,14 @@ def _scan_together(size: int, batched: list[bool], indices: Any, *searches: Any)
     return (jax.vmap(_scan.fun) if batched[0] else _scan)(indices, *searches), True
 
 
-def _advance(indices: Any, slot: Any, end: Any, cols: Any) -> Any:
+def _advance(indices: Array, slot: Array, end: Array, cols: Array) -> Array:
     """Steps all searches at once until few are left, and then those alone.
 
     So a long row holds up only the searches in it, and the work follows the slots that are seen.
     """
 
-    def unfinished(slot: jax.Array) -> Any:
-        return (slot < end) & (gather(indices, slot) != cols)
+    def unfinished(slot: Array) -> Array:
+        return (slot < end) & jnp.not_equal(gather(indices, slot), cols)
 
     few = slot.size // _THINNING
     slot = jax.lax.while_loop(

@@ -12,10 +12,11 @@ import numpy as np
 
 from .._jax.ordering import readers
 from . import host
+from .host import AnyArray, HostArray
 
 
 @jax.jit
-def gather(data: Any, slots: Any) -> jax.Array:
+def gather(data: AnyArray, slots: AnyArray) -> jax.Array:
     """The weights at `slots`, and 0 where there is none."""
     if data.size == 0:
         return jnp.zeros(slots.shape, data.dtype)
@@ -24,7 +25,7 @@ def gather(data: Any, slots: Any) -> jax.Array:
     return jnp.where(inside == slots, values, jnp.zeros_like(values))
 
 
-def read(data: Any, slots: Any) -> Any:
+def read(data: AnyArray, slots: AnyArray) -> Any:
     """`gather`, in NumPy if nothing is traced, where rows of new lengths need no compiling."""
     if host.traced(data, slots):
         return gather(data, slots)
@@ -34,19 +35,28 @@ def read(data: Any, slots: Any) -> Any:
     return values
 
 
-def moved(data: Any, sources: Any) -> Any:
+def moved(data: AnyArray, sources: AnyArray) -> jax.Array:
     """`read`, for an array that stays on the device."""
     values = read(data, sources)
-    return values if host.traced(values) else host.adopt(values)
+    return host.adopt(values) if isinstance(values, np.ndarray) else values
 
 
-def padded(array: Any, fill: int) -> Any:
+def inverse(slots: HostArray) -> HostArray:
+    """The inverse of a permutation."""
+    sources = np.empty_like(slots)
+    sources[slots] = np.arange(slots.size)
+    return sources
+
+
+def padded(array: AnyArray, fill: int) -> HostArray:
     """Flattened, and filled up to a power of two, so that few lengths are compiled."""
     length = max(16, 1 << (array.size - 1).bit_length())
     return np.concatenate([array.reshape(-1), np.full(length - array.size, fill, array.dtype)])
 
 
-def write(data: jax.Array, slots: Any, values: Any, *, distinct: bool = False) -> jax.Array:
+def write(
+    data: jax.Array, slots: AnyArray, values: AnyArray, *, distinct: bool = False
+) -> jax.Array:
     """`data` with `values` at `slots`. Unless they are `distinct`, a slot's last value counts."""
     if data.size == 0 or slots.size == 0:
         return data

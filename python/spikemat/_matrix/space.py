@@ -11,7 +11,7 @@ from .host import HostArray
 
 class Space(NamedTuple):
     sources: HostArray
-    """A row of coordinates for each source, by rank, within the period where there is one."""
+    """A row of coordinates for each source, by rank."""
     targets: HostArray
     period: HostArray
     """For each axis; infinite where it does not wrap."""
@@ -30,8 +30,6 @@ class Space(NamedTuple):
         periods = host.broadcast("period", given, (axes,)).astype(np.float64)
         if not (periods > 0).all():
             raise ValueError(f"period is {period}, expected numbers above 0")
-        for positions in sources, targets:
-            np.mod(positions, periods, out=positions, where=np.isfinite(periods))
         return cls(sources, targets, periods)
 
     def distance(self, i: HostArray, j: HostArray) -> HostArray:
@@ -40,7 +38,7 @@ class Space(NamedTuple):
         for sources, targets, period in zip(
             self.sources.T, self.targets.T, self.period, strict=True
         ):
-            apart = np.abs(sources[i] - targets[j])
+            apart = np.fmod(np.abs(sources[i] - targets[j]), period)
             squares += np.minimum(apart, period - apart) ** 2
         return np.sqrt(squares)
 

@@ -2,120 +2,120 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from .._core import matrix as core
 from .._ops import foreign, operands, units
-from .._ops.events import multiply
-from . import checkpoint, host
+from . import host
 from .base import Matrix
-from .host import HostArray, Shape
+from .host import AnyArray, HostArray, Shape
 from .layout import Fixed
 from .one_weight import OneWeight
-from .rows import InFixedRows, InRows
-from .slots import gather, moved
+from .slots import inverse
+from .stored import StoredMatrix
 
 
-class CompressedMatrix(Matrix, InRows):
-    """A matrix in compressed rows."""
-
-    def to_sparse(self, *, state: int = 0, column_access: bool = True) -> "SparseMatrix":
-        """The present synapses as a `SparseMatrix`."""
-        return SparseMatrix._from_matrix(self, state, column_access)
-
-    def _merge(self, other: Any) -> Any:
-        if not isinstance(other, Matrix):
-            return super()._merge(other)
-        if other._layout.complete:
-            return other._merge(self)
-        by_column = any(getattr(matrix, "column_access", False) for matrix in (self, other))
-        return SparseMatrix._joined([(self, 0, 0), (other, 0, 0)], self.shape, by_column)
-
-    def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
-        return {}, {"indptr": self.indptr, "indices": self.indices}
-
-
-class FixedMatrix(CompressedMatrix, InFixedRows):
-    """A matrix whose synapses are settled, and sorted by row and then by column."""
-
-    _layout: Fixed
-
-    @property
-    def T(self) -> Self:
-        states = self._all_states()
-        layout, sources = self._layout.transpose()
-        flipped = self._assemble(tuple(gather(state, sources) for state in states), layout)
-        return flipped._replace(_unit=self._unit)
-
-    def _submatrix(self, rows: Any, cols: Any) -> Self:
-        import scipy.sparse  # here, because it is slow to import
-
-        states = self._all_states()
-        host.expect_concrete("slicing a sparse matrix", self._layout, rows, cols)
-        indptr, indices, _ = self._layout.host_csr()
-        numbered = np.arange(1, indices.size + 1, dtype=indptr.dtype), indices, indptr
-        part = scipy.sparse.csr_array(numbered, self.shape)[rows][:, cols].sorted_indices()
-        layout = Fixed.from_host(part.shape, part.indptr, part.indices, self.column_access)
-        sliced = self._assemble(tuple(moved(values, part.data - 1) for values in states), layout)
-        return sliced._replace(_unit=self._unit)
-
-    def _stored(self) -> tuple[dict[str, Any], dict[str, jax.Array]]:
-        return {"column_access": self.column_access}, super()._stored()[1]
-
-
-class SparseMatrix(FixedMatrix):
+class SparseMatrix(Matrix):
     """A connection matrix of fixed structure: CSR, and by default a column index.
 
     The constructors take entries in any order, sort them and add duplicates, so `data` is not in
-    the order given: `rows` and `indices` tell whose each weight is. A stored 0 is a synapse. With
-    `dtype=None` the weights keep their float type, as far as JAX has it: float64 becomes float32
-    unless `jax_enable_x64` is set. `column_access=False` halves the memory, but `W @ events(s)`
-    and `update_on_post` then visit every synapse.
+    the order given: `rows` and `indices` tell whose each weight is. A stored 0 is a synapse.
     """
 
     @classmethod
     def from_coo(
         cls,
-        data: Any,
-        row: Any,
-        col: Any,
+        data: ArrayLike,
+        row: ArrayLike,
+        col: ArrayLike,
         shape: Shape,
         *,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
         column_access: bool = True,
+        states: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
-        """From the weight, row and column of each entry. `data` may be one weight for all."""
+        """Makes a matrix of a list of entries.
+
+        Args:
+            data: The weight of each entry, or one for all. It may be traced.
+            row, col: The presynaptic and the postsynaptic neuron of each entry.
+            shape: The numbers of rows and columns.
+            dtype: A float type. By default the weights keep theirs, as far as JAX has it: float64
+                becomes float32 unless `jax_enable_x64` is set.
+            column_access: `False` halves the memory, but `W @ events(s)` and `update_on_post` then
+                visit every synapse.
+            states: Named states as for `with_states`, but in the order of the entries.
+
+        Returns:
+            The matrix.
+
+        Raises:
+            ValueError: An index is out of range, a length is wrong, or entries with states repeat a
+                pair.
+        """
         shape, row, col = checked_coordinates(shape, row, col)
-        return cls._compress(shape, row, col, data, dtype, column_access, grouped=False)
+        matrix = cls._compress(shape, row, col, data, dtype, column_access, grouped=False)
+        if not any_states(states):
+            return matrix
+        slots = np.asarray(matrix._layout.find(row, col))
+        if matrix.nnz < slots.size:
+            twice = np.argmax(np.bincount(slots)[slots])
+            raise ValueError(
+                f"the pair ({row[twice]}, {col[twice]}) is repeated, and entries with states "
+                "cannot add: a DelayedMatrix keeps them apart"
+            )
+        return matrix._with_entries(states, inverse(slots))
 
     @classmethod
     def from_csr(
         cls,
-        data: Any,
-        indices: Any,
-        indptr: Any,
+        data: ArrayLike,
+        indices: ArrayLike,
+        indptr: ArrayLike,
         shape: Shape,
         *,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
         column_access: bool = True,
     ) -> Self:
-        """From compressed rows. `data` may be one weight for all."""
+        """Makes a matrix of compressed rows.
+
+        Args:
+            data: The weight of each entry, or one for all.
+            indices: The column of each entry.
+            indptr: Where each row starts in `indices`, and the last one ends.
+            shape, dtype, column_access: As in `from_coo`.
+
+        Returns:
+            The matrix.
+        """
         shape = operands.matrix_shape(shape)
         indices = _indices("indices", indices, shape[1])
         indptr = _indices("indptr", indptr, indices.size + 1)
         return cls._compress(shape, indptr, indices, data, dtype, column_access, grouped=True)
 
     @classmethod
-    def from_scipy(cls, matrix: Any, *, dtype: Any = None, column_access: bool = True) -> Self:
-        """From a SciPy sparse array or matrix of any format."""
+    def from_scipy(
+        cls, matrix: Any, *, dtype: DTypeLike | None = None, column_access: bool = True
+    ) -> Self:
+        """Copies a matrix of SciPy's.
+
+        Args:
+            matrix: A sparse array or matrix of any format.
+            dtype, column_access: As in `from_coo`.
+
+        Returns:
+            The matrix.
+        """
         foreign.refuse_matrix(matrix)
         if not hasattr(matrix, "tocoo"):
             raise TypeError(f"matrix is a {type(matrix).__name__}, expected a SciPy sparse array")
-        options = {"dtype": dtype, "column_access": column_access}
+        options: dict[str, Any] = {"dtype": dtype, "column_access": column_access}
         shape = operands.matrix_shape(matrix.shape)
         if matrix.format == "csr":
             return cls.from_csr(matrix.data, matrix.indices, matrix.indptr, shape, **options)
@@ -123,37 +123,74 @@ class SparseMatrix(FixedMatrix):
         return cls.from_coo(coo.data, coo.row, coo.col, shape, **options)
 
     @classmethod
-    def from_brainevent(cls, matrix: Any, *, dtype: Any = None, column_access: bool = True) -> Self:
-        """From any of brainevent's matrices, with its unit. Generated synapses become stored."""
+    def from_brainevent(
+        cls, matrix: Any, *, dtype: DTypeLike | None = None, column_access: bool = True
+    ) -> Self:
+        """Copies a matrix of brainevent's, with its unit. Generated synapses become stored.
+
+        Args:
+            matrix: One of any class.
+            dtype, column_access: As in `from_coo`.
+
+        Returns:
+            The matrix.
+        """
         if not foreign.is_matrix(matrix):
             raise TypeError(f"matrix is a {type(matrix).__name__}, expected one of brainevent's")
-        csr, options = matrix.tocsr(), {"dtype": dtype, "column_access": column_access}
-        return cls.from_csr(csr.data, csr.indices, csr.indptr, csr.shape, **options)
+        csr = matrix.tocsr()
+        return cls.from_csr(
+            csr.data, csr.indices, csr.indptr, csr.shape, dtype=dtype, column_access=column_access
+        )
 
     @classmethod
-    def from_dense(cls, array: Any, *, dtype: Any = None, column_access: bool = True) -> Self:
-        """With a synapse for each element of a 2-D array that is not 0."""
+    def from_dense(
+        cls, array: ArrayLike, *, dtype: DTypeLike | None = None, column_access: bool = True
+    ) -> Self:
+        """Makes a synapse for each element that is not 0.
+
+        Args:
+            array: Of shape `(rows, columns)`, and not traced.
+            dtype, column_access: As in `from_coo`.
+
+        Returns:
+            The matrix.
+        """
         host.expect_concrete("finding the synapses of an array", array)
         array, unit = units.split(array)
-        array = host.numbers("array", array)
-        operands.expect_rank("array", array, 2)
-        row, col = np.nonzero(array)
-        options = {"dtype": dtype, "column_access": column_access}
-        return cls.from_coo(units.attach(array[row, col], unit), row, col, array.shape, **options)
+        given: Any = host.numbers("array", array)
+        operands.expect_rank("array", given, 2)
+        row, col = np.nonzero(given)
+        data = units.attach(given[row, col], unit)
+        return cls.from_coo(data, row, col, given.shape, dtype=dtype, column_access=column_access)
 
     @classmethod
     def _joined(
-        cls, parts: Sequence[tuple[Matrix, int, int]], shape: Shape, column_access: bool
+        cls,
+        parts: Sequence[tuple[Matrix, int, int]],
+        shape: Shape,
+        column_access: bool,
+        names: Sequence[str] = (),
     ) -> Self:
-        """The sum of matrices with no unit, each with its first row and first column."""
-        rows, cols, weights = zip(*(matrix._coordinates() for matrix, *_ in parts), strict=True)
-        row = np.concatenate([own + part[1] for own, part in zip(rows, parts, strict=True)])
-        col = np.concatenate(
-            [own + np.int64(part[2]) for own, part in zip(cols, parts, strict=True)]
-        )
-        dtype = reduce(jnp.promote_types, (own.dtype for own in weights))
-        data = host.library(weights).concatenate([own.astype(dtype) for own in weights])
-        return cls.from_coo(data, row, col, shape, column_access=column_access)
+        """The sum of matrices with no unit, each with its first row and first column.
+
+        If they do not overlap, it can keep the states of some `names`.
+        """
+        rows, cols, values = [], [], []
+        for matrix, top, left in parts:
+            host.expect_concrete("joining matrices that have different synapses", matrix._layout)
+            indptr, indices, slots = matrix._unstacked()._layout.host_csr()
+            rows.append(np.repeat(top + np.arange(matrix.shape[0]), np.diff(indptr)))
+            cols.append(indices + np.int64(left))
+            own = (host.numbers(name, matrix._state(name)) for name in ("weight", *names))
+            values.append([state.reshape(-1)[slots] for state in own])
+
+        def join(*arrays: AnyArray) -> ArrayLike:
+            dtype = reduce(jnp.promote_types, (array.dtype for array in arrays))
+            return host.library(arrays).concatenate([array.astype(dtype) for array in arrays])  # type: ignore[no-any-return]
+
+        (data, *rest), row, col = map(join, *values), np.concatenate(rows), np.concatenate(cols)
+        states = dict(zip(names, rest, strict=True))
+        return cls.from_coo(data, row, col, shape, column_access=column_access, states=states)
 
     @classmethod
     def _compress(
@@ -161,32 +198,23 @@ class SparseMatrix(FixedMatrix):
         shape: Shape,
         rows: HostArray,
         cols: HostArray,
-        data: Any,
-        dtype: Any,
+        data: ArrayLike,
+        dtype: DTypeLike | None,
         column_access: bool,
         *,
         grouped: bool,
     ) -> Self:
         """From checked indices. If `grouped`, `rows` is an `indptr`."""
-        data, unit = units.split(data)
-        data = host.numbers("data", data)
-        dtype, index = host.weight_dtype(dtype, data.dtype), host.index_dtype(shape, cols.size)
-        if data.shape not in ((), (1,)):
-            operands.expect_shape("data", data, cols.shape, "one for each entry, or one for all")
-        data = host.cast("data", data, dtype)
+        data, unit = checked_weights(data, dtype, cols.size)
+        dtype, index = data.dtype, host.index_dtype(shape, cols.size)
         known = np.broadcast_to(np.zeros((), dtype) if host.traced(data) else data, cols.shape)
         arrays = [host.raw(rows, index), host.raw(cols, index), host.raw(known)]
         indptr, indices, sums = core.compress(shape, arrays, grouped, dtype.name, index == np.int64)
         # One after the other, so that each original is freed before the next copy is made.
         indices = host.adoptable(indices)
         sums = host.adoptable(sums)
-        matrix = cls._from_canonical(
-            shape,
-            indptr.view(index),
-            indices.view(index),
-            sums.view(dtype),
-            column_access=column_access,
-        )
+        canonical = indptr.view(index), indices.view(index), sums.view(dtype)
+        matrix = cls._from_canonical(shape, *canonical, column_access=column_access)
         if not host.traced(data):
             added = matrix.nnz < cols.size
             if added and np.isinf(sums.view(dtype)).any() and not np.isinf(data).any():
@@ -217,101 +245,36 @@ class SparseMatrix(FixedMatrix):
         matrix.name, matrix.comments = name, tuple(comments)
         return matrix
 
-    @classmethod
-    def _from_matrix(cls, source: Matrix, state: int, column_access: bool) -> Self:
-        data, layout = source._unbatched(state), source._layout
-        if not isinstance(layout, Fixed):
-            host.expect_concrete("fixing the structure", layout)
-            indptr, indices, slots = layout.host_csr()
-            data = data.reshape(-1)[slots]
-            layout = Fixed.from_host(source.shape, indptr, indices, column_access=False)
-        matrix = cls._assemble((data,), layout.with_columns(bool(column_access)))._named_as(source)
-        return matrix._replace(_unit=None) if state else matrix
-
-    @classmethod
-    def _restore(cls, shape: Shape, meta: Mapping[str, Any], arrays: checkpoint.Arrays) -> Self:
-        layout, data = checkpoint.fixed(shape, meta, arrays), checkpoint.array(arrays, "data")
-        if data.shape == ():
-            host.weight_dtype(data.dtype)
-            return cls._assemble((OneWeight(host.adopt(data.reshape(1))),), layout)
-        return cls._assemble(checkpoint.states(arrays, layout), layout)
-
-    # One weight for all
-
-    def with_one_weight(self, weight: Any) -> Self:
+    def with_one_weight(self, weight: ArrayLike) -> Self:
         """The same synapses with one weight for all, which is stored once and has a gradient.
 
         Products and scaling by a number keep it so. `data` and whatever reads it expand it on each
         call, and whatever makes weights differ gives a matrix with one for each synapse again.
+
+        Args:
+            weight: One number.
+
+        Returns:
+            A matrix that shares the other arrays.
         """
         weight, unit = units.split(weight)
         given = operands.array("weight", weight)
         operands.expect_shape("weight", given, (), "one number")
         one = OneWeight(host.weights("weight", given.reshape(1), self.dtype))
-        return self._replace(_states=(one,), _unit=unit)
+        return self._replace(_unit=unit)._rebind(0, one)
 
     @property
     def weight(self) -> jax.Array | None:
         """The weight that `with_one_weight` gave, or `None` if each synapse has its own."""
         return self._public(self._one.value[..., 0], 0) if self._one else None
 
-    @property
-    def _one(self) -> Any:
-        state: Any = self._states[0]
-        return state if isinstance(state, OneWeight) else None
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return (self._one.value if self._one else self._state(0)).dtype
-
-    @property
-    def T(self) -> Self:
-        if not self._one:
-            return super().T
-        return self._assemble(self._states, self._single.transpose()[0])._replace(_unit=self._unit)
-
-    def __repr__(self) -> str:
-        if not self._one:
-            return super().__repr__()
-        value, dtype = self._one.value, getattr(self._one.value, "dtype", None)
-        known = host.is_readable(value) and value.shape == (1,) and host.is_readable(self.indices)
-        facts = f"nnz={self.nnz}, weight={np.asarray(value)[0]!s}" if known else "one weight"
-        unit = "" if self._unit is None else f", unit={self._unit}"
-        return f"{type(self).__name__}(shape={self.shape}, {facts}, dtype={dtype}{unit})"
-
-    def _state(self, state: int) -> jax.Array:
-        values = super()._state(state)
-        return self._one.per_slot(self.indices) if self._one else values
-
-    def _saved_states(self) -> tuple[jax.Array, ...]:
-        return (self._only_weight().reshape(()),) if self._one else super()._saved_states()
-
-    def _only_weight(self) -> Any:
-        if self._layout.stacked or self._one.value.shape != (1,):
-            self._refuse_stack()
-        return self._one.value
-
-    def _multiply(self, operand: Any, *, left: bool) -> Any:
-        if not self._one:
-            return super()._multiply(operand, left=left)
-        return multiply(self._layout.pattern(), self._only_weight(), operand, left=left)
-
-    def _take_columns(self, start: int, stop: int) -> Self:
-        if not self._one:
-            return super()._take_columns(start, stop)
-        return self._in(self._single.take_columns([], start, stop)[0], self._states)
-
-    def _concatenate(self, columns: int) -> Self:
-        if not self._one:
-            return super()._concatenate(columns)
-        weights = self._one.value
-        if (weights == weights[0]).all():
-            return self._in(self._layout.concatenate([], columns)[0], [OneWeight(weights[0])])
-        each = np.broadcast_to(weights, self.indices.shape)
-        return self._in(*self._layout.concatenate([each], columns))
+StoredMatrix._SPARSE = SparseMatrix
 
 
-def checked_coordinates(shape: Any, row: Any, col: Any) -> tuple[Shape, HostArray, HostArray]:
+def checked_coordinates(
+    shape: Shape, row: ArrayLike, col: ArrayLike
+) -> tuple[Shape, HostArray, HostArray]:
     """A shape, and the row and column of each entry within it."""
     shape = operands.matrix_shape(shape)
     row, col = _indices("row", row, shape[0]), _indices("col", col, shape[1])
@@ -319,7 +282,25 @@ def checked_coordinates(shape: Any, row: Any, col: Any) -> tuple[Shape, HostArra
     return shape, row, col
 
 
-def _indices(name: str, value: Any, limit: int) -> HostArray:
+def checked_weights(
+    data: ArrayLike, dtype: DTypeLike | None, entries: int
+) -> tuple[AnyArray, units.Unit]:
+    """The weight of each entry, or one for all, in the matrix's type; and their unit."""
+    data, unit = units.split(data)
+    given = host.numbers("data", data)
+    dtype = host.weight_dtype(dtype, given.dtype)
+    if given.shape not in ((), (1,)):
+        operands.expect_shape("data", given, (entries,), "one for each entry, or one for all")
+    return host.cast("data", given, dtype), unit
+
+
+def any_states(states: object) -> TypeGuard[Mapping[str, ArrayLike]]:
+    if not isinstance(states, Mapping | None):
+        raise TypeError(f"states is a {type(states).__name__}, expected a dict of names and values")
+    return bool(states)
+
+
+def _indices(name: str, value: ArrayLike, limit: int) -> HostArray:
     """Indices below `limit`, checked before they are narrowed."""
     host.expect_concrete(f"building a structure from {name}", value)
     return np.asarray(operands._indices(name, host.numbers(name, value), limit))

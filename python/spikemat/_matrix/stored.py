@@ -1,44 +1,98 @@
 """Matrices that store their synapses: a layout, and the values in its slots."""
 
-import operator
-from typing import Any, ClassVar, NoReturn, Self
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
-from .._ops import plain
+from .._ops import operands
 from .._ops.events import multiply
-from .._ops.pattern import Spec
+from .._ops.pattern import Pattern
+from .._ops.queue import Queue
 from .._ops.rule import apply
-from .._ops.tiles import take
 from .._ops.update import update
-from . import host
-from .algebra import Algebra
-from .host import Shape
-from .layout import Layout
-from .sharding import Shardable
+from . import host, states
+from .abstract import Operand
+from .host import HostArray, Shape
+from .layout import Compressed, Fixed, Layout, Move
+from .one_weight import OneWeight
+from .plastic import PlasticMatrix
+from .rules import Bound, PyTree, Rule
+from .sharding import ShardedMatrix, distribute
+from .slots import moved
+from .states import State, States
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+    from .sparse import SparseMatrix
 
 
-class StoredMatrix(Algebra, Shardable):
-    """Products, updates and sharding, for any layout. A pair may have several synapses."""
+class _Unchosen(int):
+    """The weight as a default, told apart from a 0 that leaves the other states on purpose."""
+
+
+_UNCHOSEN = _Unchosen(0)
+
+
+class StoredMatrix(PlasticMatrix):
+    """A matrix in any layout. A pair may have several synapses."""
 
     name: str | None = None
     """The connection's name in a wmat file. It is no part of the pytree, so `jit` drops it."""
     comments: tuple[str, ...] = ()
     """The other comments of a wmat file, which `jit` drops too."""
 
-    _states: tuple[jax.Array, ...]
+    _states: States
     _layout: Layout
     _CHILDREN: ClassVar[tuple[str, ...]] = ("_states", "_layout")
+    _NUMBERED: ClassVar[bool] = False
+    """Whether it has states that go by number, as a `ComplexMatrix` does."""
+    _SPARSE: "ClassVar[type[SparseMatrix]]"
+    """What `to_sparse` makes. That class extends this one, and so enters itself here."""
 
-    def __init__(self, *_: Any, **__: Any) -> None:
+    def __init__(self, *_: object, **__: object) -> None:
         raise TypeError(f"make a {type(self).__name__} with one of its from_* methods")
 
+    @classmethod
+    def _of(cls, states: States, layout: Layout, unit: object = None) -> Self:
+        """A new matrix of this class, with no name."""
+        return cls._assemble(states, layout)._replace(_unit=unit)
+
     def _named_as(self, other: "StoredMatrix") -> Self:
-        """Gives this very matrix the name, the comments and the unit of another."""
-        self.name, self.comments, self._unit = other.name, other.comments, other._unit
+        """Gives this very matrix the name and the comments of another."""
+        self.name, self.comments = other.name, other.comments
         return self
+
+    def _carried(self, layout: Layout, move: Move) -> Self:
+        """The matrix with all its states in another layout. One weight for all stays one."""
+        carried = jax.tree.map(
+            lambda values: values if isinstance(values, OneWeight) else move(values),
+            self._states,
+            is_leaf=lambda values: isinstance(values, OneWeight),
+        )
+        return self._replace(_states=carried, _layout=layout)
+
+    def __repr__(self) -> str:
+        # The leaves may be anything, such as the gradients of indices, or what `tree.map` made.
+        values = self._one.value if self._one else self._states[0]
+        leaves = jax.tree.leaves((values, self._layout), is_leaf=lambda leaf: leaf is None)
+        known = all(map(host.is_readable, leaves)) and all(a.dtype.kind in "iu" for a in leaves[1:])
+        known = known and leaves[0].shape == ((1,) if self._one else self._data_shape)
+        facts = [f"shape={self.shape}", *([f"nnz={self.nnz}"] if known else [])]
+        if self._one:
+            facts.append(f"weight={np.asarray(values)[0]!s}" if known else "one weight")
+        facts.append(f"dtype={getattr(values, 'dtype', None)}")
+        if named := states.only_named(self._states):
+            facts.append(f"states=({', '.join(named)})")
+        unit = "" if self._unit is None else f", unit={self._unit}"
+        return f"{type(self).__name__}({', '.join(facts)}{unit})"
+
+    # The layout
 
     @property
     def shape(self) -> Shape:
@@ -53,36 +107,50 @@ class StoredMatrix(Algebra, Shardable):
         """
         return self._layout.count()
 
-    def __repr__(self) -> str:
-        # The leaves may be anything, such as the gradients of indices, or what `tree.map` made.
-        leaves = jax.tree.leaves((self._state(0), self._layout), is_leaf=lambda leaf: leaf is None)
-        known = all(map(host.is_readable, leaves)) and all(a.dtype.kind in "iu" for a in leaves[1:])
-        nnz = f", nnz={self.nnz}" if known and self._state(0).shape == self._data_shape else ""
-        dtype = getattr(self._state(0), "dtype", None)
-        unit = "" if self._unit is None else f", unit={self._unit}"
-        return f"{type(self).__name__}(shape={self.shape}{nnz}, dtype={dtype}{unit})"
-
-    # States
-
-    def _state(self, state: int) -> jax.Array:
-        count = len(self._states)
-        if not 0 <= operator.index(state) < count:
-            raise IndexError(f"state {state} is out of range: the last one is {count - 1}")
-        return self._states[state]
-
-    def _unbatched(self, state: int) -> jax.Array:
-        """A state, unless the matrix is a stack of them, such as `vmap` and `scan` return."""
-        values = self._state(state)
-        if self._layout.stacked or values.shape != self._data_shape:
-            self._refuse_stack()
-        return values
+    @property
+    def indices(self) -> jax.Array:
+        """The column of each element of `data`."""
+        return cast(Compressed, self._layout).indices
 
     @property
-    def _single(self) -> Any:
-        """The layout, unless the matrix is a stack."""
+    def indptr(self) -> jax.Array:
+        """Where each row starts in `data`, and the last one ends."""
+        return cast(Compressed, self._layout).indptr
+
+    @property
+    def rows(self) -> jax.Array:
+        """The row of each element of `data`. It is computed on each call."""
+        return cast(Compressed, self._single._layout).rows()
+
+    @property
+    def column_access(self) -> bool:
+        """Whether a fixed structure has a column index. Without, columns cost every synapse."""
+        return bool(cast(Fixed, self._layout).columns)
+
+    def with_column_access(self, column_access: bool = True) -> Self:
+        """Adds or removes the column index, which takes two indices a synapse.
+
+        Args:
+            column_access: Whether to have one.
+
+        Returns:
+            A matrix of the same class, which shares the other arrays.
+        """
+        layout = cast(Fixed, self._single._layout)
+        return self._replace(_layout=layout.with_columns(column_access))
+
+    @property
+    def _single(self) -> Self:
+        """This matrix, unless its layout is a stack, such as `vmap` and `scan` return."""
         if self._layout.stacked:
             self._refuse_stack()
-        return self._layout
+        return self
+
+    def _unstacked(self) -> Self:
+        """This matrix, unless its layout or its weights are a stack."""
+        if self._single._weights.shape != ((1,) if self._one else self._data_shape):
+            self._refuse_stack()
+        return self
 
     def _refuse_stack(self) -> NoReturn:
         raise ValueError(
@@ -90,12 +158,49 @@ class StoredMatrix(Algebra, Shardable):
             "use vmap, or take one with jax.tree.map(lambda leaf: leaf[k], W)"
         )
 
-    def _all_states(self) -> tuple[jax.Array, ...]:
-        return tuple(map(self._unbatched, range(len(self._states))))
+    def _pattern(self) -> Pattern:
+        return self._single._layout.pattern()
 
-    def _rebind(self, state: int, values: jax.Array) -> Self:
-        self._states = (*self._states[:state], values, *self._states[state + 1 :])
+    # States
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the weights and of the products."""
+        return self._weights.dtype
+
+    @property
+    def _stored(self) -> Self:
         return self
+
+    def _store(self, states: States) -> Self:
+        self._states = states
+        return self
+
+    @property
+    def _one(self) -> OneWeight | None:
+        return weights if isinstance(weights := self._states[0], OneWeight) else None
+
+    @property
+    def _weights(self) -> jax.Array:
+        """As the products take them: one for each slot, or one for all."""
+        return weights.value if isinstance(weights := self._states[0], OneWeight) else weights
+
+    def _unbatched(self, state: State) -> jax.Array:
+        """A state, unless the matrix is a stack."""
+        values = self._state(state)
+        if self._layout.stacked or values.shape != self._data_shape:
+            self._refuse_stack()
+        return values
+
+    def _expanded(self) -> Self:
+        """One matrix, with a weight for each synapse."""
+        return self._replace()._rebind(0, self._unbatched(0))
+
+    def _only(self, state: int) -> Self:
+        """With one state as the weights, and no other."""
+        values = self._unbatched(state)
+        values = values if host.is_float(values.dtype) else values.astype(float)
+        return self._replace(_states=(values,), _unit=None if state else self._unit)
 
     @property
     def _data_shape(self) -> tuple[int, ...]:
@@ -104,51 +209,147 @@ class StoredMatrix(Algebra, Shardable):
     def _fill(self, value: jax.Array) -> jax.Array:
         return jnp.broadcast_to(value, self._data_shape)
 
-    @property
-    def _parts(self) -> tuple[tuple[Any, ...], Any]:
-        return self._states, self._layout
-
     def _sample(self, x: jax.Array) -> jax.Array:
-        pattern = self._single.pattern()
-        if self._layout.complete:
-            return jnp.broadcast_to(x, self.shape)
-        spec = Spec(pattern.layout, self.shape, True, False, 0, None)
-        rows, cols = plain.coordinates(spec, pattern.arrays)
-        if x.size == 0:
-            return jnp.ones(cols.shape, x.dtype)
-        ends = (jnp.clip(end, 0, size - 1) for end, size in zip((rows, cols), x.shape, strict=True))
-        return jnp.where(cols >= 0, take(x, *ends), 1)
+        return self._single._layout.sample(x)
 
-    # Products and updates
+    # Products and updates. A device's shard is told what to wait for, and which columns are real.
 
-    def _ignoring_delays(self, operand: Any, *, left: bool) -> Any:
-        weights = jax.tree.leaves(self._states[0])[0]
-        return multiply(self._single.pattern(), weights, operand, left=left)
+    def _ignoring_delays(self, operand: Operand, *, left: bool) -> jax.Array:
+        matrix = self._unstacked() if self._one else self
+        return multiply(matrix._pattern(), self._weights, operand, left=left)  # type: ignore[no-any-return]
 
-    def _multiply(self, operand: Any, *, left: bool) -> Any:
-        return multiply(self._single.pattern(), self._state(0), operand, left=left)
+    _multiply = _ignoring_delays
 
     def _updated(
-        self, state: int, spikes: Any, trace: Any, w_min: Any, w_max: Any, **options: Any
-    ) -> Any:
-        pattern = self._single.pattern()
-        return update(pattern, self._state(state), spikes, trace, w_min, w_max, **options)
+        self,
+        state: int,
+        spikes: Operand,
+        trace: ArrayLike,
+        limits: Sequence[Bound],
+        post: bool,
+        **shard: Any,
+    ) -> jax.Array:
+        values = self._state(state), spikes, trace, *limits
+        return update(self._pattern(), *values, post=post, **shard)  # type: ignore[no-any-return]
 
-    def _applied(self, spikes: Any, rule: Any, pre: Any, post: Any, **options: Any) -> Any:
-        states = self._all_states()
-        return apply(self._layout.pattern(), states, spikes, rule, pre, post, **options)
+    def _applied(
+        self,
+        cause: jax.Array | Queue,
+        rule: Rule,
+        pre: PyTree,
+        post: PyTree,
+        by_column: bool,
+        **shard: Any,
+    ) -> Sequence[jax.Array | None]:
+        old = tuple(map(self._unbatched, range(len(self._states))))
+        rule = self._one.seen_by(rule) if self._one else rule
+        new = self._run(old, cause, rule, pre, post, by_column=by_column, **shard)
+        return [None if after is before else after for before, after in zip(old, new, strict=True)]
 
-    # Blocks of columns
+    def _run(self, *given: Any, **options: Any) -> Sequence[jax.Array]:
+        return apply(self._pattern(), *given, **options)
+
+    # Conversions
+
+    def to_sparse(self, *, state: State = _UNCHOSEN, column_access: bool = True) -> "SparseMatrix":
+        """The present synapses in a fixed structure. Delays are dropped, and each pair's synapses
+        added.
+
+        Args:
+            state: The name or number of the one state to keep, as the weights. Integers become
+                JAX's default float.
+            column_access: Whether to build the column index.
+
+        Returns:
+            A `SparseMatrix`. Without a `state` it keeps the named states, unless a pair has several
+            synapses, and warns of any state that it drops.
+        """
+        if state is _UNCHOSEN:
+            source = self._unnumbered("choose one with to_sparse(state=)")
+        else:
+            source = self._only(self._number(state))
+        return source._as_sparse(column_access)._named_as(self)
+
+    def _unnumbered(self, advice: str) -> Self:
+        """With a weight for each synapse, and the named states. It warns of the others."""
+        states.warn_of_loss(states.further_numbered(self._states), advice, stacklevel=4)
+        kept = {"weight": self._unbatched(0), **states.only_named(self._states)}
+        return self._replace(_states=states.pack(kept))
+
+    def _as_sparse(self, column_access: bool) -> "SparseMatrix":
+        fixed = self._carried(*self._layout.fixed(column_access))
+        return self._SPARSE._of(fixed._states, fixed._layout, self._unit)
+
+    def to_dense(self, *, state: State = 0) -> jax.Array:
+        """One state for every pair. Delays are dropped, and each pair's synapses added.
+
+        Args:
+            state: Its name or number; by default the weight.
+
+        Returns:
+            An array of the matrix's shape, with 0 where there is no synapse.
+        """
+        return self._public(self._layout.to_dense(self._unbatched(state)), self._number(state))
+
+    def to_scipy(self, *, state: State = 0) -> "scipy.sparse.csr_array[Any]":
+        """Copies one state of the synapses. Delays are dropped, and each pair's synapses added.
+
+        Args:
+            state: Its name or number; by default the weight.
+
+        Returns:
+            A `csr_array`, in which 16-bit floats have become float32, and integers float64.
+        """
+        import scipy.sparse  # here, because it is slow to import
+
+        indptr, indices, data = self._host_csr(state)
+        data = data.astype(np.float64 if data.dtype == np.float64 else np.float32)
+        return scipy.sparse.csr_array((data, indices.copy(), indptr.copy()), shape=self.shape)
+
+    def _host_csr(self, state: State = 0) -> tuple[HostArray, HostArray, HostArray]:
+        """Sorted `indptr`, `indices` and `data`. Perhaps read-only views, and always floats."""
+        data = self._unbatched(state)
+        if self._number(state) == 0:
+            self._expect_no_unit("exporting the matrix")
+        host.expect_concrete("exporting a matrix", data, self._layout)
+        indptr, indices, slots = self._layout.host_csr()
+        values = np.asarray(data, None if host.is_float(data.dtype) else np.float64)
+        return indptr, indices, values.reshape(-1)[slots]
+
+    def _with_entries(self, given: Mapping[str, ArrayLike], order: HostArray) -> Self:
+        """With the `states` of `from_coo`. `order` has the entry of each slot."""
+        values, why = {}, "one for each entry, or one for all"
+        for name, value in given.items():
+            typed = states.typed(states.check_name(name), value, self.dtype)
+            if typed.ndim:
+                operands.expect_shape(f"the state {name}", typed, order.shape, why)
+            values[name] = moved(typed, order) if typed.ndim else typed
+        return self.with_states(**values)
+
+    # Shards of columns
+
+    def shard(self, mesh: Mesh, axis: str) -> ShardedMatrix:
+        """Splits the matrix by postsynaptic neuron. It does not work under `jit`.
+
+        Args:
+            mesh: The devices.
+            axis: The name of the mesh's axis to split it over.
+
+        Returns:
+            A `ShardedMatrix`.
+        """
+        return distribute(self, mesh, axis)
 
     def _take_columns(self, start: int, stop: int) -> Self:
-        states = tuple(map(np.asarray, self._all_states()))
-        return self._in(*self._layout.take_columns(states, start, stop))
+        return self._carried(*self._unstacked()._layout.take_columns(start, stop))
 
     def _pad(self, columns: int, *, first: bool) -> Self:
-        return self._in(*self._layout.pad(self._states, columns))
+        return self._carried(*self._layout.pad(columns))
 
     def _concatenate(self, columns: int) -> Self:
-        return self._in(*self._layout.concatenate(self._states, columns))
-
-    def _in(self, layout: Layout, states: Any) -> Self:
-        return self._replace(_layout=layout, _states=tuple(states))
+        matrix = self._replace()
+        if self._one:
+            each = self._one.value
+            weights: Any = np.broadcast_to(each, self._data_shape)
+            matrix._rebind(0, OneWeight(each[0]) if (each == each[0]).all() else weights)
+        return matrix._carried(*self._layout.concatenate(columns))

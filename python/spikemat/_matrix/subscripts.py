@@ -1,142 +1,115 @@
-"""Elements, rows and columns."""
+"""Reading and writing elements, rows and columns."""
 
-from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import checks, host
+from .host import AnyArray
+from .layout import Selection
 from .slots import read, write
-from .stored import StoredMatrix
 from .vector import ConnectionVector, DenseVector, SparseVector
+
+if TYPE_CHECKING:
+    from .base import Matrix
+
+Index = ArrayLike | slice
+Key = Index | tuple[Index, ...]
 
 _ALL = slice(None)
 
 
-class Subscripts(StoredMatrix):
-    """Reading and writing by index, for a layout with at most one synapse for a pair."""
-
-    def find(self, rows: Any, cols: Any) -> Any:
-        """Where each pair's weight lies in `data`, flattened, or -1 if there is no synapse."""
-        return self._single.find(*checks.pairs(rows, cols, self.shape))[()]
-
-    def has_synapse(self, rows: Any, cols: Any) -> Any:
-        """Whether there is a synapse from each of `rows` to the matching one of `cols`."""
-        return self.find(rows, cols) >= 0
-
-    def get_row(self, i: Any, *, state: int = 0) -> ConnectionVector:
-        """The synapses from neuron `i`: `W[i, :]`."""
-        return self._get_line(0, i, state)
-
-    def get_col(self, j: Any, *, state: int = 0) -> ConnectionVector:
-        """The synapses onto neuron `j`: `W[:, j]`."""
-        return self._get_line(1, j, state)
-
-    def set_row(self, i: Any, values: Any, *, state: int = 0) -> None:
-        """Sets the synapses from neuron `i`, and adds none: `W[i, :] = values`.
-
-        `values` is a number, a vector with an element for each column, or a sparse vector with
-        the indices of the row.
-        """
-        self._set_line(0, i, values, state)
-
-    def set_col(self, j: Any, values: Any, *, state: int = 0) -> None:
-        """`set_row` for the synapses onto neuron `j`: `W[:, j] = values`."""
-        self._set_line(1, j, values, state)
-
-    def _vector(self, values: Any, partners: Any, length: int) -> ConnectionVector:
-        return SparseVector._of(values, partners, length)
-
-    def _line(self, axis: int, neuron: Any, state: int) -> tuple[ConnectionVector, Any]:
-        data = self._unbatched(state)
-        partners, slots = self._layout.line(axis, checks.neuron(neuron, self.shape, axis))
-        return self._vector(read(data, slots), partners, self.shape[1 - axis]), slots
-
-    def _get_line(self, axis: int, neuron: Any, state: int, part: slice = _ALL) -> ConnectionVector:
-        if state == 0:
-            self._expect_no_unit(f"reading a {checks.AXES[axis]} as a vector")
-        line = self._line(axis, neuron, state)[0]
-        if part == _ALL:
-            return line
-        present = line._like(np.ones(line.values.shape, bool)).to_dense().values[part]
-        partners = DenseVector(present).to_sparse().indices
-        return self._vector(read(line.to_dense().values[part], partners), partners, present.size)
-
-    @abstractmethod
-    def _submatrix(self, rows: Any, cols: Any) -> Self:
-        """The matrix of some rows and columns, each a slice or a vector of checked indices."""
-
-    def _set_line(self, axis: int, neuron: Any, values: Any, state: int) -> None:
-        line, slots = self._line(axis, neuron, state)
-        values = self._values(
-            line._align(self._plain("the value", values, state)), slots.shape, state
-        )
-        self._rebind(state, write(self._state(state), slots, values, distinct=True))
-
-    def _set_elements(self, rows: Any, cols: Any, value: Any, state: int) -> None:
-        value = self._plain("the value", value, state)
-        values, slots = self._values(value, rows.shape, state), self._layout.find(rows, cols)
-        advice = f", and a {type(self).__name__} cannot gain one"
-        if host.traced(slots):
-            message = f"an assignment is to a pair that has no synapse{advice}"
-            slots = checks.guard((slots >= 0).all(), slots, message)
-        else:
-            checks.expect_present(slots >= 0, rows, cols, advice)
-        self._rebind(state, write(self._state(state), slots, values))
-
-    def __getitem__(self, key: Any) -> Any:
-        rows, cols, state = _parse(key)
-        if rows is _ALL and cols is _ALL:
-            return self._public(self._state(state), state)
-        data = self._unbatched(state)
-        if not isinstance(rows, slice) and not isinstance(cols, slice):
-            return self._public(
-                read(data, self._layout.find(*checks.pairs(rows, cols, self.shape)))[()], state
-            )
-        ends = _selection(rows, self.shape, 0), _selection(cols, self.shape, 1)
-        for axis, end in enumerate(ends):
-            if not isinstance(end, slice) and end.ndim == 0:
-                return self._get_line(axis, end, state, ends[1 - axis])
-        part: Any = self._submatrix(*ends)
-        return part.state(state) if self._has_states and len(_parts(key)) == 3 else part
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        rows, cols, state = _parse(key)
-        self._unbatched(state)
-        if any(isinstance(end, slice) and end is not _ALL for end in (rows, cols)):
-            raise IndexError("the only slice that can be assigned to is ':'; use arrays of indices")
-        if rows is _ALL and cols is _ALL:
-            self._set_all(value, state)
-        elif rows is _ALL:
-            self.set_col(cols, value, state=state)
-        elif cols is _ALL:
-            self.set_row(rows, value, state=state)
-        else:
-            rows, cols = checks.pairs(rows, cols, self.shape)
-            self._set_elements(rows, cols, value, state)
-
-    def __iter__(self) -> Iterator[ConnectionVector]:
-        return map(self.get_row, range(self.shape[0]))
+def get(matrix: "Matrix", key: Key) -> "AnyArray | ConnectionVector | Matrix":
+    rows, cols, state = _parse(matrix, key)
+    if rows is _ALL and cols is _ALL:
+        return matrix._public(matrix._state(state), state)
+    data = matrix._unbatched(state)
+    if not isinstance(rows, slice) and not isinstance(cols, slice):
+        return matrix._public(read(data, matrix.find(rows, cols))[()], state)
+    ends = _selection(rows, matrix.shape, 0), _selection(cols, matrix.shape, 1)
+    for axis, end in enumerate(ends):
+        if not isinstance(end, slice) and end.ndim == 0:
+            return get_line(matrix, axis, end, state, ends[1 - axis])
+    source = matrix._only(state) if isinstance(key, tuple) and len(key) == 3 else matrix._expanded()
+    return source._derived(*source._layout.select(*ends))
 
 
-def _parts(key: Any) -> Sequence[Any]:
-    return key if isinstance(key, tuple) else (key,)
+def assign(matrix: "Matrix", key: Key, value: ArrayLike) -> None:
+    rows, cols, state = _parse(matrix, key)
+    matrix._unbatched(state)
+    if any(isinstance(end, slice) and end is not _ALL for end in (rows, cols)):
+        raise IndexError("the only slice that can be assigned to is ':'; use arrays of indices")
+    if rows is _ALL and cols is _ALL:
+        matrix._set_all(value, state)
+    elif rows is _ALL or cols is _ALL:
+        set_line(matrix, int(rows is _ALL), cols if rows is _ALL else rows, value, state)
+    else:
+        matrix._set_elements(*checks.pairs(rows, cols, matrix.shape), value, state)
 
 
-def _parse(key: Any) -> tuple[Any, Any, int]:
+def get_line(
+    matrix: "Matrix", axis: int, neuron: Index, state: int, part: Selection = _ALL
+) -> ConnectionVector:
+    if state == 0:
+        matrix._expect_no_unit(f"reading a {checks.AXES[axis]} as a vector")
+    line = _line(matrix, axis, neuron, state)[0]
+    if part is _ALL:
+        return line
+    present = line._like(np.ones(line.values.shape, bool)).to_dense().values[part]
+    partners = DenseVector(present).to_sparse().indices
+    return _vector(matrix, read(line.to_dense().values[part], partners), partners, present.size)
+
+
+def set_line(matrix: "Matrix", axis: int, neuron: Index, values: ArrayLike, state: int) -> None:
+    line, slots = _line(matrix, axis, neuron, state)
+    each = matrix._values(
+        line._align(matrix._magnitude("the value", values, state)), slots.shape, state
+    )
+    matrix._rebind(state, write(matrix._state(state), slots, each, distinct=True))
+
+
+def set_elements(
+    matrix: "Matrix", rows: AnyArray, cols: AnyArray, value: ArrayLike, state: int
+) -> None:
+    """Writes to synapses that must be there."""
+    values = matrix._values(matrix._magnitude("the value", value, state), rows.shape, state)
+    slots = matrix._layout.find(rows, cols)
+    advice = f", and a {type(matrix).__name__} cannot gain one"
+    advice += " by a state other than its weight" * bool(state)
+    if host.traced(slots):
+        message = f"an assignment is to a pair that has no synapse{advice}"
+        slots = checks.guard((slots >= 0).all(), slots, message)
+    else:
+        checks.expect_present(slots >= 0, rows, cols, advice)
+    matrix._rebind(state, write(matrix._state(state), slots, values))
+
+
+def _line(
+    matrix: "Matrix", axis: int, neuron: Index, state: int
+) -> tuple[ConnectionVector, AnyArray]:
+    data = matrix._unbatched(state)
+    partners, slots = matrix._layout.line(axis, checks.neuron(neuron, matrix.shape, axis))
+    return _vector(matrix, read(data, slots), partners, matrix.shape[1 - axis]), slots
+
+
+def _vector(matrix: "Matrix", values: AnyArray, at: AnyArray, length: int) -> ConnectionVector:
+    return DenseVector(values) if matrix._layout.complete else SparseVector._of(values, at, length)
+
+
+def _parse(matrix: "Matrix", key: Key) -> tuple[Index, Index, int]:
     """The rows, columns and state of a subscript, with `_ALL` for `:`."""
-    parts = _parts(key)
+    parts = key if isinstance(key, tuple) else (key,)
     if not 1 <= len(parts) <= 3:
         raise IndexError(f"there are {len(parts)} indices, expected a row, a column and a state")
-    completed: list[Any] = [*parts, *[_ALL, 0][len(parts) - 1 :]]
+    completed = [*parts, *[_ALL, 0][len(parts) - 1 :]]
     rows, cols, state = (_ALL if isinstance(p, slice) and p == _ALL else p for p in completed)
     if isinstance(state, slice):
-        raise IndexError("the state is a slice, expected one integer")
-    return rows, cols, state
+        raise IndexError("the state is a slice, expected one integer or name")
+    return rows, cols, matrix._number(state)  # type: ignore[arg-type, return-value]
 
 
-def _selection(index: Any, shape: host.Shape, axis: int) -> Any:
+def _selection(index: Index, shape: host.Shape, axis: int) -> Selection:
     """A slice as it is, and one neuron, a list of them or a mask as checked indices."""
     if isinstance(index, slice):
         return index
@@ -147,6 +120,7 @@ def _selection(index: Any, shape: host.Shape, axis: int) -> Any:
         if mask.shape != (shape[axis],):
             raise IndexError(f"{name} is a mask of shape {mask.shape}, expected ({shape[axis]},)")
         return np.flatnonzero(mask)
-    if (neurons := checks.neurons(index, shape, axis)).ndim > 1:
+    neurons: AnyArray = checks.neurons(index, shape, axis)
+    if neurons.ndim > 1:
         raise IndexError(f"{name} has shape {neurons.shape}, expected at most one axis")
     return neurons

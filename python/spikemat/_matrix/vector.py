@@ -1,49 +1,25 @@
 """Connection vectors: the rows and columns of matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import ArrayLike
 
 from .._ops import operands
 from . import checks, host, search, slots
+from .host import AnyArray
 
 # NumPy's functions that add or multiply many elements, which it does in the elements' own type.
 _ACCUMULATING = frozenset(
-    [
-        "sum",
-        "prod",
-        "mean",
-        "var",
-        "std",
-        "average",
-        "cumsum",
-        "cumprod",
-        "cumulative_sum",
-        "cumulative_prod",
-        "nansum",
-        "nanprod",
-        "nanmean",
-        "nanvar",
-        "nanstd",
-        "nancumsum",
-        "nancumprod",
-        "dot",
-        "vdot",
-        "inner",
-        "vecdot",
-        "matmul",
-        "tensordot",
-        "einsum",
-        "convolve",
-        "correlate",
-        "trapezoid",
-        "norm",
-        "vector_norm",
-    ]
+    {"sum", "prod", "mean", "var", "std", "average", "trapezoid", "norm", "vector_norm"}
+    | {"cumsum", "cumprod", "cumulative_sum", "cumulative_prod", "nancumsum", "nancumprod"}
+    | {"nansum", "nanprod", "nanmean", "nanvar", "nanstd", "convolve", "correlate"}
+    | {"dot", "vdot", "inner", "vecdot", "matmul", "tensordot", "einsum"}
 )
 
 
@@ -58,7 +34,7 @@ class ConnectionVector(NDArrayOperatorsMixin):
     indices: Any
     _length: int
 
-    def _like(self, values: Any) -> Self:
+    def _like(self, values: AnyArray) -> Self:
         vector = object.__new__(type(self))
         vars(vector).update(vars(self), values=values)
         return vector
@@ -69,23 +45,38 @@ class ConnectionVector(NDArrayOperatorsMixin):
     def __getitem__(self, index: Any) -> Any:
         return self.to_dense().values[index]
 
-    def __iter__(self) -> Any:
-        return iter(self.to_dense().values)
+    def __iter__(self) -> Iterator[Any]:
+        yield from self.to_dense().values
 
     def __bool__(self) -> bool:
         return bool(self.values)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> host.HostArray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> host.HostArray:
         return np.array(self.to_dense().values, dtype, copy=copy)
 
-    def map(self, function: Callable[[Any], Any]) -> Self:
-        """Applies an elementwise function, such as `jnp.tanh`, to the values."""
+    def map(self, function: Callable[[jax.Array], ArrayLike]) -> Self:
+        """Applies a function to the values.
+
+        Args:
+            function: An elementwise one, such as `jnp.tanh`.
+
+        Returns:
+            A vector with the same indices.
+        """
         values = host.numbers("the result", function(self.values))
         operands.expect_shape("the result", values, self.values.shape, "one for each value")
         return self._like(values)
 
     def sum(self, *args: Any, **kwargs: Any) -> Any:
-        """The sum of the values, which is formed in 32 bits or more."""
+        """Adds up the values, in 32 bits or more.
+
+        Args:
+            *args: Those of NumPy's `sum`.
+            **kwargs: Its keywords.
+
+        Returns:
+            The sum, in the values' type.
+        """
         return _accumulate(lambda values, *a, **k: values.sum(*a, **k), (self, *args), kwargs)
 
     def to_dense(self) -> "DenseVector":
@@ -105,7 +96,7 @@ class ConnectionVector(NDArrayOperatorsMixin):
             operands.expect_shape("the vector", given, (len(self),), "or one number for all")
         return given
 
-    def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
+    def __array_function__(self, function: Any, _: object, args: Any, options: Any) -> Any:
         def plain(*args: Any, **options: Any) -> Any:
             return np.empty(0).__array_function__(function, (), args, options)
 
@@ -137,7 +128,7 @@ class ConnectionVector(NDArrayOperatorsMixin):
         return tuple(map(model._like, result)) if ufunc.nout > 1 else model._like(result)
 
 
-def _array(value: Any) -> Any:
+def _array(value: object) -> Any:
     return value.to_dense().values if isinstance(value, ConnectionVector) else value
 
 
@@ -155,15 +146,20 @@ def _accumulate(function: Callable[..., Any], args: Any, options: Any) -> Any:
 
 
 class DenseVector(ConnectionVector):
-    """A connection vector with a value for every neuron."""
+    """A connection vector with a value for every neuron.
 
-    def __init__(self, values: Any) -> None:
+    Args:
+        values: A 1-D array.
+    """
+
+    def __init__(self, values: ArrayLike) -> None:
         self.values = host.numbers("values", values)
         operands.expect_rank("values", self.values, 1)
         self._length = self.values.size
 
     @property
     def indices(self) -> host.HostArray:
+        """Every neuron, in order."""
         return np.arange(len(self))
 
     def to_dense(self) -> "DenseVector":
@@ -186,9 +182,13 @@ class SparseVector(ConnectionVector):
     A dense operand is sampled at the indices; a sparse one must have the same indices. Where the
     number of synapses is not known until run time, they are followed by padding with the index
     `len(v)`, whose values count for nothing.
+
+    Args:
+        values, indices: 1-D arrays of one length.
+        length: The number of neurons.
     """
 
-    def __init__(self, values: Any, indices: Any, length: int) -> None:
+    def __init__(self, values: ArrayLike, indices: ArrayLike, length: int) -> None:
         self._length = checks.count("length", length)
         self.values = host.numbers("values", values)
         self.indices = checks.integers("indices", indices)
@@ -200,12 +200,12 @@ class SparseVector(ConnectionVector):
                 raise ValueError(f"indices must ascend strictly, from 0 to below {length}")
 
     @classmethod
-    def _of(cls, values: Any, indices: Any, length: int) -> Self:
+    def _of(cls, values: AnyArray, indices: AnyArray, length: int) -> Self:
         vector = object.__new__(cls)
         vector.values, vector.indices, vector._length = values, indices, length
         return vector
 
-    def _spread(self, values: Any) -> Any:
+    def _spread(self, values: AnyArray) -> AnyArray:
         if host.traced(values, self.indices):
             return jnp.zeros(len(self) + 1, values.dtype).at[self.indices].set(values)[:-1]
         dense = np.zeros(len(self) + 1, values.dtype)

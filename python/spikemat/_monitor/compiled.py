@@ -22,6 +22,7 @@ from .._core import monitor as core
 from .._jax import effects, lowering
 from .._jax.ordering import readers
 from .._matrix import host
+from .._matrix.states import State
 from .._ops import ffi
 from .._ops.primitive import declare
 from . import watched
@@ -49,16 +50,16 @@ class Link:
         monitor = self._monitor()
         return self.stored if monitor is None else bool(monitor._is_due(time))
 
-    def observe(self, time: Any, arrays: Arrays, blocks: int) -> None:
+    def observe(self, time: Any, arrays: Arrays, shards: int) -> None:
         if (monitor := self._monitor()) is not None:
-            monitor._deliver(time, arrays, blocks)
+            monitor._deliver(time, arrays, shards)
         elif self.stored:
             raise ValueError("the monitor is closed")
 
 
 class _Spec(NamedTuple):
     link: Link
-    blocks: int
+    shards: int
     changeable: int
     """How many of the arrays may later be changed in place."""
 
@@ -68,7 +69,7 @@ def tracing() -> bool:
     return host.traced(jnp.negative(0))
 
 
-def record(link: Link, time: Any, matrix: M, state: int) -> M:
+def record(link: Link, time: Any, matrix: M, state: State) -> M:
     data, rows = watched.arrays(matrix, state)
     arrays = [data, *reversed(rows or ())]
     changeable = 2 if watched.is_rewirable(matrix) else 1
@@ -76,17 +77,17 @@ def record(link: Link, time: Any, matrix: M, state: int) -> M:
     time = jnp.asarray(time)
     if time.dtype not in (np.int32, np.int64, np.float32, np.float64):
         time = time.astype(float)
-    spec = _Spec(link, watched.block_count(matrix), changeable)
+    spec = _Spec(link, watched.shard_count(matrix), changeable)
     results = record_p.bind(time, earlier, *arrays, spec=spec)
     return watched.with_arrays(matrix, state, *results)
 
 
 def _by_host(time: Any, earlier: Any, *arrays: Any, spec: _Spec, alone: bool) -> Any:
     # With a flag for each device, the updates of a sharded matrix can wait for them too.
-    link, undone = spec.link, np.zeros(spec.blocks, bool)
+    link, undone = spec.link, np.zeros(spec.shards, bool)
 
     def deliver(time: Any, data: Any, *rows: Any) -> Any:
-        link.observe(time, Arrays(data, (rows[1], rows[0]) if rows else None), spec.blocks)
+        link.observe(time, Arrays(data, (rows[1], rows[0]) if rows else None), spec.shards)
         return ~undone
 
     due = jax.pure_callback(lambda time: np.bool_(link.is_due(time)), np.False_, time)
@@ -108,8 +109,8 @@ def _by_rust(time: Any, earlier: Any, *arrays: Any, spec: _Spec) -> Any:
 def _lower(platform: str | None, context: Any, *operands: Any, spec: _Spec) -> Any:
     link, (data, *rows) = spec.link, context.avals_in[2:]
     # XLA would gather a sharded array for a custom call, and make the call on every device.
-    alone = platform is not None and lowering.device_count(context) == 1 and spec.blocks == 1
-    fits = (data.dtype == np.float64) == link.types.double
+    alone = platform is not None and lowering.device_count(context) == 1 and spec.shards == 1
+    fits = host.is_float(data.dtype) and (data.dtype == np.float64) == link.types.double
     fits &= all(array.dtype == link.types.integer for array in rows)
     if alone and platform == "cpu" and fits and lowering.keep_alive(context, link):
         function = partial(_by_rust, spec=spec)

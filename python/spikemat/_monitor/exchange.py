@@ -40,7 +40,7 @@ class Types(NamedTuple):
 
     @classmethod
     def holding(cls, shape: Shape, dtype: Any, synapses: int) -> "Types":
-        double = jax.dtypes.canonicalize_dtype(dtype) == np.float64
+        double = jax.dtypes.canonicalize_dtype(dtype) == np.float64 or not host.is_float(dtype)
         return cls(bool(double), bool(host.index_dtype(shape, synapses) == np.int64))
 
     def encode(

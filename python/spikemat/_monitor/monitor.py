@@ -16,6 +16,7 @@ import numpy as np
 from .._core import monitor as core
 from .._matrix import SparseMatrix, checks, host
 from .._matrix.host import HostArray
+from .._matrix.states import State
 from . import compiled, exchange, group, watched
 from .group import Group
 from .watched import AnyMatrix, Arrays, M
@@ -32,14 +33,15 @@ class ConnectionMonitor:
         matrix: The first weights, in a matrix of any class, sharded or not.
         path: Where to record: CARLsim's dense format if it ends in `.dat`, else a sparse folder.
             `"default"` is `results/conn_<pre>_<post>.dat`.
-        interval_s: Simulated seconds between snapshots, or -1 to leave them to `take_snapshot`.
+        interval_s: Simulated seconds between snapshots, in whole milliseconds, or -1 to leave them
+            to `take_snapshot`.
         weight_range: The configured minimum and maximum; by default those of the first weights.
         connect_id: The connection's number.
         pre: The presynaptic group, or just its name.
         post: The postsynaptic group, or just its name.
         plastic: Whether the recording says that the weights learn.
-        state: Which state of a `ComplexMatrix` to watch.
-        if_exists: What to do about a recording that is already at `path`.
+        state: The name or number of the state to watch. Integers are held as float64.
+        if_exists: Whether to `"refuse"`, `"continue"` or `"replace"` a recording at `path`.
         start_ms: The time of the first weights: 0, or the end of a continued recording.
     """
 
@@ -54,7 +56,7 @@ class ConnectionMonitor:
         pre: Group | str = "pre",
         post: Group | str = "post",
         plastic: bool = True,
-        state: int = 0,
+        state: State = 0,
         if_exists: Literal["refuse", "continue", "replace"] = "refuse",
         start_ms: float | None = None,
     ) -> None:
@@ -72,7 +74,7 @@ class ConnectionMonitor:
             group.encode("post", post, self._shape[1], 1),
         )
         self._core = core.Monitor(
-            self._encode(arrays, watched.block_count(matrix)),
+            self._encode(arrays, watched.shard_count(matrix)),
             self._types,
             (self._connect_id, *groups, bool(plastic), weight_range),
             None if path is None else (path, if_exists),
@@ -135,25 +137,34 @@ class ConnectionMonitor:
 
         One is due when time has reached a multiple of the interval since the call before.
         Fractions of a millisecond are dropped.
+
+        Args:
+            time_ms: The simulated time, which must not run backwards.
+            matrix: The present matrix, of the monitored shape.
         """
         arrays = self._checked(matrix)
         if host.traced(time_ms, arrays):
             raise TypeError("observe needs concrete values: inside jit or scan, use record")
         self._wait()
-        self._observe(time_ms, arrays, watched.block_count(matrix))
+        self._observe(time_ms, arrays, watched.shard_count(matrix))
 
     def record(self, time_ms: Any, matrix: M) -> M:
         """`observe` if a snapshot is due, and else nothing. It works inside `jit` and `scan`.
 
-        Go on with the matrix that it returns, which lets XLA update the weights in place.
+        Args:
+            time_ms: The simulated time, which must not run backwards.
+            matrix: The present matrix, of the monitored shape.
+
+        Returns:
+            The same matrix. Go on with this one, which lets XLA update the weights in place.
         """
-        arrays, blocks = self._checked(matrix), watched.block_count(matrix)
+        arrays, shards = self._checked(matrix), watched.shard_count(matrix)
         if host.traced(time_ms, matrix) or compiled.tracing():
             time = exchange.one_time("time_ms", time_ms)
             return compiled.record(self._linked(), time, matrix, self._state)
         self._wait()
         if self._is_due(time_ms):
-            self._observe(time_ms, arrays, blocks)
+            self._observe(time_ms, arrays, shards)
         return matrix
 
     def _linked(self) -> compiled.Link:
@@ -173,11 +184,11 @@ class ConnectionMonitor:
             )
         return arrays
 
-    def _encode(self, arrays: Arrays, blocks: int) -> Any:
-        return self._types.encode(self._shape, watched.on_host(arrays, blocks, self._shape[1]))
+    def _encode(self, arrays: Arrays, shards: int) -> Any:
+        return self._types.encode(self._shape, watched.on_host(arrays, shards, self._shape[1]))
 
-    def _observe(self, time_ms: Any, arrays: Arrays, blocks: int) -> None:
-        time, matrix = exchange.milliseconds("time_ms", time_ms), self._encode(arrays, blocks)
+    def _observe(self, time_ms: Any, arrays: Arrays, shards: int) -> None:
+        time, matrix = exchange.milliseconds("time_ms", time_ms), self._encode(arrays, shards)
         with self._lock:
             self._core.observe(time, matrix)
 
@@ -189,9 +200,9 @@ class ConnectionMonitor:
         with self._lock:
             return self._core.is_due(time)
 
-    def _deliver(self, time_ms: Any, arrays: Arrays, blocks: int) -> None:
+    def _deliver(self, time_ms: Any, arrays: Arrays, shards: int) -> None:
         try:
-            self._observe(time_ms, arrays, blocks)
+            self._observe(time_ms, arrays, shards)
         except Exception as error:
             # XLA passes on only its text, and only to a caller who looks at the results. The
             # copy has no traceback, which would keep XLA's buffers.
@@ -199,9 +210,10 @@ class ConnectionMonitor:
             raise
 
     def set_update_time_interval_sec(self, interval_sec: float) -> None:
-        """Sets the seconds between snapshots, also for code that is already compiled.
+        """Sets the time between snapshots, also for code that is already compiled.
 
-        With -1, only `take_snapshot` writes any.
+        Args:
+            interval_sec: Simulated seconds. With -1, only `take_snapshot` writes any.
         """
         with self._settled() as monitor:
             monitor.set_interval(interval_sec)
@@ -213,10 +225,16 @@ class ConnectionMonitor:
     @overload
     def take_snapshot(self, *, sparse: Literal[True]) -> SparseMatrix: ...
     def take_snapshot(self, *, sparse: bool = False) -> HostArray | SparseMatrix:
-        """Refreshes, writes a snapshot unless that time is written, and returns the weights.
+        """Refreshes, and writes a snapshot unless that time is written.
 
-        They are a `pre × post` array with NaN where there is no synapse, or a `SparseMatrix`.
-        An array that would not fit in memory is a `MemoryError`.
+        Args:
+            sparse: Whether to return a `SparseMatrix`.
+
+        Returns:
+            The weights; by default as a `pre × post` array, with NaN where there is no synapse.
+
+        Raises:
+            MemoryError: That array would not fit.
         """
         return self._export(changes=False, sparse=sparse)
 
@@ -225,9 +243,14 @@ class ConnectionMonitor:
     @overload
     def calc_weight_changes(self, *, sparse: Literal[True]) -> SparseMatrix: ...
     def calc_weight_changes(self, *, sparse: bool = False) -> HostArray | SparseMatrix:
-        """Refreshes, and returns each synapse's change in the forms of `take_snapshot`.
+        """Refreshes, and finds each synapse's change.
 
-        It is NaN for a synapse that the last snapshot lacks, and for all if there is none.
+        Args:
+            sparse: As in `take_snapshot`.
+
+        Returns:
+            The changes: NaN for a synapse that the last snapshot lacks, and for all if there is
+            none.
         """
         return self._export(changes=True, sparse=sparse)
 
@@ -274,24 +297,52 @@ class ConnectionMonitor:
             return monitor.synapses()
 
     def get_fan_in(self, neur_post_id: int) -> int:
-        """The present number of synapses onto a postsynaptic neuron."""
+        """Counts the present synapses onto a neuron.
+
+        Args:
+            neur_post_id: The postsynaptic neuron.
+
+        Returns:
+            Their number.
+        """
         with self._settled() as monitor:
             return monitor.fan_in(neur_post_id)
 
     def get_fan_out(self, neur_pre_id: int) -> int:
-        """The present number of synapses from a presynaptic neuron."""
+        """Counts the present synapses from a neuron.
+
+        Args:
+            neur_pre_id: The presynaptic neuron.
+
+        Returns:
+            Their number.
+        """
         with self._settled() as monitor:
             return monitor.fan_out(neur_pre_id)
 
     # Statistics
 
     def get_min_weight(self, get_current: bool = False) -> float:
-        """The configured minimum; or if `get_current`, refreshes and finds the least weight."""
+        """The lower end of the weights.
+
+        Args:
+            get_current: Whether to refresh and find the least weight.
+
+        Returns:
+            That, or else the configured minimum.
+        """
         with self._settled() as monitor:
             return monitor.min_weight(bool(get_current))
 
     def get_max_weight(self, get_current: bool = False) -> float:
-        """The configured maximum; or if `get_current`, refreshes and finds the greatest weight."""
+        """The upper end of the weights.
+
+        Args:
+            get_current: Whether to refresh and find the greatest weight.
+
+        Returns:
+            That, or else the configured maximum.
+        """
         with self._settled() as monitor:
             return monitor.max_weight(bool(get_current))
 
@@ -301,32 +352,74 @@ class ConnectionMonitor:
             return monitor.total_change()
 
     def get_num_weights_changed(self, min_abs_changed: float = 1e-5) -> int:
-        """Refreshes, and counts the weights that changed by at least `min_abs_changed`."""
+        """Refreshes, and counts the weights that changed.
+
+        Args:
+            min_abs_changed: The least change that counts.
+
+        Returns:
+            Their number.
+        """
         with self._settled() as monitor:
             return monitor.num_changed(min_abs_changed)
 
     def get_num_weights_in_range(self, min_value: float, max_value: float) -> int:
-        """Refreshes, and counts the weights from `min_value` to `max_value`, both included."""
+        """Refreshes, and counts the weights in a range.
+
+        Args:
+            min_value, max_value: Its ends, both included.
+
+        Returns:
+            Their number.
+        """
         with self._settled() as monitor:
             return monitor.num_in_range(min_value, max_value)
 
     def get_num_weights_with_value(self, value: float) -> int:
-        """Refreshes, and counts the weights within `2**-23` of `value`."""
+        """Refreshes, and counts the weights that have one value.
+
+        Args:
+            value: A weight within `2**-23` of this counts.
+
+        Returns:
+            Their number.
+        """
         with self._settled() as monitor:
             return monitor.num_with_value(value)
 
     def get_percent_weights_changed(self, min_abs_changed: float = 1e-5) -> float:
-        """`get_num_weights_changed` in percent of the synapses."""
+        """Refreshes, and counts the weights that changed.
+
+        Args:
+            min_abs_changed: The least change that counts.
+
+        Returns:
+            Their share of the synapses, in percent.
+        """
         with self._settled() as monitor:
             return monitor.percent(monitor.num_changed(min_abs_changed))
 
     def get_percent_weights_in_range(self, min_value: float, max_value: float) -> float:
-        """`get_num_weights_in_range` in percent of the synapses."""
+        """Refreshes, and counts the weights in a range.
+
+        Args:
+            min_value, max_value: Its ends, both included.
+
+        Returns:
+            Their share of the synapses, in percent.
+        """
         with self._settled() as monitor:
             return monitor.percent(monitor.num_in_range(min_value, max_value))
 
     def get_percent_weights_with_value(self, value: float) -> float:
-        """`get_num_weights_with_value` in percent of the synapses."""
+        """Refreshes, and counts the weights that have one value.
+
+        Args:
+            value: A weight within `2**-23` of this counts.
+
+        Returns:
+            Their share of the synapses, in percent.
+        """
         with self._settled() as monitor:
             return monitor.percent(monitor.num_with_value(value))
 
@@ -340,9 +433,13 @@ class ConnectionMonitor:
     def print_sparse(
         self, neur_post_id: int | None = -1, max_conn: int = 100, conn_per_line: int = 4
     ) -> None:
-        """Refreshes, and prints the weight and change of the first `max_conn` synapses.
+        """Refreshes, and prints the weight and the change of some synapses.
 
-        They are those onto one neuron, or onto all for `None` or CARLsim's `ALL`, which is -1.
+        Args:
+            neur_post_id: The neuron onto which they lead, or for all `None` or CARLsim's `ALL`,
+                which is -1.
+            max_conn: How many to print at most.
+            conn_per_line: How many on a line.
         """
         neuron = None if neur_post_id == -1 else neur_post_id
         most = checks.count("max_conn", max_conn, 1)

@@ -24,6 +24,9 @@ class Snapshots(Sequence[SparseMatrix]):
 
     A slice is as lazy, and so is a pickle, which opens the files anew. The matrices have no column
     index; `to_sparse()` adds one.
+
+    Args:
+        paths: For `read_snapshots` to give.
     """
 
     format: str
@@ -96,6 +99,9 @@ def read_snapshots(path: files.Path | Iterable[files.Path]) -> Snapshots:
     Args:
         path: A monitor's folder, CARLsim's `.dat` file, the index of Auryn's series of wmat
             files, or a list of such indexes, one for each rank.
+
+    Returns:
+        A sequence of sparse matrices, with their times.
 
     Raises:
         ValueError: It is no recording, is damaged, or has a newer version.

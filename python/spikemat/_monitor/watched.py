@@ -10,7 +10,8 @@ import numpy as np
 from .._matrix import StoredMatrix
 from .._matrix.abstract import not_a_matrix
 from .._matrix.layout import Compressed, Slotted, join_rows
-from .._matrix.sharding import ShardedMatrix, blocks
+from .._matrix.sharding import ShardedMatrix, shards
+from .._matrix.states import State
 
 AnyMatrix: TypeAlias = StoredMatrix | ShardedMatrix
 M = TypeVar("M", bound=AnyMatrix)
@@ -24,9 +25,9 @@ class Arrays(NamedTuple):
     """`indptr` and `indices`, unless the matrix is dense."""
 
 
-def arrays(matrix: AnyMatrix, state: int) -> Arrays:
+def arrays(matrix: AnyMatrix, state: State) -> Arrays:
     if isinstance(matrix, ShardedMatrix):
-        data, layout = matrix.get_state_vector(state), matrix._stack._layout
+        data, layout = matrix._state(state), matrix._stack._layout
     elif isinstance(matrix, StoredMatrix):
         data, layout = matrix._unbatched(state), matrix._layout
     else:
@@ -34,19 +35,19 @@ def arrays(matrix: AnyMatrix, state: int) -> Arrays:
     return Arrays(data, (layout.indptr, layout.indices) if isinstance(layout, Compressed) else None)
 
 
-def block_count(matrix: AnyMatrix) -> int:
+def shard_count(matrix: AnyMatrix) -> int:
     return matrix._placement.devices if isinstance(matrix, ShardedMatrix) else 1
 
 
 def on_host(given: Arrays, count: int, columns: int) -> Arrays:
-    """NumPy arrays of the whole, from those of `count` blocks of columns.
+    """NumPy arrays of the whole, from those of `count` shards of columns.
 
     Unlike `unshard` it runs nothing on a device, which would wait for the code that is recording.
     """
     if count == 1:
         whole: Arrays = jax.tree.map(np.asarray, given)
         return whole
-    data, rows = blocks.fetch(given, count)
+    data, rows = shards.fetch(given, count)
     if rows is None:
         return Arrays(np.concatenate(data, axis=1)[:, :columns], None)
     indptr, indices, slots = join_rows(rows[0], rows[1], -(-columns // count))
@@ -54,17 +55,16 @@ def on_host(given: Arrays, count: int, columns: int) -> Arrays:
 
 
 def is_rewirable(matrix: AnyMatrix) -> bool:
-    stack = matrix._stack if isinstance(matrix, ShardedMatrix) else matrix
-    return isinstance(stack._layout, Slotted)
+    return isinstance(matrix._stored._layout, Slotted)
 
 
-def with_arrays(matrix: M, state: int, data: jax.Array, indices: jax.Array | None = None) -> M:
+def with_arrays(matrix: M, state: State, data: jax.Array, indices: jax.Array | None = None) -> M:
     """A copy of `matrix` with the same values in other arrays."""
     result: Any = copy.copy(matrix)
     if isinstance(matrix, ShardedMatrix):
         result._stack = with_arrays(matrix._stack, state, data, indices)
     else:
-        result._rebind(state, data)
+        result._rebind(matrix._number(state), data)
         if indices is not None:
             result._layout = replace(result._layout, indices=indices)
     return result  # type: ignore[no-any-return]

@@ -12,9 +12,15 @@ from .api import (
     update_csr_on_binary_post,
     update_csr_on_binary_pre,
 )
-from .events import events, fire
+from .counts import poisson
+from .events import Events, events, fire
+from .queue import Queue
+from .spike_log import SpikeLog
 
 __all__ = [
+    "Events",
+    "Queue",
+    "SpikeLog",
     "binary_coomm",
     "binary_coomv",
     "binary_csrmm",
@@ -25,6 +31,7 @@ __all__ = [
     "csrmv",
     "events",
     "fire",
+    "poisson",
     "update_csr_on_binary_post",
     "update_csr_on_binary_pre",
 ]

@@ -74,6 +74,12 @@ def binary_csrmv(
         weighted: Multiply by the values of `v`, as `csrmv` does.
         max_row_nnz: A hint for brainevent's kernels, which is ignored.
         workspace: Ignored too.
+
+    Returns:
+        An array of shape `(rows,)`, or `(columns,)` if `transpose`.
+
+    Raises:
+        ValueError: An argument has the wrong shape, or a NumPy index is out of range.
     """
     arrays = data, indices, indptr, v
     return _multiply(operands.csr, arrays, shape, 1, not weighted, transpose, backend)
@@ -92,7 +98,19 @@ def binary_csrmm(
     max_row_nnz: int | None = None,
     workspace: Any = None,
 ) -> Operand:
-    """`binary_csrmv` on every column of `B`, which has shape `(neurons, batch)`."""
+    """Multiplies a CSR matrix `A` with a batch of events: `A @ (B > 0)`.
+
+    Args:
+        data, indices, indptr: The matrix, as for `binary_csrmv`.
+        B: Events of shape `(columns, batch)`, or `(rows, batch)` if `transpose`.
+        shape, transpose, backend, weighted, max_row_nnz, workspace: As for `binary_csrmv`.
+
+    Returns:
+        An array of shape `(rows, batch)`, or `(columns, batch)` if `transpose`.
+
+    Raises:
+        ValueError: An argument has the wrong shape, or a NumPy index is out of range.
+    """
     arrays = data, indices, indptr, B
     return _multiply(operands.csr, arrays, shape, 2, not weighted, transpose, backend)
 
@@ -107,7 +125,20 @@ def binary_coomv(
     transpose: bool = False,
     backend: str | None = None,
 ) -> Operand:
-    """`binary_csrmv` for a matrix given as the `row` and `col` of each entry, in any order."""
+    """Multiplies a COO matrix `A` with a vector of events: `A @ (v > 0)`.
+
+    Args:
+        data: One weight for each entry, or one for all. The result has its dtype.
+        row, col: Those of each entry, in any order. Duplicates add.
+        v: Events of shape `(columns,)`, or `(rows,)` if `transpose`.
+        shape, transpose, backend: As for `binary_csrmv`.
+
+    Returns:
+        An array of shape `(rows,)`, or `(columns,)` if `transpose`.
+
+    Raises:
+        ValueError: An argument has the wrong shape, or a NumPy index is out of range.
+    """
     return _multiply(operands.coo, (data, row, col, v), shape, 1, True, transpose, backend)
 
 
@@ -121,7 +152,20 @@ def binary_coomm(
     transpose: bool = False,
     backend: str | None = None,
 ) -> Operand:
-    """`binary_coomv` on every column of `B`, which has shape `(neurons, batch)`."""
+    """Multiplies a COO matrix `A` with a batch of events: `A @ (B > 0)`.
+
+    Args:
+        data: One weight for each entry, or one for all. The result has its dtype.
+        row, col: Those of each entry, in any order. Duplicates add.
+        B: Events of shape `(columns, batch)`, or `(rows, batch)` if `transpose`.
+        shape, transpose, backend: As for `binary_csrmv`.
+
+    Returns:
+        An array of shape `(rows, batch)`, or `(columns, batch)` if `transpose`.
+
+    Raises:
+        ValueError: An argument has the wrong shape, or a NumPy index is out of range.
+    """
     return _multiply(operands.coo, (data, row, col, B), shape, 2, True, transpose, backend)
 
 
@@ -135,9 +179,18 @@ def csrmv(
     transpose: bool = False,
     backend: str | None = None,
 ) -> Operand:
-    """The ordinary product `A @ v`, with the arguments of `binary_csrmv`.
+    """Multiplies a CSR matrix `A` with a vector: `A @ v`.
 
-    `v` is converted to the dtype of `data`. Its zeros are skipped, and add exactly 0.
+    Args:
+        data, indices, indptr: The matrix, as for `binary_csrmv`.
+        v: Numbers of shape `(columns,)`, or `(rows,)` if `transpose`. Zeros are skipped.
+        shape, transpose, backend: As for `binary_csrmv`.
+
+    Returns:
+        An array of shape `(rows,)`, or `(columns,)` if `transpose`.
+
+    Raises:
+        ValueError: An argument has the wrong shape, or a NumPy index is out of range.
     """
     return _multiply(operands.csr, (data, indices, indptr, v), shape, 1, False, transpose, backend)
 
@@ -152,7 +205,19 @@ def csrmm(
     transpose: bool = False,
     backend: str | None = None,
 ) -> Operand:
-    """`csrmv` on every column of `B`, which has shape `(neurons, batch)`."""
+    """Multiplies a CSR matrix `A` with a batch of vectors: `A @ B`.
+
+    Args:
+        data, indices, indptr: The matrix, as for `binary_csrmv`.
+        B: Numbers of shape `(columns, batch)`, or `(rows, batch)` if `transpose`.
+        shape, transpose, backend: As for `binary_csrmv`.
+
+    Returns:
+        An array of shape `(rows, batch)`, or `(columns, batch)` if `transpose`.
+
+    Raises:
+        ValueError: An argument has the wrong shape, or a NumPy index is out of range.
+    """
     return _multiply(operands.csr, (data, indices, indptr, B), shape, 2, False, transpose, backend)
 
 
@@ -166,7 +231,20 @@ def coomv(
     transpose: bool = False,
     backend: str | None = None,
 ) -> Operand:
-    """`csrmv` for a matrix given as the `row` and `col` of each entry, in any order."""
+    """Multiplies a COO matrix `A` with a vector: `A @ v`.
+
+    Args:
+        data: One weight for each entry, or one for all. The result has its dtype.
+        row, col: Those of each entry, in any order. Duplicates add.
+        v: Numbers of shape `(columns,)`, or `(rows,)` if `transpose`. Zeros are skipped.
+        shape, transpose, backend: As for `binary_csrmv`.
+
+    Returns:
+        An array of shape `(rows,)`, or `(columns,)` if `transpose`.
+
+    Raises:
+        ValueError: An argument has the wrong shape, or a NumPy index is out of range.
+    """
     return _multiply(operands.coo, (data, row, col, v), shape, 1, False, transpose, backend)
 
 
@@ -180,7 +258,20 @@ def coomm(
     transpose: bool = False,
     backend: str | None = None,
 ) -> Operand:
-    """`coomv` on every column of `B`, which has shape `(neurons, batch)`."""
+    """Multiplies a COO matrix `A` with a batch of vectors: `A @ B`.
+
+    Args:
+        data: One weight for each entry, or one for all. The result has its dtype.
+        row, col: Those of each entry, in any order. Duplicates add.
+        B: Numbers of shape `(columns, batch)`, or `(rows, batch)` if `transpose`.
+        shape, transpose, backend: As for `binary_csrmv`.
+
+    Returns:
+        An array of shape `(rows, batch)`, or `(columns, batch)` if `transpose`.
+
+    Raises:
+        ValueError: An argument has the wrong shape, or a NumPy index is out of range.
+    """
     return _multiply(operands.coo, (data, row, col, B), shape, 2, False, transpose, backend)
 
 
@@ -198,8 +289,19 @@ def update_csr_on_binary_pre(
 ) -> Operand:
     """Adds `post_trace[j]` to the weight of each synapse `(i, j)` whose row `i` fired.
 
-    Those weights, and no others, are then clipped to `[w_min, w_max]`. Returns the new weights,
-    which under `jit` take the place of the old ones with no copy.
+    Args:
+        weight: One for each entry.
+        indices, indptr: The matrix's CSR arrays, as for `binary_csrmv`.
+        pre_spike: Events of shape `(rows,)`.
+        post_trace: Numbers of shape `(columns,)`.
+        w_min, w_max: Bounds for the weights that change, and for no others.
+        shape, backend: As for `binary_csrmv`.
+
+    Returns:
+        The new weights, which under `jit` take the place of the old ones with no copy.
+
+    Raises:
+        ValueError: An argument has the wrong shape, or `w_min` is above `w_max`.
     """
     pattern = operands.csr(indices, indptr, shape)
     return update(pattern, weight, pre_spike, post_trace, w_min, w_max, post=False, backend=backend)
@@ -220,8 +322,19 @@ def update_csr_on_binary_post(
 ) -> Operand:
     """Adds `pre_trace[i]` to the weight of each synapse `(i, j)` whose column `j` fired.
 
-    `indices` and `indptr` are the matrix's CSC arrays, and `weight_indices` gives the slot in
-    `weight` of each CSC entry, and none twice. The rest is as in `update_csr_on_binary_pre`.
+    Args:
+        weight: One for each entry.
+        indices, indptr: The matrix's CSC arrays.
+        weight_indices: The slot in `weight` of each CSC entry, and none twice.
+        pre_trace: Numbers of shape `(rows,)`.
+        post_spike: Events of shape `(columns,)`.
+        w_min, w_max, shape, backend: As for `update_csr_on_binary_pre`.
+
+    Returns:
+        The new weights, which under `jit` take the place of the old ones with no copy.
+
+    Raises:
+        ValueError: An argument has the wrong shape, or `w_min` is above `w_max`.
     """
     pattern = operands.columns(indices, indptr, weight_indices, shape)
     return update(pattern, weight, post_spike, pre_trace, w_min, w_max, post=True, backend=backend)

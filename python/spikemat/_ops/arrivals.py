@@ -22,19 +22,44 @@ from jax.interpreters import ad, batching
 
 from .._jax import loops
 from .._jax.ordering import readers
-from . import ffi, plain
+from . import ffi, handlers, plain
 from .pattern import Backend
 from .primitive import aligned, array_like, batch_by_loop, bind, define
-from .queue import Bundles, Queue, Timing, sum_type
+from .queue import Bundles, Queue, Timing, derivative, sum_type
 from .update import jvp_by_formula, stack_bounds
 
 Task = Literal["weights", "ring", "outputs"]
 _TASKS: tuple[Task, ...] = ("weights", "ring", "outputs")
 
 
-class _Spec(NamedTuple):
-    """The operands are the task's two, the bits that fired and those of the gate, the time, and
-    then the arrays of the matrix. All but those and the weights have the axes of the batch."""
+class Moment(NamedTuple):
+    """What a queue tells of its last step. Each has the axes of the batch."""
+
+    fired: Any
+    """A bit for each bundle that a spike reached."""
+    gate: Any
+    """The same for the bundles where the spikes have a derivative."""
+    now: Any
+
+
+class Arrays(NamedTuple):
+    """The columns of a matrix's slots, and what a call needs of its `Bundles`."""
+
+    indices: Any
+    indptr: Any
+    delays: Any
+    firsts: Any
+
+
+def _named(operands: Sequence[Any]) -> tuple[Sequence[Any], Moment, Arrays]:
+    """A primitive's operands are some values of its own, a `Moment` and the `Arrays`."""
+    arrays = len(operands) - len(Arrays._fields)
+    moment = arrays - len(Moment._fields)
+    return operands[:moment], Moment(*operands[moment:arrays]), Arrays(*operands[arrays:])
+
+
+class Spec(NamedTuple):
+    """A call, whose values are the two that it is `given`. The weights have no batch axes."""
 
     task: Task
     binary: bool
@@ -57,17 +82,25 @@ class Synapses(NamedTuple):
     timing: Timing
     columns: int
 
-    def call(self, queue: Queue, dtype: Any, backend: Backend | None) -> tuple[Any, Any, _Spec]:
-        """The ring, the operands after a task's two, and the call that gives the outputs."""
-        ring, gate = queue.derivative(sum_type(dtype))
-        rest = queue.spikes.arrived, gate, queue.now, self.indices, *self.bundles[:3]
-        return ring, rest, _Spec("outputs", True, self.timing, self.columns, backend)
+    def call(
+        self, task: Task, queue: Queue, dtype: Any, backend: Backend | None
+    ) -> tuple[Any, Moment, Arrays, Spec]:
+        """The ring, and all else that a binary call on weights of `dtype` takes."""
+        ring, gate = derivative(queue, sum_type(dtype))
+        bundles, spec = self.bundles, Spec(task, True, self.timing, self.columns, backend)
+        arrays = Arrays(self.indices, bundles.indptr, bundles.delays, bundles.firsts)
+        return ring, Moment(queue.spikes.arrived, gate, queue.now), arrays, spec
 
 
 def receive(synapses: Synapses, weights: jax.Array, queue: Queue, backend: Backend | None) -> Any:
     """What the outputs get from the spikes that arrived in the queue's last step."""
-    ring, rest, spec = synapses.call(queue, weights.dtype, backend)
-    return bind(arrivals_p, weights, ring, *rest, spec=spec)
+    ring, moment, arrays, spec = synapses.call("outputs", queue, weights.dtype, backend)
+    return bind(arrivals_p, weights, ring, *moment, *arrays, spec=spec)
+
+
+def per_synapse(ring: Any, y: Any, moment: Moment, arrays: Arrays, spec: Spec) -> Any:
+    """For each slot, its spike times its output's `y`."""
+    return bind(arrivals_p, ring, y, *moment, *arrays, spec=spec)
 
 
 def update(
@@ -80,15 +113,16 @@ def update(
     after: Any = None,
 ) -> Any:
     """The weights after those same synapses received `trace`. The queue has one sample."""
-    ring, rest, spec = synapses.call(queue, weights.dtype, backend)
     after = readers(weights) if after is None else after
-    return _bind_update(weights, trace, limits, after, ring, rest, spec._replace(task="weights"))
+    call = synapses.call("weights", queue, weights.dtype, backend)
+    with jax.disable_jit(False):
+        return _bind_update(weights, limits, trace, after, *call)
 
 
-def _result(a: ShapedArray, b: ShapedArray, *rest: ShapedArray, spec: _Spec) -> ShapedArray:
-    now, indices = rest[2:4]
+def _result(*operands: ShapedArray, spec: Spec) -> ShapedArray:
+    (a, b), (_, _, now), arrays = _named(operands)
     axes, shape, dtype = {
-        "weights": (spec.members, indices.shape, b.dtype),
+        "weights": (spec.members, arrays.indices.shape, b.dtype),
         "ring": (now.ndim, (spec.timing.ring, spec.timing.neurons), sum_type(a.dtype)),
         "outputs": (now.ndim, (spec.columns,), a.dtype),
     }[spec.task]
@@ -96,46 +130,46 @@ def _result(a: ShapedArray, b: ShapedArray, *rest: ShapedArray, spec: _Spec) -> 
 
 
 def _call(
-    task: str, result: Any, values: Sequence[Any], rest: Sequence[Any], spec: _Spec, platform: str
+    task: str, result: Any, call: handlers.Arrivals, spec: Spec, platform: str, *after: Any
 ) -> Any:
-    fired, gate, now, *arrays = rest
-    if now.size == 0:  # XLA takes no command buffer with nothing in it
-        return (
-            jnp.zeros_like(now, result.dtype, result.shape)
-            if task == "outputs"
-            else values[task == "ring"]
-        )
-    in_place = {} if task == "outputs" else {int(task == "ring"): 0}
-    operands = [*values, fired if spec.binary else gate, now, *arrays]
+    in_place = {} if task == "outputs" else {call._fields.index(spec.task): 0}
+    if call.now.size == 0:  # XLA takes no command buffer with nothing in it
+        zeros = jnp.zeros_like(call.now, result.dtype, result.shape)
+        return getattr(call, spec.task) if in_place else zeros
     sizes = {"rows": np.int64(spec.timing.ring), "members": np.int64(spec.members)}
     options: dict[str, Any] = {"task": task, "binary": spec.binary, **sizes}
+    operands = *call, *after
     return ffi.call("arrivals", platform, [result], operands, in_place=in_place, **options)[0]
 
 
-def _native(a: Any, b: Any, *rest: Any, spec: _Spec, platform: str, total: Any = None) -> Any:
-    result = _result(*map(jax.typeof, (a, b, *rest)), spec=spec)
-    if spec.task == "weights" and b.dtype.itemsize < 4 and rest[2].ndim > spec.members:
+def _native(*operands: Any, spec: Spec, platform: str, total: Any = None) -> Any:
+    (a, b), moment, arrays = _named(operands)
+    result = _result(*map(jax.typeof, operands), spec=spec)
+    if spec.task == "weights" and b.dtype.itemsize < 4 and moment.now.ndim > spec.members:
         # Samples are added one by one, and 16 bits must be rounded only once.
-        term = _native(a, b.astype(np.float32), *rest, spec=spec, platform=platform)
+        term = _native(a, b.astype(np.float32), *moment, *arrays, spec=spec, platform=platform)
         return (term if total is None else total.astype(term.dtype) + term).astype(b.dtype)
     nothing = jnp.zeros_like(b, shape=0, dtype=result.dtype)
     if total is None:
         total = nothing if spec.task == "outputs" else jnp.zeros_like(b, result.dtype, result.shape)
-    values = dict(zip(spec.given, (a, b), strict=True)) | {spec.task: total}
+    values: dict[str, Any] = {**dict(zip(spec.given, (a, b), strict=True)), spec.task: total}
     if spec.task != "ring":
         values["ring"] = nothing if spec.binary else values["ring"].astype(result.dtype)
-    return _call(spec.task, result, [values[task] for task in _TASKS], rest, spec, platform)
+    arrived = moment.fired if spec.binary else moment.gate
+    call = handlers.Arrivals(**values, arrived=arrived, now=moment.now, **arrays._asdict())
+    return _call(spec.task, result, call, spec, platform)
 
 
-def _plain(a: Any, b: Any, *rest: Any, spec: _Spec, total: Any = None) -> Any:
+def _plain(*operands: Any, spec: Spec, total: Any = None) -> Any:
     """The call as arithmetic on every synapse, one sample at a time."""
-    fired, gate, now, indices, indptr, delays, firsts = rest
+    (a, b), moment, arrays = _named(operands)
+    (fired, gate, now), (indices, indptr, delays, firsts) = moment, arrays
     if total is not None:
-        return total + _plain(a, b, *rest, spec=spec)
+        return total + _plain(*operands, spec=spec)
     if spec.members:
         one = spec._replace(members=spec.members - 1)
-        return jax.lax.map(lambda own: _plain(*own, *rest[3:], spec=one), (a, b, *rest[:3]))
-    result = _result(*map(jax.typeof, (a, b, *rest)), spec=spec)
+        return jax.lax.map(lambda own: _plain(*own, *arrays, spec=one), (a, b, *moment))
+    result = _result(*map(jax.typeof, operands), spec=spec)
     zeros = partial(jnp.zeros_like, b, sum_type(result.dtype))
     if 0 in (indices.size, result.size, now.size):
         return zeros(result.shape).astype(result.dtype)
@@ -174,7 +208,7 @@ add_arrivals_p = define(
 )
 
 
-def _add(total: Any, *operands: Any, spec: _Spec) -> Any:
+def _add(total: Any, *operands: Any, spec: Spec) -> Any:
     if spec.task == "outputs":
         return total + bind(arrivals_p, *operands, spec=spec)
     return bind(add_arrivals_p, total, *operands, spec=spec)
@@ -183,7 +217,7 @@ def _add(total: Any, *operands: Any, spec: _Spec) -> Any:
 loops.ADDERS[arrivals_p.name] = _add
 
 
-def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, spec: _Spec) -> tuple[Any, Any]:
+def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
     def along(k: int) -> Any:
         binary = spec.binary and spec.given[k] != "ring"
         moved = *values[:k], tangents[k], *values[k + 1 :]
@@ -191,10 +225,10 @@ def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, spec: _Spec) -> tupl
 
     terms = [along(k) for k in (0, 1) if type(tangents[k]) is not ad.Zero and values[k].size]
     result = bind(arrivals_p, *values, spec=spec)
-    return result, reduce(jnp.add, terms) if terms else jnp.zeros_like(result)
+    return result, reduce(ad.add_tangents, terms) if terms else jnp.zeros_like(result)
 
 
-def _transpose(cotangent: Any, *values: Any, spec: _Spec) -> list[Any]:
+def _transpose(cotangent: Any, *values: Any, spec: Spec) -> list[Any]:
     results: list[Any] = [None] * len(values)
     if not isinstance(cotangent, ad.Zero):
         k = 0 if ad.is_undefined_primal(values[0]) else 1
@@ -204,14 +238,23 @@ def _transpose(cotangent: Any, *values: Any, spec: _Spec) -> list[Any]:
     return results
 
 
-def _batch(values: Sequence[Any], axes: Sequence[Any], *, spec: _Spec) -> tuple[Any, Any]:
-    if any(axis is not None for axis in axes[5:]):
-        return batch_by_loop(arrivals_p, values, axes, spec=spec)
-    if spec.task == "weights" or axes[0] is not None:
-        spec = spec._replace(members=spec.members + 1)
-        return bind(arrivals_p, *aligned(values[:5], axes[:5]), *values[5:], spec=spec), 0
-    batch = aligned(values[1:5], axes[1:5], spec.members)
-    return bind(arrivals_p, values[0], *batch, *values[5:], spec=spec), spec.members
+def _batch_members(
+    primitive: Any, operands: Sequence[Any], axes: Sequence[Any], *, spec: Spec
+) -> tuple[Any, Any]:
+    """Makes vmap's axis one of members."""
+    own = -len(Arrays._fields)
+    if any(axis is not None for axis in axes[own:]):
+        return batch_by_loop(primitive, operands, axes, spec=spec)
+    spec = spec._replace(members=spec.members + 1)
+    return bind(primitive, *aligned(operands[:own], axes[:own]), *operands[own:], spec=spec), 0
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
+    ((weights, x), moment, arrays), (values, moments, shared) = _named(operands), _named(axes)
+    if spec.task == "weights" or any(axis is not None for axis in (values[0], *shared)):
+        return _batch_members(arrivals_p, operands, axes, spec=spec)
+    batch = aligned((x, *moment), (values[1], *moments), spec.members)
+    return bind(arrivals_p, weights, *batch, *arrays, spec=spec), spec.members
 
 
 ad.primitive_jvps[arrivals_p] = _jvp
@@ -220,34 +263,46 @@ batching.primitive_batchers[arrivals_p] = _batch
 
 
 # Jitted, so that the infinity in place of a missing bound is no result for `debug_infs` to report.
-@partial(jax.jit, static_argnums=6, inline=True)
+@partial(jax.jit, static_argnums=7, inline=True)
 def _bind_update(
-    weights: Any, trace: Any, limits: Any, after: Any, ring: Any, rest: Any, spec: _Spec
+    weights: Any,
+    limits: Any,
+    trace: Any,
+    after: Any,
+    ring: Any,
+    moment: Moment,
+    arrays: Arrays,
+    spec: Spec,
 ) -> Any:
-    values = weights, stack_bounds(limits, weights.dtype), trace, ring, *rest, after
-    return bind(update_p, *values, spec=spec)
+    values = _Update(weights, stack_bounds(limits, weights.dtype), trace, ring, after)
+    return bind(update_p, *values, *moment, *arrays, spec=spec)
 
 
-def _formula(weights: Any, bounds: Any, trace: Any, ring: Any, *rest: Any, spec: _Spec) -> Any:
+class _Update(NamedTuple):
+    """The values of an update."""
+
+    weights: Any
+    bounds: Any
+    trace: Any
+    ring: Any
+    after: Any
+
+
+def _formula(*operands: Any, spec: Spec) -> Any:
     """The update as arithmetic on every synapse, which defines its derivatives."""
-
-    def per_synapse(ring: Any, y: Any) -> Any:
-        return bind(arrivals_p, ring, y, *rest[:-1], spec=spec)
-
-    reached = per_synapse(jax.lax.stop_gradient(ring), jnp.ones_like(trace)) > 0
-    moved = weights + per_synapse(ring, trace)
+    values, moment, arrays = _named(operands)
+    weights, bounds, trace, ring, _ = _Update(*values)
+    each = partial(per_synapse, moment=moment, arrays=arrays, spec=spec)
+    reached = each(jax.lax.stop_gradient(ring), jnp.ones_like(trace)) > 0
+    moved = weights + each(ring, trace)
     return jnp.where(reached, jnp.clip(moved, bounds[..., :1], bounds[..., 1:]), moved)
 
 
-def _native_update(*values: Any, spec: _Spec, platform: str) -> Any:
-    return _call("update", jax.typeof(values[0]), values[:3], values[4:], spec, platform)
-
-
-def _batch_update(values: Sequence[Any], axes: Sequence[Any], *, spec: _Spec) -> tuple[Any, Any]:
-    if any(axis is not None for axis in axes[7:]):
-        return batch_by_loop(update_p, values, axes, spec=spec)
-    spec = spec._replace(members=spec.members + 1)
-    return bind(update_p, *aligned(values[:7], axes[:7]), *values[7:], spec=spec), 0
+def _native_update(*operands: Any, spec: Spec, platform: str) -> Any:
+    values, moment, arrays = _named(operands)
+    weights, bounds, trace, _, after = _Update(*values)
+    call = handlers.Arrivals(weights, bounds, trace, moment.fired, moment.now, *arrays)
+    return _call("update", jax.typeof(weights), call, spec, platform, after)
 
 
 update_p = define(
@@ -257,4 +312,4 @@ update_p = define(
     _native_update,
 )
 ad.primitive_jvps[update_p] = partial(jvp_by_formula, update_p, _formula)
-batching.primitive_batchers[update_p] = _batch_update
+batching.primitive_batchers[update_p] = partial(_batch_members, update_p)

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import threefry2x32_p
+
+from .threefry import rotate, threefry
 
 _LOG = 0.7212215, 0.18257241, 0.047077898, 0.056537416, -0.033250563, 0.025841346
 _NORMAL = -0.60214007, 0.06411951, -0.0073905285, 0.00080272957, -3.1840795e-5, 5.8581504e-6
@@ -45,8 +46,7 @@ def law(p: float) -> Law:
 
 
 def stream(key: jax.Array, rows: jax.Array, segments: jax.Array) -> Stream:
-    a, b = threefry2x32_p.bind(*jnp.broadcast_arrays(key[0], key[1], rows, segments))
-    return a, b
+    return threefry(key, *jnp.broadcast_arrays(rows, segments))
 
 
 def gap(law: Law, state: Stream) -> tuple[jax.Array, Stream]:
@@ -64,11 +64,7 @@ def normal(state: Stream) -> tuple[jax.Array, Stream]:
 
 def _next(state: Stream) -> tuple[jax.Array, Stream]:
     a, mixed = state[0], state[0] ^ state[1]
-    return a * np.uint32(0x9E3779BB), (_rotate(a, 26) ^ mixed ^ mixed << 9, _rotate(mixed, 13))
-
-
-def _rotate(x: jax.Array, bits: int) -> jax.Array:
-    return x << bits | x >> 32 - bits
+    return a * np.uint32(0x9E3779BB), (rotate(a, 26) ^ mixed ^ mixed << 9, rotate(mixed, 13))
 
 
 def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:

@@ -15,13 +15,11 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+
+from .._jax.tracing import is_untransformed
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-with jax.core.eval_context():
-    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def fused(admit: Callable[..., Any] | None = None) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -39,7 +37,7 @@ def fused(admit: Callable[..., Any] | None = None) -> Callable[[Callable[P, T]],
 
         @wraps(function)
         def call(*arrays: P.args, **options: P.kwargs) -> T:
-            if get_opaque_trace_state() == _UNTRANSFORMED:
+            if is_untransformed():
                 admitted: Any = admit(*arrays) if admit else arrays
                 if admitted:
                     return compiled(*admitted, **options)

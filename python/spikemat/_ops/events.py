@@ -1,27 +1,38 @@
 """Marking an operand as spikes, and making spikes that have a derivative."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from . import foreign, operands, units
 from .eager import fused
 from .pattern import Pattern
 from .product import product
+from .surrogate import surrogate
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Events:
-    """Spikes as an operand of `@`. See `events` and `fire`."""
+    """Spikes as an operand of `@`, which then visits only the neurons that fired.
 
-    spikes: Any
-    grad_where: Any = None
-    """The gate: the neurons whose spikes have a derivative, or `None` for all."""
+    `events` and `fire` make them. They go on either side of a matrix, a 2-D array or a Flax
+    `Param`, with the axes of NumPy's matmul. They are a pytree, but not an array: for arithmetic,
+    use their `spikes`. Reshaping, indexing and `where` keep the gate.
+
+    Attributes:
+        spikes: An array with an axis of neurons. `True` and numbers above 0 count as 1.
+        grad_where: The gate: booleans of the same shape, true where a spike has a derivative.
+            `None` stands for everywhere.
+    """
+
+    spikes: operands.AnyArray
+    grad_where: jax.Array | None = None
 
     # NumPy then leaves `array @ events` to this class.
     __array_ufunc__ = None
@@ -29,57 +40,129 @@ class Events:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NoReturn:
         raise TypeError("events are not an array: use their spikes")
 
-    def __matmul__(self, weights: Any) -> Any:
-        return self._with_array(weights, left=True)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the spikes."""
+        return operands.array("spikes", units.split(self.spikes)[0]).shape
 
-    def __rmatmul__(self, weights: Any) -> Any:
-        return self._with_array(weights, left=False)
+    def reshape(self, *shape: int | Sequence[int]) -> "Events":
+        """The same events in another shape.
+
+        Args:
+            *shape: As for an array: sizes, or a tuple of them. One may be -1.
+
+        Returns:
+            Events whose spikes and gate have that shape.
+
+        Raises:
+            TypeError: If the shape has another size. For NumPy's spikes it is a `ValueError`.
+        """
+        return self._map(lambda array: array.reshape(*shape))
+
+    def __getitem__(self, index: Any) -> "Events":
+        """The events at `index`, which is anything that indexes a JAX array."""
+        if any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(index)):
+            return self._map(lambda array: _on_device(array)[index])
+        return self._map(lambda array: array[index])
+
+    def __iter__(self) -> Iterator["Events"]:
+        # Python would otherwise index until that fails, which for a JAX array is never.
+        if not self.shape:
+            raise TypeError("events of shape () have no axis to iterate over")
+        return (self[k] for k in range(self.shape[0]))
+
+    def where(self, mask: ArrayLike) -> "Events":
+        """These events where `mask` is true. Elsewhere there is no spike, and no derivative.
+
+        Args:
+            mask: Booleans that broadcast to the spikes' shape.
+
+        Returns:
+            Events of the same shape.
+
+        Raises:
+            ValueError: If `mask` is not boolean, or does not broadcast.
+        """
+        kept = _mask("mask", mask, self.shape)
+        return self._map(lambda array: jnp.where(kept, x := _on_device(array), jnp.zeros_like(x)))
+
+    def _map(self, change: Callable[[Any], Any]) -> "Events":
+        """With the same `change` made to the spikes and to the gate."""
+        given, gate = unwrap(self)
+        spikes, unit = units.split(given)
+        spikes = units.attach(change(operands.array("spikes", spikes)), unit)
+        return Events(spikes, None if gate is None else change(gate))
+
+    def __matmul__(self, weights: ArrayLike | operands.HoldsArray) -> jax.Array:
+        return self._with_array(operands.held(weights), left=True)
+
+    def __rmatmul__(self, weights: ArrayLike | operands.HoldsArray) -> jax.Array:
+        return self._with_array(operands.held(weights), left=False)
 
     @fused(lambda *given: admit(*given))
-    def _with_array(self, weights: Any, *, left: bool) -> Any:
+    def _with_array(self, weights: Any, *, left: bool) -> jax.Array:
         foreign.refuse_matrix(weights)
         array = units.split(weights)[0]
         if not isinstance(array, jax.Array | np.ndarray):
-            return NotImplemented
+            return NotImplemented  # type: ignore[no-any-return]
         operands.expect_rank("the matrix", array, 2)
         pattern = Pattern("dense", (array.shape[0], array.shape[1]), ())
-        return multiply(pattern, weights, self, left=left)
+        result: jax.Array = multiply(pattern, weights, self, left=left)
+        return result
 
 
-def events(spikes: Any, *, grad_where: Any = None) -> Events:
+def _on_device(spikes: operands.AnyArray) -> jax.Array:
+    """NumPy's numbers become booleans, since JAX could round or wrap them to other events."""
+    return jnp.asarray(operands.on_host(spikes, bool))
+
+
+def events(spikes: ArrayLike | Events, *, grad_where: ArrayLike | None = None) -> Events:
     """Marks `spikes` so that `@` with a matrix or a 2-D array visits only the neurons that fired.
 
-    `True` and numbers above 0 are events, and count as 1; the rest add exactly 0. The derivative
-    in float spikes is that of the ordinary product.
+    `True` and numbers above 0 are events, and count as 1, so `events(2 * s)` gives the products of
+    `events(s)`. The rest add exactly 0. The derivative in float spikes is that of the ordinary
+    product.
 
     Args:
-        spikes: An array with an axis of neurons.
+        spikes: An array with an axis of neurons, or events, whose gate is then narrowed.
         grad_where: Booleans that broadcast to `spikes`. The derivative is 0 where they are false,
             and only the synapses of the other neurons are read for it.
+
+    Returns:
+        Events of the shape of `spikes`.
+
+    Raises:
+        ValueError: If `grad_where` is not boolean, or does not broadcast.
     """
-    spikes = native(spikes)
-    given = spikes if isinstance(spikes, Events) else Events(spikes)
+    operand = native(spikes)
+    given = operand if isinstance(operand, Events) else Events(operand)
     if grad_where is None:
         return given
-    shape = operands.array("spikes", units.split(given.spikes)[0]).shape
-    gate = _gate(grad_where, shape)
+    gate = _mask("grad_where", grad_where, given.shape)
     return Events(given.spikes, gate if given.grad_where is None else gate & given.grad_where)
 
 
-def fire(excess: Any, slope: Callable[[jax.Array], Any] | None = None) -> Events:
+def fire(excess: ArrayLike, slope: Callable[[jax.Array], ArrayLike] | None = None) -> Events:
     """The events of the neurons whose `excess` over their threshold is above 0.
 
-    Their `spikes` are 0 or 1, as floats, and have the derivative `slope(excess)`. For that, `@`
-    reads only the synapses of the neurons whose slope is not 0.
-
     Args:
-        excess: Such as `v - threshold`.
+        excess: An array of any shape, such as `v - threshold`.
         slope: An elementwise JAX function. By default the triangle `max(0, 1 - |excess|)`.
+
+    Returns:
+        Events whose `spikes` are 0 or 1, as floats, and have the derivative `slope(excess)`. Their
+        gate holds the neurons whose slope is not 0, and `@` reads only their synapses on the way
+        back. So where the slope is exactly 0, a derivative of that gradient is 0 too, even in a
+        parameter of the slope.
+
+    Raises:
+        ValueError: If `excess` has a unit, or the result of `slope` has another shape.
+        TypeError: If `slope` is not a function.
     """
-    excess, unit = units.split(excess)
+    number, unit = units.split(operands.held(excess))
     if unit is not None:
         raise ValueError(f"excess has unit {unit}, expected plain numbers: divide it by a scale")
-    excess = operands.array("excess", excess)
+    excess = operands.array("excess", number)
     if slope is None:
         return _fire(operands.on_host(excess, operands.float_type(excess)), None)
     excess = operands.weights("excess", excess)
@@ -96,30 +179,21 @@ def _fire(excess: Any, steepness: Any) -> Events:
     excess = operands.weights("excess", excess)
     steepness = jax.nn.relu(1 - abs(excess)) if steepness is None else steepness
     steepness = jnp.broadcast_to(jnp.asarray(steepness, excess.dtype), excess.shape)
-    return Events(_step(excess, steepness), steepness != 0)
+    spikes = surrogate((excess > 0).astype(excess.dtype), steepness, excess)
+    return Events(spikes, steepness != 0)
 
 
-@jax.custom_jvp
-def _step(excess: jax.Array, steepness: jax.Array) -> jax.Array:
-    return (excess > 0).astype(excess.dtype)
-
-
-@_step.defjvp
-def _surrogate(values: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return _step(*values), values[1] * tangents[0]
-
-
-def _gate(mask: Any, shape: tuple[int, ...]) -> jax.Array:
-    given = operands.array("grad_where", mask)
+def _mask(name: str, mask: Any, shape: tuple[int, ...]) -> jax.Array:
+    given = operands.array(name, mask)
     if given.dtype != np.bool_:
-        raise ValueError(f"grad_where has dtype {given.dtype}, expected bool")
+        raise ValueError(f"{name} has dtype {given.dtype}, expected bool")
     if isinstance(given, jax.Array) and given.shape == shape:
         return given
     try:
         return jnp.broadcast_to(given, shape)
     except ValueError:
         expected = f"one that broadcasts to the spikes' {shape}"
-        raise ValueError(f"grad_where has shape {given.shape}, expected {expected}") from None
+        raise ValueError(f"{name} has shape {given.shape}, expected {expected}") from None
 
 
 def admit(*given: Any) -> list[Any] | None:
@@ -143,12 +217,12 @@ def admit(*given: Any) -> list[Any] | None:
 
 
 def native(operand: Any) -> Any:
-    """An operand that may be one of brainevent's, as events or as an array."""
+    """An operand that may be another library's, as events or as an array."""
     if isinstance(operand, (Events, jax.Array, np.ndarray)):
         return operand
     if foreign.is_binary(operand):
         return Events(foreign.spikes(operand))
-    return foreign.numbers(operand)
+    return operands.held(foreign.numbers(operand))
 
 
 def unwrap(operand: Any) -> tuple[Any, jax.Array | None]:
@@ -157,7 +231,7 @@ def unwrap(operand: Any) -> tuple[Any, jax.Array | None]:
         return operand, None
     if operand.grad_where is None:
         return operand.spikes, None
-    return operand.spikes, _gate(operand.grad_where, np.shape(units.split(operand.spikes)[0]))
+    return operand.spikes, _mask("grad_where", operand.grad_where, operand.shape)
 
 
 def multiply(pattern: Pattern, data: Any, operand: Any, *, left: bool) -> Any:

@@ -7,6 +7,7 @@ import jax
 import jaxlib.version
 
 from .._core import cuda, monitor, xla
+from .._jax import registry
 from .scratch import scratch
 
 PLATFORMS = ("cpu", "cuda")
@@ -15,21 +16,26 @@ _OLDEST_JAXLIB = (0, 10, 2)
 
 
 def _register() -> None:
-    # A handler that XLA rejects as too new would keep JAX's whole CPU backend from starting.
+    # A handler that XLA rejects would keep JAX's whole CPU backend from starting.
     if jaxlib.version.__version_info__ < _OLDEST_JAXLIB:
         raise ImportError(
             f"spikemat needs jaxlib {'.'.join(map(str, _OLDEST_JAXLIB))} or later, "
             f"but found {jaxlib.version.__version__}: run `pip install --upgrade jax`"
         )
-    for name, handler in xla.handlers():
+    handlers = [*xla.handlers(), ("after", monitor.handlers()[1])]
+    if refusal := registry.refusal("spikemat_trial", handlers[0][1]):
+        raise ImportError(
+            f"jaxlib {jaxlib.version.__version__} is too new for this spikemat, whose kernels use "
+            "version 0.3 of XLA's FFI: run `pip install --upgrade spikemat`, or install an "
+            f"earlier jax and jaxlib ({refusal})"
+        )
+    for name, handler in handlers:
         jax.ffi.register_ffi_target(f"spikemat_{name}", handler, platform="cpu")
     # JAX holds these until its CUDA plugin starts, if it ever does. It would accept "cuda" too,
     # and then not find them.
     for name, handler in cuda.handlers():
         stages = {"initialize": handler, "execute": handler}
         jax.ffi.register_ffi_target(f"spikemat_{name}", stages, platform="CUDA")
-    for platform in ("cpu", "CUDA"):
-        jax.ffi.register_ffi_target("spikemat_after", monitor.handlers()[1], platform=platform)
 
 
 _register()

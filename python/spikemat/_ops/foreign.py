@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from . import units
+from .surrogate import surrogate
 
 
 def _is(value: Any, *classes: str) -> bool:
@@ -40,9 +41,5 @@ def spikes(binary: Any) -> Any:
     return units.attach(_nonzero(jnp.asarray(values)) if is_float else values != 0, unit)
 
 
-@jax.custom_jvp
 def _nonzero(values: jax.Array) -> jax.Array:
-    return (values != 0).astype(values.dtype)
-
-
-_nonzero.defjvps(lambda tangent, *_: tangent)
+    return surrogate((values != 0).astype(values.dtype), jnp.ones_like(values), values)

@@ -18,6 +18,12 @@ _ALONG, _ACROSS = 0.25, 2.0
 """For an event, whose weights lie along a row, or across the rows."""
 _READ, _WRITE, _SAMPLE = 0.3, 1.0, 0.07
 """For a matmul: reading the weights, or writing them, and for each sample."""
+_TURN = 5
+"""If many events lie across the rows, the CPU's kernels transpose the weights, at this many times
+the cost of reading or writing them."""
+_FEW_SAMPLES, _FEW_WEIGHTS, _FEW_TERMS = 8, 1 << 19, 1 << 25
+"""The CPU's kernels have a matmul of their own. For so few samples, or so few weights and terms,
+choosing would cost more than XLA's could save."""
 _BLOCK = 1 << 20
 """How many weights a matmul adds to at a time."""
 
@@ -49,7 +55,7 @@ def product(
     def matmul() -> jax.Array:
         return plain.unless_nan(_each(plain.matmul, spec)(data, x), events)
 
-    return _either(_is_busy(active, leading, _READ), matmul, events)
+    return _either(_is_busy(active, leading, _READ, platform), matmul, events)
 
 
 def sampled(
@@ -67,7 +73,7 @@ def sampled(
         values, adds = [*totals, x, y], bool(totals)
         return _call(platform, result, "sampled", values, arrays, spec, adds=adds)
 
-    busy = spec.layout == "dense" and _is_busy(x, spec, 0 if total is None else _WRITE)
+    busy = spec.layout == "dense" and _is_busy(x, spec, 0 if total is None else _WRITE, platform)
     busy = busy is not False and busy & jnp.isfinite(x).all() & jnp.isfinite(y).all()
     if total is None:
         return _either(busy, lambda: _each(plain.outer, spec)(x, y), partial(events, x))
@@ -114,13 +120,30 @@ def _call(
     return ffi.call(name, platform, [result], operands, in_place=in_place, **attributes)[0]
 
 
-def _is_busy(x: jax.Array, spec: Spec, fixed: float) -> Any:
+def _is_busy(x: jax.Array, spec: Spec, fixed: float, platform: str) -> Any:
     """Whether so much of `x` is active that a matmul is quicker. `False` if it never is."""
-    matmul = math.prod(x.shape[: spec.members]) * spec.inputs * fixed + x.size * _SAMPLE
-    most = matmul / (_ALONG if spec.transpose else _ACROSS)
-    if most >= x.size or 0 in spec.shape:
+    if x.size == 0 or 0 in spec.shape:
         return False
-    return jnp.sum(plain.fired(x) if spec.binary else x != 0, dtype=np.float32) > most
+    rows, weights = math.prod(x.shape[: spec.members]) * spec.inputs, math.prod(spec.shape)
+    samples = x.size // rows
+    is_small = weights <= _FEW_WEIGHTS and samples * weights <= _FEW_TERMS
+    if platform == "cpu" and (is_small or samples <= _FEW_SAMPLES):
+        return False
+    matmul = rows * fixed + x.size * _SAMPLE
+    most = matmul / (_ALONG if spec.transpose else _ACROSS)
+    if platform == "cpu" and not spec.transpose:
+        most = max(most, (matmul - rows * _TURN * max(fixed, _READ)) / _ALONG)
+    return most < x.size and _count(plain.fired(x) if spec.binary else x != 0) > most
+
+
+def _count(flags: jax.Array) -> jax.Array:
+    """How many are true, but for up to 31 at the end.
+
+    XLA copies the operand of a sum with more than 32 terms, in the type of that sum.
+    """
+    terms = min(32, flags.size)
+    columns = flags.reshape(-1)[: flags.size // terms * terms].reshape(terms, -1)
+    return columns.sum(0, np.uint8).sum(dtype=np.float32)
 
 
 def _either(busy: Any, matmul: Callable[[], Any], events: Callable[[], Any]) -> Any:

@@ -2,7 +2,7 @@
 
 import operator
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,18 @@ _BRAINEVENT_BACKENDS = frozenset(
 )
 
 
+class HoldsArray(Protocol):
+    """What stands for a JAX array, as a Flax `Param` does."""
+
+    def __jax_array__(self) -> Any: ...
+
+
+def held(value: Any) -> Any:
+    """The array that a `HoldsArray` stands for. Anything else stays as it is."""
+    holds = not isinstance(value, jax.Array) and hasattr(type(value), "__jax_array__")
+    return value.__jax_array__() if holds else value
+
+
 def backend(name: str | None) -> Backend | None:
     if name is None or name in _BRAINEVENT_BACKENDS:
         return None
@@ -45,6 +57,7 @@ def backend(name: str | None) -> Backend | None:
 
 def array(name: str, value: Any) -> AnyArray:
     """`value` as an array of real numbers, left on the host if it is there."""
+    value = held(value)
     try:
         result = value if isinstance(value, jax.Array) else np.asarray(value)
     except jax.errors.TracerArrayConversionError:
@@ -131,6 +144,17 @@ def matrix_shape(shape: Any) -> tuple[int, int]:
     if rows < 0 or columns < 0:
         raise ValueError(f"shape is {shape!r}, expected two integers that are not negative")
     return rows, columns
+
+
+def batch_shape(shape: Any) -> tuple[int, ...]:
+    """The axes of a batch, from sizes or from one size."""
+    try:
+        batch = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))
+    except TypeError:
+        batch = (-1,)
+    if min(batch, default=0) < 0:
+        raise ValueError(f"batch_shape is {shape!r}, expected integers that are not negative")
+    return batch
 
 
 def coo(row: Any, col: Any, shape: Any) -> Pattern:

@@ -1,17 +1,25 @@
 """What spikemat's primitives have in common: evaluation, lowering and the fallback for vmap."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from .._jax import partition
+from .._jax.tracing import Primitive
 from . import ffi
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Keeps `disable_jit`, `debug_nans` and `debug_infs` out of spikemat's own steps."""
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def declare(name: str, *, multiple_results: bool) -> Primitive:
@@ -26,7 +34,7 @@ def declare(name: str, *, multiple_results: bool) -> Primitive:
 
     def evaluate(*operands: jax.Array, spec: Any) -> Any:
         # On finding a NaN, `jit` would evaluate the primitive again to see where it came from.
-        with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        with unchecked():
             results = compiled(*operands, spec=spec)
         _report_invalid(primitive, results)
         return results
@@ -41,8 +49,11 @@ def _report_invalid(primitive: Primitive, results: Any) -> None:
         ("nan", jax.debug_nans, jnp.isnan),
         ("inf", jax.debug_infs, jnp.isinf),
     ):
-        if setting.value and any(test(result).any() for result in jax.tree.leaves(results)):
-            raise FloatingPointError(f"invalid value ({kind}) encountered in {primitive.name}")
+        if setting.value:
+            with unchecked():  # The test for an infinity makes one.
+                found = any(test(result).any() for result in jax.tree.leaves(results))
+            if found:
+                raise FloatingPointError(f"invalid value ({kind}) encountered in {primitive.name}")
 
 
 def define(

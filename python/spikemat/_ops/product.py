@@ -27,11 +27,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
 from .._jax import loops
 from .._jax.partition import BatchAxes
+from .._jax.tracing import Primitive
 from . import native, operands, plain, procedural, units
 from .eager import fused
 from .pattern import Pattern, Spec
@@ -197,7 +197,7 @@ def _defjvp(primitive: Any, *rules: Callable[..., jax.Array]) -> None:
         moving = [(r, t) for r, t in zip(rules, tangents, strict=False) if type(t) is not ad.Zero]
         terms = [rule(tangent, *values, spec=spec) for rule, tangent in moving]
         result = bind(primitive, *values, spec=spec)
-        return result, reduce(jnp.add, terms) if terms else jnp.zeros_like(result)
+        return result, reduce(ad.add_tangents, terms) if terms else jnp.zeros_like(result)
 
     ad.primitive_jvps[primitive] = jvp
 

@@ -10,7 +10,6 @@ compares the time with each neuron's `soonest` arrival, and enters only the room
 """
 
 import dataclasses
-import operator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,14 +19,20 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.interpreters import batching
 
-from . import ffi, operands, units
+from . import ffi, operands, plain, units
 from .events import Events, unwrap
+from .handlers import Advance
 from .pattern import Backend
 from .primitive import aligned, array_like, batch_by_loop, bind, define
 from .ring import write
+from .surrogate import without_derivative
 
 LONGEST = 0xFFFF
 """The longest delay, in steps."""
+_LOST = (
+    "the spikes have a derivative, which a queue of booleans would lose: "
+    "make it with queue(dtype=float), or pass them through stop_gradient"
+)
 
 
 class Timing(NamedTuple):
@@ -85,7 +90,12 @@ class Slopes(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Queue:
-    """The spikes in flight in a `DelayedMatrix`. Every array starts with the axes of the batch."""
+    """The spikes in flight in a matrix with delays.
+
+    `W.queue()` makes an empty one, and `advance` and `deliver` return it a step later. It is a
+    pytree, for a `scan` to carry, whose arrays all start with the axes of the batch. It serves only
+    matrices with the synapses and delays of `W`. Its attributes are not public.
+    """
 
     now: jax.Array
     spikes: Flight
@@ -98,12 +108,13 @@ class Queue:
         batch = np.shape(self.now)[self.devices is not None :]
         return f"Queue(neurons={self.timing.neurons}, batch_shape={batch})"
 
-    def derivative(self, dtype: Any) -> tuple[jax.Array, jax.Array]:
-        """The ring, and bits that cover the bundles where the last arrivals have a derivative."""
-        if self.slopes is None:
-            return jnp.zeros_like(self.now, dtype, (*self.now.shape, 0, 0)), self.spikes.arrived
-        ring, gate, ungated = self.slopes
-        return ring.astype(dtype), jnp.where(ungated[..., None] > 0, ~np.uint32(0), gate.arrived)
+
+def derivative(queue: Queue, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    """The ring, and bits that cover the bundles where the last arrivals have a derivative."""
+    if queue.slopes is None:
+        return jnp.zeros_like(queue.now, dtype, (*queue.now.shape, 0, 0)), queue.spikes.arrived
+    ring, gate, ungated = queue.slopes
+    return ring.astype(dtype), jnp.where(ungated[..., None] > 0, ~np.uint32(0), gate.arrived)
 
 
 def sum_type(dtype: Any) -> np.dtype[Any]:
@@ -112,12 +123,7 @@ def sum_type(dtype: Any) -> np.dtype[Any]:
 
 def empty(timing: Timing, batch_shape: Any, dtype: Any, weights: Any) -> Queue:
     """A queue with nothing in flight, for spikes of `dtype` and weights of the type `weights`."""
-    try:
-        batch = tuple(map(operator.index, batch_shape if np.ndim(batch_shape) else [batch_shape]))
-    except TypeError:
-        batch = (-1,)
-    if min(batch, default=0) < 0:
-        raise ValueError(f"batch_shape is {batch_shape!r}, expected integers that are not negative")
+    batch = operands.batch_shape(batch_shape)
     if np.dtype(dtype) not in (np.bool_, *operands.FLOATS):
         raise ValueError(f"dtype is {np.dtype(dtype)}, expected bool or a float type")
     if timing.room > np.iinfo(np.int32).max:
@@ -142,11 +148,22 @@ def check(queue: Any, timing: Timing, devices: int | None = None) -> tuple[int, 
     if not isinstance(queue, Queue):
         raise TypeError(f"queue is a {type(queue).__name__}, expected one from W.queue()")
     if queue.timing != timing:
-        raise ValueError("the queue belongs to another matrix: make one with this one's queue()")
+        raise ValueError(
+            f"the queue belongs to another matrix, {_difference(queue.timing, timing)}: "
+            "make one with this one's queue()"
+        )
     if queue.devices != devices:
         its, own = (f"sharded {n} ways" if n else "not sharded" for n in (queue.devices, devices))
         raise ValueError(f"the queue belongs to a matrix that is {its}, but this one is {own}")
     return tuple(queue.now.shape[devices is not None :])
+
+
+def _difference(its: Timing, own: Timing) -> str:
+    if its.neurons != own.neurons:
+        return f"with {its.neurons} rows and not {own.neurons}"
+    if its.longest != own.longest:
+        return f"whose longest delay is {its.longest} and not {own.longest}"
+    return "with other synapses or delays"
 
 
 def checked_spikes(spikes: Any, queue: Queue, timing: Timing, devices: int | None) -> Events:
@@ -166,10 +183,12 @@ def push(queue: Queue, events: Events, bundles: Bundles, backend: Backend | None
     is_float, spec = jnp.issubdtype(x.dtype, jnp.floating), _Spec(queue.timing, backend)
 
     def advance(flight: Flight, fired: jax.Array) -> Flight:
-        return Flight(*bind(advance_p, *flight[:2], now, fired, *bundles[1:], spec=spec))
+        matrix = bundles.delays, bundles.firsts, bundles.rooms
+        call = Advance(flight.cursors, flight.soonest, now, fired, *matrix)
+        return Flight(*bind(advance_p, *call, spec=spec))
 
     if (slopes := queue.slopes) is None:
-        x = _without_derivative(x) if is_float else x
+        x = without_derivative(x, _LOST) if is_float else x
     else:
         ring, ungated = slopes.ring, jnp.maximum(slopes.ungated - 1, 0)
         values = x.astype(ring.dtype)
@@ -180,21 +199,8 @@ def push(queue: Queue, events: Events, bundles: Bundles, backend: Backend | None
             ungated = jnp.full_like(ungated, queue.timing.longest + 1) if is_float else ungated
         ring = write(ring, values, now.astype(np.int32) % queue.timing.ring, backend)
         slopes = Slopes(ring, advance(slopes.gate, gate), ungated)
-    spikes = advance(queue.spikes, x > jnp.zeros((), x.dtype))
+    spikes = advance(queue.spikes, plain.fired(x))
     return dataclasses.replace(queue, now=now, spikes=spikes, slopes=slopes)
-
-
-@jax.custom_jvp
-def _without_derivative(x: jax.Array) -> jax.Array:
-    return x
-
-
-@_without_derivative.defjvp
-def _refuse(*_: Any) -> Any:
-    raise TypeError(
-        "the spikes have a derivative, which a queue of booleans would lose: "
-        "make it with queue(dtype=float), or pass them through stop_gradient"
-    )
 
 
 class _Spec(NamedTuple):
@@ -202,9 +208,14 @@ class _Spec(NamedTuple):
     backend: Backend | None
 
 
-def _result(cursors: ShapedArray, soonest: ShapedArray, *_: ShapedArray, spec: _Spec) -> Any:
-    shape = *cursors.shape[:-1], spec.timing.words
-    return cursors, soonest, array_like(cursors, shape, np.uint32, cursors.sharding.spec[:-1])
+_BATCHED = Advance._fields.index("delays")
+"""How many operands have the axes of the batch."""
+
+
+def _result(*values: ShapedArray, spec: _Spec) -> Any:
+    call = Advance(*values)
+    shape, partitions = (*call.now.shape, spec.timing.words), call.cursors.sharding.spec[:-1]
+    return call.cursors, call.soonest, array_like(call.cursors, shape, np.uint32, partitions)
 
 
 def _native(*values: jax.Array, spec: _Spec, platform: str) -> Any:
@@ -214,9 +225,11 @@ def _native(*values: jax.Array, spec: _Spec, platform: str) -> Any:
 
 def _plain(*values: jax.Array, spec: _Spec) -> Any:
     """The step as arithmetic on every cursor that there is room for."""
-    cursors, soonest, now, fired, delays, firsts, rooms = values
+    cursors, soonest, now, fired, delays, firsts, rooms = Advance(*values)
     if now.ndim:
-        return jax.vmap(lambda *sample: _plain(*sample, *values[4:], spec=spec))(*values[:4])
+        return jax.vmap(lambda *own: _plain(*own, *values[_BATCHED:], spec=spec))(
+            *values[:_BATCHED]
+        )
     arrived = jnp.zeros_like(cursors, shape=spec.timing.words)
     if spec.timing.bundles == 0:
         return cursors, soonest, arrived
@@ -228,7 +241,7 @@ def _plain(*values: jax.Array, spec: _Spec) -> Any:
     owner = jnp.searchsorted(rooms, cells, side="right") - 1
     first, end, place = firsts[owner], firsts[owner + 1], (cells - rooms[owner]).astype(np.uint32)
 
-    def delay(bundle: jax.Array) -> jax.Array:
+    def delay(bundle: jax.Array) -> Any:
         return delays.at[bundle].get(mode="clip").astype(np.uint32)
 
     fired &= firsts[1:] > firsts[:-1]
@@ -252,9 +265,10 @@ def _plain(*values: jax.Array, spec: _Spec) -> Any:
 
 
 def _batch(values: Any, axes: Any, *, spec: _Spec) -> tuple[Any, Any]:
-    if any(axis is not None for axis in axes[4:]):
+    if any(axis is not None for axis in axes[_BATCHED:]):
         return batch_by_loop(advance_p, values, axes, spec=spec)
-    return bind(advance_p, *aligned(values[:4], axes[:4]), *values[4:], spec=spec), [0] * 3
+    batch = aligned(values[:_BATCHED], axes[:_BATCHED])
+    return bind(advance_p, *batch, *values[_BATCHED:], spec=spec), [0] * 3
 
 
 advance_p = define("advance", _result, _plain, _native, multiple_results=True)

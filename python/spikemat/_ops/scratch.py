@@ -8,6 +8,7 @@ import numpy as np
 from jax.core import ShapedArray
 
 from .._core import cuda
+from .handlers import Arrivals
 
 
 class _Shape(NamedTuple):
@@ -52,13 +53,13 @@ def scratch(
         case "update", (weight, spikes, trace, bounds, *_):
             axis, read = spikes.ndim - 1, (trace, bounds)
             shape = _shape(spikes, trace, math.prod(weight.shape[axis:]), axis, True)
-        case "arrivals", (_, _, y, _, now, indices, _, delays, firsts, *_):
-            y = results[0] if attributes["task"] == "outputs" else y
-            cells = delays.size if attributes["binary"] else attributes["rows"] * (firsts.size - 1)
-            shape = _Shape(
-                int(cells), y.shape[now.ndim], indices.size, 1, 1, y.dtype.itemsize, True
-            )
-            read = operands[attributes["task"] != "ring" : 3]
+        case "arrivals", _:
+            call, task = Arrivals.among(operands), attributes["task"]
+            y = results[0] if task == "outputs" else call.outputs
+            cells = int(attributes["rows"]) * (call.firsts.size - 1)
+            inputs, outputs = call.delays.size if attributes["binary"] else cells, y.shape[-1]
+            shape = _Shape(inputs, outputs, call.indices.size, 1, 1, y.dtype.itemsize, True)
+            read = [call.weights] * (task == "ring") + [call.ring, call.outputs]
         case "procedural", (_, _, rows, *_):
             extra = [8, 8 * rows.size]
         case "rewire", (_, *read):

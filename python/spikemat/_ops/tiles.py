@@ -1,7 +1,8 @@
-"""Visiting the entries of the neurons that fired in XLA's own operations, however many they are.
+"""Visiting the entries of some groups in XLA's own operations, however many they are.
 
-XLA has no arrays of a length found at run time, but it has loops of such a length. So each neuron's
-entries are cut into *tiles* of one width, and a loop takes a fixed number of tiles at a time.
+A group is a row, a column or a bundle. XLA has no arrays of a length found at run time, but it has
+loops of such a length. So each group's entries are cut into *tiles* of one width, and a loop takes
+a fixed number of tiles at a time.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ import numpy as np
 T = TypeVar("T")
 
 _WORD = 32
-_NEURONS = 512
+_GROUPS = 512
 _ENTRIES = 4096
 """How many of each a turn of a loop takes at most. With more, more are idle in its last turn."""
 _WIDEST = 32
@@ -30,12 +31,12 @@ def take(array: jax.Array, *indices: Any) -> jax.Array:
 class Tiles(NamedTuple):
     """Runs of entries, one in each row of these arrays."""
 
-    neurons: jax.Array
+    groups: jax.Array
     entries: jax.Array
     real: jax.Array
     """Which entries are to be visited."""
     whole: bool
-    """Whether each tile lies within its neuron's entries, or else has no real one.
+    """Whether each tile lies within its group's entries, or else has no real one.
 
     Such tiles are read and written as slices, which is quicker. Two may overlap, and then both have
     the same real entries there.
@@ -67,7 +68,8 @@ class Tiles(NamedTuple):
 
 
 def for_each(
-    fired: jax.Array,
+    words: jax.Array,
+    groups: int,
     span: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
     entries: int,
     visit: Callable[[Tiles, T], T],
@@ -75,48 +77,49 @@ def for_each(
     *,
     slices: bool,
 ) -> T:
-    """Calls `visit(tiles, carry)`, so that each entry is real in one call.
+    """Calls `visit(tiles, carry)`, so that each entry of the chosen groups is real in one call.
 
-    `span` gives the first entries of some neurons, and those past their last. `entries` is the
-    number of all. Only a visitor that takes `slices` gets tiles that are whole.
+    `words` has a bit for each of the `groups`. `span` gives the first entries of some groups, and
+    those past their last. `entries` is the number of all. Only a visitor that takes `slices` gets
+    tiles that are whole.
     """
-    mean = -(-entries // fired.size)
+    mean = -(-entries // groups)
     width = min(_WIDEST, 1 << (mean // 4).bit_length())
-    group = min(_NEURONS, max(8, fired.size // 64))
-    count = max(2, min(_ENTRIES // width, group * -(-mean // width) // 2))
-    words, index = _packed(fired), np.int32 if fired.size < 2**30 else np.int64
+    lot = min(_GROUPS, max(8, groups // 64))
+    count = max(2, min(_ENTRIES // width, lot * -(-mean // width) // 2))
+    index = np.int32 if groups < 2**30 else np.int64
     counts = _running(jax.lax.population_count(words).astype(index))
 
-    def some_neurons(turn: jax.Array, carry: T) -> T:
-        ranks = turn * group + jnp.arange(group, dtype=index)
-        word, rank = _locate(counts, ranks)
-        neurons = word * _WORD + _select(take(words, word), rank)
-        start, end = span(neurons)
+    def some_groups(turn: jax.Array, carry: T) -> T:
+        ranks = turn * lot + jnp.arange(lot, dtype=index)
+        word, rank = locate(counts, ranks)
+        chosen = word * _WORD + _select(take(words, word), rank)
+        start, end = span(chosen)
         lengths = jnp.where(ranks < counts[-1], jnp.maximum(end - start, 0), 0)
         if slices and width >= _NARROWEST:
-            carry = cover(neurons, start, jnp.where(lengths >= width, lengths, 0), carry, True)
+            carry = cover(chosen, start, jnp.where(lengths >= width, lengths, 0), carry, True)
             lengths = jnp.where(lengths < width, lengths, 0)
-        return cover(neurons, start, lengths, carry, False)
+        return cover(chosen, start, lengths, carry, False)
 
-    def cover(neurons: Any, start: Any, lengths: Any, carry: T, whole: bool) -> T:
+    def cover(chosen: Any, start: Any, lengths: Any, carry: T, whole: bool) -> T:
         ends = _running((lengths + (width - 1)) // width)
         tiles, lanes = (jnp.arange(n, dtype=ends.dtype) for n in (count, width))
 
         def some_tiles(turn: jax.Array, carry: T) -> T:
-            own, tile = _locate(ends, turn * count + tiles)
-            neuron, first, length = (take(a, own)[:, None] for a in (neurons, start, lengths))
+            own, tile = locate(ends, turn * count + tiles)
+            group, first, length = (take(a, own)[:, None] for a in (chosen, start, lengths))
             begin = (tile * width)[:, None]
-            # A neuron's last whole tile reaches back into the one before. If that was visited in
+            # A group's last whole tile reaches back into the one before. If that was visited in
             # the turn before, so were those entries.
             offsets = (jnp.minimum(begin, length - width) if whole else begin) + lanes[None]
             real = offsets < length
             if whole:
                 real = (begin < length) & ((offsets >= begin) | (tiles > 0)[:, None])
-            return visit(Tiles(neuron, first + offsets, real, whole), carry)
+            return visit(Tiles(group, first + offsets, real, whole), carry)
 
         return _repeat(ends[-1], count, some_tiles, carry)
 
-    return _repeat(counts[-1], group, some_neurons, carry)
+    return _repeat(counts[-1], lot, some_groups, carry)
 
 
 def _repeat(count: jax.Array, each: int, body: Callable[[jax.Array, T], T], carry: T) -> T:
@@ -128,7 +131,7 @@ def _running(counts: jax.Array) -> jax.Array:
     return jnp.cumulative_sum(counts, dtype=counts.dtype, include_initial=True)
 
 
-def _locate(starts: jax.Array, items: jax.Array) -> tuple[jax.Array, jax.Array]:
+def locate(starts: jax.Array, items: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The run that holds each item, and how far in. One past the end is far into the last run."""
     run = jnp.zeros_like(items)
     for bit in reversed(range((starts.size - 2).bit_length())):
@@ -137,7 +140,8 @@ def _locate(starts: jax.Array, items: jax.Array) -> tuple[jax.Array, jax.Array]:
     return run, items - take(starts, run)
 
 
-def _packed(mask: jax.Array) -> jax.Array:
+def packed(mask: jax.Array) -> jax.Array:
+    """Words with a bit for each element."""
     bits = jnp.pad(mask, (0, -mask.size % _WORD)).reshape(-1, _WORD).astype(np.uint32)
     return (bits << jnp.arange(_WORD, dtype=np.uint32)[None]).sum(axis=1, dtype=np.uint32)
 

@@ -42,7 +42,8 @@ def update(
     spike_name, trace_name = ("post_spike", "pre_trace") if post else ("pre_spike", "post_trace")
     weight, unit = units.split(weight)
     weight = operands.array("weight", weight)
-    spikes = operands.array(spike_name, units.split(unwrap(spikes)[0])[0])
+    spikes, gate = unwrap(spikes)
+    spikes = operands.array(spike_name, units.split(spikes)[0])
     trace = operands.array(trace_name, units.express(trace_name, trace, unit))
     why = "the matrix has shape {}", pattern.shape
     operands.expect_shape("weight", weight, spec.weight_shape(pattern.arrays), "one for each entry")
@@ -51,18 +52,27 @@ def update(
     dtype = operands.float_type(weight)
     limits = bounds(w_min, w_max, unit, dtype)
     weight, spikes, trace = map(operands.on_host, (weight, spikes, trace), (dtype, bool, dtype))
-    learnt = _update(weight, spikes, trace, limits, after, pattern.arrays, spec=spec)
+    learnt = _update(weight, (spikes, gate), trace, limits, after, pattern.arrays, spec=spec)
     return units.attach(learnt, unit)
 
 
 @fused()
 def _update(
-    weight: Any, spikes: Any, trace: Any, limits: Any, after: Any, arrays: Any, *, spec: Spec
+    weight: Any, events: Any, trace: Any, limits: Any, after: Any, arrays: Any, *, spec: Spec
 ) -> Any:
     weight = operands.weights("weight", weight)
     after = readers(weight) if after is None else after
-    values = weight, operands.events(spikes), operands.numbers(trace, weight.dtype)
-    return _bind(values, limits, after, arrays, spec)
+    values = weight, gated(*events), operands.numbers(trace, weight.dtype)
+    with jax.disable_jit(False):
+        return _bind(values, limits, after, arrays, spec)
+
+
+def gated(spikes: Any, gate: jax.Array | None) -> jax.Array:
+    """The spikes of some events as a kernel takes them, with a derivative only under their gate."""
+    x = operands.events(spikes)
+    if gate is None or not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    return jnp.where(gate, x, jax.lax.stop_gradient(x))
 
 
 # Jitted, so that the infinity in place of a missing bound is no result for `debug_infs` to report.

@@ -1,4 +1,4 @@
-"""Plots of a matrix or a recording. They need matplotlib: `pip install 'spikemat[plot]'`.
+"""Plots of weights and spikes. They need matplotlib: `pip install 'spikemat[plot]'`.
 
 A `source` is a matrix of any class, or the result of `read_snapshots`, of which `snapshot` picks
 one. For a further state of a `ComplexMatrix`, pass `W.to_sparse(state=k)`.
@@ -12,12 +12,14 @@ if _find_spec("matplotlib") is None:
 from ._animation import animate
 from ._fields import receptive_fields, response_fields
 from ._history import weights_over_time
+from ._raster import raster
 from ._weights import heatmap, histogram
 
 __all__ = [
     "animate",
     "heatmap",
     "histogram",
+    "raster",
     "receptive_fields",
     "response_fields",
     "weights_over_time",

@@ -22,6 +22,18 @@ def animate(
     """A movie of the plot named `kind`, which takes the `options`. Try `.save("weights.gif")`.
 
     All frames have one range of weights. Only one snapshot is in memory at a time.
+
+    Args:
+        snapshots: The result of `read_snapshots`.
+        kind: `"heatmap"`, `"histogram"`, `"receptive_fields"` or `"response_fields"`.
+        fps: Frames a second.
+        **options: The keywords of that plot.
+
+    Returns:
+        Matplotlib's animation.
+
+    Raises:
+        ValueError: There is no snapshot, the kind is unknown, or `fps` is not positive.
     """
     expect_snapshots(snapshots, "an animation")
     if kind not in _PLOTS:

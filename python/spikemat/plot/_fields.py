@@ -27,6 +27,7 @@ def receptive_fields(
     neurons: Sequence[int] | None = None,
     grid: Sequence[int] | None = None,
     snapshot: int = -1,
+    labels: Any = None,
     weight_range: Range | None = None,
     cmap: Any = None,
     log: bool = False,
@@ -34,11 +35,29 @@ def receptive_fields(
 ) -> Figure:
     """The weights onto each of some postsynaptic `neurons`, on the presynaptic `grid`.
 
-    By default they are up to 16, evenly spread, and the grid is the recording's. It has extents
-    x, y and z, with x varying fastest; its layers in z are drawn side by side. A synapse whose
-    cell is too small to see gets a mark.
+    A synapse whose cell is too small to see gets a mark.
+
+    Args:
+        source: A stored matrix, or the result of `read_snapshots`.
+        neurons: Their indices: by default up to 16, evenly spread.
+        grid: The extents x, y and z, with x varying fastest: by default the recording's. The
+            layers in z are drawn side by side.
+        snapshot: Which snapshot of a recording.
+        labels: The name or id of each neuron of a square matrix, for the panels' titles.
+        weight_range: The weights that the colours span: by default those drawn.
+        cmap: A matplotlib colour map, or its name.
+        log: Whether the colours have a logarithmic scale.
+        figure: The figure to draw into: by default a new one.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: The grid or the labels do not fit the matrix, or there is no field to draw.
+        IndexError: A neuron is out of range.
     """
-    return _draw(Frame.of(source, snapshot), 1, neurons, grid, weight_range, cmap, log, figure)
+    frame = Frame.of(source, snapshot)
+    return _draw(frame, 1, neurons, frame.names(labels), grid, weight_range, cmap, log, figure)
 
 
 def response_fields(
@@ -47,19 +66,41 @@ def response_fields(
     neurons: Sequence[int] | None = None,
     grid: Sequence[int] | None = None,
     snapshot: int = -1,
+    labels: Any = None,
     weight_range: Range | None = None,
     cmap: Any = None,
     log: bool = False,
     figure: Figure | None = None,
 ) -> Figure:
-    """`receptive_fields` for the weights from presynaptic `neurons`, on the postsynaptic `grid`."""
-    return _draw(Frame.of(source, snapshot), 0, neurons, grid, weight_range, cmap, log, figure)
+    """The weights from each of some presynaptic `neurons`, on the postsynaptic `grid`.
+
+    Args:
+        source: A stored matrix, or the result of `read_snapshots`.
+        neurons: Their indices: by default up to 16, evenly spread.
+        grid: The extents x, y and z, as in `receptive_fields`.
+        snapshot: Which snapshot of a recording.
+        labels: The name or id of each neuron of a square matrix, for the panels' titles.
+        weight_range: The weights that the colours span: by default those drawn.
+        cmap: A matplotlib colour map, or its name.
+        log: Whether the colours have a logarithmic scale.
+        figure: The figure to draw into: by default a new one.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: The grid or the labels do not fit the matrix, or there is no field to draw.
+        IndexError: A neuron is out of range.
+    """
+    frame = Frame.of(source, snapshot)
+    return _draw(frame, 0, neurons, frame.names(labels), grid, weight_range, cmap, log, figure)
 
 
 def _draw(
     frame: Frame,
     axis: int,
     neurons: Sequence[int] | None,
+    names: list[str] | None,
     grid: Sequence[int] | None,
     weight_range: Range | None,
     cmap: Any,
@@ -92,7 +133,8 @@ def _draw(
         pad = max(0.5, max(x * z, y) * columns / 200)
         ylim = (-pad, y - 1 + pad) if y > 1 else (-0.5, 0.5)
         ax.set(xticks=[], yticks=[], xlim=(-pad, x * z - 1 + pad), ylim=ylim, facecolor=ABSENT)
-        ax.set_title(f"{('pre', 'post')[axis]} {neuron}", fontsize="small", pad=3)
+        name = names[neuron] if names else neuron
+        ax.set_title(f"{('pre', 'post')[axis]} {name}", fontsize="small", pad=3)
     for ax in panels[len(fields) :]:
         ax.set_visible(False)
     colour_bar(image, panels, label="weight", aspect=30)

@@ -10,6 +10,7 @@ from matplotlib.colors import LogNorm, Normalize, SymLogNorm, TwoSlopeNorm
 from matplotlib.ticker import MaxNLocator
 
 from .._formats.errors import printable
+from .._formats.labels import check_labels
 from .._matrix import DelayedMatrix, Matrix
 from .._matrix.abstract import not_a_matrix
 from .._matrix.host import HostArray, Shape
@@ -21,6 +22,7 @@ Range: TypeAlias = tuple[float, float]
 ABSENT = "0.85"
 # A logarithmic scale that reaches 0 is linear below about this fraction of its largest weight.
 _LINEAR = 1e-3
+_LONGEST_LABEL = 24
 
 
 class Frame(NamedTuple):
@@ -48,14 +50,26 @@ class Frame(NamedTuple):
             matrix, pre, post, title = source, Group("pre"), Group("post"), source.name or ""
         indptr, indices, data = matrix._host_csr()
         data = data.astype(np.float32) if data.itemsize < 4 else data
-        # A name is plain text, never matplotlib's mathematics.
-        title = printable(title).replace("$", r"\$")
-        return cls(matrix.shape, indptr, indices, data, pre, post, title)
+        return cls(matrix.shape, indptr, indices, data, pre, post, _plain(title))
+
+    def names(self, labels: Any) -> list[str] | None:
+        """The neurons' labels as they are shown, if there are any."""
+        if labels is None:
+            return None
+        texts = map(str, check_labels(labels, self.shape).tolist())
+        # Both ends are kept, for long labels often differ only in one of them.
+        half = _LONGEST_LABEL // 2
+        return [_plain(t if len(t) <= 2 * half else f"{t[: half - 1]}…{t[-half:]}") for t in texts]
 
     def finite(self) -> HostArray:
         """The weights that can be drawn."""
         finite = np.isfinite(self.data)
         return self.data if finite.all() else self.data[finite]
+
+
+def _plain(name: str) -> str:
+    """A name is plain text, never matplotlib's mathematics."""
+    return printable(name).replace("$", r"\$")
 
 
 def expect_snapshots(source: Any, purpose: str) -> None:
@@ -110,5 +124,5 @@ def colour_bar(drawn: Any, ax: Any, **options: Any) -> None:
         bar.set_ticks(ticks, labels=[f"{tick:.4g}".replace("-", "−") for tick in ticks])
 
 
-def axes(given: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if given is None else given
+def axes(given: Axes | None, size: tuple[float, float] | None = None) -> Axes:
+    return plt.subplots(figsize=size, layout="constrained")[1] if given is None else given

@@ -19,8 +19,19 @@ def weights_over_time(
 ) -> Axes:
     """The mean weight, the band from the 5th to the 95th percentile, and single synapses.
 
-    `synapses` is their `(pre, post)` pairs, or how many to take evenly from the last snapshot.
     The line of a synapse has a gap while it does not exist.
+
+    Args:
+        snapshots: The result of `read_snapshots`.
+        synapses: Their `(pre, post)` pairs, or how many to take evenly from the last snapshot.
+        ax: The axes to draw into: by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There is no snapshot.
+        IndexError: A pair is out of range.
     """
     expect_snapshots(snapshots, "a plot over time")
     if isinstance(synapses, Iterable):

@@ -14,12 +14,15 @@ from ._frame import ABSENT, Frame, Range, Source, axes, check_range, colour_bar,
 
 # The opacity of a block with next to no synapses, which must still show.
 _FAINTEST = 0.25
+# More labels than this could not be read.
+_MOST_LABELS = 100
 
 
 def heatmap(
     source: Source,
     *,
     snapshot: int = -1,
+    labels: Any = None,
     bins: int = 256,
     weight_range: Range | None = None,
     cmap: Any = None,
@@ -29,15 +32,34 @@ def heatmap(
     """The matrix as an image, grey where there is no synapse.
 
     More neurons than `bins` are drawn in blocks, so nothing dense is made. A block's colour is the
-    mean weight of its synapses, and it is the fainter the fewer they are. The colours span what is
-    drawn unless `weight_range` is given, on a logarithmic scale with `log`.
+    mean weight of its synapses, and it is the fainter the fewer they are.
+
+    Args:
+        source: A stored matrix, or the result of `read_snapshots`.
+        snapshot: Which snapshot of a recording.
+        labels: The name or id of each neuron of a square matrix, as `read_edges` gives them. The
+            axes show them if there are at most 100.
+        bins: The most cells along a side.
+        weight_range: The weights that the colours span: by default those drawn.
+        cmap: A matplotlib colour map, or its name.
+        log: Whether the colours have a logarithmic scale.
+        ax: The axes to draw into: by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The labels do not fit the matrix, or the range is empty.
     """
     frame, bins = Frame.of(source, snapshot), checks.count("bins", bins, 1)
     rows, columns = (max(size, 1) for size in frame.shape)
     height, width = -(-rows // bins), -(-columns // bins)
     image, counts = _blocks(frame, height, width)
     style = colours(span(image) if weight_range is None else weight_range, cmap, log)
-    ax = axes(ax)
+    names = frame.names(labels)
+    names = names if names and len(names) <= min(bins, _MOST_LABELS) else []
+    side = 2 + max(len(names) / 9, 3) + max(map(len, names), default=0) / 15
+    ax = axes(ax, (side + 1.2, side) if names else None)
     extent = -0.5, image.shape[1] * width - 0.5, image.shape[0] * height - 0.5, -0.5
     drawn = ax.imshow(image, aspect="auto", extent=extent, interpolation="nearest", **style)
     label = "weight" if height == width == 1 else f"mean weight in {height} × {width} neurons"
@@ -52,6 +74,13 @@ def heatmap(
     ax.set(xlabel="postsynaptic neuron", ylabel="presynaptic neuron")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+    if names:
+        # In points. The labels themselves take about a fifth of the room.
+        room = 0.8 * 72 * min(ax.bbox.size) / ax.figure.dpi
+        size = min(room / len(names), 9)
+        upright = max(map(len, names)) * size * 0.7 < room / len(names)
+        ax.set_xticks(range(columns), names, fontsize=size, rotation=0 if upright else 90)
+        ax.set_yticks(range(rows), names, fontsize=size)
     return ax
 
 
@@ -96,7 +125,19 @@ def histogram(
 ) -> Axes:
     """The distribution of the weights. Any that are NaN or infinite are counted in the label.
 
-    With `log`, the counts are on a logarithmic scale.
+    Args:
+        source: A stored matrix, or the result of `read_snapshots`.
+        snapshot: Which snapshot of a recording.
+        bins: The number of bins.
+        weight_range: The weights that the bins span: by default all.
+        log: Whether the counts have a logarithmic scale.
+        ax: The axes to draw into: by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The range is empty.
     """
     frame = Frame.of(source, snapshot)
     weights = frame.finite()

@@ -61,6 +61,8 @@ fn expand(mask: u16) -> Pair {
 }
 
 impl Isa for Avx2 {
+    const REGISTER: usize = 32;
+
     fn simd(self) -> Simd {
         Simd::Avx2(self)
     }
@@ -129,6 +131,15 @@ impl Isa for Avx2 {
         }
         let (a, b): (Pair, Pair) = (cast(a), cast(b));
         cast(pair!(|half| self.avx._mm256_add_ps(a[half], b[half])))
+    }
+
+    #[inline(always)]
+    fn mul_add<A: Real>(self, a: Vector<A>, b: Vector<A>, sums: Vector<A>) -> Vector<A> {
+        if size_of::<A>() != 4 {
+            return Portable.mul_add(a, b, sums);
+        }
+        let (a, b, sums): (Pair, Pair, Pair) = (cast(a), cast(b), cast(sums));
+        cast(pair!(|half| self.fma._mm256_fmadd_ps(a[half], b[half], sums[half])))
     }
 
     #[inline(always)]

@@ -36,6 +36,8 @@ impl Avx512 {
 }
 
 impl Isa for Avx512 {
+    const REGISTER: usize = 64;
+
     fn simd(self) -> Simd {
         Simd::Avx512(self)
     }
@@ -120,6 +122,14 @@ impl Isa for Avx512 {
             ];
         }
         cast(sums)
+    }
+
+    #[inline(always)]
+    fn mul_add<A: Real>(self, a: Vector<A>, b: Vector<A>, sums: Vector<A>) -> Vector<A> {
+        if size_of::<A>() != 4 {
+            return Portable.mul_add(a, b, sums);
+        }
+        cast(self.avx512f._mm512_fmadd_ps(cast(a), cast(b), cast(sums)))
     }
 
     #[inline(always)]

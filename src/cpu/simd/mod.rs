@@ -120,6 +120,9 @@ pub(super) fn once<R, F: FnOnce() -> R>(closure: F) -> F {
 
 /// Vector operations. A value of an implementing type proves that the CPU has its instructions.
 pub(super) trait Isa: Copy {
+    /// The bytes in a register.
+    const REGISTER: usize = 16;
+
     /// The way back to these instructions from a function that is not inlined.
     fn simd(self) -> Simd;
 
@@ -169,6 +172,12 @@ pub(super) trait Isa: Copy {
     #[inline(always)]
     fn sum_masked<'a, W: Weight>(self, fours: impl Fours<'a, W>) -> Wide<W::Sum> {
         sum_in_turn(self, fours)
+    }
+
+    /// `a·b + sums`, rounded once or twice.
+    #[inline(always)]
+    fn mul_add<A: Real>(self, a: Vector<A>, b: Vector<A>, sums: Vector<A>) -> Vector<A> {
+        from_fn(|k| a[k] * b[k] + sums[k])
     }
 
     /// `sums + x·factor`, where a zero in `x` adds 0 even if the factor is not finite.

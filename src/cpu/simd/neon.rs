@@ -62,6 +62,15 @@ impl Isa for Neon {
     }
 
     #[inline(always)]
+    fn mul_add<A: Real>(self, a: Vector<A>, b: Vector<A>, sums: Vector<A>) -> Vector<A> {
+        if size_of::<A>() != 4 {
+            return Portable.mul_add(a, b, sums);
+        }
+        let [a, b, sums] = cast::<_, [Quarters; 3]>([a, b, sums]);
+        cast(four!(|k| self.neon.vfmaq_f32(sums[k], a[k], b[k])))
+    }
+
+    #[inline(always)]
     fn add_product<A: Real>(self, sums: Vector<A>, x: Vector<A>, factor: Vector<A>) -> Vector<A> {
         if size_of::<A>() != 4 {
             return Portable.add_product(sums, x, factor);

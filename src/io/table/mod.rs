@@ -39,6 +39,8 @@ pub enum Role {
     Delay,
     /// An element of a dense matrix: a weight, or nothing for 0.
     Element,
+    /// One of the cells beside a dense matrix, which may be empty. They go with the sources.
+    Label,
 }
 
 /// How a table is written.
@@ -53,6 +55,10 @@ pub struct Dialect {
     pub roles: Vec<Role>,
     /// The header's fields, which come again where files were joined.
     pub header: Vec<String>,
+    /// Whether text to the right of the last column is a note, and not an error.
+    pub notes: bool,
+    /// Columns, in order, and values. A row is kept if it has one of the values of each column.
+    pub wanted: Vec<(usize, String)>,
 }
 
 /// The columns of a table.
@@ -66,6 +72,8 @@ pub struct Table<W> {
     pub ids: Vec<u64>,
     /// The ids that are anything but plain whole numbers, in order.
     pub texts: Vec<Spelled>,
+    /// Whether any row has each of the values that are [`Dialect::wanted`].
+    pub seen: Vec<bool>,
 }
 
 /// A cause, with its line.
@@ -88,10 +96,13 @@ pub fn read<W: Weight>(
     dialect: &Dialect,
 ) -> Result<Table<W>> {
     ensure!(!dialect.roles.is_empty(), "a table needs a column");
+    let columns = dialect.roles.len();
+    ensure!(dialect.wanted.iter().all(|each| each.0 < columns), "a wanted column is not there");
     let mut text = Text::new(Source { name: name.into(), size: 0, stream: Box::new(reader) })?;
     while text.line_number() < dialect.skip && text.line()?.is_some() {}
     let (mut table, mut neurons, mut marks) =
         (Table::default(), Neurons::default(), Marks::default());
+    table.seen = vec![false; dialect.wanted.len()];
     // `open` holds a row whose quotes were still open at the end of its block.
     let (mut lines, mut open) = (text.line_number(), Vec::new());
     let at = |(line, cause): Fault| format_error(name, Some(line), cause);
@@ -126,6 +137,7 @@ pub fn read<W: Weight>(
             }
             memory::extend(&mut table.weights, batch.weights.iter().copied())?;
             memory::extend(&mut table.delays, batch.delays.iter().copied())?;
+            table.seen.iter_mut().zip(&batch.seen).for_each(|(seen, here)| *seen |= here);
             open.extend(&batch.text[batch.parsed..]);
             lines += batch.lines;
             Ok(())

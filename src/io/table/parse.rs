@@ -15,6 +15,9 @@ use crate::io::scan;
 use crate::io::source::to_text;
 use crate::io::text::{Block, LINE_TOO_LONG, first_line};
 
+/// What stands for no synapse in a dense matrix, in any letter case.
+const ABSENT: [&str; 10] = ["", "-", "–", ".", "na", "n/a", "#n/a", "null", "none", "false"];
+
 /// A block of text and what it holds. Lines count from 1 within the block.
 #[derive(Default)]
 pub(super) struct Batch<W> {
@@ -29,6 +32,7 @@ pub(super) struct Batch<W> {
     pub lines: u64,
     pub fault: Option<Fault>,
     pub marks: Marks,
+    pub seen: Vec<bool>,
     /// Where in `words` each id that is text lies, and its line.
     spellings: Vec<(Range<usize>, u64)>,
     words: Vec<u8>,
@@ -41,6 +45,8 @@ impl<W: Weight> Batch<W> {
         self.delays.clear();
         self.spellings.clear();
         self.words.clear();
+        self.seen.clear();
+        self.seen.resize(dialect.wanted.len(), false);
         (self.parsed, self.lines, self.marks) = (0, 0, Marks::default());
         let text = std::mem::take(&mut self.text);
         let outcome = match self.block {
@@ -63,7 +69,9 @@ impl<W: Weight> Batch<W> {
         let [weights, delays] = [Role::Weight, Role::Delay].map(count);
         let may_be_plain = [Role::Source, Role::Target, Role::Element].map(count) == [1, 1, 0]
             && weights.max(delays) <= 1
-            && dialect.decimal != Some(b',');
+            && dialect.decimal != Some(b',')
+            && dialect.wanted.is_empty()
+            && count(Role::Label) == 0;
         let mut fields = Vec::new();
         while self.parsed < text.len() {
             if may_be_plain && let Some(row) = self.plain_row(&text[self.parsed..], dialect) {
@@ -163,15 +171,25 @@ impl<W: Weight> Batch<W> {
         } else if marked {
             let advice = "put a space after the mark, or the label in quotes";
             return Err(format!("{} may be a comment or a synapse: {advice}", line()));
-        } else if found != expected {
+        }
+        // A number there may be half of one that a decimal comma has cut, or lack only its heading.
+        let checked = if dialect.separator.is_some() { found } else { 1 };
+        let mut beyond = fields.iter().skip(expected).take(checked);
+        let noted = dialect.notes && found > expected && !beyond.any(|f| is_number(word(f)));
+        if found != expected && !noted {
             return Err(format!("there are {found} fields in {}, expected {expected}", line()));
+        } else if is_heading(text, fields, dialect) || !self.is_wanted(text, fields, dialect) {
+            return Ok(row);
         }
         for (field, role) in fields.iter().zip(&dialect.roles) {
             match role {
                 Role::Ignored => {}
-                Role::Source => self.id(0, word(field), field.quoted)?,
-                Role::Target => self.id(1, word(field), field.quoted)?,
-                Role::Element if field.range.is_empty() => self.weights.push(W::zero()),
+                Role::Source if field.range.is_empty() => Err("the source is missing")?,
+                Role::Target if field.range.is_empty() => Err("the target is missing")?,
+                Role::Source | Role::Label => self.id(0, word(field), field.quoted),
+                Role::Target => self.id(1, word(field), field.quoted),
+                Role::Element if is_one_of(word(field), &ABSENT) => self.weights.push(W::zero()),
+                Role::Element if is_one_of(word(field), &["true"]) => self.weights.push(W::one()),
                 Role::Weight | Role::Element => {
                     let weight = self.number("weight", word(field), dialect)?;
                     self.weights.push(weight);
@@ -185,11 +203,18 @@ impl<W: Weight> Batch<W> {
         Ok(row)
     }
 
-    fn id(&mut self, end: usize, word: &[u8], quoted: bool) -> Result<(), String> {
-        if word.is_empty() {
-            return Err(format!("the {} is missing", ["source", "target"][end]));
-        }
-        let plain = word[0].is_ascii_digit() && (word[0] != b'0' || word.len() == 1);
+    /// Whether a row is to be kept. Notes which of the wanted values it has.
+    fn is_wanted(&mut self, text: &[u8], fields: &[Field], dialect: &Dialect) -> bool {
+        let has = |(column, value): &(usize, String)| {
+            is_value(&text[fields[*column].range.clone()], value)
+        };
+        self.seen.iter_mut().zip(&dialect.wanted).for_each(|(seen, each)| *seen |= has(each));
+        let mut columns = dialect.wanted.chunk_by(|a, b| a.0 == b.0);
+        columns.all(|values| values.iter().any(has))
+    }
+
+    fn id(&mut self, end: usize, word: &[u8], quoted: bool) {
+        let plain = matches!(word, [b'0'] | [b'1'..=b'9', ..]);
         let id = plain.then(|| str::from_utf8(word).ok()?.parse().ok()).flatten();
         let id = id.filter(|&id| id < TEXT).unwrap_or_else(|| {
             let (start, mut bytes) = (self.words.len(), word.iter());
@@ -203,7 +228,6 @@ impl<W: Weight> Batch<W> {
             TEXT + self.spellings.len() as u64 - 1
         });
         self.ids[end].push(id);
-        Ok(())
     }
 
     fn number<V: Weight>(
@@ -213,7 +237,7 @@ impl<W: Weight> Batch<W> {
         dialect: &Dialect,
     ) -> Result<V, String> {
         let word = to_text(word);
-        let word = word.trim_matches(is_blank);
+        let word = &*number::unspaced(word.trim_matches(is_blank));
         if word.is_empty() {
             return Err(format!("the {what} is missing"));
         } else if let Some(decimal) = dialect.decimal.or_else(|| number::evident_decimal(word)) {
@@ -234,6 +258,32 @@ impl<W: Weight> Batch<W> {
         });
         Ok(value)
     }
+}
+
+#[inline]
+fn is_one_of(word: &[u8], words: &[&str]) -> bool {
+    !word.first().is_some_and(u8::is_ascii_digit)
+        && words.iter().any(|each| word.eq_ignore_ascii_case(each.as_bytes()))
+}
+
+fn is_number(word: &[u8]) -> bool {
+    number::weight::<f64>("", &to_text(word)).is_ok()
+}
+
+/// Whether a field is `value`, or the same number written with a point, as `4.0` is for 4.
+fn is_value(word: &[u8], value: &str) -> bool {
+    let exact = |text: &str| text.parse::<f64>().ok().filter(|x| x.abs() < 2f64.powi(53));
+    word == value.as_bytes()
+        || word.contains(&b'.') && exact(value).is_some_and(|x| exact(&to_text(word)) == Some(x))
+}
+
+/// Whether a row of a labelled matrix has neither a label nor a number, as headings below it do.
+fn is_heading(text: &[u8], fields: &[Field], dialect: &Dialect) -> bool {
+    dialect.roles[0] == Role::Label
+        && fields.iter().zip(&dialect.roles).all(|(field, role)| match role {
+            Role::Label => field.range.is_empty(),
+            _ => !is_number(&text[field.range.clone()]),
+        })
 }
 
 struct Plain<W> {

@@ -77,6 +77,12 @@ impl<W: Weight> MatrixBuilder<W> {
         self.delays.iter().flatten().copied()
     }
 
+    /// The delays of a pair's synapses, ascending, or none if none was ever given.
+    pub(crate) fn delays_of(&self, row: usize, col: usize) -> Result<&[u16]> {
+        let found = self.search(row, col)?;
+        Ok(self.delays.get(row).map_or(&[], |delays| &delays[found]))
+    }
+
     /// [`MatrixBuilder::write_csr`] with the delays, and each row sorted by delay and column.
     pub(crate) fn write_delayed<I: Index>(
         &self,

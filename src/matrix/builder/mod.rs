@@ -69,6 +69,12 @@ impl<W: Weight> MatrixBuilder<W> {
         Ok(Self { columns: shape.1, rows: empty_rows(shape.0)?, delays: Vec::new() })
     }
 
+    /// [`Clone::clone`], but a lack of memory is an error and not an abort.
+    pub fn try_clone(&self) -> Result<Self> {
+        let (rows, delays) = (memory::copy_rows(&self.rows)?, memory::copy_rows(&self.delays)?);
+        Ok(Self { columns: self.columns, rows, delays })
+    }
+
     /// The numbers of presynaptic and postsynaptic neurons.
     pub fn shape(&self) -> (usize, usize) {
         (self.rows.len(), self.columns)

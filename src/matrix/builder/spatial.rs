@@ -7,7 +7,7 @@ use crate::error::ensure;
 use crate::matrix::memory;
 use crate::{Result, Threads, Weight};
 
-/// A finite position, within the period on an axis that wraps. Unused axes are 0.
+/// A finite position. Unused axes are 0.
 pub(crate) type Point = [f64; 3];
 
 /// The bits of a cell's number that each axis has.
@@ -36,6 +36,7 @@ impl Axis {
 
     /// The cell of `x`, or the nearest.
     fn cell(&self, x: f64) -> u64 {
+        let x = if self.period.is_finite() { x.rem_euclid(self.period) } else { x };
         (((x - self.start) / self.length * self.cells as f64) as u64).min(self.cells - 1)
     }
 
@@ -49,8 +50,12 @@ impl Axis {
         unwrapped.map(move |cell| cell % cells)
     }
 
+    /// Wrapping the difference is exact. Wrapping the positions would round them, and could put a
+    /// pair further apart than it is without a period.
     fn between(&self, a: f64, b: f64) -> f64 {
-        (a - b).abs().min(self.period - (a - b).abs())
+        let apart = (a - b).abs();
+        let apart = if apart < self.period { apart } else { apart % self.period };
+        apart.min(self.period - apart)
     }
 }
 

@@ -14,13 +14,18 @@ use crate::io::tensors::Tensor;
 use crate::python::array::{Bytes, borrow, give};
 
 /// The types that a checkpoint holds, with NumPy's names.
-const DTYPES: [(Dtype, &str); 8] = [
+const DTYPES: [(Dtype, &str); 13] = [
     (Dtype::F16, "float16"),
     (Dtype::BF16, "bfloat16"),
     (Dtype::F32, "float32"),
     (Dtype::F64, "float64"),
+    (Dtype::BOOL, "bool"),
+    (Dtype::U8, "uint8"),
     (Dtype::U16, "uint16"),
     (Dtype::U32, "uint32"),
+    (Dtype::U64, "uint64"),
+    (Dtype::I8, "int8"),
+    (Dtype::I16, "int16"),
     (Dtype::I32, "int32"),
     (Dtype::I64, "int64"),
 ];

@@ -14,23 +14,26 @@ use crate::python::matrix::structure::{Out, fill, with_index};
 use crate::{Threads, Weight};
 
 /// A [`Dialect`], with a letter for each role.
-type Given = (u64, Option<char>, Option<char>, String, Vec<String>);
+type Given = (u64, Option<char>, Option<char>, String, Vec<String>, bool, Vec<(usize, String)>);
 
-fn to_dialect((skip, separator, decimal, roles, header): Given) -> Dialect {
+fn to_dialect((skip, separator, decimal, roles, header, notes, wanted): Given) -> Dialect {
     let role = |letter| match letter {
         's' => Role::Source,
         't' => Role::Target,
         'w' => Role::Weight,
         'd' => Role::Delay,
         'e' => Role::Element,
+        'l' => Role::Label,
         _ => Role::Ignored,
     };
     let [separator, decimal] = [separator, decimal].map(|mark| mark.map(|c| c as u8));
-    Dialect { skip, separator, decimal, roles: roles.chars().map(role).collect(), header }
+    let roles = roles.chars().map(role).collect();
+    Dialect { skip, separator, decimal, roles, header, notes, wanted }
 }
 
-/// The bytes of the sources, targets, weights, delays and ids, and the ids that are text.
-type Columns<'py> = ([Bound<'py, numpy::PyArray1<u8>>; 5], Bound<'py, PyList>);
+/// The bytes of the sources, targets, weights, delays and ids; the ids that are text; and which of
+/// the wanted values are there.
+type Columns<'py> = ([Bound<'py, numpy::PyArray1<u8>>; 5], Bound<'py, PyList>, Vec<bool>);
 
 /// Reads the rows of a table. The weights are `f64` if `double`, and otherwise `f32`.
 #[pyfunction]
@@ -55,7 +58,7 @@ fn read_as<'py, W: Weight>(
         file.open(progress)
             .and_then(|source| table::read::<W>(source.stream, &source.name, dialect))
     };
-    let Table { ends: [sources, targets], weights, delays, ids, texts } =
+    let Table { ends: [sources, targets], weights, delays, ids, texts, seen } =
         py.detach(read).map_err(raise)?;
     let spelled = PyList::empty(py);
     for (number, line, text) in texts {
@@ -66,7 +69,7 @@ fn read_as<'py, W: Weight>(
         spelled.append((number, line, bytes))?;
     }
     let ends = (give(py, sources)?, give(py, targets)?);
-    Ok(([ends.0, ends.1, give(py, weights)?, give(py, delays)?, give(py, ids)?], spelled))
+    Ok(([ends.0, ends.1, give(py, weights)?, give(py, delays)?, give(py, ids)?], spelled, seen))
 }
 
 /// Sorts synapses by row in place, and returns `indptr`. `rows` is left in no useful state.

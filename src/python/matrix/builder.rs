@@ -88,6 +88,22 @@ impl Builder {
         Ok(with_builder!(&self.0, builder => memory::collect(builder.delays())?).into_pyarray(py))
     }
 
+    /// The shortest delay of each pair, or 0, and how many of the pairs have several.
+    fn shortest_delays<'py>(
+        &self,
+        py: Python<'py>,
+        rows: Indices,
+        cols: Indices,
+    ) -> PyResult<(Array<'py, u16>, usize)> {
+        let (mut shortest, mut several) = (memory::with_capacity(rows.as_array().len())?, 0);
+        for (row, col) in pairs(&rows, &cols)? {
+            let delays = with_builder!(&self.0, builder => builder.delays_of(row, col)?);
+            shortest.push(delays.first().copied().unwrap_or(0));
+            several += usize::from(delays.len() > 1);
+        }
+        Ok((shortest.into_pyarray(py), several))
+    }
+
     /// The weight of each pair, and whether it is a synapse.
     fn get<'py>(
         &self,

@@ -21,6 +21,7 @@ import spikemat as sm
 from cuda import test_kernels as kernels
 from cuda.emulator import LIBRARY, ROOT
 from ops.model import Synapses, operand
+from spikemat._ops import ffi
 
 pytestmark = pytest.mark.emulated
 
@@ -50,6 +51,11 @@ def test_the_launches_do_not_depend_on_the_data(driver):
         push(v)
         launches.append(done(driver.log(), "launch"))
     assert launches[0] == launches[1] == launches[2]
+
+
+def test_a_call_that_only_orders_others_suits_a_command_buffer(driver):
+    assert_array_equal(jax.jit(lambda v: ffi.after(v, v.sum()))(np.float32(V)), np.float32(V))
+    assert driver.launches() == ["idle"]
 
 
 def test_each_device_loads_its_own_modules(driver):

@@ -1,5 +1,5 @@
 """Matrices split over devices. Nothing here knows one class of matrix from another."""
 
-from .matrix import Shardable, ShardedMatrix
+from .matrix import ShardedMatrix, distribute
 
-__all__ = ["Shardable", "ShardedMatrix"]
+__all__ = ["ShardedMatrix", "distribute"]

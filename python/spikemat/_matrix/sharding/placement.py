@@ -1,12 +1,19 @@
-"""Running an operation on each device's block, and laying out what goes in and comes out."""
+"""Running an operation on each device's shard, and laying out what goes in and comes out."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding
+
+from ..._ops.queue import Queue
+
+T = TypeVar("T")
+Axes = Sequence[str | tuple[str, ...] | None]
+"""The axes of the mesh along which each axis of an array lies."""
 
 
 class Placement(NamedTuple):
@@ -37,75 +44,82 @@ class Placement(NamedTuple):
             self.mesh.axis_types[self.mesh.axis_names.index(self.axis)] == AxisType.Explicit
         )
 
-    def others(self, x: Any) -> list[Any]:
+    def others(self, x: jax.Array) -> list[str | tuple[str, ...] | None]:
         """The other axes of the mesh along which each axis of `x` lies, by its type."""
         return [None if name == self.axis else name for name in jax.typeof(x).sharding.spec]
 
-    def place(self, x: Any, dimension: int | None) -> Any:
+    def place(self, x: jax.Array, dimension: int | None) -> jax.Array:
         """`x` with only `dimension` along the axis. Its place on other axes of the mesh stays."""
         return self.lay(
             x, [self.axis if d == dimension else name for d, name in enumerate(self.others(x))]
         )
 
-    def lay(self, x: Any, spec: Sequence[Any]) -> Any:
+    def lay(self, x: jax.Array, spec: Axes) -> jax.Array:
         """`x` laid out as `spec` says, unless that is left to XLA."""
         if not self.explicit or (spec and tuple(spec) == tuple(jax.typeof(x).sharding.spec)):
             return x
-        return jax.sharding.reshard(x, NamedSharding(self.mesh, jax.P(*spec)))
+        return jax.sharding.reshard(x, NamedSharding(self.mesh, jax.P(*spec)))  # type: ignore[no-any-return]
 
-    def split(self, x: Any, dimension: int, padding: int = 0) -> Any:
-        """From postsynaptic neurons along `dimension` to a block of them for each device."""
+    def split(self, x: jax.Array, dimension: int, padding: int = 0) -> jax.Array:
+        """From postsynaptic neurons along `dimension` to a shard of them for each device."""
         if spare := self.devices * self.width - self.columns:
             widths = [(0, spare * (d == dimension)) for d in range(x.ndim)]
             x = jnp.pad(self.place(x, None), widths, constant_values=padding)
         shape = *x.shape[:dimension], self.devices, self.width, *x.shape[dimension + 1 :]
         return self.place(jnp.moveaxis(x.reshape(shape), dimension, 0), 0)
 
-    def merge(self, blocks: Any, dimension: int) -> Any:
+    def merge(self, shards: jax.Array, dimension: int) -> jax.Array:
         """The inverse of `split`."""
-        if blocks.size == 0:  # JAX cannot tell how the axes of an empty array merge
-            blocks = self.place(blocks, None)
+        if shards.size == 0:  # JAX cannot tell how the axes of an empty array merge
+            shards = self.place(shards, None)
         shape = (
-            *blocks.shape[1 : dimension + 1],
+            *shards.shape[1 : dimension + 1],
             self.devices * self.width,
-            *blocks.shape[dimension + 2 :],
+            *shards.shape[dimension + 2 :],
         )
-        x = jnp.moveaxis(blocks, 0, dimension).reshape(shape)
+        x = jnp.moveaxis(shards, 0, dimension).reshape(shape)
         if x.shape[dimension] == self.columns:
             return x
         return jax.lax.slice_in_dim(self.place(x, None), 0, self.columns, axis=dimension)
 
+    def copies(self, queue: Queue) -> Queue:
+        """A queue with a copy for each device."""
+        return replace(self.each(_with_first_axis, [], [queue]), devices=self.devices)
+
     def each(
         self,
-        function: Callable[..., Any],
-        stacks: Sequence[Any],
-        shared: Sequence[Any],
-        batch: Sequence[Any] = (),
-        **options: Any,
-    ) -> Any:
-        """Runs `function(*blocks, *shared, **options)` on each device.
+        function: Callable[..., T],
+        stacks: Sequence[object],
+        common: Sequence[object],
+        batch: Axes = (),
+        **options: object,
+    ) -> T:
+        """Runs `function(*shards, *common, **options)` on each device.
 
         Arrays in `stacks` are cut along their first axis, and the results are joined along theirs.
         Their other axes lie on the mesh as `batch` says.
         """
         stacks = jax.tree.map(lambda x: self.place(x, 0), tuple(stacks))
-        shared = jax.tree.map(lambda x: self.place(x, None), tuple(shared))
-        return _each(
-            self, function, tuple(options.items()), jax.P(self.axis, *batch), stacks, shared
-        )
+        common = jax.tree.map(lambda x: self.place(x, None), tuple(common))
+        result, given = jax.P(self.axis, *batch), tuple(options.items())
+        return _each(self, function, given, result, stacks, common)  # type: ignore[no-any-return]
+
+
+def _with_first_axis(queue: Queue) -> Queue:
+    return jax.tree.map(lambda array: jnp.expand_dims(array, 0), queue)  # type: ignore[no-any-return]
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _each(
     placement: Placement,
-    function: Callable[..., Any],
-    options: Any,
+    function: Callable[..., T],
+    options: tuple[tuple[str, object], ...],
     result: jax.P,
-    stacks: Any,
-    shared: Any,
-) -> Any:
-    def on_device(blocks: Any, shared: Any) -> Any:
-        return function(*blocks, *shared, **dict(options))
+    stacks: Sequence[object],
+    common: Sequence[object],
+) -> T:
+    def on_device(shards: Sequence[object], common: Sequence[object]) -> T:
+        return function(*shards, *common, **dict(options))
 
     def leave_open(x: jax.Array) -> Any:
         spec = jax.P(*[jax.P.UNCONSTRAINED] * x.ndim)
@@ -114,12 +128,12 @@ def _each(
     mesh, axis, _ = placement
     if placement.explicit:
         manual = {axis, *mesh.explicit_axes}
-        given = jax.tree.map(lambda x: jax.typeof(x).sharding.spec, (stacks, shared))
+        given = jax.tree.map(lambda x: jax.typeof(x).sharding.spec, (stacks, common))
     else:
         manual, given, result = {axis}, (jax.P(axis), jax.P()), jax.P(axis)
         # Otherwise XLA gathers what the spikes are computed from, and not the spikes.
-        shared = jax.tree.map(leave_open, shared)
+        common = jax.tree.map(leave_open, common)
     mapped = jax.shard_map(
         on_device, mesh=mesh, in_specs=given, out_specs=result, axis_names=manual
     )
-    return mapped(stacks, shared)
+    return mapped(stacks, common)

@@ -1,60 +1,74 @@
 """Delays on several devices.
 
-Each device moves its own copy of the queue on, along a first axis that its block takes for a batch
+Each device moves its own copy of the queue on, along a first axis that its shard takes for a batch
 of one. So, as without delays, only the spikes of the present step travel.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 
 from ..._jax.ordering import readers
 from ..._ops import operands
 from ..._ops.eager import fused
 from ..._ops.events import Events
 from ..._ops.queue import Queue
-from . import blocks
-from .placement import Placement
+from ..host import AnyArray
+from . import shards
 
-
-def spread(queue: Queue, placement: Placement) -> Queue:
-    """A copy for each device."""
-    copies = placement.each(_copy, [], [queue])
-    return replace(copies, devices=placement.devices)  # type: ignore[no-any-return]
+if TYPE_CHECKING:
+    from ..delayed import DelayedMatrix
+    from .matrix import ShardedMatrix
 
 
 def collect(queue: Queue) -> Queue:
     """One copy on the host, of a queue that may have several."""
     if queue.devices is None:
         return queue
-    copies: Queue = blocks.fetch(queue, queue.devices)
+    copies: Queue = shards.fetch(queue, queue.devices)
     return replace(jax.tree.map(lambda array: array[0, 0], copies), devices=None)  # type: ignore[no-any-return]
 
 
 @fused()
-def deliver(stack: Any, queue: Queue, spikes: Events, *, placement: Placement) -> tuple[Queue, Any]:
-    whole = jax.tree.map(lambda x: placement.lay(operands.events(x), [None] * x.ndim), spikes)
-    queue, received = placement.each(_deliver, [stack, queue], [whole])
-    return queue, placement.merge(received, received.ndim - 2)
+def deliver(matrix: "ShardedMatrix", queue: Queue, spikes: Events) -> tuple[Queue, jax.Array]:
+    queue = advance(matrix, queue, spikes)
+    return queue, receive(matrix, queue, state=0)
 
 
 @fused()
-def on_arrival(stack: Any, queue: Queue, trace: Any, limits: Any, *, placement: Placement) -> Any:
-    """The weights after `update_on_arrival`."""
-    trace = placement.split(operands.numbers(trace, stack.dtype), 0)
-    after = readers(stack._state(0), (placement.devices,))
-    return placement.each(_on_arrival, [stack, queue, trace, after], [limits])
+def advance(matrix: "ShardedMatrix", queue: Queue, spikes: Events) -> Queue:
+    placement = matrix._placement
+    whole = jax.tree.map(lambda x: placement.lay(operands.events(x), [None] * x.ndim), spikes)
+    return placement.each(_advance, [matrix._holding(), queue], [whole])
 
 
-def _copy(queue: Queue) -> Any:
-    return jax.tree.map(lambda array: jnp.expand_dims(array, 0), queue)
+@fused()
+def receive(matrix: "ShardedMatrix", queue: Queue, *, state: int) -> jax.Array:
+    received = matrix._placement.each(_receive, [matrix._holding(matrix._state(state)), queue], [])
+    return matrix._placement.merge(received, received.ndim - 2)
 
 
-def _deliver(block: Any, queue: Queue, spikes: Events) -> Any:
-    return block._deliver(queue, jax.tree.map(lambda x: x[None], spikes))
+@fused()
+def on_arrival(
+    matrix: "ShardedMatrix", queue: Queue, trace: AnyArray, limits: object, *, state: int
+) -> jax.Array:
+    """A state's values after `update_on_arrival`."""
+    values, placement = matrix._state(state), matrix._placement
+    own = placement.split(operands.numbers(trace, values.dtype), 0)
+    stacks = matrix._holding(values), queue, own, readers(values, (placement.devices,))
+    return placement.each(_on_arrival, stacks, [limits])
 
 
-def _on_arrival(block: Any, queue: Queue, trace: Any, after: Any, limits: Any) -> Any:
-    return block._on_arrival(queue, trace, limits, after[0])
+def _advance(shard: "DelayedMatrix", queue: Queue, spikes: Events) -> Queue:
+    return shard._advance(queue, jax.tree.map(lambda x: x[None], spikes))
+
+
+def _receive(shard: "DelayedMatrix", queue: Queue) -> jax.Array:
+    return shard._receive(queue, state=0)
+
+
+def _on_arrival(
+    shard: "DelayedMatrix", queue: Queue, trace: jax.Array, after: jax.Array, limits: Any
+) -> jax.Array:
+    return shard._on_arrival(queue, trace, limits, after[0], state=0)

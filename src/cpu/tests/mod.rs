@@ -1,5 +1,7 @@
 //! Every plan, on every instruction set and several thread counts, against plain loops.
 
+mod threads;
+
 use std::sync::LazyLock;
 
 use ndarray::{Array2, ShapeBuilder, s};
@@ -18,8 +20,9 @@ static THREADS: LazyLock<[Threads; 3]> =
 
 /// With a grain so fine that small cases are split among the threads too.
 fn cpus() -> impl Iterator<Item = Cpu<'static>> {
-    Simd::available()
-        .flat_map(|simd| THREADS.iter().map(move |threads| Cpu { threads, simd, grain: 20.0 }))
+    Simd::available().flat_map(|simd| {
+        THREADS.iter().map(move |threads| Cpu { threads: threads.team(), simd, grain: 20.0 })
+    })
 }
 
 fn candidates<'a, W: Weight, I: Copy>(
@@ -295,38 +298,6 @@ proptest! {
             }
             prop_assert!(weights.1.iter().all(|&weight| weight == 1.0));
         }
-    }
-}
-
-#[test]
-fn the_same_input_gives_the_same_bits() {
-    let case = Case {
-        inputs: 300,
-        outputs: 40,
-        entries: 20_000,
-        samples: 1,
-        active: 0.5,
-        events: true,
-        interleaved: false,
-        seed: 0,
-    };
-    let rng = &mut Rng::seed_from_u64(0);
-    let (x, data): (_, Vec<f32>) =
-        (case.batch(rng, 300, 0.5), (0..20_000).map(|_| rng.random()).collect());
-    for (kind, cpu) in (0..4).flat_map(|kind| cpus().map(move |cpu| (kind, cpu))) {
-        let owned = sparse::<i32>(&case, rng, kind).0;
-        let run = || {
-            let mut y = Array2::zeros((1, 40));
-            product(
-                cpu,
-                owned.map(Vec::as_slice),
-                Weights::Each(&data),
-                &case.operand(cpu, &x),
-                y.view_mut(),
-            );
-            y
-        };
-        assert!((0..3).all(|_| run() == run()));
     }
 }
 

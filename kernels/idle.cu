@@ -1,0 +1,5 @@
+// A launch for a call that only orders others. XLA rejects a capture with nothing in it.
+
+#include "warp.cuh"
+
+KERNEL idle() {}

@@ -1,0 +1,230 @@
+"""Adding the terms of a gradient to one total, in place.
+
+Backpropagation gives a loop's body `total = total + term`, where `term` is zero but for the
+synapses of a few neurons. The two may lie in different calls, loops or branches. Here whatever
+makes `term` is handed `total`, and adds to it.
+
+**The rule: each term of a sum enters its total exactly once, at the step that makes the term.**
+
+A *sum* is a tree of `add_any` whose inner results have no other use, and its leaves are the
+*terms*. JAX writes `add_any` only to add up derivatives, in an order that it does not promise. A
+user's `+` is `add`, and is never part of a sum.
+
+A term enters by `total + term`. If nothing else uses it, three kinds of step can instead take the
+total in, and give it back with the term added, each by an identity:
+
+    t + p(x)          = adders[p](t, x)
+    t + cond(f, g)(x) = cond(t + f, t + g)(x)      and so for the one body of a shard_map
+    t + scan(f)(0, x) = scan(f)(t, x)              for a carry that f only adds to
+
+The last needs a scan that starts from 0, so each `scan(f)(s, x)` is first written
+`s + scan(f)(0, x)`. Its start is then a term like any other.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.interpreters import ad
+
+from .program import Node, Program, Step, primitives
+
+Adders = Mapping[str, Callable[..., Any]]
+
+_KEEP_ZEROS = ("broadcast_in_dim", "convert_element_type", "pvary")
+
+
+def rewritten(body: Any, adders: Adders, unwrapped: Collection[str]) -> Any:
+    """The jaxpr with its sums in place, and `unwrapped` out of their calls. `None` if none are."""
+    if not any(name in adders or name in unwrapped for name in primitives(body)):
+        return None
+    sums = Sums(body, adders, unwrapped)
+    if not sums.terms and sums.surfaced.isdisjoint(unwrapped):
+        return None
+    new = jax.make_jaxpr(sums.run)(*body.in_avals)
+    if list(map(_type, new.out_avals)) != list(map(_type, body.out_avals)):
+        raise TypeError("the rewritten body has other results")
+    return new
+
+
+class Sums(Program):
+    """A program, and those of its sums in which some step can take the total in.
+
+    For each output whose number is in `added` it has one more input, which is added to that output.
+    """
+
+    def __init__(
+        self, jaxpr: Any, adders: Adders, unwrapped: Collection[str], added: Sequence[int] = ()
+    ) -> None:
+        super().__init__(jaxpr, {*adders, *unwrapped})
+        self._adders, self._open = adders, partial(Sums, adders=adders, unwrapped=unwrapped)
+        self.terms: dict[Node, list[Node]] = {}
+        """The terms of each whole sum."""
+        self._takers: set[Node] = set()
+        """The values, used once, whose step can take a total in."""
+        self._zeros: set[Node] = set()
+        self._starts: dict[Node, int] = {}
+        """For a taker that a scan carries, the number of the operand with which it starts."""
+        self._script: list[Step | Node] = []
+        """What to do: a step to take, or a sum that is now complete."""
+        for step in self.steps:
+            self._examine(step)
+        for k in added:
+            total, output = Node(self.outputs[k].aval), Node(self.outputs[k].aval)
+            self._add(output, [total, self.outputs[k]])
+            self.inputs.append(total)
+            self.outputs[k] = output
+
+    # Finding the sums
+
+    def takes_total(self, node: Node) -> bool:
+        return node in self._takers or self._is_inner_sum(node)
+
+    def _is_inner_sum(self, node: Node) -> bool:
+        return node in self.terms and self.uses[node] == 1
+
+    def _is_zero(self, node: Node) -> bool:
+        number = isinstance(node.constant, int | float | np.generic | np.ndarray)
+        return node in self._zeros or (number and node.aval.shape == () and node.constant == 0)
+
+    def _add(self, result: Node, parts: Sequence[Node]) -> None:
+        """Makes `result` the sum of `parts`. One that is a sum with no other use merges into it."""
+        self.terms[result] = []
+        for part in parts:
+            self.terms[result] += self.terms.pop(part) if self._is_inner_sum(part) else [part]
+        self._script.append(result)
+
+    def _examine(self, step: Step) -> None:
+        inputs, outputs = step.inputs, step.outputs
+        if step.name == "add_any" and any(map(self.takes_total, inputs)):
+            if all(_type(node.aval) == _type(outputs[0].aval) for node in inputs):
+                return self._add(outputs[0], inputs)
+        elif step.name == "scan" and (bodies := self._bodies(step)):
+            return self._start_from_zero(step, bodies[0])
+        elif step.name in ("cond", "shard_map") and (bodies := self._bodies(step)):
+            for k, output in enumerate(outputs):
+                if self.uses[output] == 1 and any(b.takes_total(b.outputs[k]) for b in bodies):
+                    self._takers.add(output)
+        elif step.name in self._adders and self.uses[outputs[0]] == 1:
+            self._takers.add(outputs[0])
+        elif step.name in _KEEP_ZEROS and self._is_zero(inputs[0]):
+            self._zeros.add(outputs[0])
+        return self._script.append(step)
+
+    def _bodies(self, step: Step) -> "list[Sums]":
+        jaxprs = _jaxprs(step)
+        holds = any(name in self._adders for jaxpr in jaxprs for name in primitives(jaxpr))
+        return list(map(self._open, jaxprs)) if holds else []
+
+    def _start_from_zero(self, scan: Step, body: "Sums") -> None:
+        """Writes `scan(s)` as `s + scan(0)`, for each carry that the body only adds to."""
+
+        def unstacked(outer: Sequence[Node], inner: Sequence[Node]) -> int:
+            return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+        # The operands are constants, carries and stacks; the results are carries and stacks.
+        carries = unstacked(scan.outputs, body.outputs)
+        first = unstacked(scan.inputs, body.inputs) - carries
+        inputs, outputs = list(scan.inputs), list(scan.outputs)
+        self._script.append(scan._replace(inputs=inputs, outputs=outputs))
+        for k, end in enumerate(body.outputs[:carries]):
+            carried, start, result = body.inputs[first + k], inputs[first + k], outputs[k]
+            if body._is_inner_sum(end) and body.uses[carried] == 1 and carried in body.terms[end]:
+                inputs[first + k], outputs[k] = Node(start.aval), Node(result.aval)
+                self._takers.add(outputs[k])
+                self._starts[outputs[k]] = first + k
+                self._add(result, [start, outputs[k]])
+
+    # Tracing the program anew
+
+    def run(self, *arguments: Any) -> list[Any]:
+        sums_of: defaultdict[Node, list[Node]] = defaultdict(list)
+        for whole, terms in self.terms.items():
+            for term in terms:
+                sums_of[term] += [] if self._is_zero(term) else [whole]
+        values: dict[Node, Any] = {}
+        totals: dict[Node, Any] = {}
+
+        def read(node: Node) -> Any:
+            return values.get(node, node.constant)
+
+        def define(nodes: Sequence[Node], results: Sequence[Any]) -> None:
+            """The one place where a term enters its totals."""
+            for node, value in zip(nodes, results, strict=True):
+                values[node] = value
+                for whole in sums_of[node]:
+                    total = totals.get(whole)
+                    totals[whole] = value if total is None else ad.add_tangents(total, value)
+
+        def perform(step: Step) -> None:
+            # A total that a step takes is gone, until it comes back inside that step's result.
+            taken = {}
+            for k, node in enumerate(step.outputs):
+                if node in self._takers and sums_of[node] and sums_of[node][0] in totals:
+                    taken[k] = totals.pop(sums_of[node][0])
+            define(step.outputs, self._with_totals(step, list(map(read, step.inputs)), taken))
+
+        constants = [term for term in sums_of if term.constant is not None]
+        define([*constants, *self.inputs], [*map(read, constants), *arguments])
+        for item in self._script:
+            if isinstance(item, Step):
+                with item.context():
+                    perform(item)
+            elif item in self.terms:
+                define([item], [totals.pop(item)])
+        return list(map(read, self.outputs))
+
+    def _with_totals(self, step: Step, operands: list[Any], totals: dict[int, Any]) -> Any:
+        """The results of a step, each with the total added that there is for its number."""
+        params = step.eqn.params
+        if step.name == "scan":
+            for k, node in enumerate(step.outputs):
+                if node in self._starts:
+                    start = totals[k] if k in totals else ad.instantiate_zeros(ad.Zero(node.aval))
+                    operands[self._starts[node]] = start
+        if step.name == "scan" or not totals:
+            return step.run(*operands)
+        if step.name in self._adders:
+            return [self._adders[step.name](totals[0], *operands, **params)]
+        bodies = [self._open(jaxpr, added=list(totals)).run for jaxpr in _jaxprs(step)]
+        if step.name == "cond":
+            return _branch(params, operands[0], bodies, *operands[1:], *totals.values())
+        return jax.shard_map(
+            bodies[0],
+            mesh=params["mesh"],
+            in_specs=(*params["in_specs"], *(params["out_specs"][k] for k in totals)),
+            out_specs=list(params["out_specs"]),
+            axis_names=params["newly_manual_axes"],
+            check_vma=params["check_vma"],
+        )(*operands, *(_laid_like(step.outputs[k], total) for k, total in totals.items()))
+
+
+def _type(aval: Any) -> tuple[Any, Any]:
+    return aval.shape, aval.dtype
+
+
+def _jaxprs(step: Step) -> Any:
+    params = step.eqn.params
+    return params["branches"] if step.name == "cond" else [params["jaxpr"]]
+
+
+def _branch(
+    params: Mapping[str, Any], index: Any, bodies: Sequence[Callable[..., Any]], *operands: Any
+) -> Any:
+    """A `cond` with other bodies, which chooses by `index` or by platform as the old one does."""
+    if (platforms := params.get("branches_platforms")) is None:
+        return jax.lax.switch(index, bodies, *operands)
+    pairs = zip(platforms, bodies, strict=True)
+    named = {name: body for names, body in pairs for name in names or ["default"]}
+    return jax.lax.platform_dependent(*operands, **named)
+
+
+def _laid_like(term: Node, total: Any) -> Any:
+    """`total` with the sharding of its term. It has none if JAX began it outside any mesh."""
+    sharding = term.aval.sharding
+    if sharding.mesh.explicit_axes and jax.typeof(total).sharding != sharding:
+        return jax.sharding.reshard(total, sharding)
+    return total

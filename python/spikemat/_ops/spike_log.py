@@ -1,0 +1,171 @@
+"""A record of spikes that costs what they do, and the primitive that appends to it."""
+
+import operator
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters import batching
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
+
+from . import ffi, operands, plain, units
+from .eager import fused
+from .events import Events, native, unwrap
+from .pattern import Backend
+from .primitive import aligned, bind, define
+
+_MOST = np.iinfo(np.int32).max
+
+
+class SpikeLog:
+    """The step and the neuron of each spike of a run: a pytree, for a `scan` to carry.
+
+    It takes 8 bytes for each spike that there is room for. A full log keeps the first spikes, and
+    counts the rest in `dropped`.
+
+    Args:
+        neurons: How many neurons there are.
+        capacity: How many spikes to make room for, over the whole run.
+
+    Raises:
+        ValueError: Either is no integer from 0 to 2³¹ − 1.
+    """
+
+    neurons: int
+    """How many neurons there are."""
+    _entries: jax.Array
+    _counts: jax.Array
+    """How many spikes were kept, and how many dropped."""
+
+    def __init__(self, neurons: int, capacity: int) -> None:
+        self.neurons = _size("neurons", neurons)
+        self._entries = jnp.zeros((_size("capacity", capacity), 2), np.int32)
+        self._counts = jnp.zeros(2, np.int32)
+
+    @property
+    def capacity(self) -> int:
+        """How many spikes there is room for."""
+        return self._entries.shape[-2]
+
+    @property
+    def dropped(self) -> jax.Array:
+        """How many spikes came when the log was full. It stops at 2³¹ − 1."""
+        return self._counts[..., 1]
+
+    def record(self, step: ArrayLike, spikes: ArrayLike | Events) -> "SpikeLog":
+        """Appends one step's spikes, in place under `jit`. For a batch, use `vmap`.
+
+        Args:
+            step: The number of the step: one integer that fits in 32 bits.
+            spikes: Booleans or events, of shape `(neurons,)`.
+
+        Returns:
+            The log with those spikes added.
+
+        Raises:
+            ValueError: `step` or `spikes` has another shape or type.
+        """
+        self._expect_one("record under vmap")
+        fired = operands.array("spikes", units.split(unwrap(spikes)[0])[0])
+        if fired.dtype != np.bool_ and not isinstance(native(spikes), Events):
+            raise ValueError(f"spikes has dtype {fired.dtype}, expected booleans or events")
+        operands.expect_shape("spikes", fired, (self.neurons,), "one for each neuron of the log")
+        given = operands.array("step", step)
+        operands.expect_shape("step", given, (), "one number")
+        if given.dtype.kind not in "iu":
+            raise ValueError(f"step has dtype {given.dtype}, expected an integer")
+        if not isinstance(given, jax.Array):
+            if abs(int(given)) > _MOST:
+                raise ValueError(f"step is {given}, expected one that fits in 32 bits")
+            given = given.astype(np.int32)
+        arrays = _append(self._entries, self._counts, given, operands.on_host(fired, bool))
+        return _assemble(self.neurons, arrays)
+
+    def to_arrays(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """The spikes as they were recorded, and within a step by neuron. It warns of dropped ones.
+
+        Returns:
+            The step and the neuron of each spike, as NumPy arrays.
+
+        Raises:
+            TypeError: It is called under `jit` or another transformation.
+            ValueError: The log is a batch of logs.
+        """
+        if isinstance(self._counts, jax.core.Tracer):
+            raise TypeError("to_arrays needs the log's values: return the log from jit first")
+        self._expect_one("take one with jax.tree.map(lambda x: x[k], logs)")
+        kept, dropped = np.asarray(self._counts).tolist()
+        if dropped:
+            lost = f"the log was full, and dropped the last {dropped:,} spikes"
+            advice = f"give it a capacity of at least {kept + dropped:,}"
+            warnings.warn(f"{lost}: {advice}", RuntimeWarning, stacklevel=2)
+        steps, neurons = np.asarray(self._entries)[:kept].T.copy()
+        return steps, neurons
+
+    def _expect_one(self, advice: str) -> None:
+        if batch := self._counts.shape[:-1]:
+            raise ValueError(f"this is a batch of logs, of shape {batch}: {advice}")
+
+    def __repr__(self) -> str:
+        capacity = np.shape(self._entries)[-2:-1] or (None,)
+        return f"SpikeLog(neurons={self.neurons}, capacity={capacity[0]})"
+
+
+def _assemble(neurons: int, arrays: Any) -> SpikeLog:
+    log = object.__new__(SpikeLog)
+    log.neurons, (log._entries, log._counts) = neurons, arrays
+    return log
+
+
+def _take_apart(log: SpikeLog) -> tuple[list[tuple[Any, jax.Array]], int]:
+    names = "_entries", "_counts"
+    return [(jax.tree_util.GetAttrKey(name), getattr(log, name)) for name in names], log.neurons
+
+
+jax.tree_util.register_pytree_with_keys(SpikeLog, _take_apart, _assemble)
+
+
+def _size(name: str, value: Any) -> int:
+    if not hasattr(value, "__index__") or not 0 <= operator.index(value) <= _MOST:
+        raise ValueError(f"{name} is {value!r}, expected an integer from 0 to {_MOST:,}")
+    return operator.index(value)
+
+
+class _Spec(NamedTuple):
+    backend: Backend | None = None
+
+
+@fused()
+def _append(entries: Any, counts: Any, step: Any, spikes: Any) -> Any:
+    fired = plain.fired(operands.events(spikes))
+    return bind(append_p, entries, counts, jnp.asarray(step, np.int32), fired, spec=_Spec())
+
+
+def _plain(entries: Any, counts: Any, step: Any, fired: Any, *, spec: _Spec) -> Any:
+    """The step as arithmetic on every neuron."""
+    if step.ndim:
+        return jax.vmap(lambda *own: _plain(*own, spec=spec))(entries, counts, step, fired)
+    room, ranks = len(entries) - counts[0], jnp.cumsum(fired, dtype=np.int32)
+    places = jnp.where(fired & (ranks <= room), counts[0] + ranks - 1, len(entries))
+    new = jnp.stack([jnp.full_like(ranks, step), jnp.arange(len(fired), dtype=np.int32)], axis=1)
+    total = fired.sum(dtype=np.int32)
+    kept = jnp.minimum(total, room)
+    more = jnp.stack([kept, jnp.minimum(total - kept, _MOST - counts[1])])
+    return entries.at[places].set(new, mode="drop") if len(entries) else entries, counts + more
+
+
+def _native(*values: jax.Array, spec: _Spec, platform: str) -> Any:
+    if platform != "cpu":  # A GPU has a thread for each neuron.
+        return _plain(*values, spec=spec)
+    results = [jax.typeof(array) for array in values[:2]]
+    return ffi.call("append", platform, results, values, in_place={0: 0, 1: 1})
+
+
+append_p = define("append", lambda *given, spec: given[:2], _plain, _native, multiple_results=True)
+batching.primitive_batchers[append_p] = lambda values, axes, spec: (
+    bind(append_p, *aligned(values, axes), spec=spec),
+    [0, 0],
+)

@@ -1,0 +1,54 @@
+"""A value with a made-up derivative, or one that refuses to have any.
+
+They are primitives, because JAX 0.10 forgets a `custom_jvp` in the forward pass of a `scan` that it
+has differentiated, and second derivatives then lack a term.
+"""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax
+from jax.interpreters import ad, batching, mlir
+
+from .._jax.tracing import Primitive
+from .primitive import aligned, varying_alike
+
+
+def surrogate(value: jax.Array, slope: jax.Array, x: jax.Array) -> jax.Array:
+    """`value`, with the derivative `slope` in `x` and no other. All have one shape and type."""
+    return surrogate_p.bind(*varying_alike([value, slope, x]))  # type: ignore[no-any-return]
+
+
+def without_derivative(value: jax.Array, refusal: str) -> jax.Array:
+    """`value`. Differentiating it is a `TypeError` that says `refusal`."""
+    return refusal_p.bind(value, refusal=refusal)  # type: ignore[no-any-return]
+
+
+def _identity(name: str, jvp: Callable[..., Any]) -> Primitive:
+    """A primitive that gives its first operand, and has `jvp` as its derivative."""
+
+    def batch(values: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
+        at = next(axis for axis in axes if axis is not None)
+        return primitive.bind(*aligned(values, axes, at), **params), at
+
+    primitive = Primitive(f"spikemat_{name}")
+    primitive.def_impl(lambda value, *_, **params: value)
+    primitive.def_abstract_eval(lambda value, *_, **params: value)
+    mlir.register_lowering(primitive, lambda context, value, *_, **params: [value])
+    ad.primitive_jvps[primitive] = jvp
+    batching.primitive_batchers[primitive] = batch
+    return primitive
+
+
+def _slope(values: Any, tangents: Any) -> tuple[Any, Any]:
+    result = surrogate(*values)
+    if isinstance(tangents[2], ad.Zero):
+        return result, ad.Zero(jax.typeof(result).to_tangent_aval())
+    return result, values[1] * tangents[2]
+
+
+def _refuse(*_: Any, refusal: str) -> NoReturn:
+    raise TypeError(refusal)
+
+
+surrogate_p, refusal_p = _identity("surrogate", _slope), _identity("refusal", _refuse)

@@ -1,0 +1,9 @@
+"""Translating a rule into a program for the CPU's kernel.
+
+A small array within a rule becomes a NumPy array of values, one for each element. What the kernel
+cannot compute raises `UnsupportedError`, and is then left to XLA.
+"""
+
+from .jaxpr import translate
+
+__all__ = ["translate"]

@@ -1,0 +1,167 @@
+"""Writing a program for the CPU's rule kernel, which `src/cpu/rule/program.rs` describes.
+
+A *value* is one number for each synapse. The kernel has five types of lanes, and the values of
+narrower types are kept in those, rounded or wrapped after each operation.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
+_LANES = {
+    "float32": "f32",
+    "float16": "f32",
+    "bfloat16": "f32",
+    "float64": "f64",
+    "int64": "i64",
+    "uint32": "u32",
+    **dict.fromkeys(["bool", "int8", "int16", "int32", "uint8", "uint16"], "i32"),
+}
+_OWN_TYPE = {"f32": "float32", "f64": "float64", "i32": "int32", "u32": "uint32", "i64": "int64"}
+_TESTS = frozenset(["eq", "ne", "lt", "le", "is_finite"])
+_LONGEST = 4096
+"""The most instructions. A rule that needs more works on arrays, which XLA does better."""
+
+
+class UnsupportedError(Exception):
+    """The kernel has no way to compute something."""
+
+
+class Value:
+    """The result of an instruction."""
+
+    def __init__(self, name: str, dtype: Any, fields: Sequence[Any], reads: Sequence["Value"]):
+        self.name, self.dtype, self.fields, self.reads = name, np.dtype(dtype), fields, reads
+        self.is_spread = name.startswith("spread")
+        own = self.is_spread or name in ("inputs", "outputs", "state")
+        self.varies: bool = own or any(value.varies for value in reads)
+        """Whether it has all its lanes. If not, it is the same for all synapses, and has one."""
+
+
+class Source(NamedTuple):
+    """An array that a program takes. Equal `key`s stand for the same one."""
+
+    key: int
+    dtype: Any
+
+
+def lanes(dtype: Any) -> str:
+    """The type of the lanes that hold a `dtype`."""
+    if dtype.name not in _LANES:
+        raise UnsupportedError(dtype.name)
+    return _LANES[dtype.name]
+
+
+def is_float(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+class Writer:
+    """Makes values, each only once, and then the text that stores some of them."""
+
+    def __init__(self) -> None:
+        self._values: dict[Any, Value] = {}
+
+    def _make(self, name: str, dtype: Any, *reads: Value, fields: tuple[Any, ...] = ()) -> Value:
+        if len(self._values) > _LONGEST:
+            raise UnsupportedError("so many operations")
+        if any(value.varies for value in reads):
+            reads = tuple(map(self._spread, reads))
+        key = name, np.dtype(dtype), fields, reads
+        return self._values.setdefault(key, Value(name, dtype, fields, reads))
+
+    def _spread(self, x: Value) -> Value:
+        return x if x.varies else self._make(f"spread.{lanes(x.dtype)}", x.dtype, x)
+
+    def number(self, number: Any, dtype: Any) -> Value:
+        own = _OWN_TYPE[lanes(dtype)]
+        wide = np.asarray(number).astype(dtype).astype(own)
+        bits = np.full(8 // wide.itemsize, wide).view(np.uint64)
+        return self._make("number", dtype, fields=(int(bits[0]),))
+
+    def neurons(self, side: str) -> Value:
+        """Each synapse's neuron among the `inputs` or the `outputs`."""
+        return self._make(side, INDEX)
+
+    def load(self, source: Source, index: Value | None = None) -> Value:
+        """The elements at `index`, or else at each synapse's slot."""
+        lanes(source.dtype)
+        name, reads = ("state", ()) if index is None else ("table", (index,))
+        bits = self._make(name, source.dtype, *reads, fields=(source,))
+        return self.from_bits(bits, source.dtype)
+
+    def from_bits(self, bits: Value, dtype: Any) -> Value:
+        """The number whose bits are the lowest of a lane."""
+        kind, spare = lanes(dtype), 32 - 8 * dtype.itemsize
+        if spare <= 0 or dtype == BOOL:
+            return bits if bits.dtype == dtype else self._make(f"to_{kind}.{kind}", dtype, bits)
+        if is_float(dtype):
+            return self._make(f"from_{dtype.name}.f32", dtype, bits)
+        places, right = self.number(spare, INDEX), "logical" if dtype.kind == "u" else "arithmetic"
+        high = self._make("shift_left.i32", INDEX, bits, places)
+        return self._make(f"shift_right_{right}.i32", dtype, high, places)
+
+    def to_bits(self, x: Value, dtype: Any) -> Value:
+        """The inverse of `from_bits`, which first rounds a float to `dtype`."""
+        if is_float(dtype) and dtype.itemsize < 4:
+            return self._make(f"to_{dtype.name}.f32", INDEX, x)
+        return x
+
+    def compute(self, name: str, *reads: Value, dtype: Any = None) -> Value:
+        """An operation on the lanes of the last operand, by default with a result of its type."""
+        kind = lanes(reads[-1].dtype)
+        if name in _TESTS:
+            return self._make(f"{name}.{kind}", BOOL, *reads)
+        dtype = reads[-1].dtype if dtype is None else dtype
+        result = self._make(f"{name}.{kind}", dtype, *reads)
+        is_narrow = dtype.itemsize < 4 and dtype != BOOL
+        return self.from_bits(self.to_bits(result, dtype), dtype) if is_narrow else result
+
+    def convert(self, x: Value, dtype: Any) -> Value:
+        if x.dtype == dtype:
+            return x
+        if dtype == BOOL:
+            return self.compute("ne", x, self.number(0, x.dtype))
+        if is_float(x.dtype) and not is_float(dtype) and dtype.itemsize < 4:
+            info = np.iinfo(dtype)
+            low, high = self.number(info.min, INDEX), self.number(info.max, INDEX)
+            x = self.compute("min", self.compute("max", self.convert(x, INDEX), low), high)
+        return self.compute(f"to_{lanes(dtype)}", x, dtype=dtype)
+
+    def text(self, stores: dict[Source, Value]) -> tuple[str, list[int]]:
+        """The program, and the keys of its arrays. Those that it changes come first."""
+        ends = [
+            Value("store", to.dtype, (to,), [self._spread(self.to_bits(x, to.dtype))])
+            for to, x in stores.items()
+        ]
+        needed, steps = set(ends), [*self._values.values(), *ends]
+        for value in reversed(steps):
+            needed.update(value.reads if value in needed else ())
+        steps = [value for value in steps if value in needed]
+        setup = [value for value in steps if value.is_spread or not value.varies]
+        body = [value for value in steps if value.varies and not value.is_spread]
+
+        sources = {source: k for k, source in enumerate(stores)}
+        last_use = {x: value for value in setup + body for x in value.reads}
+        registers: dict[Value, int] = {}
+        free: list[int] = []
+
+        def write(value: Value) -> str:
+            reads = [registers[x] for x in value.reads]
+            if value.name != "store":
+                own = free.pop() if free else max(registers.values(), default=0) + 1
+                reads.insert(0, registers.setdefault(value, own))
+            # What the setup spreads is read by every lot.
+            done = (x for x in dict.fromkeys(value.reads) if last_use[x] is value)
+            free.extend(registers[x] for x in done if not x.is_spread)
+            fields = [
+                sources.setdefault(field, len(sources)) if isinstance(field, Source) else field
+                for field in value.fields
+            ]
+            return " ".join(map(str, [value.name, reads[0], *fields, *reads[1:]])) + ";"
+
+        text = "|".join("".join(map(write, part)) for part in (setup, body))
+        return text, [source.key for source in sources]

@@ -1,0 +1,132 @@
+//! The product with a dense matrix and its gradients.
+//!
+//! Each is a product of two matrices, of which one may be mostly zeros. [`multiply`] adds up rows
+//! of the right one, and [`dots`] computes the elements that are wanted, one by one. The choice
+//! follows from the shapes and the activity, and no sum is split among threads, so the bits do not
+//! depend on their number.
+//!
+//! A row of the weights belongs to an input if `by_input`, and else to an output.
+
+mod dots;
+mod lists;
+mod multiply;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use ndarray::{ArrayView2, ArrayViewMut2, Axis, ShapeBuilder};
+use num_traits::Float;
+
+use self::dots::dots;
+use self::lists::Lists;
+use self::multiply::{Left, Write, multiply};
+use self::table::{ALONG, Table, has_rows};
+use super::activity::Samples;
+use super::copy::copy;
+use super::scratch::{Scratch, or_unwind};
+use super::{Cpu, Operand};
+use crate::Weight;
+use crate::matrix::memory;
+
+const SHAPED: &str = "there is a weight for each pair";
+
+/// Overwrites `y` with the product.
+pub(super) fn product<W: Weight>(
+    cpu: Cpu<'_>,
+    by_input: bool,
+    weights: &[W],
+    x: &Operand<'_, W>,
+    y: ArrayViewMut2<'_, W>,
+) {
+    let shape = (x.neurons, y.ncols()).set_f(!by_input);
+    product_under(cpu, x, ArrayView2::from_shape(shape, weights).expect(SHAPED), None, y);
+}
+
+/// Overwrites `y` with `Σ weight·x[sample, output]` for the inputs under `gate`, and elsewhere
+/// with that or 0.
+pub(super) fn gated<W: Weight>(
+    cpu: Cpu<'_>,
+    by_input: bool,
+    weights: &[W],
+    gate: &Operand<'_, W>,
+    x: ArrayView2<'_, W>,
+    y: ArrayViewMut2<'_, W>,
+) {
+    let shape = (x.ncols(), gate.neurons).set_f(by_input);
+    let weights = ArrayView2::from_shape(shape, weights).expect(SHAPED);
+    product_under(cpu, &Operand::values(cpu, x), weights, Some(gate), y);
+}
+
+/// Overwrites `y` with `x·weights`, at least where a `gate` is set.
+fn product_under<W: Weight>(
+    cpu: Cpu<'_>,
+    x: &Operand<'_, W>,
+    weights: ArrayView2<'_, W>,
+    gate: Option<&Operand<'_, W>>,
+    mut y: ArrayViewMut2<'_, W>,
+) {
+    if weights.is_empty() || y.is_empty() {
+        return y.fill(W::zero());
+    }
+    let plan = multiply::plan(x.count(cpu), weights.dim(), has_rows(&weights), x.samples, false);
+    let cycles = dots::cycles(x.samples, gate.map(|gate| gate.count(cpu)), weights.t());
+    if cycles < plan.cycles {
+        let wanted = gate.map(|gate| Lists::of(cpu, &[gate]).transposed(gate.neurons));
+        return dots(cpu, cycles, &Table::of(cpu, &[x]), weights.t(), wanted.as_ref(), y);
+    }
+    let left = Left::of(cpu, plan, &[x]);
+    multiply(cpu, plan, &left, weights, y, Write::Over);
+}
+
+/// Adds `Σ x[sample, input]·y[sample, output]` to each weight of an active input.
+pub(super) fn accumulate<W: Weight>(
+    cpu: Cpu<'_>,
+    by_input: bool,
+    batches: &[Samples<'_, '_, W>],
+    total: &mut [W],
+) {
+    let xs = or_unwind(memory::collect(batches.iter().map(|(x, _)| x)));
+    let active = xs.iter().map(|x| x.count(cpu)).sum();
+    if active == 0 || total.is_empty() {
+        return;
+    }
+    let (inputs, mut stacked) = (xs[0].neurons, None);
+    let y = stack(cpu, batches, &mut stacked);
+    let (samples, outputs) = y.dim();
+    let total = ArrayViewMut2::from_shape((inputs, outputs).set_f(!by_input), total).expect(SHAPED);
+    let plan = multiply::plan(active, y.dim(), has_rows(&y), inputs, !by_input);
+    // The transpose, `yᵀ·x`, needs no events, but may suit the shape of the total better.
+    let other = multiply::plan(y.len(), (samples, inputs), true, outputs, by_input);
+    let copying = ALONG * (samples * inputs) as f64 + y.len() as f64;
+    let numbers = || xs.iter().filter_map(|x| x.values);
+    if other.cycles + copying < plan.cycles && is_finite(y) && numbers().all(is_finite) {
+        let left = Left::of(cpu, other, &[&Operand::values(cpu, y)]).transposed(cpu, outputs);
+        let x = Table::of(cpu, &xs);
+        return multiply(cpu, other, &left, x.view(), total.reversed_axes(), Write::Add);
+    }
+    multiply(cpu, plan, &Left::of(cpu, plan, &xs).transposed(cpu, inputs), y, total, Write::Add);
+}
+
+fn is_finite<W: Weight>(numbers: ArrayView2<'_, W>) -> bool {
+    numbers.fold(true, |all, number| all & number.widen().is_finite())
+}
+
+/// The numbers of all the batches as one. If there are several, they are copied to `room`.
+fn stack<'a, W: Weight>(
+    cpu: Cpu<'_>,
+    batches: &'a [Samples<'_, '_, W>],
+    room: &'a mut Option<Scratch<W>>,
+) -> ArrayView2<'a, W> {
+    if let [(_, y)] = batches {
+        return y.view();
+    }
+    let shape = (batches.iter().map(|(_, y)| y.nrows()).sum(), batches[0].1.ncols());
+    let room = room.insert(Scratch::new(shape.0 * shape.1));
+    let rest = ArrayViewMut2::from_shape(shape, room).expect("the room has this shape");
+    batches.iter().fold(rest, |rest, &(_, y)| {
+        let (own, rest) = rest.split_at(Axis(0), y.nrows());
+        copy(cpu.simd, y, own);
+        rest
+    });
+    ArrayView2::from_shape(shape, room).expect("the room has this shape")
+}

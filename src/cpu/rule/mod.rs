@@ -1,0 +1,134 @@
+//! A user's learning rule, on the synapses that spikes touch.
+//!
+//! A walk collects synapses in *lots*, and a [`Program`] runs on each lot with one synapse in each
+//! lane. An instruction is a loop over all the lanes, so that interpreting it costs next to nothing.
+
+mod array;
+mod functions;
+mod lots;
+mod operations;
+mod program;
+
+pub(crate) use self::array::Array;
+use self::lots::{Lots, Scattered};
+pub(crate) use self::program::Program;
+use super::activity::for_each_member;
+use super::arrivals::Arrivals;
+use super::plan::{self, Task};
+use super::scratch::Scratch;
+use super::simd::vectorized;
+use super::walk::{Active, Part, Visitor, split_evenly, walk};
+use super::{Cpu, Operand, Simd};
+use crate::Index;
+use crate::route::Route;
+
+/// A program with its arrays. Those that it takes by slot have an element for each.
+#[derive(Clone, Copy)]
+pub(crate) struct Rule<'a> {
+    pub(crate) program: &'a Program,
+    pub(crate) arrays: &'a [Array<'a>],
+    /// How many outputs there are. Both they and the inputs can be counted in 32 bits.
+    pub(crate) outputs: usize,
+}
+
+impl Rule<'_> {
+    /// Runs on the synapses of the inputs that fired in the one sample of `spikes`.
+    pub(crate) fn on_spikes<I: Index>(
+        self,
+        cpu: Cpu<'_>,
+        route: Route<&[I]>,
+        spikes: &Operand<'_, f32>,
+    ) {
+        self.on_inputs(cpu, route, spikes, None);
+    }
+
+    /// Runs on the synapses that spikes reach. `firsts` has each neuron's first bundle.
+    pub(crate) fn on_arrival<I: Index>(self, cpu: Cpu<'_>, found: &Arrivals<'_, I>, firsts: &[I]) {
+        let neurons = self.program.reads_inputs.then(|| found.neurons(firsts));
+        let neurons = neurons.as_deref();
+        let Some(short) = found.short() else {
+            return found.as_groups(None, |route, x| self.on_inputs(cpu, route, &x, neurons));
+        };
+        cpu.threads.for_each(
+            found.parts(self.program.cycles()).filter(|part| !part.is_empty()),
+            |part| {
+                self.collect(cpu.simd, None, |lots| {
+                    short.walk(
+                        cpu.simd,
+                        part,
+                        lots,
+                        #[inline(always)]
+                        |lots, outputs, slots, places| {
+                            let input = |k: usize| neurons.map_or(0, |all| all[places[k] as usize]);
+                            lots.add_each(input, outputs, slots, |slot| slot);
+                        },
+                    );
+                });
+            },
+        );
+    }
+
+    /// If there are `neurons`, the inputs are even groups, and those are their neurons.
+    fn on_inputs<I: Index>(
+        self,
+        cpu: Cpu<'_>,
+        route: Route<&[I]>,
+        spikes: &Operand<'_, f32>,
+        neurons: Option<&[u32]>,
+    ) {
+        let set = spikes.union(0..1);
+        let active = Active { set: &set, count: spikes.count(cpu), neurons: spikes.neurons };
+        if active.count == 0 {
+            return;
+        }
+        if let Route::Dense { by_input } = route {
+            return self.on_dense(cpu, by_input, active);
+        }
+        let Some(plan) = plan::choose(cpu, route, spikes, Task::PerSynapse) else { return };
+        let degree = spikes.degree.unwrap_or(route.entries() as f64 / active.neurons as f64);
+        let cycles = 2.0 * plan.cycles + active.count as f64 * degree * self.program.cycles();
+        let simd = cpu.simd;
+        cpu.threads.for_each(Part::all(plan.route, active).split(cpu.parts(cycles)), |part| {
+            self.collect(simd, neurons, |lots| match plan.route {
+                Route::Push(groups) => {
+                    vectorized!(simd, |_isa| walk(simd, Route::Push(groups), active, part, lots))
+                }
+                Route::Indexed(groups, slots) => {
+                    let (route, visitor) = (Route::Push(groups), &mut Scattered { lots, slots });
+                    vectorized!(simd, |_isa| walk(simd, route, active, part, visitor))
+                }
+                route => walk(simd, route, active, part, lots),
+            });
+        });
+    }
+
+    fn on_dense(self, cpu: Cpu<'_>, by_input: bool, active: Active<'_>) {
+        let parts = cpu.parts((active.count * self.outputs) as f64 * (2.0 + self.program.cycles()));
+        cpu.threads.for_each(split_evenly(self.outputs, parts), |outputs| {
+            self.collect(cpu.simd, None, |lots| {
+                for_each_member(active.set, 0..active.neurons, |input| {
+                    let first = input * self.outputs;
+                    if by_input {
+                        let slots = first + outputs.start..first + outputs.end;
+                        lots.add_run(input as u32, slots, |slots| slots.map(|slot| slot - first));
+                    } else {
+                        outputs.clone().for_each(|output| {
+                            lots.visit(input as u32, output, output * active.neurons + input)
+                        });
+                    }
+                });
+            });
+        });
+    }
+
+    /// Runs on all that `walk` adds to the lots.
+    #[inline(always)]
+    fn collect(self, simd: Simd, neurons: Option<&[u32]>, walk: impl FnOnce(&mut Lots<'_>)) {
+        let mut registers = Scratch::new(self.program.words);
+        self.program.prepare(simd, self.arrays, &mut registers);
+        let mut lots =
+            Lots::new(simd, (self.program, self.arrays), &mut registers, self.outputs, neurons);
+        walk(&mut lots);
+        lots.finish();
+    }
+}

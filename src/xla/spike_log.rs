@@ -1,0 +1,85 @@
+//! Appending a step's spikes to a log: the call, and what the CPU does with it.
+
+use super::call::{Member, expect, in_place};
+use super::frame::{Buffer, Element, Frame};
+use super::slices::{read, read_apart, write};
+use crate::Result;
+use crate::error::ensure;
+
+/// Every array starts with the axes of a batch of logs.
+pub(super) struct Append<'a> {
+    /// The step and the neuron of each spike. It is both an operand and a result.
+    entries: Buffer<'a>,
+    /// How many spikes were kept, and how many dropped. So is this.
+    counts: Buffer<'a>,
+    steps: Buffer<'a>,
+    fired: Buffer<'a>,
+}
+
+impl<'a> Append<'a> {
+    pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
+        let [entries, counts, steps, fired] = frame.operands(0)?;
+        let (entries, counts) = (in_place(frame, entries, 0)?, in_place(frame, counts, 1)?);
+        let logs = steps.len().max(1);
+        let (capacity, neurons) = (entries.len() / 2 / logs, fired.len() / logs);
+        ensure!(
+            !entries.overlaps(counts) && !fired.overlaps(entries) && !fired.overlaps(counts),
+            "the arrays of a log must not share memory"
+        );
+        ensure!(capacity.max(neurons) <= i32::MAX as usize, "the log is too large");
+        Ok(Self {
+            entries: expect("the entries", entries, Element::I32, 2 * capacity * steps.len())?,
+            counts: expect("the counts", counts, Element::I32, 2 * steps.len())?,
+            steps: expect("the steps", steps, Element::I32, steps.len())?,
+            fired: expect("the spikes", fired, Element::Bool, neurons * steps.len())?,
+        })
+    }
+
+    pub(super) fn run(self) {
+        let changing = if self.steps.overlaps(self.entries) { self.entries } else { self.counts };
+        let (steps, fired) = (read_apart::<i32>(self.steps, changing), read::<u8>(self.fired));
+        // SAFETY: both are results, apart from each other and from the spikes. The steps were
+        // copied if they lie in either.
+        let (entries, counts) = unsafe { (write::<i32>(self.entries), write::<i32>(self.counts)) };
+        let (entries, counts) = (entries.as_chunks_mut().0, counts.as_chunks_mut().0);
+        let logs = steps.len().max(1);
+        let (capacity, neurons) = (entries.len() / logs, fired.len() / logs);
+        for (k, (&step, counts)) in steps.iter().zip(counts).enumerate() {
+            let entries = &mut entries[k * capacity..][..capacity];
+            append(entries, counts, step, &fired[k * neurons..][..neurons]);
+        }
+    }
+}
+
+/// How many neurons are passed over at once if none of them fired.
+const RUN: usize = 128;
+
+/// The counts come from the caller, so they may be anything.
+fn append(entries: &mut [[i32; 2]], [kept, dropped]: &mut [i32; 2], step: i32, fired: &[u8]) {
+    let mut visit = |first: usize, run: &[u8; RUN]| {
+        let words: [u64; RUN / 8] = bytemuck::cast(*run);
+        if words.iter().fold(0, |any, word| any | word) == 0 {
+            return;
+        }
+        // Multiplying gathers the low bits of a word's eight bytes in its highest one.
+        let byte = |word: u64| {
+            (u64::from_le(word) & 0x0101_0101_0101_0101).wrapping_mul(0x0102_0408_1020_4080) >> 56
+        };
+        let mut bits = words.iter().rev().fold(0, |bits, &word| bits << 8 | u128::from(byte(word)));
+        while bits != 0 {
+            match usize::try_from(*kept).ok().and_then(|k| entries.get_mut(k)) {
+                Some(entry) => {
+                    *entry = [step, (first + bits.trailing_zeros() as usize) as i32];
+                    *kept += 1;
+                }
+                None => *dropped = dropped.saturating_add(1),
+            }
+            bits &= bits - 1;
+        }
+    };
+    let (runs, rest) = fired.as_chunks::<RUN>();
+    runs.iter().enumerate().for_each(|(k, run)| visit(k * RUN, run));
+    let mut last = [0; RUN];
+    last[..rest.len()].copy_from_slice(rest);
+    visit(runs.len() * RUN, &last);
+}
