@@ -49,7 +49,7 @@ def compare(workload: Workload, both: Sequence[Library]) -> list[str]:
 
 def rows(both: Sequence[Library]) -> Iterator[list[str]]:
     for name, workload in WORKLOADS.items():
-        _, results = (library("prepare", workload) for library in both)
+        results, _ = (library("prepare", workload) for library in both)
         quiet = compare(workload, both)
         with spinning():
             busy = compare(workload, both)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from brian_network import BrianNetwork
+from brian_models import vogels_abbott
+from brian_standalone import Standalone
 from race import ROUNDS, libraries, race, table, verdict
 from spikemat._demo import network, weights
 
@@ -18,7 +19,7 @@ STEPS = round(1000 * SECONDS / network.STEP_MS)
 def rows(folder: Path) -> Iterator[list[str]]:
     matrix, excitatory = weights.generate()
     A = matrix.to_scipy()
-    brian = BrianNetwork(A, excitatory, SECONDS, folder)
+    brian = Standalone(lambda: vogels_abbott(A, excitatory), SECONDS, folder)
     with libraries("brainevent") as everyone:
         for name, in_blocks in ("step by step", False), ("in blocks", True):
             (first, count), *others = [
@@ -31,10 +32,10 @@ def rows(folder: Path) -> Iterator[list[str]]:
             ratio = times[best] / ours
             cells = (f"{ratio:.1f}×", "") if in_blocks else verdict(ratio, 4)
             yield [name, f"{ours / SECONDS:.3f}", best, f"{times[best] / SECONDS:.3f}", *cells]
-        turns = [(everyone[0]("time"), brian.time()) for _ in range(ROUNDS)]
+        turns = [(everyone[0]("time") / SECONDS, brian.time()) for _ in range(ROUNDS)]
         # Brian integrates in another order, and the network is chaotic, so only the rates agree.
-        np.testing.assert_allclose(brian.spikes(), count, rtol=0.1)
-        ours, theirs = (statistics.median(times) / SECONDS for times in zip(*turns, strict=True))
+        np.testing.assert_allclose(brian.results()["spikes"], count, rtol=0.1)
+        ours, theirs = (statistics.median(times) for times in zip(*turns, strict=True))
         yield [
             name,
             f"{ours:.3f}",

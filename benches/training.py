@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import dense_layers
 from race import Library, contenders, failures, libraries, measure, named, table, verdict
 from workloads import Backpropagation
 
@@ -25,8 +26,8 @@ VARIANTS = {
 def beside_peers(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[list[str]]:
     for name in names:
         workload, target = TARGETS[name]
-        # A peer takes many seconds for each run, so only the winner of the heat goes on.
-        times = measure(workload, contenders(workload, everyone, margin=1), rounds=3)
+        # A peer takes many seconds for each run, so only those near the heat's winner go on.
+        times = measure(workload, contenders(workload, everyone, margin=2), rounds=3)
         ours, best = times.pop("spikemat"), min(times, key=times.__getitem__)
         ratio = times[best] / ours
         size = f"{workload.neurons:,} × {workload.synapses:,}", str(workload.batch or 1)
@@ -45,11 +46,18 @@ def variants(ours: Library) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    names = named(__doc__, TARGETS)
-    with libraries("brainevent", "jax.experimental.sparse", "dense") as everyone:
-        header = ["workload", "neurons × synapses each", "batch", "steps", "spikemat, µs a step"]
-        header += ["best peer", "µs a step", "ratio", "target", "failed"]
-        table(header, beside_peers(names, everyone))
-        if "bptt-large" in names:
-            header = ["bptt-large", "µs a step", "relative", "temporaries, MB"]
-            table(header, variants(everyone[0]))
+    chosen = named(__doc__, [*TARGETS, *dense_layers.CASES, "dense-layers"])
+    if names := [name for name in chosen if name in TARGETS]:
+        with libraries("brainevent", "jax.experimental.sparse", "dense") as everyone:
+            header = ["workload", "neurons × synapses each", "batch", "steps"]
+            header += ["spikemat, µs a step", "best peer", "µs a step", "ratio", "target", "failed"]
+            table(header, beside_peers(names, everyone))
+            if "bptt-large" in names:
+                header = ["bptt-large", "µs a step", "relative", "temporaries, MB"]
+                table(header, variants(everyone[0]))
+    if names := [name for name in chosen if name in dense_layers.CASES]:
+        header = ["workload", "firing", "spikemat, ms", "plain JAX, ms", "ratio", "target"]
+        table(header, dense_layers.beside_plain_jax(names))
+    if "dense-layers" in chosen:
+        header = ["layer", "batch", "weights", *(f"{p:.0%} firing" for p in dense_layers.SHARES)]
+        table(header, dense_layers.single_layers())

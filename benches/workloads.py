@@ -145,7 +145,8 @@ _spike.defjvps(lambda tangent, _, excess: _slope(excess) * tangent)
 
 TARGETS: dict[str, tuple[Workload, float]] = {
     "push-small": (Workload("push", 4_000, 80, 0.005, 2000), 15),
-    "push-large": (Workload("push", 100_000, 100, 0.01, 200), 3),
+    "push-medium": (Workload("push", 10_000, 350, 0.01, 500), 3.5),
+    "push-large": (Workload("push", 100_000, 100, 0.01, 200), 4.5),
     "push-busy": (Workload("push", 10_000, 1_000, 0.1, 60), 2.5),
     "pull-large": (Workload("pull", 100_000, 100, 0.01, 20), 4),
     "short-10": (Workload("pull", 100_000, 10, 0.05, 100), 3),
@@ -159,6 +160,6 @@ TARGETS: dict[str, tuple[Workload, float]] = {
     "train-small": (Workload("push", 2_500, 190, 0.04, 20, batch=40, train=True), 6),
     "stdp": (Workload("pre-update", 100_000, 100, 0.01, 200), 4),
     "stdp-post": (Workload("post-update", 100_000, 100, 0.01, 200), 4),
-    "rule": (Workload("rule-update", 100_000, 100, 0.01, 200), 10),
+    "rule": (Workload("rule-update", 100_000, 100, 0.01, 200), 15),
 }
 """Each workload, with how many times faster than the best peer spikemat should be."""

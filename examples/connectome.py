@@ -34,7 +34,7 @@ print(f"{size} neurons, {W.nnz} synapses; {spikes.any(0).sum()} fired")
 print(f"the busiest is {busiest if labels is None else labels[busiest]}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(12, 5), layout="constrained")
-plot.heatmap(W, log=True, ax=left)
+plot.heatmap(W, labels=labels, log=True, ax=left)
 right.plot(*spikes.nonzero(), "k.", markersize=1)
 right.set(xlabel="step", ylabel="neuron", ylim=(size, 0))
 figure.savefig("connectome.png", dpi=130)

@@ -1,0 +1,111 @@
+"""What each piece of advice in docs/fast.md gains, on one network of plastic neurons."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import spikemat as sm
+from race import table
+from spikemat._demo.microcircuit import ONE_THREAD
+
+NEURONS, SYNAPSES_EACH, STEPS = 50_000, 100, 100
+Run = Callable[[], Any]
+
+
+def step(state: Any, t: Any, *, learn: Any = None, barrier: bool = False) -> tuple[Any, None]:
+    """About 0.5% of the neurons fire."""
+    W, v, current, refractory = state
+    v = jnp.where(refractory > 0, v, 0.99 * v + 0.01 * current + 0.012)
+    v = jax.lax.optimization_barrier(v) if barrier else v
+    fired = v > 1
+    v, current = jnp.where(fired, 0, v), jnp.where(fired, 0, 0.9 * current + sm.events(fired) @ W)
+    refractory = jnp.where(fired, 20, jnp.maximum(refractory - 1, 0))
+    return (learn(W, fired, 1e-6 * v, t) if learn else W, v, current, refractory), None
+
+
+def masked(W: sm.SparseMatrix, fired: jax.Array, trace: jax.Array, t: jax.Array) -> Any:
+    return W.update_on_pre(fired & (t % 2 == 0), trace)
+
+
+def branched(W: sm.SparseMatrix, fired: jax.Array, trace: jax.Array, t: jax.Array) -> Any:
+    return jax.lax.cond(t % 2 == 0, lambda: W.update_on_pre(fired, trace), lambda: W)
+
+
+def by_column(W: sm.SparseMatrix, fired: jax.Array, trace: jax.Array, t: jax.Array) -> Any:
+    return W.update_on_post(fired, trace)
+
+
+def start(W: sm.SparseMatrix) -> Any:
+    v = jax.random.uniform(jax.random.key(0), NEURONS)
+    return jax.tree.map(jnp.copy, W), v, jnp.zeros(NEURONS), jnp.zeros(NEURONS, jnp.int8)
+
+
+def scan(state: Any, length: int = STEPS, **how: Any) -> Any:
+    return jax.lax.scan(partial(step, **how), state, jnp.arange(length))[0]
+
+
+def runner(
+    W: sm.SparseMatrix, length: int = STEPS, donate: bool = True, options: Any = None, **how: Any
+) -> Run:
+    """Takes `STEPS` steps, in calls of `length`."""
+    donated, states = (0,) if donate else (), [start(W)]
+    advance = jax.jit(
+        partial(scan, length=length, **how), donate_argnums=donated, compiler_options=options
+    )
+
+    def run() -> Any:
+        for _ in range(STEPS // length):
+            states[0] = advance(states[0])
+        return states[0]
+
+    return run
+
+
+def seconds(run: Run) -> float:
+    begun = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - begun
+
+
+def compare(advice: str, without: Run, following: Run, unit: str = "µs a step") -> list[str]:
+    turns = [(seconds(without), seconds(following)) for _ in range(8)][1:]
+    scale = 1e6 / STEPS if unit == "µs a step" else 1e3
+    slow, quick = (statistics.median(times) * scale for times in zip(*turns, strict=True))
+    return [advice, unit, f"{slow:,.0f}", f"{quick:,.0f}", f"{slow / quick:.1f}×"]
+
+
+def rows() -> Iterator[list[str]]:
+    builder = sm.MatrixBuilder((NEURONS, NEURONS))
+    rng = np.random.default_rng(0)
+    builder.connect_random(
+        out_degree=SYNAPSES_EACH, weight=lambda i, j: rng.normal(0, 0.01, len(i)), seed=0
+    )
+    W = builder.build()
+    state = start(W)
+
+    def closed_over() -> Any:
+        return jax.jit(lambda rest: scan((W, *rest))[1:]).lower(state[1:]).compile()
+
+    def passed() -> Any:
+        return jax.jit(lambda state: scan(state)[1:]).lower(state).compile()
+
+    yield compare("`scan`, and not a loop over a jitted step", runner(W, 1), runner(W))
+    yield compare("pass the matrix", closed_over, passed, "ms to compile")
+    calls = partial(runner, W, 10, learn=masked)
+    yield compare("donate it, with 10 steps in a call", calls(donate=False), calls())
+    unindexed = runner(W.with_column_access(False), learn=by_column)
+    yield compare("the column index", unindexed, runner(W, learn=by_column))
+    yield compare("a mask, and not `cond`", runner(W, learn=branched), runner(W, learn=masked))
+    yield compare("the barrier", runner(W), runner(W, barrier=True))
+    alone = runner(W, options=ONE_THREAD, barrier=True)
+    yield compare("the compiler option, after the barrier", runner(W, barrier=True), alone)
+
+
+if __name__ == "__main__":
+    table(["advice", "unit", "without", "with", "gain"], rows())
