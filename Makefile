@@ -11,8 +11,8 @@ SOURCES := Cargo.toml Cargo.lock build.rs pyproject.toml \
 	$(shell find src python kernels -type f -not -name '*.pyc' -not -name '*.so')
 PIP = -m pip install --quiet --disable-pip-version-check
 
-.PHONY: help demo test test-rust test-python test-newest test-wheel test-install \
-	lint lint-rust lint-python lint-scripts bindings check-bindings wheel bench
+.PHONY: help demo test test-rust test-python test-newest test-random test-wheel test-install \
+	lint lint-rust lint-python lint-scripts bindings check-bindings wheel docs bench
 .DELETE_ON_ERROR:
 .SECONDARY:
 
@@ -31,7 +31,14 @@ test-python: $(READY)
 	$(PY) -m pytest -n auto --maxprocesses 8
 
 test-newest: .venv-newest/newest.installed ## Run the Python tests on the newest Python and JAX
-	.venv-newest/bin/python -m pytest -n auto --maxprocesses 8 -m "not slow"
+	.venv-newest/bin/python -m pytest -n auto --maxprocesses 8
+
+ROUNDS ?= 15
+
+test-random: $(READY) .venv-newest/newest.installed ## Check the rewrite of scan on ROUNDS times as many random programs
+	for env in .venv .venv-newest; do \
+		SPIKEMAT_RANDOM_ROUNDS=$(ROUNDS) $$env/bin/python -m pytest -n auto --maxprocesses 8 tests/rewrite || exit 1; \
+	done
 
 test-wheel: $(WHEEL) ## Install the wheel in a new environment without Rust, and try it
 	$(PY) tools/test_install.py build/wheel/*.whl
@@ -39,7 +46,7 @@ test-wheel: $(WHEEL) ## Install the wheel in a new environment without Rust, and
 test-install: test-wheel ## The same, and from an sdist and a git URL
 	rm -rf build/sdist
 	$(PY) -m maturin sdist --out build/sdist
-	$(PY) tools/test_install.py build/sdist/*.tar.gz git+file://$(CURDIR)
+	$(PY) tools/test_install.py build/sdist/*.tar.gz git+file://localhost$(CURDIR)
 
 lint: lint-rust lint-python lint-scripts ## Lint the Rust, the Python, the scripts and the workflow
 
@@ -66,9 +73,13 @@ lint-scripts: .venv/lint.group build/conda/linters/installed
 	$(LINTERS)/bin/actionlint -shellcheck $(LINTERS)/bin/shellcheck .github/workflows/*.yml
 	.venv/bin/zizmor --offline --quiet --persona pedantic .github/workflows
 
+docs: .venv/docs.installed ## Build the manual as a site, in build/docs; a broken link fails it
+	rm -rf build/docs docs/reference
+	$(PY) -m sphinx --quiet --fail-on-warning --doctree-dir build/docs/.trees docs build/docs
+
 bench: .venv-bench/bench.installed .venv-bench-coo/bench-coo.group ## Run the benchmarks; ONLY="operators ..." picks
 	$(if $(JAX),for env in .venv-bench .venv-bench-coo; do $$env/bin/python $(PIP) "$(JAX)"; done)
-	@for part in $(or $(ONLY),operators ordinary eager training procedural network delays brainpy_networks busy sweep memory files edges matrices monitor); do \
+	@for part in $(or $(ONLY),models advice operators rules ordinary eager training procedural network delays brainpy_networks busy scaling sweep memory files edges matrices monitor); do \
 		.venv-bench/bin/python benches/$$part.py || exit 1; \
 	done
 

@@ -1,10 +1,11 @@
 """Installs spikemat as users do, in a new environment outside the checkout, and tries it there.
 
 Usage: test_install.py SOURCE..., each a wheel, an sdist or a git URL. A wheel is installed and run
-with no Rust on the path.
+with no Rust on the path. Each runs the README's example and the tutorials.
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import venv
 from pathlib import Path
 
 TRIAL = Path(__file__).with_name("try_files.py").absolute()
+PAGES = [TRIAL.parents[1] / "README.md", *sorted(TRIAL.parents[1].glob("docs/tutorial-*.md"))]
 
 
 def without_rust(path: str) -> str:
@@ -40,6 +42,10 @@ def try_out(source: str, folder: Path) -> None:
     run("spikemat", "demo", "--seconds", "1")
     assert (folder / "raster.png").read_bytes().startswith(b"\x89PNG")
     run("python", str(TRIAL))
+    run("python", *install, "optax")
+    for page in PAGES:
+        blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+        run("python", "-c", "\n".join(blocks))
 
 
 def main(sources: list[str]) -> None:
