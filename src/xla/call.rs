@@ -24,7 +24,11 @@ impl<'a> Member<'a> {
     }
 
     /// Its part of a buffer.
+    #[inline(always)]
     pub(super) fn of(self, buffer: Buffer<'a>) -> Result<Buffer<'a>> {
+        if self.shape.is_empty() {
+            return Ok(buffer);
+        }
         let Some(shape) = buffer.shape.strip_prefix(self.shape) else {
             let (given, members) = (buffer.shape, self.shape);
             return Err(Error::Invalid(format!("{given:?} does not start with {members:?}")));
@@ -35,7 +39,11 @@ impl<'a> Member<'a> {
     }
 
     /// Its part of a buffer that may have, along any of the members' axes, one part for all.
+    #[inline(always)]
     pub(super) fn of_broadcast(self, buffer: Buffer<'a>) -> Result<Buffer<'a>> {
+        if self.shape.is_empty() {
+            return Ok(buffer);
+        }
         let shape = buffer.shape.get(..self.shape.len()).unwrap_or_default();
         let fits = |(&own, &all): (&i64, &i64)| own == 1 || own == all;
         if shape.len() < self.shape.len() || !shape.iter().zip(self.shape).all(fits) {
@@ -298,6 +306,7 @@ impl<'a> Rewire<'a> {
 }
 
 /// A result that must be an operand's memory.
+#[inline(always)]
 pub(super) fn in_place<'a>(
     frame: Frame<'a>,
     operand: Buffer<'_>,
@@ -308,6 +317,7 @@ pub(super) fn in_place<'a>(
     expect("the result", result, operand.element, operand.len())
 }
 
+#[inline(always)]
 pub(super) fn expect<'a>(
     name: &str,
     buffer: Buffer<'a>,
@@ -323,6 +333,7 @@ pub(super) fn expect<'a>(
     Ok(buffer)
 }
 
+#[inline(always)]
 pub(super) fn expect_events(buffer: Buffer<'_>) -> Result<()> {
     let element = buffer.element;
     ensure!(
@@ -332,6 +343,7 @@ pub(super) fn expect_events(buffer: Buffer<'_>) -> Result<()> {
     Ok(())
 }
 
+#[inline(always)]
 pub(super) fn is_wide(indices: Buffer<'_>) -> Result<bool> {
     let element = indices.element;
     ensure!(

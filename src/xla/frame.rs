@@ -79,8 +79,18 @@ impl Buffer<'_> {
     }
 }
 
+/// Decoding a call asks this dozens of times, mostly of vectors and numbers.
+#[inline(always)]
 pub(super) fn volume(shape: &[i64]) -> usize {
-    shape.iter().product::<i64>() as usize
+    #[inline(never)]
+    fn product(shape: &[i64]) -> usize {
+        shape.iter().product::<i64>() as usize
+    }
+    match *shape {
+        [] => 1,
+        [length] => length as usize,
+        _ => product(shape),
+    }
 }
 
 /// A call frame that XLA made. All that it points to is valid for `'a`.
