@@ -18,9 +18,14 @@ NEURONS, SYNAPSES_EACH, STEPS = 50_000, 100, 100
 Run = Callable[[], Any]
 
 
-def step(state: Any, t: Any, *, learn: Any = None, barrier: bool = False) -> tuple[Any, None]:
+def step(
+    state: Any, t: Any, *, learn: Any = None, barrier: bool = False, noise: str | None = None
+) -> tuple[Any, None]:
     """About 0.5% of the neurons fire."""
     W, v, current, refractory = state
+    if noise:
+        key = jax.random.fold_in(jax.random.key(0, impl=noise), t)
+        current += jax.random.uniform(key, NEURONS, minval=-0.01, maxval=0.01)
     v = jnp.where(refractory > 0, v, 0.99 * v + 0.01 * current + 0.012)
     v = jax.lax.optimization_barrier(v) if barrier else v
     fired = v > 1
@@ -105,6 +110,8 @@ def rows() -> Iterator[list[str]]:
     yield compare("the barrier", runner(W), runner(W, barrier=True))
     alone = runner(W, options=ONE_THREAD, barrier=True)
     yield compare("the compiler option, after the barrier", runner(W, barrier=True), alone)
+    threefry, philox = (runner(W, noise=name) for name in ("threefry2x32", "philox4x32"))
+    yield compare("Philox keys, with noise for each neuron", threefry, philox)
 
 
 if __name__ == "__main__":

@@ -85,22 +85,26 @@ def izhikevich(m: ModuleType, matrices: Any, seconds: int, _: Any) -> Defined:
     return objects, lambda: {"Hz": rate(monitor, seconds), "weights' spread": np.std(plastic.w[:])}
 
 
-def dopamine(m: ModuleType, matrices: Any, seconds: int, _: Any) -> Defined:
-    """Without the rewards, of which a short run earns hardly any."""
+def dopamine(m: ModuleType, matrices: Any, seconds: int, ours: Any) -> Defined:
+    """Rewards are rare, and each spreads the weights. So it gets ours, after their mean wait."""
     W, inhibitory = matrices
+    rewards = np.zeros(1000 * (seconds + 2))
+    rewards[2500::1000] = m.REWARD * ours[2]
     after = "trace = 0.95 * (trace + fired * (0.1 - trace)); fired = 0"
     neurons = izhikevich_neurons(m, "fired = 1", "I += 13 * (rand() - 0.5)", after)
     shared = f"""
     decay = exp(-(t_in_timesteps % 1000) / {m.TAU_ELIGIBILITY})
-    total = total * int(t_in_timesteps % 1000 > 0) + {m.TONIC} * decay
+    dopamine += reward(t) - dopamine / {m.TAU_DOPAMINE}
+    total = total * int(t_in_timesteps % 1000 > 0) + ({m.TONIC} + dopamine) * decay
     """
     visit = f"w = clip(w + {m.RATE} * c * (total - seen), 0, 4); seen = total"
     plastic = b2.Synapses(
         neurons,
         neurons,
-        "w : 1\nc : 1\nseen : 1\ntotal : 1 (shared)\ndecay : 1 (shared)",
+        "w : 1\nc : 1\nseen : 1\ntotal : 1 (shared)\ndecay : 1 (shared)\ndopamine : 1 (shared)",
         on_pre=f"{visit}; c -= 1.5 * trace_post / decay; I_post += w",
         on_post=f"{visit}; c += trace_pre / decay",
+        namespace={"reward": b2.TimedArray(rewards, dt=ms)},
     )
     connect(plastic, W, w=W.data)
     plastic.run_regularly(shared, when="groups")

@@ -68,7 +68,8 @@ def simulate(matrices, seconds: int):
 
     v = jnp.full(N, -65.0, jnp.float32)
     start = (W, v, 0.2 * v, jnp.zeros(N), 0.0), jnp.zeros(3000)
-    (state, _), history = jax.lax.scan(second, start, jax.random.split(jax.random.key(0), seconds))
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), seconds)
+    (state, _), history = jax.lax.scan(second, start, keys)
     return state[0], *history
 
 

@@ -43,9 +43,12 @@ def test_tsodyks_synapses_follow_the_published_recursion(run):
 
 
 def test_dopamine_moves_the_weights_of_a_network_at_about_one_hertz(run):
-    _, (W, _), hertz = run("dopamine", 5)
+    example, (W, _), hertz = run("dopamine", 5)
     assert 0.5 < hertz < 2
-    assert 0 < np.std(W.data[1:]) < 0.1
+    # The first second earns a reward, which comes only after it.
+    before, _, earned, _ = example.simulate(example.build(), 1)
+    assert earned[0] == 1
+    assert 0 < np.std(before.data[1:]) < 0.1 < np.std(W.data[1:])
 
 
 def test_hpc_weights_spread_around_their_start(run):

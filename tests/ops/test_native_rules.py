@@ -157,15 +157,18 @@ def test_random_rules(seed):
     compare(*run(random_rule(rng, eighths(4, 70)), states, pre, eighths(41, 3)), "abk")
 
 
+@pytest.mark.parametrize("impl", ["threefry2x32", "philox4x32"])
 @pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
-def test_a_rule_draws_what_jax_does(make):
+def test_a_rule_draws_what_jax_does(make, impl):
     def rule(_, key, j):
         first, second = jax.random.split(jax.random.fold_in(key, j))
         coins = jax.random.bernoulli(jax.random.fold_in(shared, j), 0.3, (3,))
         return jax.random.uniform(first), jax.random.randint(second, (), -3, 900), coins[2]
 
-    shared, states = make(1), tuple(np.zeros((3, 40), t) for t in ("float32", "int32", "bool"))
-    compare(*run(rule, states, jax.random.split(make(0), 3), np.arange(40)), "uib")
+    states = tuple(np.zeros((3, 40), t) for t in ("float32", "int32", "bool"))
+    with jax.default_prng_impl(impl):
+        shared, keys = make(1), jax.random.split(make(0), 3)
+        compare(*run(rule, states, keys, np.arange(40), native=impl == "threefry2x32"), "uib")
 
 
 def test_what_the_kernel_lacks_runs_in_xla():
