@@ -19,6 +19,7 @@ def example():
     return SimpleNamespace(**runpy.run_path(str(SCRIPT)))
 
 
+@pytest.mark.slow
 def test_its_gradients_equal_those_of_a_masked_dense_model(example):
     images, _, labels, _ = example.digits()
     batch, net = (images[:16], labels[:16]), example.create()

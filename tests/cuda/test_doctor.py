@@ -19,6 +19,7 @@ def one_device_of_each_kind(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: every(backend=backend)[-1:])
 
 
+@pytest.mark.slow
 @pytest.mark.operators
 def test_a_sound_installation_passes(capsys):
     code, report = doctor(capsys)

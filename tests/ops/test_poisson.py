@@ -32,6 +32,7 @@ def assert_poisson(sample, mean):
     assert abs(np.mean(sample, dtype=np.float64) - mean) < 4 * np.sqrt(mean / sample.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", MEANS)
 def test_the_distribution(mean):
     assert_poisson(np.asarray(traced(mean)), mean)
@@ -111,7 +112,8 @@ def test_types(dtype):
 
 def test_keys_of_every_kind_and_empty_shapes():
     assert_array_equal(sm.poisson(jax.random.PRNGKey(0), 2, 9), sm.poisson(KEY, 2, 9))
-    assert_poisson(np.asarray(sm.poisson(jax.random.key(0, impl="rbg"), 2, SIZE)), 2)
+    for impl in "rbg", "philox4x32":
+        assert_poisson(np.asarray(sm.poisson(jax.random.key(0, impl=impl), 2, SIZE)), 2)
     assert sm.poisson(KEY, 2, (3, 0)).shape == (3, 0)
     assert sm.poisson(KEY, 0, ()) == 0
 
