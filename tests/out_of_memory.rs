@@ -96,20 +96,30 @@ fn building(shape: (usize, usize), matrix: &SparseMatrix) {
     });
 }
 
-fn kernels(matrix: &(impl ConnectionMatrix<f32> + Products<f32> + Plasticity<f32> + Clone)) {
+/// Runs kernels on a new thread, which has no working memory left from earlier ones.
+fn afresh<R: Send>(work: impl FnOnce() -> R + Send) -> R {
+    std::thread::scope(|scope| scope.spawn(work).join().unwrap())
+}
+
+fn kernels<M>(matrix: &M)
+where
+    M: ConnectionMatrix<f32> + Products<f32> + Plasticity<f32> + Clone + Send + Sync,
+{
     let ((rows, columns), threads) = (matrix.shape(), Threads::serial());
     for (direction, inputs) in [(Direction::Forward, rows), (Direction::Backward, columns)] {
         let x = Array2::ones((6, inputs));
-        starve_fn(|| matrix.product(direction, &x.row(0), threads));
-        starve_fn(|| matrix.event_product(direction, &x.slice(s![..;2, ..]), threads));
+        starve_fn(|| afresh(|| matrix.product(direction, &x.row(0), threads)));
+        starve_fn(|| afresh(|| matrix.event_product(direction, &x.slice(s![..;2, ..]), threads)));
     }
     let (pre, post) = (vec![1.0; rows], vec![1.0; columns]);
     starve(
         matrix,
         |_, _| true,
         |m| {
-            m.update_on_pre(&pre, &post, [0.0, 9.0], threads)?;
-            m.update_on_post(&post, &pre, [0.0, 9.0], threads)
+            afresh(|| {
+                m.update_on_pre(&pre, &post, [0.0, 9.0], threads)?;
+                m.update_on_post(&post, &pre, [0.0, 9.0], threads)
+            })
         },
     );
 }

@@ -176,7 +176,12 @@ fn sets<E: Copy + Sync>(
 }
 
 /// Fills `bits` with a bit for each of the first `elements`, and clear bits once they run out.
-fn pack<E: Copy>(cpu: Cpu<'_>, elements: &[E], bits: &mut [u64], is_active: impl Fn(E) -> bool) {
+pub(super) fn pack<E: Copy>(
+    cpu: Cpu<'_>,
+    elements: &[E],
+    bits: &mut [u64],
+    is_active: impl Fn(E) -> bool,
+) {
     let (whole, rest) = elements.as_chunks::<64>();
     vectorized!(cpu.simd, |isa| for (word, elements) in bits.iter_mut().zip(whole) {
         let mut flags = [0; 64];

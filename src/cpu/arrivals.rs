@@ -12,7 +12,7 @@ use super::listing::members;
 use super::plan::{self, Task};
 use super::product::product;
 use super::scratch::{Scratch, or_unwind};
-use super::short::Short;
+use super::short::{Piece, Short};
 use super::simd::vectorized;
 use super::update::{Learn, update};
 use super::walk::{Visitor, split_evenly};
@@ -33,7 +33,7 @@ pub(crate) struct Arrivals<'a, I> {
     cpu: Cpu<'a>,
     all: Groups<&'a [I]>,
     /// The number of each bundle, in ascending order.
-    bundles: Vec<usize>,
+    bundles: Scratch<usize>,
 }
 
 /// The ring of values that spikes carry, with a row for each recent step, as a bundle finds it.
@@ -50,9 +50,10 @@ pub(crate) struct Ring<'a, I> {
 impl<'a, I: Index> Arrivals<'a, I> {
     /// Of the bundles whose bits are set in `arrived`.
     pub(crate) fn new(cpu: Cpu<'a>, all: Groups<&'a [I]>, arrived: &[u64]) -> Self {
-        let mut bundles = members(cpu.simd, arrived);
-        bundles.truncate(bundles.partition_point(|&bundle| bundle < all.count()));
-        Self { cpu, all, bundles }
+        let bundles = members(cpu, arrived, 0);
+        let beyond = bundles.iter().rev().take_while(|&&bundle| bundle >= all.count()).count();
+        let count = bundles.len() - beyond;
+        Self { cpu, all, bundles: bundles.truncated(count) }
     }
 
     /// The neuron of each bundle, given each neuron's first bundle and the end of the last one's.
@@ -60,7 +61,7 @@ impl<'a, I: Index> Arrivals<'a, I> {
         const NEAR: usize = 32;
         let (mut neurons, mut passed) = (or_unwind(memory::zeros(self.bundles.len())), 0);
         vectorized!(self.cpu.simd, |_isa| for (neuron, &bundle) in
-            neurons.iter_mut().zip(&self.bundles)
+            neurons.iter_mut().zip(&*self.bundles)
         {
             let (bundle, ends) = (I::from_usize(bundle.min(I::MAX)), &firsts[1..]);
             // It moves by whole leaps, so that one bundle's search need not wait for the last one's.
@@ -114,7 +115,7 @@ impl<'a, I: Index> Arrivals<'a, I> {
         let mut indptr = or_unwind(memory::with_capacity(2 * self.bundles.len() + 1));
         let (mut end, mut reach) = (0, 0);
         self.bundles.iter().for_each(|&bundle| prefetch(self.all.indptr, bundle));
-        for &bundle in &self.bundles {
+        for &bundle in &*self.bundles {
             let span = self.all.span(bundle);
             let start = span.start.max(end);
             end = span.end.max(start);
@@ -196,12 +197,18 @@ impl<'a, I: Index> Arrivals<'a, I> {
         };
         let learn = Learn::new(weights, trace, bounds);
         self.cpu.threads.for_each(self.parts(3.0), |part| {
-            short.walk(self.cpu.simd, part, &mut { learn }, |learn, outputs, slots, _| {
-                outputs
-                    .iter()
-                    .zip(slots)
-                    .for_each(|(to, &slot)| learn.visit((), to.as_usize(), slot));
-            });
+            let mut own = learn;
+            vectorized!(self.cpu.simd, |_isa| short.for_each_lot(
+                part,
+                |slot| learn.prefetch(slot),
+                Piece::slots,
+                |outputs, slots| {
+                    outputs
+                        .iter()
+                        .zip(slots)
+                        .for_each(|(to, &slot)| own.visit((), to.as_usize(), slot));
+                },
+            ));
         });
     }
 }

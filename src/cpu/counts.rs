@@ -36,6 +36,10 @@ pub(crate) fn counts(cpu: Cpu<'_>, key: [u32; 2], tails: &[u32], counts: &mut [i
             // The far tails are seldom reached by any word, and then need no comparing.
             let least = highs.iter().fold(u16::MAX, |least, &high| least.min(u16::from_le(high)));
             let reached = &tails[..tails.partition_point(|&tail| least <= half(tail))];
+            if reached.is_empty() {
+                counts.fill(0);
+                continue;
+            }
             for (part, counts) in counts.chunks_mut(LANES).enumerate() {
                 let own = &highs.as_chunks::<LANES>().0[part];
                 let (mut passed, mut ties) = ([0u16; LANES], [0u16; LANES]);

@@ -1,79 +1,102 @@
 //! Listing the few elements of a long array that stand out, with hardly a branch on any one.
 
-use super::Simd;
-use super::activity::take_lowest;
-use super::scratch::or_unwind;
+use super::Cpu;
+use super::activity::{pack, take_lowest};
+use super::scratch::Scratch;
 use super::simd::{Isa, vectorized};
-use crate::matrix::memory;
 
 /// The indices of the elements that are `wanted`, counted from `first`.
 pub(super) fn positions<T: Copy>(
-    simd: Simd,
+    cpu: Cpu<'_>,
     (elements, first): (&[T], usize),
     wanted: impl Fn(T) -> bool,
-) -> Vec<usize> {
-    let (mut list, (lots, rest)) = (List::new(), elements.as_chunks::<64>());
-    vectorized!(simd, |isa| for (lot, elements) in lots.iter().enumerate() {
-        let mut flags = [0; 64];
-        for (flag, &element) in flags.iter_mut().zip(elements) {
-            *flag = u8::from(wanted(element));
-        }
-        let bits = isa.pack(flags);
-        if bits != 0 {
-            list.add::<4>(first + 64 * lot, bits);
-        }
-    });
-    let last = rest.iter().rev().fold(0, |bits, &element| bits << 1 | u64::from(wanted(element)));
-    list.add::<4>(first + 64 * lots.len(), last);
-    list.finish()
+) -> Scratch<usize> {
+    let mut bits = Scratch::new(elements.len() / 64 + 1);
+    pack(cpu, elements, &mut bits, wanted);
+    members(cpu, &bits, first)
 }
 
-/// The numbers of the set bits.
-pub(super) fn members(simd: Simd, bits: &[u64]) -> Vec<usize> {
-    let (mut list, occupied) = (List::new(), positions(simd, (bits, 0), |word| word != 0));
-    vectorized!(simd, |_isa| for &k in &occupied {
-        list.add::<3>(64 * k, bits[k]);
-    });
-    list.finish()
-}
-
-/// The first `length` numbers are real, and those after them may be overwritten.
-struct List {
-    numbers: Vec<usize>,
-    length: usize,
-}
-
-impl List {
-    fn new() -> Self {
-        Self { numbers: Vec::new(), length: 0 }
+/// The numbers of the set bits, counted from `first`.
+pub(super) fn members(cpu: Cpu<'_>, bits: &[u64], first: usize) -> Scratch<usize> {
+    if bits.len() <= 64 {
+        return list(cpu, bits.iter().enumerate().map(|(k, &word)| (first + 64 * k, word)));
     }
+    let (lots, rest) = bits.as_chunks();
+    let mut summary = Scratch::new(lots.len() + 1);
+    vectorized!(cpu.simd, |isa| for (word, lot) in summary.iter_mut().zip(lots) {
+        *word = isa.occupied(lot);
+    });
+    summary[lots.len()] = rest.iter().rev().fold(0, |all, &word| all << 1 | u64::from(word != 0));
+    list(cpu, members(cpu, &summary, 0).iter().map(|&k| (first + 64 * k, bits[k])))
+}
 
-    /// Writes `N` at a time, needed or not: a branch for each would be unpredictable.
-    #[inline(always)]
-    fn add<const N: usize>(&mut self, first: usize, mut bits: u64) {
-        let (mut at, count) = (self.length, bits.count_ones() as usize);
-        while bits != 0 {
-            if self.numbers.len() < at + N {
-                self.numbers = Self::longer(std::mem::take(&mut self.numbers));
-            }
-            for number in &mut self.numbers[at..at + N] {
+/// The numbers of the set bits in some words, each given with the number of its lowest.
+fn list(
+    cpu: Cpu<'_>,
+    words: impl ExactSizeIterator<Item = (usize, u64)> + Clone,
+) -> Scratch<usize> {
+    vectorized!(cpu.simd, |_isa| {
+        let mut count = 0;
+        for (_, word) in words.clone() {
+            count += word.count_ones() as usize;
+        }
+        match 2 * count / words.len().max(1) {
+            ..3 => list_by::<2>(count, words),
+            3..6 => list_by::<4>(count, words),
+            _ => list_by::<8>(count, words),
+        }
+    })
+}
+
+/// Writes `N` at a time, needed or not: a branch for each would be unpredictable.
+#[inline(always)]
+fn list_by<const N: usize>(
+    count: usize,
+    words: impl Iterator<Item = (usize, u64)>,
+) -> Scratch<usize> {
+    let mut list = Scratch::new(count + N);
+    let (numbers, mut length) = (&mut *list, 0);
+    for (first, mut bits) in words {
+        let mut next = length;
+        length += bits.count_ones() as usize;
+        loop {
+            for number in &mut numbers[next..next + N] {
                 *number = first + take_lowest(&mut bits);
             }
-            at += N;
+            next += N;
+            if bits == 0 {
+                break;
+            }
         }
-        self.length += count;
     }
+    list.truncated(count)
+}
 
-    #[cold]
-    fn longer(mut numbers: Vec<usize>) -> Vec<usize> {
-        let more = numbers.len().clamp(128, 1024);
-        or_unwind(memory::grow(&mut numbers, more));
-        numbers.resize(numbers.len() + more, 0);
-        numbers
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Threads;
+    use crate::cpu::Simd;
 
-    fn finish(mut self) -> Vec<usize> {
-        self.numbers.truncate(self.length);
-        self.numbers
+    #[test]
+    fn they_list_what_a_filter_finds() {
+        for simd in Simd::available() {
+            let cpu = Cpu { simd, ..Cpu::new(Threads::serial()).unwrap() };
+            for (length, gap) in [0, 63, 64, 4096, 9001, 300_000]
+                .into_iter()
+                .flat_map(|length| [1, 3, 40, 700].map(|gap| (length, gap)))
+            {
+                let numbers =
+                    Vec::from_iter((0..length).map(|k: usize| k % 1009 * (k % 1013) % 1009));
+                let wanted = |number: usize| number % gap == 1 % gap;
+                let expected = Vec::from_iter((0..length).filter(|&k| wanted(numbers[k])));
+                let found = positions(cpu, (&numbers, 5), wanted);
+                assert_eq!(Vec::from_iter(found.iter().map(|k| k - 5)), expected);
+
+                let mut bits = vec![0; length.div_ceil(64)];
+                expected.iter().for_each(|k| bits[k / 64] |= 1 << (k % 64));
+                assert_eq!(*members(cpu, &bits, 0), expected);
+            }
+        }
     }
 }

@@ -3,10 +3,9 @@
 use std::hint::select_unpredictable;
 use std::ops::Range;
 
-use super::activity::take_lowest;
+use super::Cpu;
 use super::listing::positions;
 use super::simd::vectorized;
-use super::{Cpu, Simd};
 use crate::Index;
 use crate::cache::prefetch;
 
@@ -42,7 +41,7 @@ pub(crate) fn advance<I: Index>(
     spikes: &[u8],
     mut flight: Flight<'_>,
 ) {
-    let fired = positions(cpu.simd, (spikes, 0), |spike| spike != 0);
+    let fired = positions(cpu, (spikes, 0), |spike| spike != 0);
     // On average, a step reaches as many bundles as the neurons that fire in it have.
     let moves =
         fired.len() as f64 * (1.0 + timing.delays.len() as f64 / spikes.len().max(1) as f64);
@@ -60,7 +59,7 @@ pub(crate) fn advance<I: Index>(
             (end, cursor + share.cursors.len(), word + share.marks.words.len());
         share
     });
-    let mut marks = cpu.threads.map(shares, |share| share.advance(cpu.simd, &fired));
+    let mut marks = cpu.threads.map(shares, |share| share.advance(cpu, &fired));
     while let Some(Marks { spill, .. }) = marks.pop() {
         if let Some(word) = marks.iter_mut().rev().find_map(|marks| marks.words.last_mut()) {
             *word |= spill;
@@ -106,18 +105,22 @@ impl Marks<'_> {
 }
 
 impl<'a, I: Index> Share<'a, I> {
-    fn advance(mut self, simd: Simd, fired: &[usize]) -> Marks<'a> {
+    fn advance(mut self, cpu: Cpu<'_>, fired: &[usize]) -> Marks<'a> {
         self.marks.words.fill(0);
         let [start, end] =
             [0, self.soonest.len()].map(|k| fired.partition_point(|&n| n < self.neuron + k));
         fired[start..end].chunks(LOT).for_each(|lot| self.take_in(lot));
         let now = self.now;
-        let woken = positions(simd, (self.soonest, self.neuron), |soonest| soonest == now);
-        vectorized!(simd, |_isa| woken.chunks(LOT).for_each(
-            #[inline(always)]
-            |lot| self.move_on(lot)
-        ));
-        self.marks
+        let mut woken = positions(cpu, (self.soonest, self.neuron), |soonest| soonest == now);
+        vectorized!(cpu.simd, |_isa| {
+            // A local is known not to overlap the arrays, so its fields can stay in registers.
+            let (mut share, woken) = (self, &mut *woken);
+            for first in (0..woken.len()).step_by(LOT) {
+                let others = share.move_on(&mut woken[first..]);
+                woken[first..first + others].iter().for_each(|&neuron| share.serve(neuron));
+            }
+            share.marks
+        })
     }
 
     #[inline(always)]
@@ -163,41 +166,44 @@ impl<'a, I: Index> Share<'a, I> {
         }
     }
 
-    /// Moves on those spikes of the `woken` that arrive now.
+    /// Asks for the delay that a neuron's oldest spike is waiting for.
     #[inline(always)]
-    fn move_on(&mut self, woken: &[usize]) {
-        let (delays, now) = (self.timing.delays, self.now);
-        let (mut heads, mut reached) = ([0; LOT], [0; LOT]);
-        for (head, &neuron) in heads.iter_mut().zip(woken) {
-            *head = self.head(neuron);
-            prefetch(self.cursors, head.wrapping_add(1));
-            prefetch(self.timing.firsts, neuron);
+    fn prefetch_delay(&self, neuron: usize) {
+        if let Some(&cursor) = self.cursors.get(self.head(neuron).wrapping_add(1)) {
+            let first = self.timing.firsts[neuron].as_usize();
+            prefetch(self.timing.delays, first.wrapping_add(rank(cursor)));
         }
-        // Most often a neuron has one spike in flight, which arrives and goes on.
-        let mut usual = 0;
-        for (k, &neuron) in woken.iter().enumerate() {
-            if let Some(&[count, cursor, ..]) = self.cursors.get(heads[k]..) {
-                let bundles = self.bundles(neuron);
-                reached[k] = bundles.start.wrapping_add(rank(cursor));
-                prefetch(delays, reached[k]);
-                let goes_on = reached[k].wrapping_add(1) < bundles.end;
-                usual |= u64::from((count == 1) & (cursor as u16 == now) & goes_on) << k;
+    }
+
+    /// Moves on those of the first lot of the `woken` that are of the usual kind: with one spike in
+    /// flight, which arrives and goes on. Puts the others first, and counts them.
+    #[inline(always)]
+    fn move_on(&mut self, woken: &mut [usize]) -> usize {
+        /// How many neurons ahead to prefetch their delays, and twice that for their cursors.
+        const AHEAD: usize = 16;
+        let (delays, now, mut others) = (self.timing.delays, self.now, 0);
+        for k in 0..LOT.min(woken.len()) {
+            if let Some(ahead) = woken[k..].first_chunk::<{ 2 * AHEAD }>() {
+                prefetch(self.cursors, self.head(ahead[2 * AHEAD - 1]).wrapping_add(1));
+                self.prefetch_delay(ahead[AHEAD]);
             }
-        }
-        let mut others = !usual & u64::MAX >> (LOT - woken.len());
-        while usual != 0 {
-            let k = take_lowest(&mut usual);
-            if let Some(&[delay, next, ..]) = delays.get(reached[k]..) {
+            let (neuron, mut usual) = (woken[k], false);
+            let (head, bundles) = (self.head(neuron), self.bundles(neuron));
+            if let Some([count, cursor, ..]) = self.cursors.get_mut(head..)
+                && let reached = bundles.start.wrapping_add(rank(*cursor))
+                && let Some(&[delay, next, ..]) = delays.get(reached..)
+            {
+                // Which are usual is unpredictable, so all take the same way.
+                usual = (*count == 1) & (*cursor as u16 == now) & (reached + 1 < bundles.end);
                 let when = now.wrapping_add(next.wrapping_sub(delay));
-                let cursor = &mut self.cursors[heads[k] + 1];
-                *cursor = following(*cursor, when);
-                self.soonest[woken[k] - self.neuron] = when;
-                self.marks.set(reached[k], true);
+                *cursor = select_unpredictable(usual, following(*cursor, when), *cursor);
+                self.soonest[neuron - self.neuron] = select_unpredictable(usual, when, now);
+                self.marks.set(reached, usual);
             }
+            woken[others] = neuron;
+            others += usize::from(!usual);
         }
-        while others != 0 {
-            self.serve(woken[take_lowest(&mut others)]);
-        }
+        others
     }
 
     /// Moves on any number of one neuron's spikes.

@@ -1,5 +1,6 @@
 //! Working memory that is reused from call to call, because fresh pages cost more than a kernel.
 
+use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut, Range};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -27,13 +28,58 @@ pub(super) fn fallible<T>(kernels: impl FnOnce() -> Result<T>) -> Result<T> {
 /// As long as a cache line, but not aligned to one, which the allocator is slow to do.
 type Line = [u8; 64];
 
-/// The allocator is quick enough below this many lines.
-const SMALL: usize = 64;
-/// The most lines that stay in the pool: 256 MiB.
+/// Buffers of up to this many lines come in powers of two, and stay with a thread.
+const SMALL: usize = 1 << 10;
+/// The most lines that stay in the pool of the others: 256 MiB.
 const KEPT: usize = 4 << 20;
 
-/// Idle buffers, the oldest first.
+/// A few places for idle buffers, for each small size. An empty vector is a free one.
+type Shelves = [[Vec<Line>; 4]; SMALL.ilog2() as usize + 1];
+
+thread_local!(static SHELVES: RefCell<Shelves> = const {
+    RefCell::new([const { [const { Vec::new() }; _] }; _])
+});
+
+/// Idle buffers that are not small, the oldest first.
 static POOL: Mutex<Vec<Vec<Line>>> = Mutex::new(Vec::new());
+
+/// An idle buffer of at least `needed` lines, or else a new one.
+fn take(needed: usize) -> Vec<Line> {
+    let pooled = || {
+        let mut pool = POOL.lock().ok()?;
+        let fitting = pool.iter().rposition(|idle| (needed..=2 * needed).contains(&idle.len()))?;
+        Some(pool.remove(fitting))
+    };
+    let (size, idle) = match needed {
+        ..=SMALL => (needed.next_power_of_two(), exchange(needed.next_power_of_two(), Vec::new())),
+        _ => (needed, pooled().unwrap_or_default()),
+    };
+    if idle.is_empty() { or_unwind(memory::zeros(size)) } else { idle }
+}
+
+fn give_back(lines: Vec<Line>) {
+    if lines.len() <= SMALL {
+        exchange(lines.len(), lines);
+    } else if let Ok(mut pool) = POOL.lock() {
+        pool.push(lines);
+        while pool.len() > 256 || pool.iter().map(Vec::len).sum::<usize>() > KEPT {
+            pool.remove(0);
+        }
+    }
+}
+
+/// Swaps a buffer for a free place on this thread's shelf for a `size`, or the other way round.
+/// Without a match, `lines` come back.
+#[inline(always)]
+fn exchange(size: usize, mut lines: Vec<Line>) -> Vec<Line> {
+    let _ = SHELVES.try_with(|shelves| {
+        let shelf = &mut shelves.borrow_mut()[size.ilog2() as usize];
+        if let Some(place) = shelf.iter_mut().find(|place| place.is_empty() != lines.is_empty()) {
+            std::mem::swap(place, &mut lines);
+        }
+    });
+    lines
+}
 
 /// A slice that starts on a cache line.
 pub(super) struct Scratch<T> {
@@ -46,17 +92,13 @@ impl<T: Pod> Scratch<T> {
     /// `length` elements of arbitrary value.
     pub(super) fn new(length: usize) -> Self {
         let needed = length.saturating_mul(size_of::<T>()).div_ceil(size_of::<Line>()) + 1;
-        let reuse = || {
-            let mut pool = POOL.lock().ok()?;
-            let fitting =
-                pool.iter().rposition(|idle| (needed..=2 * needed).contains(&idle.len()))?;
-            Some(pool.remove(fitting))
-        };
-        let lines = or_unwind(match needed {
-            ..SMALL => memory::collect(std::iter::repeat_n([0; 64], needed)),
-            _ => reuse().map_or_else(|| memory::zeros(needed), Ok),
-        });
-        Self { lines, length, element: PhantomData }
+        Self { lines: take(needed), length, element: PhantomData }
+    }
+
+    /// No more than the first `length` elements.
+    pub(super) fn truncated(mut self, length: usize) -> Self {
+        self.length = self.length.min(length);
+        self
     }
 
     pub(super) fn zeroed(length: usize) -> Self {
@@ -74,14 +116,7 @@ impl<T: Pod> Scratch<T> {
 
 impl<T> Drop for Scratch<T> {
     fn drop(&mut self) {
-        if self.lines.len() >= SMALL
-            && let Ok(mut pool) = POOL.lock()
-        {
-            pool.push(std::mem::take(&mut self.lines));
-            while pool.len() > 256 || pool.iter().map(Vec::len).sum::<usize>() > KEPT {
-                pool.remove(0);
-            }
-        }
+        give_back(std::mem::take(&mut self.lines));
     }
 }
 

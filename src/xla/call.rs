@@ -33,9 +33,7 @@ impl<'a> Member<'a> {
             let (given, members) = (buffer.shape, self.shape);
             return Err(Error::Invalid(format!("{given:?} does not start with {members:?}")));
         };
-        let data =
-            buffer.data.wrapping_byte_add(self.index * volume(shape) * buffer.element.size());
-        Ok(Buffer { data, shape, ..buffer })
+        Ok(buffer.part(shape, self.index))
     }
 
     /// Its part of a buffer that may have, along any of the members' axes, one part for all.

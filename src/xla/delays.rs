@@ -114,7 +114,7 @@ impl<'a> Arrivals<'a> {
         let ring = match task {
             Task::Update => each("the bounds", member.of(ring)?, element, 2)?,
             Task::Ring => each("the ring", member.of(ring)?, sum, rows.saturating_mul(neurons))?,
-            _ if binary => Buffer { shape: &[0], element, ..ring },
+            _ if binary => weights.part(&[0], 0),
             _ => each("the ring", member.of(ring)?, element, rows.saturating_mul(neurons))?,
         };
         ensure!(rows.is_power_of_two(), "the ring has {rows} rows, expected a power of two");

@@ -23,31 +23,43 @@ pub(super) enum Element {
 }
 
 impl Element {
-    #[inline]
-    fn of(dtype: XLA_FFI_DataType) -> Result<Self> {
-        #[allow(non_upper_case_globals)]
-        Ok(match dtype {
-            XLA_FFI_DataType_PRED => Self::Bool,
-            XLA_FFI_DataType_S8 => Self::I8,
-            XLA_FFI_DataType_U8 => Self::U8,
-            XLA_FFI_DataType_S16 => Self::I16,
-            XLA_FFI_DataType_U16 => Self::U16,
-            XLA_FFI_DataType_U32 => Self::U32,
-            XLA_FFI_DataType_S32 => Self::I32,
-            XLA_FFI_DataType_S64 => Self::I64,
-            XLA_FFI_DataType_F16 => Self::Float(Dtype::F16),
-            XLA_FFI_DataType_BF16 => Self::Float(Dtype::Bf16),
-            XLA_FFI_DataType_F32 => Self::Float(Dtype::F32),
-            XLA_FFI_DataType_F64 => Self::Float(Dtype::F64),
-            other => {
-                return Err(Error::Invalid(format!("no kernel takes XLA's element type {other}")));
+    /// Those that a kernel takes, by XLA's numbers. Decoding a call looks dozens of them up.
+    const KNOWN: [Option<Self>; 17] = {
+        let mut known = [None; _];
+        known[XLA_FFI_DataType_PRED as usize] = Some(Self::Bool);
+        known[XLA_FFI_DataType_S8 as usize] = Some(Self::I8);
+        known[XLA_FFI_DataType_U8 as usize] = Some(Self::U8);
+        known[XLA_FFI_DataType_S16 as usize] = Some(Self::I16);
+        known[XLA_FFI_DataType_U16 as usize] = Some(Self::U16);
+        known[XLA_FFI_DataType_U32 as usize] = Some(Self::U32);
+        known[XLA_FFI_DataType_S32 as usize] = Some(Self::I32);
+        known[XLA_FFI_DataType_S64 as usize] = Some(Self::I64);
+        known[XLA_FFI_DataType_F16 as usize] = Some(Self::Float(Dtype::F16));
+        known[XLA_FFI_DataType_BF16 as usize] = Some(Self::Float(Dtype::Bf16));
+        known[XLA_FFI_DataType_F32 as usize] = Some(Self::Float(Dtype::F32));
+        known[XLA_FFI_DataType_F64 as usize] = Some(Self::Float(Dtype::F64));
+        known
+    };
+
+    /// The element with XLA's number `dtype`, and its size.
+    #[inline(always)]
+    fn of(dtype: XLA_FFI_DataType) -> Option<(Self, u8)> {
+        static SIZED: [Option<(Element, u8)>; 17] = {
+            let (mut sized, mut k) = ([None; _], 0);
+            while k < sized.len() {
+                if let Some(element) = Element::KNOWN[k] {
+                    sized[k] = Some((element, element.size() as u8));
+                }
+                k += 1;
             }
-        })
+            sized
+        };
+        *SIZED.get(dtype as usize)?
     }
 
     /// The bytes in one element.
     #[inline]
-    pub(super) fn size(self) -> usize {
+    pub(super) const fn size(self) -> usize {
         match self {
             Self::Bool | Self::I8 | Self::U8 => 1,
             Self::I16 | Self::U16 | Self::Float(Dtype::F16 | Dtype::Bf16) => 2,
@@ -63,18 +75,35 @@ pub(super) struct Buffer<'a> {
     pub(super) data: *mut c_void,
     pub(super) element: Element,
     pub(super) shape: &'a [i64],
+    /// What follows from those two.
+    width: u8,
+    length: usize,
 }
 
-impl Buffer<'_> {
+impl<'a> Buffer<'a> {
     /// The number of elements.
-    #[inline]
+    #[inline(always)]
     pub(super) fn len(&self) -> usize {
-        volume(self.shape)
+        self.length
     }
 
-    #[inline]
+    /// The bytes in one element.
+    #[inline(always)]
+    pub(super) fn width(&self) -> usize {
+        self.width.into()
+    }
+
+    /// Part `index`, if it is divided into parts of this `shape`.
+    #[inline(always)]
+    pub(super) fn part(self, shape: &'a [i64], index: usize) -> Self {
+        let length = volume(shape);
+        let data = self.data.wrapping_byte_add(index * length * self.width());
+        Self { data, shape, length, ..self }
+    }
+
+    #[inline(always)]
     pub(super) fn overlaps(self, other: Buffer<'_>) -> bool {
-        let end = |buffer: Buffer<'_>| buffer.data.addr() + buffer.len() * buffer.element.size();
+        let end = |buffer: Buffer<'_>| buffer.data.addr() + buffer.len() * buffer.width();
         self.data.addr().max(other.data.addr()) < end(self).min(end(other))
     }
 }
@@ -98,13 +127,13 @@ pub(super) fn volume(shape: &[i64]) -> usize {
 pub(super) struct Frame<'a>(pub(super) &'a XLA_FFI_CallFrame);
 
 impl<'a> Frame<'a> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn operand(self, k: usize) -> Result<Buffer<'a>> {
-        self.buffer("operand", self.0.args.args, self.0.args.size, k)
+        Self::buffer("operand", self.all_operands(), k)
     }
 
     /// So many operands, from `first` on.
-    #[inline]
+    #[inline(always)]
     pub(super) fn operands<const N: usize>(self, first: usize) -> Result<[Buffer<'a>; N]> {
         let mut operands = [self.operand(first)?; N];
         for (k, operand) in operands.iter_mut().enumerate().skip(1) {
@@ -113,32 +142,56 @@ impl<'a> Frame<'a> {
         Ok(operands)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn result(self, k: usize) -> Result<Buffer<'a>> {
-        self.buffer("result", self.0.rets.rets, self.0.rets.size, k)
+        Self::buffer("result", self.all_results(), k)
     }
 
     /// A result that shares no memory with any other buffer that a handler could use.
     pub(super) fn result_apart(self, k: usize) -> Result<Buffer<'a>> {
         let result = self.result(k)?;
-        let operands = (0..self.0.args.size as usize).map(|j| self.operand(j));
-        let results = (0..self.0.rets.size as usize).filter(|&j| j != k).map(|j| self.result(j));
+        let all = self.all_operands().iter().chain(self.all_results());
         ensure!(
-            !operands.chain(results).flatten().any(|other| other.overlaps(result)),
+            all.filter_map(|given| Self::view(given))
+                .filter(|other| other.overlaps(result))
+                .count()
+                <= 1,
             "result {k} must not share memory with an operand or another result"
         );
         Ok(result)
     }
 
-    #[inline]
-    fn buffer(self, kind: &str, all: *mut *mut c_void, count: i64, k: usize) -> Result<Buffer<'a>> {
-        // SAFETY: XLA lists `count` buffers, each with `rank` dimensions.
-        unsafe {
-            let missing = || Error::Invalid(format!("the call has no {kind} {k}"));
-            let buffer = &*list(all, count).get(k).ok_or_else(missing)?.cast::<XLA_FFI_Buffer>();
-            let (element, shape) = (Element::of(buffer.dtype)?, list(buffer.dims, buffer.rank));
-            Ok(Buffer { data: buffer.data, element, shape })
+    #[inline(always)]
+    fn all_operands(self) -> &'a [&'a XLA_FFI_Buffer] {
+        // SAFETY: XLA lists so many buffers.
+        unsafe { list(self.0.args.args.cast(), self.0.args.size) }
+    }
+
+    #[inline(always)]
+    fn all_results(self) -> &'a [&'a XLA_FFI_Buffer] {
+        // SAFETY: XLA lists so many buffers.
+        unsafe { list(self.0.rets.rets.cast(), self.0.rets.size) }
+    }
+
+    #[inline(always)]
+    fn buffer(kind: &str, all: &[&'a XLA_FFI_Buffer], k: usize) -> Result<Buffer<'a>> {
+        #[cold]
+        fn refusal(kind: &str, k: usize, given: Option<&&XLA_FFI_Buffer>) -> Error {
+            Error::Invalid(match given {
+                Some(given) => format!("no kernel takes XLA's element type {}", given.dtype),
+                None => format!("the call has no {kind} {k}"),
+            })
         }
+        all.get(k).and_then(|given| Self::view(given)).ok_or_else(|| refusal(kind, k, all.get(k)))
+    }
+
+    /// One of the frame's buffers, if any kernel takes its elements.
+    #[inline(always)]
+    fn view(given: &'a XLA_FFI_Buffer) -> Option<Buffer<'a>> {
+        // SAFETY: XLA lists `rank` dimensions.
+        let shape = unsafe { list(given.dims, given.rank) };
+        let (element, width) = Element::of(given.dtype)?;
+        Some(Buffer { data: given.data, element, shape, width, length: volume(shape) })
     }
 
     #[inline]

@@ -78,7 +78,7 @@ impl<'a> Rule<'a> {
     pub(super) unsafe fn with_arrays(&self, work: impl FnOnce(&[Array<'_>])) -> Result<()> {
         let (mut copies, mut arrays) = (Vec::new(), Vec::with_capacity(self.arrays.len()));
         for (k, &buffer) in self.arrays.iter().enumerate() {
-            let (mut start, width) = (buffer.data.cast::<u8>(), buffer.element.size());
+            let (mut start, width) = (buffer.data.cast::<u8>(), buffer.width());
             let earlier = &self.arrays[..k.min(self.program.changed)];
             // XLA may pass the memory of an array that changes for one that is only read.
             if earlier.iter().any(|other| other.overlaps(buffer)) {

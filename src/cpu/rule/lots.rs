@@ -2,31 +2,44 @@
 
 use std::ops::Range;
 
-use super::array::{Array, Slots};
+use bytemuck::{Pod, Zeroable};
+
+use super::Rule;
+use super::array::Slots;
 use super::operations::LANES;
-use super::program::{Lot, Program};
+use super::program::Lot;
 use crate::Index;
 use crate::cache::prefetch;
 use crate::cpu::Simd;
+use crate::cpu::short::{Piece, STEP};
 use crate::cpu::walk::Visitor;
 
 /// The most runs in a lot. The slots of shorter ones are quicker to gather than to copy.
 const RUNS: usize = LANES / 16;
 
+/// The most synapses whose scattered states are near enough to load with no prefetch.
+const CACHED: usize = 1 << 18;
+/// A piece that does not fit in a lot still has room after it.
+const ROOM: usize = LANES + STEP;
+
+/// The synapses of a lot.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Lanes {
+    slots: [usize; ROOM],
+    inputs: [u32; ROOM],
+    outputs: [u32; ROOM],
+}
+
 /// The lot that is being collected. Its slots are listed either in `runs` or one by one.
 pub(super) struct Lots<'a> {
     simd: Simd,
-    program: &'a Program,
-    arrays: &'a [Array<'a>],
+    rule: Rule<'a>,
     registers: &'a mut [u64],
-    /// How many outputs there are.
-    limit: usize,
     /// The neuron of each even input, if the inputs are not neurons themselves.
     neurons: Option<&'a [u32]>,
     count: usize,
-    inputs: [u32; LANES],
-    outputs: [u32; LANES],
-    slots: [usize; LANES],
+    lanes: &'a mut Lanes,
     runs: Vec<Range<usize>>,
 }
 
@@ -34,39 +47,30 @@ impl<'a> Lots<'a> {
     #[inline(always)]
     pub(super) fn new(
         simd: Simd,
-        (program, arrays): (&'a Program, &'a [Array<'a>]),
+        rule: Rule<'a>,
         registers: &'a mut [u64],
-        limit: usize,
+        lanes: &'a mut Lanes,
         neurons: Option<&'a [u32]>,
     ) -> Self {
-        let (inputs, outputs, slots, runs) = ([0; _], [0; _], [0; _], Vec::with_capacity(RUNS));
-        Self {
-            simd,
-            program,
-            arrays,
-            registers,
-            limit,
-            neurons,
-            count: 0,
-            inputs,
-            outputs,
-            slots,
-            runs,
-        }
+        Self { simd, rule, registers, neurons, count: 0, lanes, runs: Vec::with_capacity(RUNS) }
     }
 
-    /// Runs the program on the lot, and begins another.
+    /// Runs the program on the lot, and begins another with what did not fit.
     #[inline(never)]
     pub(super) fn finish(&mut self) {
-        let count = std::mem::take(&mut self.count);
-        let slots = match self.runs.len() {
-            0 => Slots::Each(&self.slots[..count]),
+        let (count, Lanes { slots, inputs, outputs }) = (self.count.min(LANES), &mut *self.lanes);
+        let listed = match self.runs.len() {
+            0 => Slots::Each(&slots[..count]),
             _ => Slots::Runs(&self.runs),
         };
-        let lot = Lot { inputs: &self.inputs[..count], outputs: &self.outputs[..count], slots };
+        let lot = Lot { inputs: &inputs[..count], outputs: &outputs[..count], slots: listed };
         if count > 0 {
-            self.program.run(self.simd, self.arrays, lot, self.registers);
+            self.rule.program.run(self.simd, self.rule.arrays, lot, self.registers);
         }
+        slots.copy_within(LANES.., 0);
+        inputs.copy_within(LANES.., 0);
+        outputs.copy_within(LANES.., 0);
+        self.count -= count;
         self.runs.clear();
     }
 
@@ -74,14 +78,14 @@ impl<'a> Lots<'a> {
     #[cold]
     fn unroll(&mut self) {
         let slots = self.runs.drain(..).flatten();
-        self.slots.iter_mut().zip(slots).for_each(|(lane, slot)| *lane = slot);
+        self.lanes.slots.iter_mut().zip(slots).for_each(|(lane, slot)| *lane = slot);
     }
 
     /// Puts `outputs` in the next lanes, and tells whether all of them exist.
     #[inline(always)]
     fn admit(&mut self, outputs: impl Iterator<Item = usize>) -> bool {
-        let (mut all_exist, limit) = (true, self.limit as u32);
-        for (lane, output) in self.outputs[self.count..].iter_mut().zip(outputs) {
+        let (mut all_exist, limit) = (true, self.rule.outputs as u32);
+        for (lane, output) in self.lanes.outputs[self.count..].iter_mut().zip(outputs) {
             *lane = output as u32;
             all_exist &= (*lane < limit) & (*lane as i32 as usize == output);
         }
@@ -92,7 +96,7 @@ impl<'a> Lots<'a> {
     #[inline(always)]
     fn take(&mut self, lanes: usize) {
         self.count += lanes;
-        if self.count == LANES {
+        if self.count >= LANES {
             self.finish();
         }
     }
@@ -119,8 +123,8 @@ impl<'a> Lots<'a> {
                 outputs(run.clone()).zip(run).for_each(|(to, slot)| self.add_one(input, to, slot));
                 continue;
             }
-            if self.program.reads_inputs {
-                self.inputs[lanes.clone()].fill(input);
+            if self.rule.program.reads_inputs {
+                self.lanes.inputs[lanes.clone()].fill(input);
             }
             if self.runs.len() == RUNS {
                 self.unroll();
@@ -128,21 +132,41 @@ impl<'a> Lots<'a> {
             if self.count == 0 || !self.runs.is_empty() {
                 self.runs.push(run);
             } else {
-                self.slots[lanes.clone()].iter_mut().zip(run).for_each(|(lane, slot)| *lane = slot);
+                self.lanes.slots[lanes.clone()]
+                    .iter_mut()
+                    .zip(run)
+                    .for_each(|(lane, slot)| *lane = slot);
             }
             self.take(lanes.len());
         }
     }
 
-    /// Adds synapses whose slots lie anywhere. `input` gives that of the `k`th.
+    /// Adds a piece of a short bundle to a lot that has no runs. Its `input` is needed only if the
+    /// program reads it.
     #[inline(always)]
-    pub(super) fn add_each<I: Index, S: Copy>(
+    pub(super) fn add_piece<I: Index>(
         &mut self,
-        input: impl Fn(usize) -> u32,
-        outputs: &[I],
-        slots: &[S],
-        widen: impl Fn(S) -> usize,
+        input: Option<u32>,
+        outputs: [I; STEP],
+        piece: Piece,
     ) {
+        let (at, limit) = (self.count % LANES, I::from_usize(self.rule.outputs));
+        if !outputs.iter().fold(true, |all, &to| all & (I::default() <= to) & (to < limit)) {
+            let synapses = outputs.into_iter().zip(piece.slots()).take(piece.length);
+            return synapses
+                .for_each(|(to, slot)| self.add_one(input.unwrap_or(0), to.as_usize(), slot));
+        }
+        self.lanes.slots[at..at + STEP].copy_from_slice(&piece.slots());
+        self.lanes.outputs[at..at + STEP].copy_from_slice(&outputs.map(|to| to.as_usize() as u32));
+        if let Some(input) = input {
+            self.lanes.inputs[at..at + STEP].fill(input);
+        }
+        self.take(piece.length);
+    }
+
+    /// Adds synapses whose slots lie anywhere.
+    #[inline(always)]
+    fn add_each<I: Index, S: Index>(&mut self, input: u32, outputs: &[I], slots: &[S]) {
         if !self.runs.is_empty() {
             self.unroll();
         }
@@ -151,17 +175,14 @@ impl<'a> Lots<'a> {
             some = some.end..slots.len().min(some.end + (LANES - self.count));
             if !self.admit(outputs[some.clone()].iter().map(|output| output.as_usize())) {
                 some.clone()
-                    .for_each(|k| self.add_one(input(k), outputs[k].as_usize(), widen(slots[k])));
+                    .for_each(|k| self.add_one(input, outputs[k].as_usize(), slots[k].as_usize()));
                 continue;
             }
-            if self.program.reads_inputs {
-                self.inputs[self.count..]
-                    .iter_mut()
-                    .zip(some.clone())
-                    .for_each(|(lane, k)| *lane = input(k));
+            if self.rule.program.reads_inputs {
+                self.lanes.inputs[self.count..][..some.len()].fill(input);
             }
-            let lanes = self.slots[self.count..].iter_mut();
-            lanes.zip(&slots[some.clone()]).for_each(|(lane, &slot)| *lane = widen(slot));
+            let lanes = self.lanes.slots[self.count..].iter_mut();
+            lanes.zip(&slots[some.clone()]).for_each(|(lane, &slot)| *lane = slot.as_usize());
             self.take(some.len());
         }
     }
@@ -177,7 +198,7 @@ impl Visitor for Lots<'_> {
 
     #[inline(always)]
     fn prefetch(&self, slot: usize) {
-        self.program.states.iter().for_each(|&state| self.arrays[state].prefetch([slot]));
+        self.rule.program.prefetch(self.rule.arrays, [slot]);
     }
 
     #[inline(always)]
@@ -185,9 +206,9 @@ impl Visitor for Lots<'_> {
         if !self.runs.is_empty() {
             self.unroll();
         }
-        if output < self.limit {
+        if output < self.rule.outputs {
             let lane = self.count % LANES;
-            (self.inputs[lane], self.outputs[lane], self.slots[lane]) =
+            (self.lanes.inputs[lane], self.lanes.outputs[lane], self.lanes.slots[lane]) =
                 (input, output as u32, slot);
             self.take(1);
         }
@@ -225,9 +246,10 @@ impl<S: Index> Visitor for Scattered<'_, '_, S> {
     #[inline(always)]
     fn visit_run<I: Index>(&mut self, input: u32, outputs: &[I], entries: Range<usize>) {
         let (outputs, slots) = (&outputs[entries.clone()], &self.slots[entries]);
-        for &state in &self.lots.program.states {
-            self.lots.arrays[state].prefetch(slots.iter().map(|slot| slot.as_usize()));
+        let Rule { program, arrays, .. } = self.lots.rule;
+        if self.slots.len() > CACHED {
+            program.prefetch(arrays, slots.iter().map(|slot| slot.as_usize()));
         }
-        self.lots.add_each(|_| input, outputs, slots, S::as_usize);
+        self.lots.add_each(input, outputs, slots);
     }
 }

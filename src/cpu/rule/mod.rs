@@ -53,16 +53,16 @@ impl Rule<'_> {
             found.parts(self.program.cycles()).filter(|part| !part.is_empty()),
             |part| {
                 self.collect(cpu.simd, None, |lots| {
-                    short.walk(
-                        cpu.simd,
+                    vectorized!(cpu.simd, |_isa| short.for_each_piece(
                         part,
-                        lots,
+                        // The states of a whole lot are loaded at once, which prefetching does not hasten.
+                        |_| (),
                         #[inline(always)]
-                        |lots, outputs, slots, places| {
-                            let input = |k: usize| neurons.map_or(0, |all| all[places[k] as usize]);
-                            lots.add_each(input, outputs, slots, |slot| slot);
+                        |piece| {
+                            let input = neurons.map(|all| all[piece.place]);
+                            lots.add_piece(input, piece.of(short.all.indices), piece);
                         },
-                    );
+                    ));
                 });
             },
         );
@@ -126,8 +126,8 @@ impl Rule<'_> {
     fn collect(self, simd: Simd, neurons: Option<&[u32]>, walk: impl FnOnce(&mut Lots<'_>)) {
         let mut registers = Scratch::new(self.program.words);
         self.program.prepare(simd, self.arrays, &mut registers);
-        let mut lots =
-            Lots::new(simd, (self.program, self.arrays), &mut registers, self.outputs, neurons);
+        let mut room = Scratch::new(1);
+        let mut lots = Lots::new(simd, self, &mut registers, &mut room[0], neurons);
         walk(&mut lots);
         lots.finish();
     }

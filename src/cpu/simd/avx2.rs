@@ -74,6 +74,16 @@ impl Isa for Avx2 {
     }
 
     #[inline(always)]
+    fn occupied(self, words: &[u64; 64]) -> u64 {
+        let (avx, avx2, mut empty) = (self.avx, self.avx2, 0);
+        for (k, &four) in words.as_chunks::<4>().0.iter().enumerate() {
+            let zeros = avx2._mm256_cmpeq_epi64(cast(four), avx._mm256_setzero_si256());
+            empty |= (avx._mm256_movemask_pd(cast(zeros)) as u64) << (4 * k);
+        }
+        !empty
+    }
+
+    #[inline(always)]
     fn probe<I: Index>(self, set: &[u64], indices: &[I; 64]) -> u64 {
         let (4, Some(last @ 0..=0x7fff_ffff)) = (size_of::<I>(), (set.len() * 64).checked_sub(1))
         else {

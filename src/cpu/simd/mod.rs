@@ -136,6 +136,14 @@ pub(super) trait Isa: Copy {
         u64::from_le_bytes(bytes.map(collect))
     }
 
+    /// Bit `k` tells whether `words[k]` has any bit set.
+    #[inline(always)]
+    fn occupied(self, words: &[u64; 64]) -> u64 {
+        let mut flags = [0; 64];
+        flags.iter_mut().zip(words).for_each(|(flag, &word)| *flag = u8::from(word != 0));
+        self.pack(flags)
+    }
+
     /// Bit `k` is bit `indices[k]` of `set`, or the last bit of `set` for an index beyond it.
     #[inline(always)]
     fn probe<I: Index>(self, set: &[u64], indices: &[I; 64]) -> u64 {
