@@ -200,6 +200,27 @@ def test_a_zero_adds_nothing_to_dense_products_either(backend, samples):
     np.testing.assert_array_equal(by_weight, [[np.inf, samples], [0, 0]])
 
 
+@pytest.mark.parametrize("left", [True, False])
+@pytest.mark.parametrize("shape", [(70, 3), (3, 70)])
+@pytest.mark.parametrize("finite", [True, False])
+def test_a_narrow_layer_ignores_what_meets_only_zeros(left, shape, finite):
+    A, x, y = operand(shape, 1), operand((12, shape[0]), 0.3), operand((12, shape[1]), 1, seed=2)
+    x[:, 0] = y[:, 0] = y[1] = x[2] = 0
+    expected = (x > 0) @ A, ((x > 0).T @ y, y @ A.T)
+    if not finite:
+        A[0, 0] = np.nan
+        y[2, 1], expected[1][1][2] = np.inf, [float(w) * np.inf for w in A[:, 1]]
+
+    @jax.jit
+    def both_ways(A, x):
+        out, back = jax.vjp(
+            lambda A, x: sm.events(x) @ A if left else (A.T @ sm.events(x.T)).T, A, x
+        )
+        return out, back(y)
+
+    assert_close(both_ways(A, x), expected)
+
+
 def test_a_parameter_of_the_slope_has_no_derivative_where_the_slope_is_zero():
     def gradient(height):
         return jax.grad(lambda x: (sm.fire(x, lambda _: height) @ jnp.ones((2, 1)))[0])(jnp.ones(2))

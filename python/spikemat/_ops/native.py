@@ -24,6 +24,8 @@ the cost of reading or writing them."""
 _FEW_SAMPLES, _FEW_WEIGHTS, _FEW_TERMS = 8, 1 << 19, 1 << 25
 """The CPU's kernels have a matmul of their own. For so few samples, or so few weights and terms,
 choosing would cost more than XLA's could save."""
+_NARROW = range(1, 9), range(64, 2049)
+"""The sides of a matrix in which finding a batch's events takes longer than a matmul."""
 _BLOCK = 1 << 20
 """How many weights a matmul adds to at a time."""
 
@@ -53,8 +55,13 @@ def product(
         return events()
 
     def matmul() -> jax.Array:
-        return plain.unless_nan(_each(plain.matmul, spec)(data, x), events)
+        quick = partial(_each(plain.matmul, spec), data, x)
+        if data.size < result.size:  # The weights are then quicker to check than the result.
+            return _either(jnp.isfinite(data).all(), quick, events)  # type: ignore[no-any-return]
+        return plain.unless_nan(quick(), events)
 
+    if _is_narrow(x, spec, platform):
+        return matmul()
     return _either(_is_busy(active, leading, _READ, platform), matmul, events)
 
 
@@ -73,6 +80,9 @@ def sampled(
         values, adds = [*totals, x, y], bool(totals)
         return _call(platform, result, "sampled", values, arrays, spec, adds=adds)
 
+    if spec.layout == "dense" and _is_narrow(x, spec, platform):
+        term = plain.unless_nan(_each(plain.outer, spec)(x, y), partial(events, x))
+        return term if total is None else total + term
     busy = spec.layout == "dense" and _is_busy(x, spec, 0 if total is None else _WRITE, platform)
     busy = busy is not False and busy & jnp.isfinite(x).all() & jnp.isfinite(y).all()
     if total is None:
@@ -118,6 +128,13 @@ def _call(
     attributes |= {"axis": np.int64(spec.axis), "members": np.int64(spec.members)}
     operands, in_place = [*values, *arrays, *after], attributes.get("adds", False)
     return ffi.call(name, platform, [result], operands, in_place=in_place, **attributes)[0]
+
+
+def _is_narrow(x: jax.Array, spec: Spec, platform: str) -> bool:
+    """Whether a matmul is quicker however little of `x` is active."""
+    rows = math.prod(x.shape[: spec.members]) * spec.inputs
+    fits = min(spec.shape) in _NARROW[0] and max(spec.shape) in _NARROW[1]
+    return platform == "cpu" and fits and x.size > _FEW_SAMPLES * rows
 
 
 def _is_busy(x: jax.Array, spec: Spec, fixed: float, platform: str) -> Any:
