@@ -143,9 +143,7 @@ def beside_plain_jax(names: Sequence[str]) -> Iterator[list[str]]:
         for a, b in zip(*(run() for run in runs), strict=True):
             np.testing.assert_allclose(a, b, atol=1e-4 * abs(b).max())
         mine, theirs = medians(runs, ROUNDS if case.delayed else 3 * ROUNDS)
-        cells = (
-            verdict(theirs / mine, case.target) if case.target else (f"{theirs / mine:.1f}×", "")
-        )
+        cells = verdict(theirs / mine, case.target)
         yield [name, f"{rate:.1%}", f"{mine * 1e3:.1f}", f"{theirs * 1e3:.1f}", *cells]
 
 

@@ -127,5 +127,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         print(f"| {' | '.join(row)} |", flush=True)
 
 
-def verdict(ratio: float, target: float) -> tuple[str, str]:
+def verdict(ratio: float, target: float | None) -> tuple[str, str]:
+    if target is None:
+        return f"{ratio:.1f}×", ""
     return f"{ratio:.1f}×", f"{target:g}×{'' if ratio >= target else ', missed'}"

@@ -32,7 +32,7 @@ def beside_peers(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[
         ratio = times[best] / ours
         size = f"{workload.neurons:,} × {workload.synapses:,}", str(workload.batch or 1)
         speeds = f"{ours * 1e6:,.0f}", best, f"{times[best] * 1e6:,.0f}"
-        cells = verdict(ratio, target) if target else (f"{ratio:.1f}×", "")
+        cells = verdict(ratio, target)
         yield [name, *size, str(workload.steps), *speeds, *cells, failures(everyone)]
 
 

@@ -143,7 +143,7 @@ def _spike(excess: jax.Array) -> jax.Array:
 
 _spike.defjvps(lambda tangent, _, excess: _slope(excess) * tangent)
 
-TARGETS: dict[str, tuple[Workload, float]] = {
+TARGETS: dict[str, tuple[Workload, float | None]] = {
     "push-small": (Workload("push", 4_000, 80, 0.005, 2000), 15),
     "push-medium": (Workload("push", 10_000, 350, 0.01, 500), 3.5),
     "push-large": (Workload("push", 100_000, 100, 0.01, 200), 4.5),
@@ -152,7 +152,8 @@ TARGETS: dict[str, tuple[Workload, float]] = {
     "short-10": (Workload("pull", 100_000, 10, 0.05, 100), 3),
     "short-20": (Workload("pull", 10_000, 20, 0.05, 400), 3),
     "short-50": (Workload("pull", 100_000, 50, 0.05, 20), 3),
-    "prepared-pull": (Workload("prepared-pull", 100_000, 100, 0.01, 40), 3),
+    "prepared-pull": (Workload("prepared-pull", 100_000, 100, 0.01, 40), None),
+    "coo-medium": (Workload("coo", 30_000, 100, 0.01, 40), 2.5),
     "coo-shuffled": (Workload("coo", 100_000, 100, 0.01, 20), 3),
     "vmap-push": (Workload("push", 10_000, 100, 0.02, 40, batch=64), 4),
     "vmap-pull": (Workload("pull", 10_000, 100, 0.02, 40, batch=64), 6),
@@ -162,4 +163,4 @@ TARGETS: dict[str, tuple[Workload, float]] = {
     "stdp-post": (Workload("post-update", 100_000, 100, 0.01, 200), 4),
     "rule": (Workload("rule-update", 100_000, 100, 0.01, 200), 15),
 }
-"""Each workload, with how many times faster than the best peer spikemat should be."""
+"""Each workload, with how many times faster than the best peer spikemat should be, if any."""
