@@ -82,12 +82,13 @@ def old_workbook():
     return saved(book.save)
 
 
-def open_document(repeats=1):
+def open_document(repeats=1, first=None):
     cell = '<table:table-cell office:value-type="float" office:value="{}"/>'
     row = f'<table:table-row table:number-rows-repeated="{repeats}">{cell * 3}</table:table-row>'
     blank = '<table:table-row table:number-rows-repeated="1000000"><table:table-cell '
     blank += 'table:number-columns-repeated="1024"/></table:table-row>'
     rows = "".join(row.format(*values) for values in TABLE) + blank
+    rows = rows.replace(cell.format(0.5), first or cell.format(0.5))
     sheet = f'<office:body><table:table table:name="a">{rows}</table:table></office:body>'
     kind = "application/vnd.oasis.opendocument.spreadsheet"
     return zipped({"mimetype": kind, "META-INF/manifest.xml": "<a/>", "content.xml": sheet})
@@ -162,6 +163,23 @@ def test_compression_and_archives(write, tmp_path, packing):
     for contents in (CSV, parquet(LIST)):
         assert dense(io.BytesIO(PACKINGS[packing](contents))) == DENSE.tolist()
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "=1/2"])
+def test_an_error_or_a_formula_without_its_value_is_no_empty_cell(cell):
+    def matrix(cell):
+        return io.BytesIO(workbook(w=[["pre", "a", "b"], ["a", 0, 5], ["b", cell, 0], ["c", 1, 2]]))
+
+    with pytest.raises(ValueError, match=cell):
+        sm.read_edges(matrix(cell), dense=True)
+    assert sm.read_edges(matrix("#N/A"), dense=True)[0].nnz == 3
+
+
+def test_an_error_in_an_open_document_is_no_empty_cell():
+    kind = 'office:value-type="string" office:string-value="" calcext:value-type="error"'
+    error = f"<table:table-cell {kind}><text:p>#REF!</text:p></table:table-cell>"
+    with pytest.raises(ValueError, match="#REF!"):
+        sm.read_edges(io.BytesIO(open_document(first=error)), dense=True, header=False)
 
 
 @pytest.mark.parametrize("kind", FILES)

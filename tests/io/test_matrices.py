@@ -208,7 +208,7 @@ def test_two_readings_name_the_keyword(case):
     ("text", "message"),
     [
         (",a,b / a,x,5 / b,3,0", 'line 2: the weight "x" is not a number'),
-        (",a,b,c / a,0,x,1 / b,1,x,0 / c,1,x,0", "text among the numbers"),
+        (",a,b,c / a,0,x,1 / b,1,x,0 / c,1,x,0", "text among the numbers, such as 'x'"),
         (",a,b / a,0,5 / ,3,0", "row 2 of the matrix has weights but no label"),
         (",a,b / a,0,5 / b,3", "line 3: there are 2 fields"),
         ("a,b,c / ,5,1 / ,, / 3,,1", "empty cells, is no square"),

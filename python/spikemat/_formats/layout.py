@@ -173,8 +173,20 @@ class _Table:
         beside = {cell for row in self._body(self.top) for cell in row[: self.left] if cell}
         outside = {*labels[: self.left], *labels[self.right :]}
         if self.left > _MARGIN or not all(map(TOTAL.fullmatch, beside & outside)):
-            raise ValueError("there is text among the numbers of the matrix, or cells are missing")
+            raise ValueError(
+                f"there is text among the numbers{self._stray()}, or cells are missing"
+            )
         self.names = self._names(labels)
+
+    def _stray(self) -> str:
+        """For a message, some text that has a number to its left or in its column."""
+        body = self._body(self.top)
+        numbered = ["n" in _kinds(_column(body, k)) for k in range(max(map(len, body), default=0))]
+        for row, kinds in zip(body, map(_kinds, body), strict=True):
+            for k, cell in enumerate(row):
+                if kinds[k] == "t" and (numbered[k] or 0 <= kinds.find("n") < k):
+                    return f", such as {quote(cell)}"
+        return ""
 
     def _labels(self) -> list[str]:
         """The last heading that spans the block."""

@@ -1,5 +1,6 @@
 """Excel's and OpenDocument's workbooks. A sheet is read as the text that it would be saved as."""
 
+import io
 import re
 import zipfile
 from dataclasses import replace
@@ -19,15 +20,25 @@ _ROW = re.compile(rb"""\sr\s*=\s*["'][A-Za-z]*(\d+)""")
 _COLUMN = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]+)\d""")
 _TABLE_TAG = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)\b(?!-)([^<>]*)>")
 _REPEATED = re.compile(rb"""-repeated\s*=\s*["'](\d{1,18})""")
+# calamine takes an error, such as #DIV/0!, and a formula that was never computed for empty cells,
+# which in a matrix mean no synapse. Each is a sign of one, its pattern, and what makes it text.
+_AS_TEXT = (
+    (b' t="e"', rb'(<(?:\w+:)?c [^<>]*)\bt="e"', rb'\1t="str"'),
+    (
+        b"</f>",
+        rb"<c((?: (?!t=)[^<> ]+)*)><f\b[^<>]*>([^<>]*)</f>(?:<v ?/>|<v></v>)?</c>",
+        rb'<c\1 t="str"><v>=\2</v></c>',
+    ),
+    (b'value-type="error"', rb' office:string-value=""| calcext:value-type="error"', b""),
+)
 
 
 def read(found: Input, options: Options, double: bool) -> Edges:
     options.expect_only("a spreadsheet", *TABLE, "sheet", "decimal")
     calamine = library("python_calamine", "a spreadsheet")
     with damage("the workbook"):
-        if found.head.startswith(b"PK"):
-            _expect_compact(found)
-        with calamine.load_workbook(found.seekable()) as book:
+        file = _checked(found) if found.head.startswith(b"PK") else found.seekable()
+        with calamine.load_workbook(file) as book:
             names = book.sheet_names
             # A sheet of notes has one column.
             tables = (name for name in names if book.get_sheet_by_name(name).width > 1)
@@ -55,18 +66,34 @@ def _spelled(cell: Any) -> str:
     return str(int(cell)) if cell == int(cell) else f"{cell:.16e}"
 
 
-def _expect_compact(found: Input) -> None:
-    """Refuses a workbook whose few cells are so far apart, or so repeated, that it is huge."""
-    archive = zipfile.ZipFile(found.seekable())
+def _checked(found: Input) -> Any:
+    """A zipped workbook that fits in memory, and in which no cell seems empty but is not."""
+    archive, changed = zipfile.ZipFile(found.seekable()), {}
     for name in archive.namelist():
-        contents = archive.read(name)
-        rows = columns = 0
-        if name == "content.xml":
-            rows, columns = _open_document_extent(contents)
-        elif b"sheetData" in contents:
-            rows = max(map(int, set(_ROW.findall(contents))), default=1)
-            columns = max(map(_column_number, set(_COLUMN.findall(contents))), default=1)
-        found.expect_room(rows * columns * _CELL_BYTES, f"a sheet of {rows} by {columns} cells")
+        contents = spelled = archive.read(name)
+        _expect_compact(found, name, contents)
+        for sign, pattern, replacement in _AS_TEXT:
+            spelled = re.sub(pattern, replacement, spelled) if sign in spelled else spelled
+        if spelled != contents:
+            changed[name] = spelled
+    if not changed:
+        return found.seekable()
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as copy:
+        for name in dict.fromkeys(archive.namelist()):
+            copy.writestr(name, changed.get(name) or archive.read(name))
+    file.seek(0)
+    return file
+
+
+def _expect_compact(found: Input, name: str, contents: bytes) -> None:
+    """Refuses a sheet whose few cells are so far apart, or so repeated, that it is huge."""
+    rows = columns = 0
+    if name == "content.xml":
+        rows, columns = _open_document_extent(contents)
+    elif b"sheetData" in contents:
+        rows = max(map(int, set(_ROW.findall(contents))), default=1)
+        columns = max(map(_column_number, set(_COLUMN.findall(contents))), default=1)
+    found.expect_room(rows * columns * _CELL_BYTES, f"a sheet of {rows} by {columns} cells")
 
 
 def _open_document_extent(contents: bytes) -> tuple[int, int]:
