@@ -20,17 +20,21 @@ pub(super) fn copy<S: Weight, D: Weight<Sum = S::Sum>>(
         to.swap_axes(0, 1);
     }
     vectorized!(simd, |isa| {
-        if from.strides()[0] == 1 && to.strides()[1] == 1 && to.nrows().min(to.ncols()) >= 8 {
-            return transpose_blocks(isa, from, to);
-        }
-        for i in 0..to.nrows() {
+        let done = if from.strides()[0] == 1 && to.strides()[1] == 1 {
+            transpose_blocks(isa, from, to.view_mut())
+        } else {
+            (0, 0)
+        };
+        let whole_rows = if done.1 == to.ncols() { done.0 } else { 0 };
+        for i in whole_rows..to.nrows() {
             let (from, mut to) = (from.row(i), to.row_mut(i));
+            let start = if i < done.0 { done.1 } else { 0 };
             if let (Some(from), Some(to)) = (from.as_slice(), to.as_slice_mut()) {
                 for (to, from) in to.iter_mut().zip(from) {
                     *to = D::narrow(from.widen());
                 }
             } else {
-                for j in 0..to.len() {
+                for j in start..to.len() {
                     to[j] = D::narrow(from[j].widen());
                 }
             }
@@ -38,23 +42,21 @@ pub(super) fn copy<S: Weight, D: Weight<Sum = S::Sum>>(
     });
 }
 
-/// Copies from contiguous columns to contiguous rows in blocks of 8 × 8. The last along each side
-/// overlaps the one before.
+/// Copies the whole 8 × 8 blocks from contiguous columns to contiguous rows, and returns the
+/// numbers of rows and columns that they cover.
 #[inline(always)]
 fn transpose_blocks<S: Weight, D: Weight<Sum = S::Sum>>(
     isa: impl Isa,
     from: ArrayView2<'_, S>,
     mut to: ArrayViewMut2<'_, D>,
-) {
-    let (rows, columns) = (to.nrows() as isize, to.ncols() as isize);
+) -> (usize, usize) {
     assert!(from.dim() == to.dim() && from.strides()[0] == 1 && to.strides()[1] == 1);
-    assert!(rows.min(columns) >= 8);
+    let (rows, columns) = (to.nrows() / 8 * 8, to.ncols() / 8 * 8);
     let (column_stride, row_stride) = (from.strides()[1], to.strides()[0]);
     // Strips of 64 columns keep the half-read lines of `from` in the cache until their next use.
-    for strip in (0..columns).step_by(64) {
-        for i in (0..rows).step_by(8) {
-            for j in (strip..(strip + 64).min(columns)).step_by(8) {
-                let (i, j) = (i.min(rows - 8), j.min(columns - 8));
+    for strip in (0..columns as isize).step_by(64) {
+        for i in (0..rows as isize).step_by(8) {
+            for j in (strip..(strip + 64).min(columns as isize)).step_by(8) {
                 let mut block = [[S::default(); 8]; 8];
                 for (k, column) in block.iter_mut().enumerate() {
                     let start = (j + k as isize) * column_stride + i;
@@ -70,6 +72,7 @@ fn transpose_blocks<S: Weight, D: Weight<Sum = S::Sum>>(
             }
         }
     }
+    (rows, columns)
 }
 
 /// Widens or narrows a block. LLVM would merge this loop with the shuffles of a transpose, into
