@@ -126,6 +126,29 @@ pub(super) fn for_each_member(bits: &[u64], range: Range<usize>, mut visit: impl
     }
 }
 
+/// Has `put` write the number of each set bit to `list`, from `next` on, and returns where they end.
+///
+/// It writes `N` at a time, needed or not, since a branch for each would be unpredictable. So up to
+/// `N` more elements are overwritten.
+#[inline(always)]
+pub(super) fn list_bits<const N: usize, T>(
+    mut bits: u64,
+    list: &mut [T],
+    mut next: usize,
+    put: impl Fn(&mut T, usize),
+) -> usize {
+    let end = next + bits.count_ones() as usize;
+    loop {
+        for element in &mut list[next..next + N] {
+            put(element, take_lowest(&mut bits));
+        }
+        next += N;
+        if bits == 0 {
+            return end;
+        }
+    }
+}
+
 /// Clears the lowest set bit, and returns its number.
 #[inline(always)]
 pub(super) fn take_lowest(bits: &mut u64) -> usize {

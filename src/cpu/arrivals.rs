@@ -51,8 +51,7 @@ impl<'a, I: Index> Arrivals<'a, I> {
     /// Of the bundles whose bits are set in `arrived`.
     pub(crate) fn new(cpu: Cpu<'a>, all: Groups<&'a [I]>, arrived: &[u64]) -> Self {
         let bundles = members(cpu, arrived, 0);
-        let beyond = bundles.iter().rev().take_while(|&&bundle| bundle >= all.count()).count();
-        let count = bundles.len() - beyond;
+        let count = bundles.partition_point(|&bundle| bundle < all.count());
         Self { cpu, all, bundles: bundles.truncated(count) }
     }
 

@@ -1,7 +1,7 @@
 //! Listing the few elements of a long array that stand out, with hardly a branch on any one.
 
 use super::Cpu;
-use super::activity::{pack, take_lowest};
+use super::activity::{list_bits, pack};
 use super::scratch::Scratch;
 use super::simd::{Isa, vectorized};
 
@@ -48,7 +48,7 @@ fn list(
     })
 }
 
-/// Writes `N` at a time, needed or not: a branch for each would be unpredictable.
+/// [`list`] for `count` bits, `N` at a time.
 #[inline(always)]
 fn list_by<const N: usize>(
     count: usize,
@@ -56,18 +56,8 @@ fn list_by<const N: usize>(
 ) -> Scratch<usize> {
     let mut list = Scratch::new(count + N);
     let (numbers, mut length) = (&mut *list, 0);
-    for (first, mut bits) in words {
-        let mut next = length;
-        length += bits.count_ones() as usize;
-        loop {
-            for number in &mut numbers[next..next + N] {
-                *number = first + take_lowest(&mut bits);
-            }
-            next += N;
-            if bits == 0 {
-                break;
-            }
-        }
+    for (first, bits) in words {
+        length = list_bits::<N, _>(bits, numbers, length, |to, bit| *to = first + bit);
     }
     list.truncated(count)
 }

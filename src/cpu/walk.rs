@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::Simd;
-use super::activity::{Set, for_each_member, take_lowest};
+use super::activity::{Set, for_each_member, list_bits};
 use super::scratch::or_unwind;
 use super::simd::{Isa, vectorized};
 use crate::Index;
@@ -384,19 +384,9 @@ fn find_hits<I: Index>(
                 }
                 *mask = isa.probe(set, block) & real;
             }
-            for found in &mut masks[..blocks.len()] {
-                // Write four at a time, needed or not: a branch for each would be unpredictable.
-                let end = count + found.count_ones() as usize;
-                loop {
-                    for hit in &mut hits[count..count + 4] {
-                        *hit = next + take_lowest(found);
-                    }
-                    count += 4;
-                    if *found == 0 {
-                        break;
-                    }
-                }
-                (count, next) = (end, next + 64);
+            for &found in &masks[..blocks.len()] {
+                count = list_bits::<4, _>(found, hits, count, |to, bit| *to = next + bit);
+                next += 64;
             }
             if count > lot {
                 break;

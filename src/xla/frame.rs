@@ -23,38 +23,29 @@ pub(super) enum Element {
 }
 
 impl Element {
-    /// Those that a kernel takes, by XLA's numbers. Decoding a call looks dozens of them up.
-    const KNOWN: [Option<Self>; 17] = {
-        let mut known = [None; _];
-        known[XLA_FFI_DataType_PRED as usize] = Some(Self::Bool);
-        known[XLA_FFI_DataType_S8 as usize] = Some(Self::I8);
-        known[XLA_FFI_DataType_U8 as usize] = Some(Self::U8);
-        known[XLA_FFI_DataType_S16 as usize] = Some(Self::I16);
-        known[XLA_FFI_DataType_U16 as usize] = Some(Self::U16);
-        known[XLA_FFI_DataType_U32 as usize] = Some(Self::U32);
-        known[XLA_FFI_DataType_S32 as usize] = Some(Self::I32);
-        known[XLA_FFI_DataType_S64 as usize] = Some(Self::I64);
-        known[XLA_FFI_DataType_F16 as usize] = Some(Self::Float(Dtype::F16));
-        known[XLA_FFI_DataType_BF16 as usize] = Some(Self::Float(Dtype::Bf16));
-        known[XLA_FFI_DataType_F32 as usize] = Some(Self::Float(Dtype::F32));
-        known[XLA_FFI_DataType_F64 as usize] = Some(Self::Float(Dtype::F64));
-        known
-    };
-
-    /// The element with XLA's number `dtype`, and its size.
+    /// The element with XLA's number `dtype`, and its size. Decoding a call asks dozens of times.
     #[inline(always)]
     fn of(dtype: XLA_FFI_DataType) -> Option<(Self, u8)> {
-        static SIZED: [Option<(Element, u8)>; 17] = {
-            let (mut sized, mut k) = ([None; _], 0);
-            while k < sized.len() {
-                if let Some(element) = Element::KNOWN[k] {
-                    sized[k] = Some((element, element.size() as u8));
-                }
-                k += 1;
-            }
-            sized
+        const fn sized(element: Element) -> Option<(Element, u8)> {
+            Some((element, element.size() as u8))
+        }
+        static KNOWN: [Option<(Element, u8)>; 17] = {
+            let mut known = [None; _];
+            known[XLA_FFI_DataType_PRED as usize] = sized(Element::Bool);
+            known[XLA_FFI_DataType_S8 as usize] = sized(Element::I8);
+            known[XLA_FFI_DataType_U8 as usize] = sized(Element::U8);
+            known[XLA_FFI_DataType_S16 as usize] = sized(Element::I16);
+            known[XLA_FFI_DataType_U16 as usize] = sized(Element::U16);
+            known[XLA_FFI_DataType_U32 as usize] = sized(Element::U32);
+            known[XLA_FFI_DataType_S32 as usize] = sized(Element::I32);
+            known[XLA_FFI_DataType_S64 as usize] = sized(Element::I64);
+            known[XLA_FFI_DataType_F16 as usize] = sized(Element::Float(Dtype::F16));
+            known[XLA_FFI_DataType_BF16 as usize] = sized(Element::Float(Dtype::Bf16));
+            known[XLA_FFI_DataType_F32 as usize] = sized(Element::Float(Dtype::F32));
+            known[XLA_FFI_DataType_F64 as usize] = sized(Element::Float(Dtype::F64));
+            known
         };
-        *SIZED.get(dtype as usize)?
+        *KNOWN.get(dtype as usize)?
     }
 
     /// The bytes in one element.

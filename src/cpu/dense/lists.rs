@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::cpu::activity::take_lowest;
+use crate::cpu::activity::{list_bits, take_lowest};
 use crate::cpu::scratch::or_unwind;
 use crate::cpu::simd::vectorized;
 use crate::cpu::{Cpu, Operand};
@@ -96,16 +96,7 @@ impl<A: Real> Lists<A> {
 #[inline(always)]
 fn list<A>(set: &[u64], terms: &mut [Term<A>]) -> usize {
     set.iter().enumerate().fold(0, |length, (k, &word)| {
-        let (mut rest, mut next) = (word, length);
-        loop {
-            for term in &mut terms[next..][..BLIND] {
-                term.column = 64 * k + take_lowest(&mut rest);
-            }
-            next += BLIND;
-            if rest == 0 {
-                break length + word.count_ones() as usize;
-            }
-        }
+        list_bits::<BLIND, _>(word, terms, length, |to, bit| to.column = 64 * k + bit)
     })
 }
 

@@ -198,7 +198,7 @@ impl Visitor for Lots<'_> {
 
     #[inline(always)]
     fn prefetch(&self, slot: usize) {
-        self.rule.program.prefetch(self.rule.arrays, [slot]);
+        self.rule.prefetch([slot]);
     }
 
     #[inline(always)]
@@ -246,9 +246,8 @@ impl<S: Index> Visitor for Scattered<'_, '_, S> {
     #[inline(always)]
     fn visit_run<I: Index>(&mut self, input: u32, outputs: &[I], entries: Range<usize>) {
         let (outputs, slots) = (&outputs[entries.clone()], &self.slots[entries]);
-        let Rule { program, arrays, .. } = self.lots.rule;
         if self.slots.len() > CACHED {
-            program.prefetch(arrays, slots.iter().map(|slot| slot.as_usize()));
+            self.lots.rule.prefetch(slots.iter().map(|slot| slot.as_usize()));
         }
         self.lots.add_each(input, outputs, slots);
     }

@@ -121,6 +121,12 @@ impl Rule<'_> {
         });
     }
 
+    /// Announces that it will soon run on these `slots`.
+    #[inline(always)]
+    fn prefetch(self, slots: impl IntoIterator<Item = usize> + Clone) {
+        self.program.states.iter().for_each(|&state| self.arrays[state].prefetch(slots.clone()));
+    }
+
     /// Runs on all that `walk` adds to the lots.
     #[inline(always)]
     fn collect(self, simd: Simd, neurons: Option<&[u32]>, walk: impl FnOnce(&mut Lots<'_>)) {

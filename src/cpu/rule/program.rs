@@ -113,16 +113,6 @@ impl Program {
         (self.states.len() + self.changed) as f64 + 0.3 * self.body.len() as f64
     }
 
-    /// Announces that it will soon run on these `slots`.
-    #[inline(always)]
-    pub(super) fn prefetch(
-        &self,
-        arrays: &[Array<'_>],
-        slots: impl IntoIterator<Item = usize> + Clone,
-    ) {
-        self.states.iter().for_each(|&state| arrays[state].prefetch(slots.clone()));
-    }
-
     pub(super) fn prepare(&self, simd: Simd, arrays: &[Array<'_>], registers: &mut [u64]) {
         let one = Lot { inputs: &[0], outputs: &[0], slots: Slots::Each(&[]) };
         self.setup.iter().for_each(|step| step.run(simd, arrays, one, registers));
