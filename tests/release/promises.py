@@ -29,6 +29,8 @@ DELAYED = [0.5, -1, 8, 2, 0.25, 4], [0, 0, 0, 2, 2, 2], [1, 3, 3, 0, 2, 3], [0, 
 # The queues are recorded after `PAUSE` of these steps, with several spikes on each axon.
 TRAIN = np.array([[1, 0, 1], [1, 1, 0], [0, 0, 1], [1, 0, 1], [0, 0, 1], *[[0, 0, 0]] * 5], bool)
 PAUSE = 4
+LEARNT = np.float32([0, 1.25, 2.75, 2, 7])
+WITH_STATES = "sparse", "dense", "dynamic", "complex", "one weight", "delayed"
 
 
 def parameters(function):
@@ -78,6 +80,21 @@ def in_flight(W):
     return queues
 
 
+def with_states(W):
+    """A named state of each kind of number, whose values follow from the weights."""
+    w = np.asarray(W.data)
+    states = {"trace": np.float16(2 * w), "count": np.int32(4 * w), "tagged": w > 0.3}
+    return W.with_states(**states)
+
+
+def logged():
+    """A log of the first `PAUSE` steps, with room for one spike of the next."""
+    log = sm.SpikeLog(len(SPIKES), int(TRAIN[:PAUSE].sum()) + 1)
+    for step, spikes in enumerate(TRAIN[:PAUSE]):
+        log = log.record(step, spikes)
+    return log
+
+
 def objects():
     """One of everything that can be pickled."""
     W = sm.SparseMatrix.from_dense(A)
@@ -85,7 +102,7 @@ def objects():
     tagged = sm.ComplexMatrix.from_sparse(W, 2)
     tagged.set_state_vector(1, 3 * W.data)
     delayed = sm.DelayedMatrix.from_coo(*DELAYED, A.shape)
-    return {
+    stored = {
         "sparse": W,
         "rows-only": W.with_column_access(False),
         "dense": sm.DenseMatrix(A),
@@ -94,6 +111,15 @@ def objects():
         "one weight": W.with_one_weight(0.5),
         "delayed": delayed,
         "delayed rows-only": delayed.with_column_access(False),
+    }
+    named = {f"{name} with states": with_states(stored[name]) for name in WITH_STATES}
+    return {
+        **stored,
+        **named,
+        "states": named["sparse with states"].states,
+        "log": logged(),
+        "learnable": sm.LearnableDelays(W, LEARNT, longest=3),
+        "learnable dense": sm.LearnableDelays(A, np.abs(A), longest=4, rounded=False),
         "procedural": sm.ProceduralMatrix(A.shape, p=0.5, weight=1, spread=0.25, seed=2**40 + 1),
         **in_flight(delayed),
         "delayed builder": sm.MatrixBuilder(A.shape).connect_full(weight=2, delay=3),

@@ -13,10 +13,11 @@ from numpy.testing import assert_array_equal
 
 import spikemat as sm
 from release import promises
-from release.promises import DELAYED, PAUSE, SPIKES, A
+from release.promises import DELAYED, LEARNT, PAUSE, SPIKES, TRAIN, A
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 WITH_QUEUES = [release for release in RELEASES if promises.checkpoint(release, "queue").exists()]
+WITH_STATES = [release for release in RELEASES if '"log"' in (release / "leaves.json").read_text()]
 
 
 def each(releases):
@@ -89,7 +90,7 @@ def test_pickles(release):
     for name, W in promises.matrices(old).items():
         assert_same(W, new[name])
         if isinstance(W, sm.Matrix):
-            dense = 0.5 * (A != 0) if name == "one weight" else A
+            dense = 0.5 * (A != 0) if "one weight" in name else A
             assert_array_equal(W.to_scipy().toarray(), dense)
             assert_array_equal(jax.jit(lambda s, W: s @ W)(old["events"], W), SPIKES @ dense)
     if "delayed builder" in old:
@@ -126,3 +127,46 @@ def test_a_queue_in_mid_flight_resumes(release, name, trees):
     resume = jax.jit(lambda queue: jax.lax.scan(W.deliver, queue, sm.events(spikes[PAUSE:]))[1])
     for queue in queues:
         assert_array_equal(resume(queue), expected[PAUSE:])
+
+
+def stored(release, name, trees):
+    """An object of a release: from its pickle, and from its leaves, as Orbax would restore it."""
+    leaves = [np.array(value, dtype) for _, dtype, value in recorded(release, "leaves")[name]]
+    pickled = pickle.loads((release / "objects.pickle").read_bytes())[name]
+    return pickled, jax.tree.unflatten(jax.tree.structure(trees[name]), jax.device_put(leaves))
+
+
+@each(WITH_STATES)
+@pytest.mark.parametrize("kind", promises.WITH_STATES)
+def test_named_states(release, kind, trees):
+    name = f"{kind} with states"
+    for W in (*stored(release, name, trees), sm.load(promises.checkpoint(release, name))):
+        w, states = np.asarray(W.data), W.states
+        assert_array_equal(states.trace, np.float16(2 * w), strict=True)
+        assert_array_equal(states.count, np.int32(4 * w), strict=True)
+        assert_array_equal(states.tagged, w > 0.3, strict=True)
+    for states in stored(release, "states", trees):
+        assert states._fields == ("weight", "trace", "count", "tagged")
+        assert_array_equal(states.count, 4 * A[A != 0])
+
+
+@each(WITH_STATES)
+def test_a_spike_log_goes_on(release, trees):
+    for log in stored(release, "log", trees):
+        log = log.record(PAUSE, TRAIN[PAUSE])
+        assert_array_equal(log.to_arrays(), np.nonzero(TRAIN))
+        assert log.record(PAUSE + 1, SPIKES).dropped == SPIKES.sum()
+
+
+@each(WITH_STATES)
+@pytest.mark.parametrize("name", ["learnable", "learnable dense"])
+def test_learnable_delays(release, name, trees):
+    delays = np.abs(A)
+    if name == "learnable":
+        delays[A != 0] = LEARNT.clip(0, 3).round()
+    expected = np.zeros((len(TRAIN), A.shape[1]))
+    for delay in range(5):
+        share = np.maximum(0, 1 - abs(delays - delay))
+        expected[delay:] += TRAIN[: len(TRAIN) - delay] @ (A * share)
+    for D in stored(release, name, trees):
+        assert_array_equal(jax.lax.scan(D.deliver, D.queue(), TRAIN)[1], expected)
