@@ -2,7 +2,8 @@
 //!
 //! An operator only enqueues work on a [`Stream`] that it borrows. It allocates nothing, never
 //! waits, and chooses its launches from shapes and addresses alone, so they can be captured into a
-//! CUDA graph and replayed on other data. The driver is loaded when the first stream is borrowed.
+//! CUDA graph and replayed on other data. A driver may refuse a query during a capture, so all that
+//! has to be asked or loaded, the driver included, is so in an earlier call, in [`Mode::Load`].
 
 mod delays;
 mod driver;

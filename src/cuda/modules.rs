@@ -1,15 +1,16 @@
-//! The embedded PTX, and what each context has loaded of it.
+//! The embedded PTX, and what the context of each GPU has loaded of it.
 
 use std::collections::HashMap;
 use std::ffi::CString;
+use std::fmt::Display;
 use std::ptr::null_mut;
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 
 use cudarc::driver::sys::CUdevice_attribute::CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT as MULTIPROCESSOR_COUNT;
-use cudarc::driver::sys::{CUcontext, CUfunction, CUmodule};
+use cudarc::driver::sys::{CUcontext, CUfunction, CUmodule, CUstream};
 
 use super::driver::Driver;
-use crate::{Dtype, Result};
+use crate::{Dtype, Error, Result};
 
 /// The name of each file in `kernels/ptx`, and its text with a NUL at the end.
 const PTX: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/ptx.rs"));
@@ -39,11 +40,12 @@ impl Kernel {
     }
 }
 
-/// What is known of one context. XLA keeps a context for each device until the process ends, so
+/// What is known of one GPU's context. XLA keeps one for each device until the process ends, so
 /// nothing is ever unloaded.
 pub(super) struct Context {
     pub(super) driver: &'static Driver,
     pub(super) multiprocessors: usize,
+    raw: CUcontext,
     loaded: Mutex<Loaded>,
 }
 
@@ -54,33 +56,87 @@ struct Loaded {
 }
 
 // SAFETY: the driver's handles may be used on any thread.
-unsafe impl Send for Loaded {}
+unsafe impl Send for Context {}
+// SAFETY: the same, and all that changes is behind the lock.
+unsafe impl Sync for Context {}
+
+/// The contexts, by the ordinal of their device.
+static CONTEXTS: LazyLock<Mutex<HashMap<i32, Arc<Context>>>> = LazyLock::new(Mutex::default);
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The error for something that could now be found out only by a call that a capture may forbid.
+fn uninitialised(missing: impl Display) -> Error {
+    Error::Device(format!("XLA ran a call before initialising it, so {missing} is not loaded"))
+}
+
+/// A context that is this thread's until this is dropped, which restores the one before.
+pub(super) struct Current(&'static Driver);
+
+impl Current {
+    fn push(driver: &'static Driver, context: CUcontext) -> Result<Self> {
+        // SAFETY: the driver gave this context, and XLA never destroys it.
+        let status = unsafe { (driver.cuCtxPushCurrent_v2)(context) };
+        driver.check(status, "enter the stream's context").map(|()| Self(driver))
+    }
+}
+
+impl Drop for Current {
+    fn drop(&mut self) {
+        // SAFETY: this undoes the push, on the same thread.
+        let _ = unsafe { (self.0.cuCtxPopCurrent_v2)(&mut null_mut()) };
+    }
+}
 
 impl Context {
-    /// The entry for `current`, which must be this thread's context.
-    pub(super) fn of(driver: &'static Driver, current: CUcontext) -> Result<Arc<Self>> {
-        static ALL: LazyLock<Mutex<HashMap<usize, Arc<Context>>>> = LazyLock::new(Mutex::default);
-        let mut all = ALL.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(known) = all.get(&current.addr()) {
+    /// The context of `device`, if it has been loaded. This does not call the driver.
+    pub(super) fn known(device: i32) -> Result<Arc<Self>> {
+        let known = lock(&CONTEXTS).get(&device).cloned();
+        known.ok_or_else(|| uninitialised(format_args!("the context of GPU {device}")))
+    }
+
+    /// The context of `device`, which the driver is asked for the first time.
+    ///
+    /// # Safety
+    /// `stream` is a stream of that device.
+    pub(super) unsafe fn load(device: i32, stream: CUstream) -> Result<Arc<Self>> {
+        let mut all = lock(&CONTEXTS);
+        if let Some(known) = all.get(&device) {
             return Ok(known.clone());
         }
-        let (mut gpu, mut count) = (0, 0);
+        let (driver, mut raw, mut gpu, mut count) = (Driver::get()?, null_mut(), 0, 0);
+        // SAFETY: by the caller's promise.
+        let status = unsafe { (driver.cuStreamGetCtx)(stream, &mut raw) };
+        driver.check(status, "find the stream's context")?;
+        let _current = Current::push(driver, raw)?;
         let check = |status| driver.check(status, "query the GPU");
         // SAFETY: the driver writes one device, which is then asked about.
         unsafe {
             check((driver.cuCtxGetDevice)(&mut gpu))?;
             check((driver.cuDeviceGetAttribute)(&mut count, MULTIPROCESSOR_COUNT, gpu))?;
         }
-        let context =
-            Arc::new(Self { driver, multiprocessors: count as usize, loaded: Mutex::default() });
-        Ok(all.entry(current.addr()).or_insert(context).clone())
+        let context = Self { driver, multiprocessors: count as usize, raw, loaded: Mutex::default() };
+        Ok(all.entry(device).or_insert(Arc::new(context)).clone())
     }
 
-    /// Finds a kernel, and loads its module if need be. This must be the thread's context.
+    /// Makes it this thread's. With several devices, the thread may be in another's.
+    pub(super) fn enter(&self) -> Result<Current> {
+        Current::push(self.driver, self.raw)
+    }
+
+    /// A kernel that has been loaded. This does not call the driver.
     pub(super) fn function(&self, kernel: Kernel) -> Result<CUfunction> {
-        let mut loaded = self.loaded.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(&function) = loaded.functions.get(&kernel) {
-            return Ok(function);
+        let known = lock(&self.loaded).functions.get(&kernel).copied();
+        known.ok_or_else(|| uninitialised(format_args!("the kernel {}", kernel.name)))
+    }
+
+    /// Loads a kernel, and its module, unless that has been done. This must be the thread's context.
+    pub(super) fn load_kernel(&self, kernel: Kernel) -> Result<()> {
+        let mut loaded = lock(&self.loaded);
+        if loaded.functions.contains_key(&kernel) {
+            return Ok(());
         }
         let (driver, file) = (self.driver, kernel.file());
         let (mut module, mut function) = (null_mut(), null_mut());
@@ -99,6 +155,7 @@ impl Context {
             (driver.cuModuleGetFunction)(&mut function, loaded.modules[&file], name.as_ptr())
         };
         driver.check(status, &action)?;
-        Ok(*loaded.functions.entry(kernel).or_insert(function))
+        loaded.functions.insert(kernel, function);
+        Ok(())
     }
 }

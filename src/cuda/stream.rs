@@ -6,8 +6,7 @@ use std::sync::Arc;
 
 use cudarc::driver::sys::CUstream;
 
-use super::driver::Driver;
-use super::modules::{Context, Kernel};
+use super::modules::{Context, Current, Kernel};
 use super::params::Zeros;
 use super::region::Region;
 use crate::Result;
@@ -21,9 +20,10 @@ const BLOCKS_PER_MULTIPROCESSOR: usize = 8;
 /// What an operator does when it is called.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
-    /// Loads the kernels that it would launch, and enqueues nothing. Loading may wait for the
-    /// device, so it is best done before the stream is captured.
+    /// Finds the device's context, loads the kernels that it would launch, and enqueues nothing.
+    /// The stream must not be under capture.
     Load,
+    /// Enters the context and enqueues the work, which is all that a capture is known to allow.
     Run,
 }
 
@@ -55,29 +55,16 @@ pub(crate) struct Stream {
     _current: Current,
 }
 
-struct Current(&'static Driver);
-
-impl Drop for Current {
-    fn drop(&mut self) {
-        // SAFETY: this undoes the push in `Stream::borrow`, on the same thread.
-        let _ = unsafe { (self.0.cuCtxPopCurrent_v2)(&mut null_mut()) };
-    }
-}
-
 impl Stream {
     /// # Safety
-    /// `raw` is a stream that outlives the result.
-    pub(crate) unsafe fn borrow(raw: CUstream, mode: Mode) -> Result<Self> {
-        let (driver, mut context) = (Driver::get()?, null_mut());
-        let check = |status| driver.check(status, "enter the stream's context");
-        // SAFETY: by the caller's promise. With several devices, the thread's context need not be
-        // the stream's.
-        unsafe {
-            check((driver.cuStreamGetCtx)(raw, &mut context))?;
-            check((driver.cuCtxPushCurrent_v2)(context))?;
-        }
-        let _current = Current(driver);
-        Ok(Self { raw, context: Context::of(driver, context)?, mode, _current })
+    /// `raw` is a stream of the GPU with the ordinal `device`, and outlives the result.
+    pub(crate) unsafe fn borrow(raw: CUstream, device: i32, mode: Mode) -> Result<Self> {
+        let context = match mode {
+            // SAFETY: by the caller's promise.
+            Mode::Load => unsafe { Context::load(device, raw) }?,
+            Mode::Run => Context::known(device)?,
+        };
+        Ok(Self { raw, _current: context.enter()?, context, mode })
     }
 
     /// Use [`launch!`] instead.
@@ -90,10 +77,10 @@ impl Stream {
         Grid(x, y): Grid,
         params: &mut [*mut c_void],
     ) -> Result<()> {
-        let function = self.context.function(kernel)?;
         if self.mode == Mode::Load {
-            return Ok(());
+            return self.context.load_kernel(kernel);
         }
+        let function = self.context.function(kernel)?;
         // Even a launch without work has a block, since XLA rejects a capture with nothing in it.
         let most = self.context.multiprocessors * BLOCKS_PER_MULTIPROCESSOR;
         let y = y.clamp(1, most);

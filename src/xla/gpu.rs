@@ -1,8 +1,10 @@
 //! The handlers for NVIDIA GPUs: they enqueue the kernels on XLA's stream.
 //!
 //! Each takes what the CPU's takes, and one more result after the others: bytes of scratch. Each
-//! serves two stages, so that its kernels are loaded before XLA records it in a command buffer.
+//! serves two stages, so that its context is known and its kernels are loaded before XLA records it
+//! in a command buffer.
 
+use std::mem::offset_of;
 use std::ptr::null_mut;
 
 use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
@@ -173,23 +175,33 @@ fn region(buffer: Buffer<'_>) -> Region {
 }
 
 fn stream(Frame(frame): Frame<'_>) -> Result<Stream> {
-    let mut args = sys::XLA_FFI_Stream_Get_Args {
-        struct_size: size_of::<sys::XLA_FFI_Stream_Get_Args>(),
-        extension_start: null_mut(),
-        ctx: frame.ctx,
-        stream: null_mut(),
+    let (extension_start, ctx) = (null_mut(), frame.ctx);
+    let struct_size = size_of::<sys::XLA_FFI_Stream_Get_Args>();
+    let mut stream =
+        sys::XLA_FFI_Stream_Get_Args { struct_size, extension_start, ctx, stream: null_mut() };
+    let struct_size = offset_of!(sys::XLA_FFI_DeviceOrdinal_Get_Args, device_ordinal) + 4;
+    let mut device = sys::XLA_FFI_DeviceOrdinal_Get_Args {
+        struct_size,
+        extension_start,
+        ctx,
+        device_ordinal: 0,
     };
     let executes = frame.stage == sys::XLA_FFI_ExecutionStage_EXECUTE;
-    // SAFETY: every version of the API has these functions. The stream outlives the handler.
+    let mode = if executes { Mode::Run } else { Mode::Load };
+    // SAFETY: every version of the API has these functions. The stream is that device's, and
+    // outlives the handler.
     unsafe {
-        let error = (*frame.api).XLA_FFI_Stream_Get.expect("XLA has streams")(&mut args);
+        let api = &*frame.api;
+        let mut error = api.XLA_FFI_Stream_Get.expect("XLA has streams")(&mut stream);
+        if error.is_null() {
+            error = api.XLA_FFI_DeviceOrdinal_Get.expect("XLA has devices")(&mut device);
+        }
         if !error.is_null() {
             let struct_size = size_of::<sys::XLA_FFI_Error_Destroy_Args>();
-            let mut args =
-                sys::XLA_FFI_Error_Destroy_Args { struct_size, extension_start: null_mut(), error };
-            (*frame.api).XLA_FFI_Error_Destroy.expect("XLA frees errors")(&mut args);
+            let mut args = sys::XLA_FFI_Error_Destroy_Args { struct_size, extension_start, error };
+            api.XLA_FFI_Error_Destroy.expect("XLA frees errors")(&mut args);
             return Err(Error::Device("a CUDA handler was called without a CUDA stream".into()));
         }
-        Stream::borrow(args.stream.cast(), if executes { Mode::Run } else { Mode::Load })
+        Stream::borrow(stream.stream.cast(), device.device_ordinal, mode)
     }
 }

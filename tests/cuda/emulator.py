@@ -48,6 +48,13 @@ class Driver:
     def fail(self, function, code):
         self.library.emulator_fail(function.encode(), code)
 
+    def capture_early(self, early=True):
+        """Has the stream captured while the handlers are initialised too."""
+        self.library.emulator_capture_early(early)
+
+    def skip_initializing(self, skipped=True):
+        self.library.emulator_skip_initializing(skipped)
+
     def twin(self, operand):
         """Has the handlers get their first operand's buffer for this operand too."""
         self.library.emulator_twin(operand)

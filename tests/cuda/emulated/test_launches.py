@@ -1,7 +1,7 @@
 """How the handlers use the driver.
 
-Every emulated call already checks what a command buffer needs: that nothing waits, allocates, reads
-the device or loads a module while the stream is captured, and that the graph is not empty.
+Every emulated call already checks what a command buffer needs: that while the stream is captured
+the driver gets only calls that are known to be allowed then, and that the graph is not empty.
 """
 
 import mmap
@@ -83,9 +83,10 @@ def test_one_program_on_all_devices(driver):
         ("cuModuleLoadData", 218, "load the kernel prepare of prepare.i32: .*capability 7.5"),
         ("cuModuleLoadData", 2, r"load the kernel .*\(CUDA_ERROR_OUT_OF_MEMORY\)"),
         ("cuModuleGetFunction", 500, "load the kernel prepare"),
-        ("cuStreamGetCtx", 400, "enter the stream's context"),
+        ("cuStreamGetCtx", 400, "find the stream's context"),
         ("cuDeviceGetAttribute", 101, "query the GPU"),
-        ("cuStreamGetCtx", 34, "enter the stream's context: .*stubs folder"),
+        ("cuStreamGetCtx", 34, "find the stream's context: .*stubs folder"),
+        ("cuCtxPushCurrent", 201, "enter the stream's context"),
         ("cuLaunchKernel", 226, r"launch the kernel prepare: .*\(CUDA_ERROR_CONTAINED\)"),
         ("cuLaunchKernel", 12345, r"launch the kernel .*: no description \(CUDA error 12345\)"),
         ("cuModuleLoadData", 2**31 - 1, r"load the kernel .*\(CUDA error 2147483647\)"),
@@ -96,6 +97,35 @@ def test_a_failure_is_a_clear_error_and_the_next_call_works(driver, function, co
     with pytest.raises(Exception, match=f"spikemat: cannot {message}"):
         push()
     driver.fail(function, 0)
+    assert_array_equal(push(), EXPECTED)
+
+
+def test_a_capture_refuses_the_query_for_the_context_and_the_loading_of_kernels(driver):
+    """So a handler that asked in each call, as those of earlier releases did, fails every test."""
+    driver.capture_early()
+    with pytest.raises(Exception, match="cuStreamGetCtx was called in a capture"):
+        push()
+    driver.capture_early(False)
+    jax.block_until_ready(jax.jit(ffi.after)(np.float32(V)))
+    driver.capture_early()
+    with pytest.raises(Exception, match="cuModuleLoadData was called in a capture"):
+        push()
+
+
+def test_a_known_device_is_not_asked_about_again(driver):
+    push()
+    for function in "cuStreamGetCtx", "cuCtxGetDevice", "cuDeviceGetAttribute":
+        driver.fail(function, 1)
+    assert_array_equal(push(), EXPECTED)
+
+
+def test_a_call_that_was_not_initialised_says_so_and_leaves_the_capture_alone(driver):
+    for missing in "the context of GPU", "the kernel prepare":
+        driver.skip_initializing()
+        with pytest.raises(Exception, match=f"XLA ran a call before initialising it, so {missing}"):
+            push()
+        driver.skip_initializing(False)
+        jax.block_until_ready(jax.jit(ffi.after)(np.float32(V)))
     assert_array_equal(push(), EXPECTED)
 
 

@@ -6,8 +6,12 @@ use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 #[derive(Default)]
 pub struct Settings {
-    /// Added to the number of XLA's device to give the number of the context.
-    pub first_context: usize,
+    /// Added to the number of XLA's CPU device to give the ordinal of the emulated one.
+    pub first_device: usize,
+    /// Whether the stream is captured while the handlers are initialised, as XLA never does.
+    pub captures_early: bool,
+    /// Whether the handlers are not initialised at all.
+    pub skips_initializing: bool,
     /// Modules to load in place of others.
     pub substitutes: HashMap<String, String>,
     /// An operand for which the handler is given the first operand's buffer.
@@ -39,7 +43,7 @@ pub unsafe fn string(text: *const c_char) -> String {
 #[unsafe(no_mangle)]
 extern "C" fn emulator_reset() {
     let mut settings = settings();
-    *settings = Settings { first_context: settings.first_context + 100, ..Settings::default() };
+    *settings = Settings { first_device: settings.first_device + 100, ..Settings::default() };
 }
 
 #[unsafe(no_mangle)]
@@ -52,6 +56,16 @@ unsafe extern "C" fn emulator_substitute(original: *const c_char, substitute: *c
 unsafe extern "C" fn emulator_fail(function: *const c_char, code: u32) {
     // SAFETY: ctypes passes a C string.
     settings().failures.insert(unsafe { string(function) }, code);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn emulator_capture_early(early: bool) {
+    settings().captures_early = early;
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn emulator_skip_initializing(skipped: bool) {
+    settings().skips_initializing = skipped;
 }
 
 #[unsafe(no_mangle)]

@@ -24,6 +24,17 @@ const NOT_FOUND: Status = 500;
 const CAPTURE_UNSUPPORTED: Status = 900;
 const LAST: Status = 999;
 
+/// The calls that a capturing thread is known to be allowed. The first three are what a capture
+/// records. The others change only the thread's own stack of contexts, as XLA and NVIDIA's CCCL do
+/// around each launch. The manual is silent on most queries, and some drivers refuse them.
+const IN_CAPTURE: [&str; 5] = [
+    "cuLaunchKernel",
+    "cuMemsetD8Async",
+    "cuMemcpyDtoDAsync",
+    "cuCtxPushCurrent",
+    "cuCtxPopCurrent",
+];
+
 /// So few that small problems make the kernels stride.
 const MULTIPROCESSORS: i32 = 1;
 
@@ -76,6 +87,8 @@ pub struct State {
     pub contexts: Vec<usize>,
     /// The stream that is being captured, and its work so far.
     pub capture: Option<(usize, Vec<Work>)>,
+    /// Whether a call was refused during the capture, which spoils it.
+    pub invalidated: bool,
     /// Why the last call failed.
     cause: CString,
 }
@@ -84,12 +97,18 @@ thread_local!(pub static STATE: RefCell<State> = RefCell::default());
 
 type Refusal = (Status, String);
 
-/// The body of every function. It fails if a test has asked for that.
+/// The body of every function. It fails if a test has asked for that, or a capture forbids it.
 fn serve(name: &str, body: impl FnOnce(&mut State) -> Result<(), Refusal>) -> Status {
     let failure = settings().failures.get(name).copied().filter(|&code| code != SUCCESS);
     STATE.with_borrow_mut(|state| {
-        let outcome = failure
-            .map_or_else(|| body(state), |code| Err((code, format!("{name} was told to fail"))));
+        let outcome = match failure {
+            Some(code) => Err((code, format!("{name} was told to fail"))),
+            None if state.capture.is_some() && !IN_CAPTURE.contains(&name) => {
+                state.invalidated = true;
+                Err((CAPTURE_UNSUPPORTED, format!("{name} was called in a capture")))
+            }
+            None => body(state),
+        };
         let Err((status, cause)) = outcome else { return SUCCESS };
         state.cause = CString::new(cause).unwrap();
         status
@@ -180,7 +199,6 @@ extern "C" fn cuDeviceGetAttribute(value: &mut i32, attribute: u32, _device: i32
 #[unsafe(no_mangle)]
 unsafe extern "C" fn cuModuleLoadData(module: &mut *const Module, text: *const c_char) -> Status {
     serve("cuModuleLoadData", |state| {
-        require(state.capture.is_none(), CAPTURE_UNSUPPORTED, "a module was loaded in a capture")?;
         // SAFETY: PTX is a C string.
         let (context, text) = (state.context()?, unsafe { string(text) });
         let text = settings().substitutes.get(&text).cloned().unwrap_or(text);
@@ -198,9 +216,7 @@ unsafe extern "C" fn cuModuleGetFunction(
     module: &'static Module,
     name: *const c_char,
 ) -> Status {
-    serve("cuModuleGetFunction", |state| {
-        // The real driver loads a kernel's code no sooner than this.
-        require(state.capture.is_none(), CAPTURE_UNSUPPORTED, "a kernel was loaded in a capture")?;
+    serve("cuModuleGetFunction", |_| {
         // SAFETY: the name is a C string.
         let name = unsafe { string(name) };
         let found = module.0.iter().find(|function| function.kernel.name == name);

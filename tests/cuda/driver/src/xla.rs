@@ -87,27 +87,34 @@ unsafe fn emulate(stages: [Handler; 2], host: &XLA_FFI_CallFrame) -> Result<*mut
     };
     let (mut args, mut rets) = (pointers(&mut operands), pointers(&mut results));
     // SAFETY: the table is valid, and later versions only add to its end.
-    let api = XLA_FFI_Api { XLA_FFI_Stream_Get: Some(get_stream), ..unsafe { *host.api } };
+    let mut api = unsafe { *host.api };
+    api.XLA_FFI_Stream_Get = Some(get_stream);
+    api.XLA_FFI_DeviceOrdinal_Get = Some(get_device);
     // SAFETY: the frame is XLA's.
-    let stream = unsafe { device(host) } + 1 + settings().first_context;
+    let stream = unsafe { device(host) } + 1 + settings().first_device;
     let mut frame = XLA_FFI_CallFrame { api: &api, ctx: stream as *mut _, ..*host };
     (frame.args.args, frame.rets.rets) = (args.as_mut_ptr(), rets.as_mut_ptr());
 
     let mut call = |handler: Handler, stage, capture| {
         frame.stage = stage;
         STATE.with_borrow_mut(|state| {
-            (state.contexts, state.capture) = (vec![FOREIGN_CONTEXT], capture)
+            (state.contexts, state.capture) = (vec![FOREIGN_CONTEXT], capture);
+            state.invalidated = false;
         });
         // SAFETY: the frame is as valid as XLA's own.
         let error = unsafe { handler(&mut frame) };
         STATE.with_borrow_mut(|state| match state.contexts[..] {
+            _ if state.invalidated && error.is_null() => Err("a refused call spoiled the capture"),
             [FOREIGN_CONTEXT] => Ok((error, state.capture.take().unwrap_or_default().1)),
             _ => Err("the handler left the thread in another context"),
         })
     };
-    let (error, _) = call(stages[0], XLA_FFI_ExecutionStage_INITIALIZE, None)?;
-    if !error.is_null() {
-        return Ok(error);
+    if !settings().skips_initializing {
+        let capture = settings().captures_early.then(|| (stream, Vec::new()));
+        let (error, _) = call(stages[0], XLA_FFI_ExecutionStage_INITIALIZE, capture)?;
+        if !error.is_null() {
+            return Ok(error);
+        }
     }
     let (error, graph) =
         call(stages[1], XLA_FFI_ExecutionStage_EXECUTE, Some((stream, Vec::new())))?;
@@ -186,6 +193,12 @@ unsafe fn device(frame: &XLA_FFI_CallFrame) -> usize {
 unsafe extern "C" fn get_stream(args: *mut XLA_FFI_Stream_Get_Args) -> *mut XLA_FFI_Error {
     // SAFETY: the handler passes valid arguments. `emulate` made the stream their context.
     unsafe { (*args).stream = (*args).ctx.cast() };
+    null_mut()
+}
+
+unsafe extern "C" fn get_device(args: *mut XLA_FFI_DeviceOrdinal_Get_Args) -> *mut XLA_FFI_Error {
+    // SAFETY: as in `get_stream`. A stream's number is one more than its device's.
+    unsafe { (*args).device_ordinal = (*args).ctx.addr() as i32 - 1 };
     null_mut()
 }
 
