@@ -1,10 +1,13 @@
 import argparse
+import re
 
 import jax
+import numpy as np
 import pytest
 
 from spikemat import _ops
 from spikemat._cli import doctor as command
+from spikemat._cli import trial_network
 
 
 def doctor(capsys, *argv):
@@ -26,6 +29,31 @@ def test_a_sound_installation_passes(capsys):
     assert code == 0, report
     for fact in (jax.__version__, "SIMD", "threads", str(jax.local_devices()[0]), "rewiring"):
         assert fact in report
+    assert "plastic network  ok" in report
+
+
+def test_the_network_fires_and_learns_in_both_directions():
+    drive = np.random.default_rng(0).poisson(2, (30, 48))
+    _, spikes, weights, arrivals, _ = trial_network.in_numpy(drive)
+    assert 0.1 < spikes.mean() < 0.4
+    assert arrivals.min() > 0
+    assert {-1, 1} <= set(weights - trial_network._synapses()[0])
+
+
+def test_another_devices_network_is_compared_with_the_cpus(capsys, monkeypatch):
+    right, errors = trial_network.simulate, iter([0, 0, 1, 0])
+
+    def simulate(dtype):
+        drive, spikes, weights, *others = right(dtype)
+        return [drive, spikes, weights.at[5].add(next(errors)), *others]
+
+    monkeypatch.setattr(trial_network, "simulate", simulate)
+    monkeypatch.setattr(command, "_is_on_cpu", lambda _: False)
+    monkeypatch.setattr(command, "_CHECKS", {"network": command._network})
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: jax.devices("cpu")[:1])
+    code, report = doctor(capsys, "--dtype", "float16", "--dtype", "float32")
+    assert code == 1
+    assert re.search(r"FAILED\n    float32: 1 of \d+ numbers differ from the CPU's", report)
 
 
 def test_wrong_numbers_and_errors_are_reported(capsys, monkeypatch):

@@ -3,7 +3,7 @@
 import argparse
 import importlib.metadata
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from .._jax.probe import INTERNALS
 from .._matrix import DelayedMatrix, DenseMatrix, DynamicMatrix, ProceduralMatrix, SparseMatrix
 from .._monitor import ConnectionMonitor
 from .._ops.events import events
+from . import trial_network
 
 # Each type of weight, with the type of index that it is checked with.
 _TYPES = {"float32": np.int32, "float16": np.int32, "bfloat16": np.int32, "float64": np.int64}
@@ -111,9 +112,10 @@ def _fault(check: "Callable[[_Problem], _Outcome]", device: Any, dtype: str) -> 
     try:
         with jax.default_device(device), jax.enable_x64(dtype == "float64"):
             for ours, exact in zip(*check(_Problem(dtype)), strict=True):
-                wrong = np.asarray(ours) != exact.astype(ours.dtype)
+                wrong = np.asarray(ours) != np.asarray(exact).astype(ours.dtype)
                 if wrong.any():
-                    return f"{wrong.sum()} of {wrong.size} numbers differ from NumPy's"
+                    whose = "the CPU's" if isinstance(exact, jax.Array) else "NumPy's"
+                    return f"{wrong.sum()} of {wrong.size} numbers differ from {whose}"
     except Exception as error:  # Whatever it is, it belongs in the report.
         return f"{type(error).__name__}: {error}".splitlines()[0]
     return None
@@ -138,8 +140,8 @@ class _Problem:
         return self._rng.integers(-1, 2, shape).astype(np.float32)
 
 
-_Outcome = tuple[list[jax.Array], list[NDArray[Any]]]
-"""spikemat's results, and NumPy's."""
+_Outcome = tuple[list[jax.Array], Sequence[NDArray[Any] | jax.Array]]
+"""spikemat's results, and NumPy's or those on the CPU."""
 
 
 def _products(p: _Problem, operators: list[Callable[..., Any]], *arrays: Any) -> _Outcome:
@@ -244,6 +246,18 @@ def _rewiring(p: _Problem) -> _Outcome:
     return [jax.jit(rewire)(W)], [exact]
 
 
+def _network(p: _Problem) -> _Outcome:
+    ours = trial_network.simulate(p.dtype)
+    if _is_on_cpu(ours[0]):
+        return ours, trial_network.in_numpy(np.asarray(ours[0]))
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        return ours, trial_network.simulate(p.dtype)
+
+
+def _is_on_cpu(array: jax.Array) -> bool:
+    return all(device.platform == "cpu" for device in array.devices())
+
+
 _CHECKS: dict[str, Callable[[_Problem], _Outcome]] = {
     "CSR products": _csr,
     "COO products": _coo,
@@ -255,4 +269,5 @@ _CHECKS: dict[str, Callable[[_Problem], _Outcome]] = {
     "delays": _delays,
     "procedural": _procedural,
     "rewiring": _rewiring,
+    "plastic network": _network,
 }
