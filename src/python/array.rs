@@ -3,7 +3,7 @@
 //! Weights cross as bytes beside a dtype name, because NumPy itself has no bfloat16.
 
 use bytemuck::Pod;
-use numpy::ndarray::ArrayView1;
+use numpy::ndarray::ArrayViewMut1;
 use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -40,15 +40,16 @@ pub fn borrow<'a, T: Pod>(bytes: &'a Bytes<'_>) -> PyResult<&'a [T]> {
 #[pyclass(frozen)]
 struct Owner(#[expect(dead_code, reason = "held to be dropped")] Box<dyn Send + Sync>);
 
-/// Hands a vector to NumPy as bytes, which the caller views as its dtype.
+/// Hands a vector to NumPy as bytes, which the caller views as its dtype and may change.
 pub fn give<T: Pod + Send + Sync>(
     py: Python<'_>,
-    vector: Vec<T>,
+    mut vector: Vec<T>,
 ) -> PyResult<Bound<'_, PyArray1<u8>>> {
-    let (start, length) = (vector.as_ptr().cast::<u8>(), size_of_val(vector.as_slice()));
+    let (start, length) = (vector.as_mut_ptr().cast::<u8>(), size_of_val(vector.as_slice()));
     let owner = Bound::new(py, Owner(Box::new(vector)))?;
-    // SAFETY: `owner` keeps the allocation in place and unused for as long as the array lives.
+    // SAFETY: `owner` keeps the allocation in place and unused for as long as the array lives. The
+    // pointer may be written through, and any bytes are a `T`.
     Ok(unsafe {
-        PyArray1::borrow_from_array(&ArrayView1::from_shape_ptr(length, start), owner.into_any())
+        PyArray1::borrow_from_array(&ArrayViewMut1::from_shape_ptr(length, start), owner.into_any())
     })
 }

@@ -311,7 +311,7 @@ pub(super) fn in_place<'a>(
     result: usize,
 ) -> Result<Buffer<'a>> {
     let result = frame.result(result)?;
-    ensure!(operand.len() == 0 || operand.data == result.data, "the result must alias its operand");
+    ensure!(operand.len() == 0 || operand.aliases(result), "the result must alias its operand");
     expect("the result", result, operand.element, operand.len())
 }
 

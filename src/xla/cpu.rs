@@ -8,7 +8,7 @@ use super::counts::Counts;
 use super::cpu_delays::{advance, arrivals, pairs};
 use super::delays::{Advance, Arrivals};
 use super::float_mode::KeepSubnormals;
-use super::frame::{Buffer, Element, Frame, serve};
+use super::frame::{Buffer, Element, Frame, Memory, serve};
 use super::procedural::Procedural;
 use super::rule::{Cause, Rule};
 use super::slices::{read, read_apart, read_apart_from_all, write};
@@ -34,8 +34,8 @@ macro_rules! handler {
                 }
                 Ok(())
             };
-            // SAFETY: only XLA calls a handler.
-            unsafe { serve(frame, 0, run) }
+            // SAFETY: only XLA calls a handler, and this one is registered for the CPU.
+            unsafe { serve(frame, Memory::Host, 0, run) }
         }
         handler
     }};

@@ -18,7 +18,7 @@ pub(super) fn advance<I: Index>(cpu: Cpu<'_>, call: Advance<'_>) {
         rooms: read(call.rooms),
     };
     let samples = call.now.len();
-    // SAFETY: these are three results. Decoding checked that what has their types lies apart.
+    // SAFETY: these are three results. Decoding checked that they lie apart from all else.
     let (cursors, soonest, arrived) =
         unsafe { (write(call.cursors), write(call.soonest), write(call.arrived)) };
     for (k, &now) in read::<u16>(call.now).iter().enumerate() {

@@ -36,7 +36,11 @@ impl<'a> Advance<'a> {
         let each = |name, buffer, element, length: usize| {
             expect(name, buffer, element, length.saturating_mul(samples))
         };
-        ensure!(!soonest.overlaps(delays) && !soonest.overlaps(now), "a queue overlaps its matrix");
+        let mut read = [now, spikes, delays, firsts, rooms].into_iter();
+        ensure!(
+            !cursors.overlaps(soonest) && !read.any(|x| x.overlaps(cursors) || x.overlaps(soonest)),
+            "the arrays of a queue must not share memory with each other, the spikes or the matrix"
+        );
         Ok(Self {
             cursors: each("the cursors", cursors, Element::U32, cursors.len() / samples.max(1))?,
             soonest: each("soonest", soonest, Element::U16, neurons)?,

@@ -60,10 +60,21 @@ impl Element {
     }
 }
 
+/// Where the buffers of a call lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Memory {
+    Host,
+    #[cfg_attr(not(any(test, feature = "cuda")), expect(dead_code))]
+    Device,
+}
+
 /// A row-major array in the memory of the host or of a device.
+///
+/// Only a [`Frame`] makes one, so it has `len()` elements of `width()` bytes there for `'a`.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Buffer<'a> {
-    pub(super) data: *mut c_void,
+    data: *mut c_void,
+    memory: Memory,
     pub(super) element: Element,
     pub(super) shape: &'a [i64],
     /// What follows from those two.
@@ -84,10 +95,25 @@ impl<'a> Buffer<'a> {
         self.width.into()
     }
 
-    /// Part `index`, if it is divided into parts of this `shape`.
+    /// Where it starts. It must lie in this `memory`.
+    #[inline(always)]
+    pub(super) fn start(&self, memory: Memory) -> *mut c_void {
+        assert!(self.memory == memory, "a buffer was taken for one in another memory");
+        self.data
+    }
+
+    /// Whether both start at one address.
+    #[inline(always)]
+    pub(super) fn aliases(&self, other: Buffer<'_>) -> bool {
+        self.data == other.data
+    }
+
+    /// Part `index`, if it is divided into parts of this `shape`. That must lie within it.
     #[inline(always)]
     pub(super) fn part(self, shape: &'a [i64], index: usize) -> Self {
         let length = volume(shape);
+        let end = index.checked_add(1).and_then(|parts| parts.checked_mul(length));
+        assert!(end.is_some_and(|end| end <= self.length), "a part lies beyond its buffer");
         let data = self.data.wrapping_byte_add(index * length * self.width());
         Self { data, shape, length, ..self }
     }
@@ -115,12 +141,25 @@ pub(super) fn volume(shape: &[i64]) -> usize {
 
 /// A call frame that XLA made. All that it points to is valid for `'a`.
 #[derive(Clone, Copy)]
-pub(super) struct Frame<'a>(pub(super) &'a XLA_FFI_CallFrame);
+pub(super) struct Frame<'a>(&'a XLA_FFI_CallFrame, Memory);
 
 impl<'a> Frame<'a> {
+    #[cfg(feature = "cuda")]
+    pub(super) fn raw(self) -> &'a XLA_FFI_CallFrame {
+        self.0
+    }
+
+    /// Whether the first result is the first operand's memory, whatever their elements are.
+    pub(super) fn is_in_place(self) -> bool {
+        let both = self.all_operands().first().zip(self.all_results().first());
+        both.is_some_and(|(operand, result)| {
+            operand.data == result.data || Self::shape(operand).contains(&0)
+        })
+    }
+
     #[inline(always)]
     pub(super) fn operand(self, k: usize) -> Result<Buffer<'a>> {
-        Self::buffer("operand", self.all_operands(), k)
+        self.buffer("operand", self.all_operands(), k)
     }
 
     /// So many operands, from `first` on.
@@ -135,7 +174,7 @@ impl<'a> Frame<'a> {
 
     #[inline(always)]
     pub(super) fn result(self, k: usize) -> Result<Buffer<'a>> {
-        Self::buffer("result", self.all_results(), k)
+        self.buffer("result", self.all_results(), k)
     }
 
     /// A result that shares no memory with any other buffer that a handler could use.
@@ -143,9 +182,7 @@ impl<'a> Frame<'a> {
         let result = self.result(k)?;
         let all = self.all_operands().iter().chain(self.all_results());
         ensure!(
-            all.filter_map(|given| Self::view(given))
-                .filter(|other| other.overlaps(result))
-                .count()
+            all.filter_map(|given| self.view(given)).filter(|other| other.overlaps(result)).count()
                 <= 1,
             "result {k} must not share memory with an operand or another result"
         );
@@ -165,7 +202,7 @@ impl<'a> Frame<'a> {
     }
 
     #[inline(always)]
-    fn buffer(kind: &str, all: &[&'a XLA_FFI_Buffer], k: usize) -> Result<Buffer<'a>> {
+    fn buffer(self, kind: &str, all: &[&'a XLA_FFI_Buffer], k: usize) -> Result<Buffer<'a>> {
         #[cold]
         fn refusal(kind: &str, k: usize, given: Option<&&XLA_FFI_Buffer>) -> Error {
             Error::Invalid(match given {
@@ -173,16 +210,21 @@ impl<'a> Frame<'a> {
                 None => format!("the call has no {kind} {k}"),
             })
         }
-        all.get(k).and_then(|given| Self::view(given)).ok_or_else(|| refusal(kind, k, all.get(k)))
+        all.get(k).and_then(|given| self.view(given)).ok_or_else(|| refusal(kind, k, all.get(k)))
     }
 
     /// One of the frame's buffers, if any kernel takes its elements.
     #[inline(always)]
-    fn view(given: &'a XLA_FFI_Buffer) -> Option<Buffer<'a>> {
+    fn view(self, given: &'a XLA_FFI_Buffer) -> Option<Buffer<'a>> {
+        let (shape, (element, width)) = (Self::shape(given), Element::of(given.dtype)?);
+        let (data, memory, length) = (given.data, self.1, volume(shape));
+        Some(Buffer { data, memory, element, shape, width, length })
+    }
+
+    #[inline(always)]
+    fn shape(given: &'a XLA_FFI_Buffer) -> &'a [i64] {
         // SAFETY: XLA lists `rank` dimensions.
-        let shape = unsafe { list(given.dims, given.rank) };
-        let (element, width) = Element::of(given.dtype)?;
-        Some(Buffer { data: given.data, element, shape, width, length: volume(shape) })
+        unsafe { list(given.dims, given.rank) }
     }
 
     #[inline]
@@ -282,14 +324,15 @@ unsafe fn bytes<'a>(span: *const XLA_FFI_ByteSpan) -> &'a [u8] {
 /// turns its error or panic into XLA's error.
 ///
 /// # Safety
-/// `frame` is what XLA passed to the handler.
+/// `frame` is what XLA passed to the handler, and its buffers lie in this `memory`.
 pub(super) unsafe fn serve(
     frame: *mut XLA_FFI_CallFrame,
+    memory: Memory,
     traits: XLA_FFI_Handler_Traits,
     run: impl FnOnce(Frame<'_>) -> Result<()>,
 ) -> *mut XLA_FFI_Error {
     // SAFETY: by the caller's promise.
-    let frame = Frame(unsafe { &*frame });
+    let frame = Frame(unsafe { &*frame }, memory);
     if let Some(metadata) = frame.metadata_query() {
         // SAFETY: XLA gave this for the answer. Later versions only add fields at its end.
         let metadata = unsafe { &mut *metadata };
@@ -316,58 +359,5 @@ pub(super) unsafe fn serve(
             let cause = cause.or_else(|| panic.downcast_ref::<&str>().copied());
             frame.error(XLA_FFI_Error_Code_INTERNAL, cause.unwrap_or("a kernel panicked"))
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::ffi::CStr;
-    use std::panic::resume_unwind;
-
-    use super::*;
-    use crate::Threads;
-
-    type Reported = (XLA_FFI_Error_Code, String);
-
-    /// What XLA is told of a handler whose body is `run`.
-    fn reported(run: impl FnOnce() -> Result<()>) -> Option<Reported> {
-        unsafe extern "C" fn create(args: *mut XLA_FFI_Error_Create_Args) -> *mut XLA_FFI_Error {
-            // SAFETY: `Frame::error` passes a C string.
-            let (code, message) = unsafe { ((*args).errc, CStr::from_ptr((*args).message)) };
-            Box::into_raw(Box::<Reported>::new((code, message.to_string_lossy().into()))).cast()
-        }
-        // SAFETY: zeros are null pointers and empty lists, and an error is one that `create` made.
-        unsafe {
-            let api = XLA_FFI_Api { XLA_FFI_Error_Create: Some(create), ..std::mem::zeroed() };
-            let mut frame = XLA_FFI_CallFrame { api: &api, ..std::mem::zeroed() };
-            let error = serve(&mut frame, 0, |_| run());
-            (!error.is_null()).then(|| *Box::from_raw(error.cast()))
-        }
-    }
-
-    #[test]
-    fn a_panic_becomes_an_error() {
-        let internal = |cause| Some((XLA_FFI_Error_Code_INTERNAL, format!("spikemat: {cause}")));
-        assert_eq!(reported(|| Ok(())), None);
-        assert_eq!(reported(|| panic!("plain")), internal("plain"));
-        assert_eq!(reported(|| resume_unwind(Box::new("a\0b".to_owned()))), internal("a b"));
-        assert_eq!(reported(|| resume_unwind(Box::new(1))), internal("a kernel panicked"));
-
-        let (threads, met) = (Threads::new(2).unwrap(), std::sync::Barrier::new(2));
-        let caller = std::thread::current().id();
-        let on_a_worker = || {
-            threads.for_each(0..2, |_| {
-                met.wait();
-                assert!(std::thread::current().id() == caller, "on a worker");
-            });
-            Ok(())
-        };
-        assert_eq!(reported(on_a_worker), internal("on a worker"));
-    }
-
-    #[test]
-    fn a_lack_of_memory_is_told_as_such() {
-        let expected = Some((XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "spikemat: full".to_owned()));
-        assert_eq!(reported(|| resume_unwind(Box::new(Error::TooLarge("full".into())))), expected);
     }
 }

@@ -9,7 +9,7 @@ use std::ptr::null_mut;
 
 use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
 use super::delays::{Advance, Arrivals, Task};
-use super::frame::{Buffer, Element, Frame, serve};
+use super::frame::{Buffer, Element, Frame, Memory, serve};
 use super::procedural::Procedural;
 use super::{Handler, sys};
 use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
@@ -25,7 +25,7 @@ macro_rules! handler {
         ) -> *mut sys::XLA_FFI_Error {
             let run = |frame: Frame<'_>| Member::all(frame)?.try_for_each(|one| $run(frame, one));
             // SAFETY: only XLA calls a handler.
-            unsafe { serve(frame, TRAITS, run) }
+            unsafe { serve(frame, Memory::Device, TRAITS, run) }
         }
         (stringify!($run), handler)
     }};
@@ -48,7 +48,7 @@ pub(crate) const HANDLERS: [(&str, Handler); 9] = [
 /// around it in two, it has to launch something.
 unsafe extern "C" fn after(frame: *mut sys::XLA_FFI_CallFrame) -> *mut sys::XLA_FFI_Error {
     // SAFETY: only XLA calls a handler.
-    unsafe { serve(frame, TRAITS, |frame| stream(frame)?.idle()) }
+    unsafe { serve(frame, Memory::Device, TRAITS, |frame| stream(frame)?.idle()) }
 }
 
 fn product(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
@@ -170,11 +170,13 @@ fn call(frame: Frame<'_>, matrix: Matrix<'_>, batch: Batch<'_>) -> Result<Call> 
 }
 
 fn region(buffer: Buffer<'_>) -> Region {
+    let address = buffer.start(Memory::Device).addr() as u64;
     // SAFETY: XLA orders every reuse of a buffer after the work that its handler enqueued.
-    unsafe { Region::new(buffer.data.addr() as u64, buffer.len() * buffer.element.size()) }
+    unsafe { Region::new(address, buffer.len() * buffer.width()) }
 }
 
-fn stream(Frame(frame): Frame<'_>) -> Result<Stream> {
+fn stream(frame: Frame<'_>) -> Result<Stream> {
+    let frame = frame.raw();
     let (extension_start, ctx) = (null_mut(), frame.ctx);
     let struct_size = size_of::<sys::XLA_FFI_Stream_Get_Args>();
     let mut stream =

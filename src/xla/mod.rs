@@ -23,6 +23,8 @@ mod slices;
 mod spike_log;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
 mod sys;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use cpu::HANDLERS as CPU_HANDLERS;
 #[cfg(feature = "cuda")]

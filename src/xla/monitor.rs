@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use super::frame::{Buffer, Element, Frame, serve};
+use super::frame::{Buffer, Element, Frame, Memory, serve};
 use super::slices::read;
 use super::sys::{XLA_FFI_CallFrame, XLA_FFI_Error};
 use crate::error::ensure;
@@ -86,7 +86,7 @@ pub(crate) unsafe extern "C" fn record(frame: *mut XLA_FFI_CallFrame) -> *mut XL
         show(monitor, frame).map_err(|error| Error::Invalid(failure.insert(error).to_string()))
     };
     // SAFETY: only XLA calls a handler.
-    unsafe { serve(frame, 0, run) }
+    unsafe { serve(frame, Memory::Host, 0, run) }
 }
 
 fn show(monitor: &mut Typed, frame: Frame<'_>) -> Result<()> {
@@ -135,14 +135,13 @@ fn time(buffer: Buffer<'_>) -> Result<f64> {
     }
 }
 
-/// `after(array, others…) -> array`, aliased. It does nothing, but XLA must run it
+/// `after(array, others…) -> array`, aliased, for elements of any type. It does nothing, but XLA must run it
 /// after whatever made the others, and so may change the array in place from then on.
 pub(crate) unsafe extern "C" fn after(frame: *mut XLA_FFI_CallFrame) -> *mut XLA_FFI_Error {
     let run = |frame: Frame<'_>| -> Result<()> {
-        let (array, result) = (frame.operand(0)?, frame.result(0)?);
-        ensure!(array.data == result.data || array.len() == 0, "after must alias its operand");
+        ensure!(frame.is_in_place(), "after must alias its operand");
         Ok(())
     };
     // SAFETY: only XLA calls a handler.
-    unsafe { serve(frame, 0, run) }
+    unsafe { serve(frame, Memory::Host, 0, run) }
 }

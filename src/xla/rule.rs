@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::call::{Matrix, Member, expect, expect_events, in_place, is_wide};
 use super::delays::words;
-use super::frame::{Buffer, Element, Frame};
+use super::frame::{Buffer, Element, Frame, Memory};
 use crate::cpu::rule::{Array, Program};
 use crate::error::ensure;
 use crate::matrix::memory;
@@ -78,7 +78,7 @@ impl<'a> Rule<'a> {
     pub(super) unsafe fn with_arrays(&self, work: impl FnOnce(&[Array<'_>])) -> Result<()> {
         let (mut copies, mut arrays) = (Vec::new(), Vec::with_capacity(self.arrays.len()));
         for (k, &buffer) in self.arrays.iter().enumerate() {
-            let (mut start, width) = (buffer.data.cast::<u8>(), buffer.width());
+            let (mut start, width) = (buffer.start(Memory::Host).cast::<u8>(), buffer.width());
             let earlier = &self.arrays[..k.min(self.program.changed)];
             // XLA may pass the memory of an array that changes for one that is only read.
             if earlier.iter().any(|other| other.overlaps(buffer)) {

@@ -4,22 +4,26 @@ use std::borrow::Cow;
 
 use bytemuck::Pod;
 
-use super::frame::Buffer;
+use super::frame::{Buffer, Memory};
 use crate::cpu::or_unwind;
 use crate::matrix::memory;
 
 /// Where the elements start, after checking that they can be seen as `T`.
 #[inline(always)]
 fn start<T: Pod>(buffer: Buffer<'_>) -> *mut T {
-    let start = if buffer.len() == 0 { std::ptr::dangling_mut() } else { buffer.data.cast::<T>() };
+    let start = if buffer.len() == 0 {
+        std::ptr::dangling_mut()
+    } else {
+        buffer.start(Memory::Host).cast::<T>()
+    };
     assert!(size_of::<T>() == buffer.width() && start.is_aligned() && !start.is_null());
     start
 }
 
 #[inline(always)]
 pub(super) fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
-    // SAFETY: on the CPU a buffer is host memory of this length, and any bits are a `T`. Callers
-    // of `write` answer for its not changing.
+    // SAFETY: `start` checked that this is the host's memory, and a buffer has its length there.
+    // Any bits are a `T`. Callers of `write` answer for its not changing.
     unsafe { std::slice::from_raw_parts(start(buffer), buffer.len()) }
 }
 

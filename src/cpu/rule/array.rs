@@ -56,8 +56,20 @@ macro_rules! with_elements {
 #[derive(Clone, Copy)]
 pub(super) enum Slots<'a> {
     Each(&'a [usize]),
-    /// Runs that no other thread has been given.
-    Runs(&'a [Range<usize>]),
+    Runs(OwnRuns<'a>),
+}
+
+/// Runs of slots that belong to this thread, so that they can be copied without atomics.
+#[derive(Clone, Copy)]
+pub(super) struct OwnRuns<'a>(&'a [Range<usize>]);
+
+impl<'a> OwnRuns<'a> {
+    /// # Safety
+    /// While the result lives, no other thread reads or writes these slots of an array that is
+    /// stored to through it, nor writes those of one that is loaded through it.
+    pub(super) unsafe fn new(runs: &'a [Range<usize>]) -> Self {
+        Self(runs)
+    }
 }
 
 impl Array<'_> {
@@ -119,12 +131,12 @@ fn gather<E: Element, K: Copy>(
 fn load<E: Element>(elements: &[E], slots: Slots<'_>, to: &mut [u64]) {
     let (runs, mut lanes) = match slots {
         Slots::Each(slots) => return gather(elements, slots, |k| k, to),
-        Slots::Runs(runs) => (runs, cast_slice_mut::<_, E::Lane>(to)),
+        Slots::Runs(OwnRuns(runs)) => (runs, cast_slice_mut::<_, E::Lane>(to)),
     };
     for run in runs {
         let (from, to) = (&elements[run.clone()], lanes.split_off_mut(..run.len()).expect(FITS));
         if size_of::<E>() == size_of::<E::Lane>() {
-            // SAFETY: both have this many bytes, and no other thread writes to the run.
+            // SAFETY: both have this many bytes, and the run is this thread's own.
             unsafe { to.as_mut_ptr().copy_from_nonoverlapping(from.as_ptr().cast(), to.len()) };
         } else {
             to.iter_mut().zip(from).for_each(|(lane, element)| *lane = element.get());
@@ -140,7 +152,7 @@ fn store<E: Element>(elements: &[E], slots: Slots<'_>, from: &[u64]) {
                 elements.get(slot).inspect(|element| element.set(lane));
             }
         }
-        Slots::Runs(runs) => {
+        Slots::Runs(OwnRuns(runs)) => {
             for run in runs {
                 let (to, from) =
                     (&elements[run.clone()], lanes.split_off(..run.len()).expect(FITS));

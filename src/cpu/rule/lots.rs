@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytemuck::{Pod, Zeroable};
 
 use super::Rule;
-use super::array::Slots;
+use super::array::{OwnRuns, Slots};
 use super::operations::LANES;
 use super::program::Lot;
 use crate::Index;
@@ -44,8 +44,10 @@ pub(super) struct Lots<'a> {
 }
 
 impl<'a> Lots<'a> {
+    /// # Safety
+    /// A slot that this is given in a run is given to no other thread, in any way.
     #[inline(always)]
-    pub(super) fn new(
+    pub(super) unsafe fn new(
         simd: Simd,
         rule: Rule<'a>,
         registers: &'a mut [u64],
@@ -61,7 +63,8 @@ impl<'a> Lots<'a> {
         let (count, Lanes { slots, inputs, outputs }) = (self.count.min(LANES), &mut *self.lanes);
         let listed = match self.runs.len() {
             0 => Slots::Each(&slots[..count]),
-            _ => Slots::Runs(&self.runs),
+            // SAFETY: by the promise to `new`.
+            _ => Slots::Runs(unsafe { OwnRuns::new(&self.runs) }),
         };
         let lot = Lot { inputs: &inputs[..count], outputs: &outputs[..count], slots: listed };
         if count > 0 {

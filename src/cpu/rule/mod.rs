@@ -49,23 +49,23 @@ impl Rule<'_> {
         let Some(short) = found.short() else {
             return found.as_groups(None, |route, x| self.on_inputs(cpu, route, &x, neurons));
         };
-        cpu.threads.for_each(
-            found.parts(self.program.cycles()).filter(|part| !part.is_empty()),
-            |part| {
-                self.collect(cpu.simd, None, |lots| {
-                    vectorized!(cpu.simd, |_isa| short.for_each_piece(
-                        part,
-                        // The states of a whole lot are loaded at once, which prefetching does not hasten.
-                        |_| (),
-                        #[inline(always)]
-                        |piece| {
-                            let input = neurons.map(|all| all[piece.place]);
-                            lots.add_piece(input, piece.of(short.all.indices), piece);
-                        },
-                    ));
-                });
-            },
-        );
+        let parts = found.parts(self.program.cycles()).filter(|part| !part.is_empty());
+        cpu.threads.for_each(parts, |part| {
+            let add_pieces = |lots: &mut Lots<'_>| {
+                vectorized!(cpu.simd, |_isa| short.for_each_piece(
+                    part,
+                    // The states of a whole lot are loaded at once, which prefetching does not hasten.
+                    |_| (),
+                    #[inline(always)]
+                    |piece| {
+                        let input = neurons.map(|all| all[piece.place]);
+                        lots.add_piece(input, piece.of(short.all.indices), piece);
+                    },
+                ));
+            };
+            // SAFETY: pieces are listed slot by slot, and not as runs.
+            unsafe { self.collect(cpu.simd, None, add_pieces) };
+        });
     }
 
     /// If there are `neurons`, the inputs are even groups, and those are their neurons.
@@ -89,7 +89,7 @@ impl Rule<'_> {
         let cycles = 2.0 * plan.cycles + active.count as f64 * degree * self.program.cycles();
         let simd = cpu.simd;
         cpu.threads.for_each(Part::all(plan.route, active).split(cpu.parts(cycles)), |part| {
-            self.collect(simd, neurons, |lots| match plan.route {
+            let add_part = |lots: &mut Lots<'_>| match plan.route {
                 Route::Push(groups) => {
                     vectorized!(simd, |_isa| walk(simd, Route::Push(groups), active, part, lots))
                 }
@@ -98,14 +98,17 @@ impl Rule<'_> {
                     vectorized!(simd, |_isa| walk(simd, route, active, part, visitor))
                 }
                 route => walk(simd, route, active, part, lots),
-            });
+            };
+            // SAFETY: only a push gives runs, which are its spans. Those never overlap, whatever
+            // `indptr` holds, and each is in one part.
+            unsafe { self.collect(simd, neurons, add_part) };
         });
     }
 
     fn on_dense(self, cpu: Cpu<'_>, by_input: bool, active: Active<'_>) {
         let parts = cpu.parts((active.count * self.outputs) as f64 * (2.0 + self.program.cycles()));
         cpu.threads.for_each(split_evenly(self.outputs, parts), |outputs| {
-            self.collect(cpu.simd, None, |lots| {
+            let add_columns = |lots: &mut Lots<'_>| {
                 for_each_member(active.set, 0..active.neurons, |input| {
                     let first = input * self.outputs;
                     if by_input {
@@ -117,7 +120,9 @@ impl Rule<'_> {
                         });
                     }
                 });
-            });
+            };
+            // SAFETY: a slot is that of one output, and each output is one task's.
+            unsafe { self.collect(cpu.simd, None, add_columns) };
         });
     }
 
@@ -128,12 +133,16 @@ impl Rule<'_> {
     }
 
     /// Runs on all that `walk` adds to the lots.
+    ///
+    /// # Safety
+    /// As for [`Lots::new`].
     #[inline(always)]
-    fn collect(self, simd: Simd, neurons: Option<&[u32]>, walk: impl FnOnce(&mut Lots<'_>)) {
+    unsafe fn collect(self, simd: Simd, neurons: Option<&[u32]>, walk: impl FnOnce(&mut Lots<'_>)) {
         let mut registers = Scratch::new(self.program.words);
         self.program.prepare(simd, self.arrays, &mut registers);
         let mut room = Scratch::new(1);
-        let mut lots = Lots::new(simd, self, &mut registers, &mut room[0], neurons);
+        // SAFETY: by the caller's promise.
+        let mut lots = unsafe { Lots::new(simd, self, &mut registers, &mut room[0], neurons) };
         walk(&mut lots);
         lots.finish();
     }

@@ -170,9 +170,10 @@ unsafe fn on_device(
 #[allow(non_upper_case_globals)]
 fn element_size(dtype: XLA_FFI_DataType) -> usize {
     match dtype {
-        XLA_FFI_DataType_F16 | XLA_FFI_DataType_BF16 | XLA_FFI_DataType_U16 => 2,
+        XLA_FFI_DataType_F16 | XLA_FFI_DataType_BF16 => 2,
+        XLA_FFI_DataType_S16 | XLA_FFI_DataType_U16 => 2,
         XLA_FFI_DataType_F32 | XLA_FFI_DataType_S32 | XLA_FFI_DataType_U32 => 4,
-        XLA_FFI_DataType_F64 | XLA_FFI_DataType_S64 => 8,
+        XLA_FFI_DataType_F64 | XLA_FFI_DataType_S64 | XLA_FFI_DataType_U64 => 8,
         _ => 1,
     }
 }
