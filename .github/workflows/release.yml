@@ -24,6 +24,8 @@ jobs:
         runner: [ubuntu-24.04, ubuntu-24.04-arm, macos-15, windows-2025]
     runs-on: ${{ matrix.runner }}
     timeout-minutes: 45
+    permissions:
+      contents: read # for the checkout
     steps:
       - uses: actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2
         with:
@@ -50,6 +52,8 @@ jobs:
     name: Source distribution
     runs-on: ubuntu-24.04
     timeout-minutes: 30
+    permissions:
+      contents: read # for the checkout
     steps:
       - uses: actions/checkout@de0fac2e4500dabe0009e67214ff5f5447ce83dd # v6.0.2
         with:
