@@ -231,7 +231,7 @@ fn transpose(cpu: Cpu<'_>, from: &[u64], stride: usize, shape: (usize, usize), t
         });
     }
     let word = |k: usize| u128::from(from.get(k).copied().unwrap_or(0));
-    vectorized!(cpu.simd, |_isa| for row in (0..rows).step_by(64) {
+    vectorized!(cpu.simd.narrowed_if(true), |_isa| for row in (0..rows).step_by(64) {
         for column in (0..columns).step_by(64) {
             let mut block = [0; 64];
             for (bits, row) in block.iter_mut().zip(row..rows) {

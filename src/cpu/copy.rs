@@ -19,7 +19,7 @@ pub(super) fn copy<S: Weight, D: Weight<Sum = S::Sum>>(
         from.swap_axes(0, 1);
         to.swap_axes(0, 1);
     }
-    vectorized!(simd, |isa| {
+    vectorized!(simd.narrowed_if(size_of::<S>() == 8), |isa| {
         let done = if from.strides()[0] == 1 && to.strides()[1] == 1 {
             transpose_blocks(isa, from, to.view_mut())
         } else {

@@ -96,7 +96,7 @@ fn gather<S: Numbers<W::Sum>, W: Weight, I: Index>(
     sums: &mut [S::Lanes],
 ) {
     let (table, weights) = (tile.source.table(), job.weights);
-    vectorized!(job.cpu.simd, |isa| {
+    vectorized!(job.cpu.simd.narrowed_if(S::LANES == 1), |isa| {
         let mut visitor = Gather::<S, W, _> { isa, table, weights, first, sums };
         walk(job.cpu.simd, job.plan.route, tile.active(), part, &mut visitor)
     });

@@ -283,7 +283,8 @@ impl<I: Index> Outputs for Cursor<'_, I> {
         // It moves by whole leaps only, so that one entry's search need not wait for the last one's.
         while self.leaps && self.remaining.len() > LEAP {
             let ends = &self.groups.indptr[self.remaining.start + 1..][..LEAP];
-            let passed = ends.iter().filter(|&&end| end <= narrow).count();
+            // With AVX-512, `count` compiles to code that takes each bit out of the masks in turn.
+            let passed = ends.iter().map(|&end| u32::from(end <= narrow)).sum::<u32>() as usize;
             if passed < LEAP {
                 return self.remaining.start + passed;
             }

@@ -239,6 +239,10 @@ fn add_to<W: Weight>(isa: impl Isa, out: &mut [W], sums: &[Vector<W::Sum>]) {
         };
         let sums = isa.add(widen(*out), sums);
         out.iter_mut().zip(sums).for_each(|(out, sum)| *out = W::narrow(sum));
+        if size_of::<W>() == 8 {
+            // Otherwise AVX-512 would take several turns at once, by gathering and scattering.
+            std::hint::black_box(());
+        }
     }
 }
 

@@ -29,7 +29,7 @@ pulp::simd_type!({
 
 impl Avx512 {
     #[inline(always)]
-    fn narrower(self) -> Avx2 {
+    pub(super) fn narrower(self) -> Avx2 {
         // SAFETY: this type's features include all of `Avx2`'s.
         unsafe { Avx2::new_unchecked() }
     }

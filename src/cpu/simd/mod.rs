@@ -72,6 +72,19 @@ impl Simd {
         choice.clone().map_err(Error::Invalid)
     }
 
+    /// AVX2 in place of AVX-512 if the loop that is to run `would_gather`.
+    ///
+    /// With AVX-512 the compiler gives some loops gather and scatter instructions, which are slower
+    /// than plain loads and stores on AMD's processors and on many of Intel's.
+    #[inline(always)]
+    pub(super) fn narrowed_if(self, would_gather: bool) -> Self {
+        match (self, would_gather) {
+            #[cfg(target_arch = "x86_64")]
+            (Self::Avx512(isa), true) => Self::Avx2(isa.narrower()),
+            _ => self,
+        }
+    }
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Portable => "portable",
