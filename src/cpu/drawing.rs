@@ -13,7 +13,7 @@ const LANES: usize = 32;
 /// is below 10⁻⁷⁰.
 const DEPTH: usize = 384;
 /// How many synapses each lane draws between two looks at whether all have ended.
-const STEPS: usize = 4;
+pub(super) const STEPS: usize = 4;
 
 type Lanes<T> = [T; LANES];
 type Steps<T> = [T; STEPS];
@@ -92,11 +92,16 @@ fn gaps(law: Law, words: Steps<u32>) -> Steps<u32> {
     })
 }
 
+/// The `z` that a normal number exceeds with each of these `chances` in 2³², of at most a half.
+#[inline(always)]
+pub(super) fn normal_sizes(chances: Steps<f32>) -> Steps<f32> {
+    polynomial(NORMAL, below(0, below(32, chances)))
+}
+
 /// The bits of normal numbers.
 #[inline(always)]
 fn normal(words: Steps<u32>) -> Steps<u32> {
-    let uniform = steps(|k| (words[k] & 0x7fff_ffff | 1) as i32 as f32);
-    let sizes = polynomial(NORMAL, below(0, below(32, uniform)));
+    let sizes = normal_sizes(steps(|k| (words[k] & 0x7fff_ffff | 1) as i32 as f32));
     steps(|k| sizes[k].to_bits() ^ words[k] & 0x8000_0000)
 }
 

@@ -13,7 +13,7 @@ mod arrivals;
 mod band;
 mod copy;
 #[cfg(feature = "xla")]
-mod counts;
+pub(crate) mod counts;
 mod dense;
 #[cfg(feature = "xla")]
 mod drawing;
@@ -55,8 +55,6 @@ mod window;
 pub(crate) use activity::Operand;
 #[cfg(feature = "xla")]
 pub(crate) use arrivals::{Arrivals, Ring};
-#[cfg(feature = "xla")]
-pub(crate) use counts::counts;
 #[cfg(feature = "python")]
 pub(crate) use drawn_rows::{count_rows, list_rows};
 #[cfg(feature = "xla")]

@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
 use crate::Threads;
-use crate::cpu::Simd;
+use crate::cpu::{Simd, counts};
 use crate::xla::{CPU_HANDLERS, Handler};
 
 /// Wraps a handler as `jax.ffi.register_ffi_target` takes it.
@@ -28,6 +28,17 @@ fn simd() -> PyResult<&'static str> {
 }
 
 #[pyfunction]
+fn simd_levels() -> Vec<&'static str> {
+    Simd::available().map(Simd::name).collect()
+}
+
+/// What the kernel's Poisson counts rest on, for XLA's operations to give the same.
+#[pyfunction]
+fn poisson_constants() -> (f64, usize, [&'static [f64]; 12]) {
+    (counts::SUMMED, counts::TAILS, counts::SERIES)
+}
+
+#[pyfunction]
 fn threads() -> PyResult<usize> {
     Ok(Threads::global()?.count())
 }
@@ -35,5 +46,7 @@ fn threads() -> PyResult<usize> {
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(handlers, module)?)?;
     module.add_function(wrap_pyfunction!(simd, module)?)?;
+    module.add_function(wrap_pyfunction!(simd_levels, module)?)?;
+    module.add_function(wrap_pyfunction!(poisson_constants, module)?)?;
     module.add_function(wrap_pyfunction!(threads, module)?)
 }

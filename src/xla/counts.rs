@@ -1,38 +1,71 @@
-//! Drawing random counts: the call, and what the CPU does with it.
+//! Drawing Poisson counts: the call, and what the CPU does with it.
+
+use bytemuck::Pod;
 
 use super::call::{Member, expect};
 use super::frame::{Buffer, Element, Frame};
 use super::slices::{read, write};
-use crate::Result;
-use crate::cpu::{self, Cpu};
+use crate::cpu::Cpu;
+use crate::cpu::counts::{Count, Means, counts};
+use crate::error::ensure;
+use crate::{Dtype, Result};
 
+const SINGLE: Element = Element::Float(Dtype::F32);
+const DOUBLE: Element = Element::Float(Dtype::F64);
+
+/// Every array starts with the axes of a batch.
 pub(super) struct Counts<'a> {
-    /// Two words for each sample of a batch.
+    /// Two words for each sample.
     keys: Buffer<'a>,
-    tails: Buffer<'a>,
-    /// As many for each key.
+    /// One for each sample, or for each count.
+    means: Buffer<'a>,
+    /// What was left over when the means were rounded to `f32`, or nothing.
+    rests: Buffer<'a>,
     counts: Buffer<'a>,
 }
 
 impl<'a> Counts<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
-        let (keys, tails, counts) = (frame.operand(0)?, frame.operand(1)?, frame.result_apart(0)?);
+        let ([keys, means, rests], counts) = (frame.operands(0)?, frame.result_apart(0)?);
         let samples = keys.len() / 2;
         let each = counts.len() / samples.max(1);
+        ensure!(
+            matches!(means.element, SINGLE | DOUBLE)
+                && matches!(counts.element, SINGLE | DOUBLE | Element::I32 | Element::I64),
+            "there are no counts of {:?} for means of {:?}",
+            counts.element,
+            means.element
+        );
+        let length = if means.len() == samples { samples } else { counts.len() };
         Ok(Self {
             keys: expect("the keys", keys, Element::U32, 2 * samples)?,
-            tails: expect("the tails", tails, Element::U32, tails.len())?,
-            counts: expect("the counts", counts, Element::I32, samples * each)?,
+            means: expect("the means", means, means.element, length)?,
+            rests: expect("the rests", rests, SINGLE, if rests.len() == 0 { 0 } else { length })?,
+            counts: expect("the counts", counts, counts.element, samples * each)?,
         })
     }
 
     pub(super) fn run(self, cpu: Cpu<'_>) {
+        match self.counts.element {
+            SINGLE => self.run_as::<f32>(cpu),
+            DOUBLE => self.run_as::<f64>(cpu),
+            Element::I32 => self.run_as::<i32>(cpu),
+            _ => self.run_as::<i64>(cpu),
+        }
+    }
+
+    fn run_as<C: Count + Pod>(self, cpu: Cpu<'_>) {
         // SAFETY: it is the result, and decoding checked that it overlaps no operand.
-        let counts = unsafe { write::<i32>(self.counts) };
+        let all = unsafe { write::<C>(self.counts) };
         let keys = read::<u32>(self.keys).as_chunks().0;
-        let each = (counts.len() / keys.len().max(1)).max(1);
-        for (&key, counts) in keys.iter().zip(counts.chunks_mut(each)) {
-            cpu::counts(cpu, key, read(self.tails), counts);
+        for (k, &key) in keys.iter().enumerate() {
+            let own = |length: usize| k * (length / keys.len())..(k + 1) * (length / keys.len());
+            let (places, rests) = (own(self.means.len()), own(self.rests.len()));
+            let means = match self.means.element {
+                SINGLE => Means::Single(&read(self.means)[places], &read(self.rests)[rests]),
+                _ => Means::Double(&read(self.means)[places]),
+            };
+            counts(cpu, key, means, &mut all[own(self.counts.len())]);
         }
     }
 }

@@ -30,6 +30,7 @@ OPERATORS = (
     "arrival_update",
     "procedural",
     "rule",
+    "counts",
     "after",
 )
 

@@ -1,34 +1,29 @@
 """Poisson counts.
 
-A count is the number of the distribution's upper tails `P(X > k)` that lie above one uniform
-number. For one mean that is known when tracing, the tails are a table of 32-bit integers, which
-a primitive compares. Other means have theirs computed if they are small, or else go by rejection.
+A count is the number of the distribution's upper tails `P(X > k)` that exceed one uniform number
+of 32 bits. One primitive finds it for any mean. `src/cpu/counts/quantile.rs` says how, and the form
+here in XLA's own operations follows that.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax.core import ShapedArray
-from jax.interpreters import batching
+from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike, DTypeLike
 
+from .._core import xla
 from . import ffi, operands, units
+from .operands import AnyArray
 from .pattern import Backend
-from .primitive import array_like, batch_by_loop, bind, define
+from .primitive import aligned, array_like, bind, declare, define, replicated
 from .threefry import threefry
 
-_SMALL, _TAILS = 10, 37
-"""Below this mean, the tails after this many are under 2⁻³³."""
-_TABULATED = 2.0**20
-"""The largest mean that gets a table. That has about 13·√mean entries."""
-_COMPARED = 48
-"""The longest table of which every entry is compared. A longer one is searched."""
+_SUMMED, _TAILS, _SERIES = xla.poisson_constants()
 
 
 def poisson(
@@ -36,9 +31,9 @@ def poisson(
 ) -> jax.Array:
     """Independent Poisson counts, such as the spikes of synapses that a model leaves out.
 
-    Each probability is exact to 2⁻³², or to the precision of `mean` if that is a JAX array or has
-    several elements. It is quickest for one mean that is a Python number. A key gives the same
-    counts at any thread count. They have no derivative.
+    Each probability is exact to 2⁻³². A key and a mean give the same counts at any thread count,
+    and whether the mean is a number or in an array, traced or not, but for JAX's rounding of it to
+    float32. A new value compiles nothing. The counts have no derivative.
 
     Args:
         key: One JAX random key.
@@ -57,12 +52,8 @@ def poisson(
     shape, dtype = _shape(shape), jax.dtypes.canonicalize_dtype(dtype)
     if not jnp.issubdtype(dtype, jnp.floating) and dtype.kind != "i":
         raise ValueError(f"dtype is {dtype}, expected a float or a signed integer type")
-    given = _mean(mean, shape)
-    if not isinstance(given, jax.core.Tracer) and given.size == 1 and given.item() <= _TABULATED:
-        return _from_table(_words(key), float(given.item()), shape, dtype)  # type: ignore[no-any-return]
-    is_small = not isinstance(given, jax.core.Tracer) and bool((np.asarray(given) < _SMALL).all())
     with jax.disable_jit(False):
-        return _computed(_words(key), jax.lax.stop_gradient(given), shape, dtype, is_small)  # type: ignore[no-any-return]
+        return _draw(_words(key), *_means(mean, shape), shape=shape, dtype=dtype)  # type: ignore[no-any-return]
 
 
 def _shape(given: Any) -> tuple[int, ...]:
@@ -74,19 +65,28 @@ def _shape(given: Any) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
-def _mean(mean: Any, shape: tuple[int, ...]) -> Any:
+def _means(mean: Any, shape: tuple[int, ...]) -> tuple[AnyArray, AnyArray | None]:
+    """The means, and for float64 ones that JAX would round, what the rounding leaves over."""
     mean, unit = units.split(mean)
     if unit is not None:
         raise ValueError(f"mean has unit {unit}, expected a plain number: a rate times the step")
-    given = operands.array("mean", mean)
+    given = operands.array("mean", float(mean) if isinstance(mean, int) else mean)
     pairs = zip(given.shape[::-1], shape[::-1], strict=False)
     if given.ndim > len(shape) or any(own not in (1, size) for own, size in pairs):
         raise ValueError(f"mean has shape {given.shape}, expected one that broadcasts to {shape}")
-    if not isinstance(given, jax.core.Tracer):
-        values = np.asarray(given, np.float64)
-        if (wrong := ~np.isfinite(values) | (values < 0)).any():
-            raise ValueError(f"mean holds {values[wrong][0]}, expected finite numbers from 0 up")
-    return given
+    if isinstance(given, jax.core.Tracer):
+        return given, None
+    values = np.asarray(given, np.float64)
+    if (wrong := ~np.isfinite(values) | (values < 0)).any():
+        raise ValueError(f"mean holds {values[wrong][0]}, expected finite numbers from 0 up")
+    if isinstance(given, jax.Array):
+        return given, None
+    if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+        return values, None
+    # No count then has room for more than float32 does.
+    values = np.minimum(values, np.finfo(np.float32).max)
+    rounded = values.astype(np.float32)
+    return rounded, (values - rounded).astype(np.float32)
 
 
 def _words(key: Any) -> jax.Array:
@@ -101,7 +101,7 @@ def _words(key: Any) -> jax.Array:
 
 
 def _bits(words: jax.Array, size: int) -> jax.Array:
-    """32 random bits for each element, as src/cpu/counts.rs has them.
+    """32 random bits for each element, as src/cpu/counts has them.
 
     That seldom needs a low half. In each block of 128, the high halves are those of 32 ciphers.
     """
@@ -111,125 +111,104 @@ def _bits(words: jax.Array, size: int) -> jax.Array:
     return high << 16 | threefry(words, places, jnp.uint32(1))[0] & 0xFFFF
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3), inline=True)
-def _from_table(words: jax.Array, mean: float, shape: tuple[int, ...], dtype: Any) -> Any:
-    reach = 7 * math.sqrt(mean) + 16
-    first = max(0, math.floor(mean - reach))
-    tails = np.rint(scipy.special.pdtrc(np.arange(first, mean + reach), mean) * 2.0**32)
-    least = first + int((tails == 2.0**32).sum())
-    table = jnp.asarray(tails[(tails > 0) & (tails < 2.0**32)].astype(np.uint32))
-    counts = least + bind(counts_p, words, table, spec=_Spec(math.prod(shape))).reshape(shape)
-    return counts.astype(np.float32).astype(dtype)  # A float stops at an integer type's end.
+@partial(jax.jit, static_argnames=("shape", "dtype"), inline=True)
+def _draw(
+    words: jax.Array,
+    means: jax.Array,
+    rests: jax.Array | None,
+    *,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+) -> jax.Array:
+    def flat(x: jax.Array) -> jax.Array:
+        x = replicated(jax.lax.stop_gradient(x).astype(float if x.itemsize > 4 else np.float32))
+        return (x if x.size == 1 else jnp.broadcast_to(x, shape)).reshape(-1)
+
+    is_whole = dtype.kind == "i"
+    drawn = np.dtype(f"{'i' if is_whole else 'f'}{max(4, dtype.itemsize)}")
+    given = flat(means), jnp.zeros(0, np.float32) if rests is None else flat(rests)
+    counts: jax.Array = bind(counts_p, words, *given, spec=_Spec(math.prod(shape), drawn))
+    counts = counts.reshape(shape)
+    if dtype != drawn:
+        largest = (jnp.iinfo if is_whole else jnp.finfo)(dtype).max
+        counts = jnp.minimum(counts, drawn.type(largest)).astype(dtype)
+    sharding = jax.typeof(means).sharding
+    if any(sharding.spec):  # The counts lie on the devices as their means do.
+        spec = jax.P(*[None] * (len(shape) - means.ndim), *sharding.spec)
+        counts = jax.sharding.reshard(counts, sharding.update(spec=spec))
+    return counts
 
 
 class _Spec(NamedTuple):
     size: int
+    dtype: np.dtype[Any]
+    """A float or a signed integer, of 32 or 64 bits."""
     backend: Backend | None = None
 
 
-def _result(words: ShapedArray, _: ShapedArray, *, spec: _Spec) -> ShapedArray:
-    return array_like(words, (*words.shape[:-1], spec.size), np.int32, words.sharding.spec[:-1])
+def _result(words: ShapedArray, *_: ShapedArray, spec: _Spec) -> ShapedArray:
+    return array_like(words, (*words.shape[:-1], spec.size), spec.dtype, words.sharding.spec[:-1])
 
 
-def _plain(words: jax.Array, tails: jax.Array, *, spec: _Spec) -> Any:
-    if words.ndim > 1:
-        return jax.vmap(lambda words: _plain(words, tails, spec=spec))(words)
-    bits = _bits(words, spec.size)
-    if len(tails) > _COMPARED:
-        return len(tails) - jnp.searchsorted(tails[::-1], bits, "right", method="scan_unrolled")
-    return sum(((bits < tail).astype(np.int32) for tail in tails), jnp.zeros_like(bits, np.int32))
+def _plain(words: jax.Array, means: jax.Array, rests: jax.Array, *, spec: _Spec) -> jax.Array:
+    draw: Any = partial(_bits, size=spec.size)
+    for _ in range(words.ndim - 1):
+        draw = jax.vmap(draw)
+    return bind(quantile_p, draw(words), means, rests, spec=spec)  # type: ignore[no-any-return]
 
 
-def _native(words: jax.Array, tails: jax.Array, *, spec: _Spec, platform: str) -> Any:
+def _quantile(bits: jax.Array, means: jax.Array, rests: jax.Array, *, spec: _Spec) -> jax.Array:
+    mean = means.astype(np.float64) + (rests.astype(np.float64) if rests.size else 0)
+    chance = (bits.astype(np.float64) + 0.5) * 2.0**-32
+    counts = jnp.where(mean < _SUMMED, _by_tails(mean, chance), _by_series(mean, chance))
+    if spec.dtype == np.float32:
+        counts = jnp.minimum(counts, float(np.finfo(np.float32).max))
+    wrong = -1 if spec.dtype.kind == "i" else np.nan
+    # A float stops at the end of an integer type.
+    return jnp.where((mean >= 0) & jnp.isfinite(mean), counts, wrong).astype(spec.dtype)
+
+
+def _lower_quantile(context: Any, *operands: Any, spec: _Spec) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(partial(_quantile, spec=spec), False)(context, *operands)
+
+
+# It is a primitive so that it can be lowered with float64 enabled, whatever the user's setting.
+quantile_p = declare("quantile", multiple_results=False)
+quantile_p.def_abstract_eval(lambda bits, *_, spec: bits.update(dtype=spec.dtype))
+mlir.register_lowering(quantile_p, _lower_quantile)
+
+
+def _by_tails(mean: jax.Array, chance: jax.Array) -> jax.Array:
+    term, tail, counts = jnp.exp(-mean), jnp.ones_like(mean), jnp.zeros_like(chance, np.int32)
+    for k in range(1, _TAILS + 1):
+        tail, term = tail - term, term * (mean * (1 / k))
+        counts += (tail > chance).astype(np.int32)
+    return counts.astype(np.float64)
+
+
+def _by_series(mean: jax.Array, chance: jax.Array) -> jax.Array:
+    z, deviation = math.sqrt(2) * jax.lax.erf_inv(1 - 2 * chance), jnp.sqrt(mean)
+    square, step, series = z * z, 1 / deviation, jnp.zeros_like(z)
+    for n, row in reversed(list(enumerate(_SERIES))):
+        even = jnp.full_like(z, row[-1])
+        for coefficient in row[-2::-1]:
+            even = even * square + coefficient
+        series = series * step + (even * z if n % 2 else even)
+    whole = jnp.floor(mean)
+    return whole + jnp.floor(mean - whole + deviation * z + series)
+
+
+def _native(*values: jax.Array, spec: _Spec, platform: str) -> jax.Array:
     if platform != "cpu":
-        return _plain(words, tails, spec=spec)
-    result = _result(jax.typeof(words), jax.typeof(tails), spec=spec)
-    return ffi.call("counts", platform, [result], [words, tails])[0]
-
-
-def _batch(values: Any, axes: Any, *, spec: _Spec) -> Any:
-    if axes[1] is not None:
-        return batch_by_loop(counts_p, values, axes, spec=spec)
-    return bind(counts_p, jnp.moveaxis(values[0], axes[0], 0), values[1], spec=spec), 0
+        return _plain(*values, spec=spec)
+    return ffi.call("counts", platform, [_result(*map(jax.typeof, values), spec=spec)], values)[0]
 
 
 counts_p = define(
-    "counts",
-    _result,
-    _plain,
-    _native,
-    lambda words, *_, spec: [range(words.ndim - 1), (), range(words.ndim - 1)],
+    "counts", _result, _plain, _native, lambda words, *_, spec: [range(words.ndim - 1)] * 4
 )
-batching.primitive_batchers[counts_p] = _batch
-
-
-@partial(jax.jit, static_argnums=(2, 3, 4), inline=True)
-def _computed(words: Any, mean: Any, shape: tuple[int, ...], dtype: Any, is_small: bool) -> Any:
-    wide = np.float64 if np.float64 in (mean.dtype, dtype) else np.float32
-    mean = jax.lax.expand_dims(mean.astype(wide), range(len(shape) - mean.ndim))
-    valid = (mean >= 0) & jnp.isfinite(mean)
-    places = jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-    uniform = _uniform(threefry(words, places, jnp.uint32(0))[0], wide)
-    counts = _by_tails(uniform, jnp.where(mean < _SMALL, mean, 0))
-    if not is_small:
-        counts = _by_rejection(partial(threefry, words, places), jnp.where(valid, mean, 0), counts)
-    return jnp.where(valid, counts, -1 if dtype.kind == "i" else np.nan).astype(dtype)
-
-
-def _uniform(bits: jax.Array, dtype: Any) -> jax.Array:
-    """Above 0, and finest near it."""
-    return (bits.astype(dtype) + 0.5) * 2.0**-32
-
-
-def _by_tails(uniform: jax.Array, mean: jax.Array) -> jax.Array:
-    chances = [jnp.exp(-mean)]
-    for k in range(1, _TAILS + 1):
-        chances.append(chances[-1] * (mean * (1 / k)))
-    tail, counts = jnp.zeros_like(mean), jnp.zeros_like(uniform)
-    for chance in chances[:0:-1]:  # From the far end, so that a small tail keeps its digits.
-        tail += chance
-        counts += (uniform < tail).astype(counts.dtype)
-    return counts
-
-
-def _by_rejection(draw: Callable[..., Any], mean: jax.Array, counts: jax.Array) -> jax.Array:
-    """Replaces the counts whose mean is not small, by Hörmann's (1993) transformed rejection."""
-    pending, mean = mean >= _SMALL, jnp.maximum(mean, _SMALL)
-
-    def attempt(state: Any) -> Any:
-        turn, counts, pending = state
-        u, v = (_uniform(bits, mean.dtype) for bits in draw(turn))
-        proposed, log_chance = propose(mean, u)
-        accepted = pending & (jnp.log(v) <= log_chance)
-        return turn + 1, jnp.where(accepted, proposed, counts), pending & ~accepted
-
-    # Comparing the counts with 0 changes nothing, but makes the two vary alike over devices.
-    start = jnp.uint32(1), counts, pending & (counts >= 0)
-    return jax.lax.while_loop(lambda state: state[2].any(), attempt, start)[1]
-
-
-def propose(mean: jax.Array, uniform: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The count that a uniform number proposes, and the logarithm of its chance to be accepted."""
-    b = 0.931 + 2.53 * jnp.sqrt(mean)
-    a, edge = 0.02483 * b - 0.059, jnp.maximum(jnp.minimum(uniform, 1 - uniform), 2.0**-33)
-    # The mean's whole part is kept apart, or a large one would round the offsets away.
-    whole = jnp.floor(mean)
-    offset = jnp.floor((2 * a / edge + b) * (uniform - 0.5) + (mean - whole) + 0.43)
-    # The published hat lies up to 0.6% below some probabilities, so this one is 1% higher.
-    hat = 1.01 * (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b)
-    k = whole + offset
-    log_chance = _log_chance(jnp.maximum(k, 0), offset - (mean - whole), mean) - jnp.log(hat)
-    return k, jnp.where(k < 0, -np.inf, log_chance)
-
-
-def _log_chance(k: jax.Array, excess: jax.Array, mean: jax.Array) -> jax.Array:
-    """`log P(X = k)` for `excess = k - mean`, in Loader's (2000) form, where nothing cancels."""
-    few = np.log([math.factorial(n) for n in range(8)]).astype(k.dtype)
-    direct = k * jnp.log(mean) - mean - jnp.asarray(few)[jnp.minimum(k, 7).astype(np.int32)]
-    n = jnp.maximum(k, 8)
-    v, inverse = excess / (n + mean), 1 / n
-    series = excess * v + n * v**3 * jnp.polyval(2 / jnp.arange(17, 2, -2, dtype=k.dtype), v**2)
-    deviance = jnp.where(abs(v) < 0.25, series, n * jnp.log(n / mean) - excess)
-    terms = jnp.array([-1 / 1680, 1 / 1260, -1 / 360, 1 / 12], k.dtype)
-    stirling = inverse * jnp.polyval(terms, inverse**2) + (math.log(2 * math.pi) + jnp.log(n)) / 2
-    return jnp.where(k < 8, direct, -deviance - stirling)
+batching.primitive_batchers[counts_p] = lambda values, axes, spec: (
+    bind(counts_p, *aligned(values, axes), spec=spec),
+    0,
+)

@@ -110,6 +110,14 @@ def varying_alike(operands: Sequence[jax.Array]) -> list[jax.Array]:
     ]
 
 
+def replicated(value: Any) -> jax.Array:
+    """An array of which every device has all, if its type says otherwise."""
+    sharding = jax.typeof(array := jnp.asarray(value)).sharding
+    if any(sharding.spec):
+        return jax.sharding.reshard(array, sharding.update(spec=jax.P()))  # type: ignore[no-any-return]
+    return array
+
+
 def array_like(
     model: ShapedArray, shape: Sequence[int], dtype: Any, partitions: Sequence[Any]
 ) -> ShapedArray:
