@@ -379,3 +379,22 @@ def test_misuse_is_refused():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_a_delay_may_be_off_a_whole_number_by_its_rounding():
+    for delay in 0.3 / 0.1, np.float32(0.9) / np.float32(0.3), 3 + 1e-7:
+        assert sm.DelayedMatrix.from_coo(1, [0], [0], delay, (1, 1)).delays == 3
+        assert sm.MatrixBuilder((1, 1)).connect_full(delay=delay).build("delayed").delays == 3
+    assert sm.DelayedMatrix.from_coo(1, [0], [0], 0.3 - 0.1 - 0.2, (1, 1)).delays == 0
+    for delay in 2.999, 60_000.1, 65_535.6, -0.4, np.nan:
+        with pytest.raises(ValueError, match="expected a whole number of steps"):
+            sm.DelayedMatrix.from_coo(1, [0], [0], delay, (1, 1))
+
+
+def test_errors_name_the_delays_and_what_they_would_lose():
+    W = sm.DelayedMatrix.from_coo(1, [0], [0], 2, (1, 1))
+    with pytest.raises(TypeError, match="expected a matrix without delays: to_sparse"):
+        sm.DynamicMatrix.from_sparse(W)
+    for D in W, sm.LearnableDelays(W.to_sparse(), [1.0], longest=2):
+        with pytest.raises(ValueError, match="arrives as 1, and the values are lost"):
+            D.deliver(D.queue(), [3.0])

@@ -234,3 +234,75 @@ def test_the_manual_says_what_each_class_offers(case):
     with warnings.catch_warnings(action="error"):
         members = {name for name, _ in inspect.getmembers(case.W) if not name.startswith("_")}
     assert not {name for name in members - listed if not re.match("from_|tree_|unshard", name)}
+
+
+def test_a_python_number_keeps_the_type_of_a_state_that_exists():
+    W = sm.SparseMatrix.from_dense(np.eye(2), dtype=jnp.bfloat16)
+    types = {"seen": np.float32, "trace": jnp.bfloat16, "count": np.uint8, "tagged": np.bool_}
+    W = W.with_states(**{name: np.ones(2, dtype) for name, dtype in types.items()})
+    for zero in 0, 0.0, False, [0, 0]:
+        states = W.with_states(**dict.fromkeys(types, zero)).states
+        assert [x.dtype for x in states[1:]] == list(types.values())
+        assert not np.any(np.float32(states[1:]))
+    assert W.with_states(seen=257.0).states.seen[0] == 257
+    assert jax.jit(lambda x: W.with_states(seen=x))(1).states.seen.dtype == np.float32
+    assert W.with_states(seen=np.int8(1)).states.seen.dtype == np.int8
+    for wrong in {"count": 0.5}, {"tagged": 2}:
+        with pytest.raises(ValueError, match="a Python number keeps that type"):
+            W.with_states(**wrong)
+    with pytest.raises(ValueError, match="256, which is out of range for uint8"):
+        W.with_states(count=256)
+
+
+def numbered_twin(W):
+    W = sm.ComplexMatrix.from_sparse(W, 2)
+    W.set_state_vector(1, W.data)
+    return W
+
+
+def sharded_twin(W):
+    W = W.shard(jax.sharding.Mesh(jax.devices()[:1], ("x",)), "x")
+    return W.with_states(start=W.data)
+
+
+TWINS = {
+    "weights": lambda W: W.with_states(start=W.data),
+    "two states": lambda W: W.with_states(a=(x := W.data + 1), b=jax.device_put(x)),
+    "indices": lambda W: W.with_states(column=W.indices),
+    "back": lambda W: (V := W.with_states(start=W.data + 1)).with_data(V.states.start),
+    "jit": jax.jit(lambda W: W.with_states(start=W.data)),
+    "rule": lambda W: W.with_states(a=0.0).apply_on_pre(np.ones(3), lambda s, *_: (s.a, s.a)),
+    "numbered": numbered_twin,
+    "sharded": sharded_twin,
+    "delays": lambda W: sm.LearnableDelays(W, W.data, longest=2),
+}
+
+
+@pytest.mark.parametrize("make", TWINS.values(), ids=TWINS)
+def test_a_matrix_that_was_given_one_array_twice_can_be_donated(make):
+    W = make(sm.SparseMatrix.from_dense(np.eye(3)))
+    expected = [2 * np.array(leaf) for leaf in jax.tree.leaves(W)]
+    doubled = jax.jit(lambda W: [2 * leaf for leaf in jax.tree.leaves(W)], donate_argnums=0)(W)
+    jax.tree.map(np.testing.assert_array_equal, doubled, expected)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda w, _, y: w + 1,
+        lambda w, _, y: 0.5 * w,
+        lambda w, _, y: 2 * w,
+        lambda w, _, y: y * w,
+        lambda w, _, y: jnp.clip(w, 0, 1),
+        lambda w, _, y: w.astype(float),
+        lambda w, _, y: y,
+    ],
+)
+def test_a_rule_of_the_weight_alone_is_told_that_it_gets_the_states(rule):
+    W = sm.SparseMatrix.from_dense(np.eye(2))
+    for V, advice in (
+        (W.with_states(k=0), "s.weight"),
+        (sm.ComplexMatrix.from_sparse(W, 2), "tuple"),
+    ):
+        with pytest.raises(Exception, match=f"the rule gets all of them.*{advice}"):
+            V.apply_on_pre(np.ones(2), rule, post=np.ones(2))

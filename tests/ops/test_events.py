@@ -86,3 +86,39 @@ def test_counting_spikes_does_not_copy_them(dtype):
     count = jax.jit(lambda x: native._count(plain.fired(x))).lower(spikes).compile()
     assert spikes.sum() - 32 < count(spikes) <= spikes.sum()
     assert count.memory_analysis().temp_size_in_bytes < spikes.size / 4
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda s: jnp.ones(3) - s,
+        lambda s: np.ones(3) * s,
+        lambda s: 1 - s,
+        lambda s: s + s,
+        lambda s: ~s,
+        lambda s: s > 0,
+        lambda s: s.mean(),
+        lambda s: s.astype(float),
+        np.asarray,
+    ],
+)
+def test_events_that_are_taken_for_an_array_name_their_spikes(use):
+    spikes = sm.fire(jnp.ones(3))
+    with pytest.raises((TypeError, AttributeError), match=r"not an array.*use their \.spikes"):
+        use(spikes)
+    assert not hasattr(spikes, "mean")
+
+
+@pytest.mark.parametrize("outputs", [2, 64], ids=["narrow", "wide"])
+def test_a_large_batch_is_not_reserved_as_floats(outputs):
+    spikes = jax.ShapeDtypeStruct((100, 400, 1000), bool)
+    w, y = (jax.ShapeDtypeStruct(s, np.float32) for s in [(1000, outputs), (100, 400, outputs)])
+
+    def product(w, spikes):
+        return sm.events(spikes) @ w
+
+    def gradient(w, spikes, y):
+        return jax.vjp(lambda w: product(w, spikes), w)[1](y)
+
+    for program in jax.jit(product).lower(w, spikes), jax.jit(gradient).lower(w, spikes, y):
+        assert program.compile().memory_analysis().temp_size_in_bytes < spikes.size / 2

@@ -15,6 +15,7 @@ from .options import Options
 LONGEST_DELAY = 65_535
 # A delay this close to a step is on it: float32 is as far from the longest.
 _ON_STEP = 0.01
+_INT32_MAX = 2**31 - 1
 
 
 @dataclass
@@ -96,7 +97,7 @@ class Edges:
 
         They are moved in place, at a cost for each that does not grow with their number.
         """
-        wide, double = self.row.size >= 2**31, self.weights.itemsize == 8
+        wide, double = self.row.size > _INT32_MAX, self.weights.itemsize == 8
         index = np.int64 if wide else np.int32
         given = (self.row, index), (self.col, index), (self.weights, "f8" if double else "f4")
         arrays = [np.require(array, dtype, ["C", "A", "W"]) for array, dtype in given]

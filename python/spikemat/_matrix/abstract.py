@@ -66,8 +66,9 @@ class AbstractMatrix(ABC):
     """That of the weights. The arrays hold plain numbers, and only public methods see it."""
     _placement: "Placement | None" = None
     """How its columns are spread over devices."""
+    _EXPECTED: ClassVar[str] = "a spikemat matrix"
     _ADVICE: ClassVar[str] = ""
-    """What to do where a `Matrix` is expected."""
+    """What a `Matrix` is that this class is not, and what to do where one is expected."""
 
     # NumPy then leaves `array @ matrix` to this class, as JAX does for any unknown type.
     __array_ufunc__ = None
@@ -141,9 +142,10 @@ class AbstractMatrix(ABC):
 
 
 def not_a_matrix(
-    value: object, name: str = "matrix", expected: str = "a spikemat matrix", hint: str = ""
+    value: object, name: str = "matrix", expected: str = "", hint: str = ""
 ) -> TypeError:
     """The error for an argument of the wrong class, with the way to a right one if there is any."""
-    hint = value._ADVICE if isinstance(value, AbstractMatrix) else hint
+    ours = value if isinstance(value, AbstractMatrix) else AbstractMatrix
+    expected, hint = expected or ours._EXPECTED, ours._ADVICE or hint
     complaint = f"{name} is a {type(value).__name__}, expected {expected}"
     return TypeError(f"{complaint}: {hint}" if hint else complaint)

@@ -13,7 +13,8 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike
 
 from .._ops import operands, units
-from . import checks, host, states
+from .._ops.guards import guard
+from . import host, states
 from .abstract import AbstractMatrix
 
 if TYPE_CHECKING:
@@ -76,7 +77,7 @@ def added(left: "PlasticMatrix", right: "PlasticMatrix") -> "PlasticMatrix":
     theirs = right._state(0)
     if same is not True:
         message = "under jit, matrices can be added only if they have the same synapses"
-        theirs = theirs * checks.guard(same, np.int8(1), message).astype(dtype)
+        theirs = theirs * guard(same, np.int8(1), message).astype(dtype)
     return left._rebind(0, left._state(0) + theirs)
 
 

@@ -1,12 +1,13 @@
 """What rewiring did to a matrix's slots, for other arrays with a value for each slot to follow."""
 
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
+from .._ops.guards import narrowed, to_jax
 from . import host
 from .host import AnyArray
 from .slots import moved, write
@@ -40,7 +41,7 @@ class Changes:
         if not any(fits) and any(getattr(leaf, "ndim", 0) for leaf in leaves):
             raise ValueError(f"no array has shape {self.shape}, which data had before this change")
         followed = [
-            self._follow(jnp.asarray(leaf), given.astype(leaf.dtype)) if fit else leaf
+            self._follow(to_jax("a leaf", leaf), _as_fill(given, leaf.dtype)) if fit else leaf
             for leaf, fit in zip(leaves, fits, strict=True)
         ]
         return jax.tree.unflatten(structure, followed)  # type: ignore[no-any-return]
@@ -50,3 +51,7 @@ class Changes:
             values = jnp.where(self.sources < 0, fill, moved(values, self.sources))
         fills = host.broadcast("fill", fill, self.slots.shape)
         return write(values, self.slots, fills, distinct=True)
+
+
+def _as_fill(fill: AnyArray, dtype: Any) -> AnyArray:
+    return narrowed("fill", fill, jax.dtypes.canonicalize_dtype(dtype))

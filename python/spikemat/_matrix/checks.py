@@ -1,45 +1,16 @@
 """Checking indices, at once if they are known and else when the compiled code runs."""
 
 import operator
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 
+from .._ops.guards import guard
 from .._ops.operands import AnyArray
 from . import host
 
 AXES = ("row", "column")
-
-
-@partial(jax.jit, static_argnums=2)
-def guard(holds: AnyArray, indices: AnyArray, message: str) -> AnyArray:
-    """`indices`, which compiled code can use only if `holds`: otherwise it fails with `message`."""
-
-    def fail(holds: host.HostArray) -> host.HostArray:
-        if not np.all(holds):
-            raise ValueError(message)
-        return np.zeros(np.shape(holds), bool)
-
-    holds = _in_whole_batch(holds)
-    failed: jax.Array = jax.lax.cond(
-        holds,
-        lambda: ~holds,
-        lambda: jax.pure_callback(fail, np.False_, holds, vmap_method="broadcast_all"),
-    )
-    return indices + failed.astype(indices.dtype)
-
-
-@custom_vmap
-def _in_whole_batch(holds: jax.Array) -> jax.Array:
-    """One answer for all that `vmap` maps over, which would else run both branches of a `cond`."""
-    return holds
-
-
-_in_whole_batch.def_vmap(lambda _, __, holds: (_in_whole_batch(holds.all()), False))
 
 
 def integers(name: str, value: object) -> AnyArray:

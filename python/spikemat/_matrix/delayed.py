@@ -35,7 +35,8 @@ class DelayedMatrix(StoredMatrix):
     """
 
     _layout: Delayed
-    _ADVICE = "with_states() gives it states, and to_sparse() drops its delays"
+    _EXPECTED = "a matrix without delays"
+    _ADVICE = "to_sparse() drops its delays, and with_states() gives it states without that"
 
     @classmethod
     def from_coo(
@@ -187,12 +188,14 @@ class DelayedMatrix(StoredMatrix):
 
 
 def checked_delays(name: str, value: ArrayLike) -> HostArray:
-    """Delays as `uint16`."""
+    """Delays as `uint16`. A float may be as far from whole as `0.3 / 0.1` is, even in float32."""
     host.expect_concrete(f"building a structure from {name}", value)
     given = np.asarray(host.numbers(name, value))
     with np.errstate(invalid="ignore"):
-        delays = given.astype(np.uint16)
+        delays = (np.rint(given) if host.is_float(given.dtype) else given).astype(np.uint16)
     if (wrong := delays != given).any():
+        wrong &= ~np.isclose(np.float64(given), delays, rtol=5e-7, atol=1e-9)
+    if wrong.any():
         expected = f"a whole number of steps from 0 to {LONGEST:,}"
         raise ValueError(f"{name} holds {given[wrong][0]}, expected {expected}")
     return delays

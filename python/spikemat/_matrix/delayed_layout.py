@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from .._ops import operands
 from .._ops.arrivals import Synapses
+from .._ops.guards import guard
 from .._ops.queue import Bundles, Timing
 from . import checks, host
 from .host import HostArray, Shape
@@ -69,6 +70,16 @@ class Delayed(Fixed):
         """The same slots, with a row for each bundle."""
         shape: Shape = self.timing.bundles, self.shape[1]
         return Fixed(shape, self.indices, self.bundles.indptr, ())
+
+    def to_dense(self, data: jax.Array) -> jax.Array:
+        dense: jax.Array = super().to_dense(data)
+        if not jnp.issubdtype(data.dtype, jnp.integer):
+            return dense
+        # A sum that has wrapped is a whole range away from that of the floats.
+        error = abs(super().to_dense(data.astype(np.float32)) - dense.astype(np.float32))
+        message = f"the synapses of a pair add up to more than {data.dtype} can hold"
+        dense = guard((error < 2.0 ** (8 * data.dtype.itemsize - 1)).all(), dense, message)
+        return dense
 
     def delays(self) -> jax.Array:
         """The delay of each slot."""

@@ -9,13 +9,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike, NDArray
 
-from .._ops import operands, units
+from .._ops import guards, operands, units
 from .._ops.operands import FLOATS
 from .._ops.operands import AnyArray as AnyArray
 
 Shape = tuple[int, int]
 HostArray = NDArray[Any]
 A = TypeVar("A", bound=AnyArray)
+T = TypeVar("T")
 
 _XLA_ALIGNMENT = 64
 _HUGE = 1 << 22
@@ -66,7 +67,7 @@ def weight_dtype(requested: DTypeLike | None, given: DTypeLike = float) -> np.dt
 
 def index_dtype(shape: Shape, slots: int) -> np.dtype[Any]:
     """The narrowest type that numbers a matrix's neurons and slots."""
-    if max(*shape, slots) <= np.iinfo(np.int32).max:
+    if not operands.needs_64_bits(*shape, slots):
         return np.dtype(np.int32)
     if jax.dtypes.canonicalize_dtype(np.int64) != np.int64:
         raise ValueError(
@@ -76,9 +77,10 @@ def index_dtype(shape: Shape, slots: int) -> np.dtype[Any]:
 
 
 def cast(name: str, values: Any, dtype: np.dtype[Any]) -> Any:
-    """Rounds to `dtype`. A NumPy value beyond its range is an error, as is a float for an int."""
+    """Rounds to `dtype`. An integer or a NumPy float beyond its range is an error."""
     if not is_float(dtype):
         expect_whole(name, values, dtype)
+        return guards.narrowed(name, values, dtype)
     if values.dtype == dtype or not isinstance(values, np.ndarray):
         return values.astype(dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -95,12 +97,10 @@ def is_float(dtype: np.dtype[Any]) -> bool:
 
 
 def expect_whole(name: str, values: AnyArray, dtype: np.dtype[Any]) -> None:
-    """Raises unless `values` suit a type of integers or booleans."""
+    """Raises unless `values` are of the kind that a type of integers or booleans takes."""
     if is_float(values.dtype) or (dtype == np.bool_ and values.dtype != np.bool_):
         kind = "booleans" if dtype == np.bool_ else "integers"
         raise ValueError(f"{name} has dtype {values.dtype}, expected {kind}: the state is {dtype}")
-    if isinstance(values, np.ndarray) and (lost := values[values.astype(dtype) != values]).size:
-        raise ValueError(f"{name} holds {lost[0]}, which is out of range for {dtype}")
 
 
 def is_narrow(dtype: np.dtype[Any]) -> bool:
@@ -126,6 +126,20 @@ def placed(values: AnyArray) -> jax.Array:
     return adopt(_aligned_copy(values)) if _wants_huge_pages(values) else jnp.array(values)
 
 
+def apart(tree: T) -> T:
+    """`tree`, with a copy of each array whose memory an earlier one has. Else none is donated."""
+    leaves, structure = jax.tree.flatten(tree)
+    seen = set()
+    for k, leaf in enumerate(leaves):
+        if isinstance(leaf, jax.Array) and not traced(leaf) and not leaf.is_deleted():
+            address = leaf.addressable_data(0).unsafe_buffer_pointer()
+            if address in seen:
+                with jax.ensure_compile_time_eval():
+                    leaves[k] = jnp.copy(leaf)
+            seen.add(address)
+    return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
+
+
 def broadcast(name: str, values: AnyArray, shape: tuple[int, ...]) -> Any:
     try:
         return library(values).broadcast_to(values, shape)
@@ -144,8 +158,10 @@ def allocate(length: int, dtype: DTypeLike) -> HostArray:
     return aligned
 
 
-def adopt(array: HostArray) -> jax.Array:
+def adopt(array: AnyArray) -> jax.Array:
     """Gives JAX an array that nobody will change. The result is concrete even under `jit`."""
+    if isinstance(array, jax.Array):
+        return array
     with jax.ensure_compile_time_eval():
         return jax.device_put(adoptable(array))  # type: ignore[no-any-return]
 

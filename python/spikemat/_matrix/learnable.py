@@ -20,7 +20,7 @@ from .._ops import operands, units
 from .._ops.eager import fused
 from .._ops.events import Events, multiply, native, unwrap
 from .._ops.pattern import Pattern
-from .._ops.queue import sum_type
+from .._ops.queue import not_events, sum_type
 from . import host, states
 from .abstract import AbstractMatrix, not_a_matrix
 from .delayed import DelayedMatrix
@@ -69,7 +69,7 @@ class LearnableDelays:
         self._matrix, self._longest, self._rounded = _stored(W), _longest(longest), bool(rounded)
         given, weights = host.unitless("delays", delays), self._matrix._unbatched(0)
         operands.expect_shape("delays", given, weights.shape, "one for each weight")
-        self._delays = host.weights("delays", given, None)
+        self._delays = host.apart((self._matrix, host.weights("delays", given, None)))[1]
         self._made: _Taps | None = self._taps()
 
     @property
@@ -140,8 +140,7 @@ class LearnableDelays:
         if not isinstance(events, Events):
             events = Events(operands.array("spikes", events))
             if events.spikes.dtype != np.bool_:
-                expected = "expected booleans, or events(spikes)"
-                raise ValueError(f"spikes has dtype {events.spikes.dtype}, {expected}")
+                raise not_events(events.spikes)
         (inputs, outputs), batch = self._matrix.shape, events.shape[:-1]
         if events.shape[-1:] != (inputs,):
             raise ValueError(f"spikes has shape {events.shape}, expected {(*batch, inputs)}")

@@ -119,15 +119,17 @@ class PlasticMatrix(AbstractMatrix):
         """The matrix with named states added or replaced: further values for each synapse.
 
         Args:
-            **values: For each name, an array like `data`, or one number for all. A Python float
-                gives a state of the weights' type, an integer an int32 one, and an array keeps
-                its type. `None` removes the state. `weight` is as in `with_data`.
+            **values: For each name, an array like `data`, or one number for all. An array keeps
+                its type. A Python number takes that of a state that exists; for a new one a float
+                takes the weights' type, and an integer int32. `None` removes the state. `weight`
+                is as in `with_data`.
 
         Returns:
             A matrix of the same class, which shares the other arrays.
 
         Raises:
-            ValueError: A value has the wrong shape or a unit, or a name is no identifier.
+            ValueError: A value has the wrong shape or a unit, or does not fit its state's type; or
+                a name is no identifier.
         """
         weights = "weight" in values
         matrix = self.with_data(values.pop("weight")) if weights else copy.copy(self)  # type: ignore[arg-type]
@@ -139,9 +141,17 @@ class PlasticMatrix(AbstractMatrix):
                 self._number(name)
                 del stored[name]
             else:
-                given = states.typed(states.check_name(name), value, matrix.dtype)
+                own = self._state(name).dtype if name in stored else None
+                given = states.typed(states.check_name(name), value, matrix.dtype, own)
                 stored[name] = self._per_slot(f"the state {name}", given, given.dtype)
-        return matrix._store(states.pack(stored))
+        return matrix._store(states.pack(stored))._unshared()
+
+    def _unshared(self) -> Self:
+        """Copies any state of this very matrix that is another of its arrays, and returns it."""
+        stored = self._stored
+        if len(stored._states) == 1:
+            return self
+        return self._store(host.apart((stored._layout, stored._states))[1])
 
     def _public(self, values: jax.Array, state: int) -> jax.Array:
         """Values of a state, with the matrix's unit if they are weights."""
@@ -161,11 +171,13 @@ class PlasticMatrix(AbstractMatrix):
             A matrix of the same class, with the unit of `data` if that has one.
         """
         data, unit = units.split(data)
-        return self._replace(_unit=unit)._rebind(0, self._per_slot("data", data, None))
+        return self._replace(_unit=unit)._rebind(0, self._per_slot("data", data, None))._unshared()
 
     def _set_all(self, value: ArrayLike, state: int) -> None:
         value = self._magnitude("the value", value, state)
-        self._rebind(state, self._per_slot("the value", value, self._state(state).dtype))
+        self._rebind(
+            state, self._per_slot("the value", value, self._state(state).dtype)
+        )._unshared()
 
     def _per_slot(self, name: str, value: object, dtype: np.dtype[Any] | None) -> jax.Array:
         """One value for each slot, from as many or from one. `dtype=None` is for weights."""

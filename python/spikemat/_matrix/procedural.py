@@ -38,7 +38,8 @@ class ProceduralMatrix(AbstractMatrix):
         shape: The numbers of rows and columns, each below 2³¹.
         p: The probability of each synapse. It cannot be traced.
         weight, spread: The mean of the weights and their standard deviation, each one number.
-        seed: An integer from 0 to 2⁶³ − 1.
+        seed: An integer from 0 to 2⁶³ − 1. A traced one that is negative counts as the unsigned
+            integer with its bits.
         dtype: A float type; by default that of `weight` and `spread`.
     """
 
@@ -54,7 +55,8 @@ class ProceduralMatrix(AbstractMatrix):
     _p: float
     _CHILDREN: ClassVar[tuple[str, ...]] = ("_weights", "_key")
     _STATIC: ClassVar[tuple[str, ...]] = ("_shape", "_p")
-    _ADVICE = "store its synapses with to_sparse()"
+    _EXPECTED = "a matrix that stores its synapses"
+    _ADVICE = "store them with to_sparse()"
 
     def __init__(
         self,
@@ -171,7 +173,7 @@ class ProceduralMatrix(AbstractMatrix):
 
     def _expect_room(self, column_access: bool) -> None:
         synapses = round(self.shape[0] * self.shape[1] * self.p)
-        index = 4 if synapses <= np.iinfo(np.int32).max else 8
+        index = 8 if operands.needs_64_bits(synapses) else 4
         needed = synapses * (self.dtype.itemsize + index * (3 if column_access else 1))
         memory = core.free_memory()
         if needed > memory:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._ops import operands, units
 from .._ops.events import unwrap
+from .._ops.guards import to_jax
 from .._ops.update import gated
 from . import checks, host, states
 
@@ -38,7 +39,7 @@ def per_neuron(tree: PyTree, shape: host.Shape, side: int) -> PyTree:
             f"one for each {checks.AXES[side]} of a {shape} matrix. The rule can close over others"
         )
         operands.expect_shape(name, array, (shape[side], *array.shape[1:]), why)
-        return jnp.asarray(array)
+        return to_jax(name, array)
 
     return jax.tree.map_with_path(leaf, tree)
 
@@ -52,17 +53,28 @@ def of_states(rule: Rule, stored: states.States, numbered: bool, unit: units.Uni
     if not callable(rule):
         raise TypeError(f"rule is a {type(rule).__name__}, expected a function (w, pre, post)")
     names, is_named = states.names(stored), isinstance(stored, states.Named)
+    gets_all = "The matrix has several states, so the rule gets all of them and not only the weight"
+    gets_all += ": read s.weight, and return s._replace(weight=...)" if is_named else ", as a tuple"
+
+    def with_all(given: Any, pre: PyTree, post: PyTree) -> Any:
+        try:
+            return rule(given, pre, post)
+        except (TypeError, AttributeError) as error:
+            if not _runs(rule, given[0], pre, post):
+                raise
+            kind = TypeError if isinstance(error, TypeError) else AttributeError
+            raise kind(f"{gets_all}. It failed with: {error}") from error
 
     def checked(old: Sequence[jax.Array], pre: PyTree, post: PyTree) -> tuple[jax.Array, ...]:
         seen = units.attach(old[0], unit), *old[1:]
         if is_named or numbered:
-            new = rule(states.shown(names, seen) if is_named else seen, pre, post)
+            new = with_all(states.shown(names, seen) if is_named else seen, pre, post)
         else:
             new = [rule(seen[0], pre, post)]
         expected = f"a tuple of {len(old)} states" + f": {', '.join(names)}" * is_named
         if not isinstance(new, tuple | list) or len(new) != len(old):
             got = f"{len(new)} values" if isinstance(new, tuple | list) else _kind(new)
-            raise ValueError(f"rule returned {got}, expected {expected}")
+            raise ValueError(f"rule returned {got}, expected {expected}. {gets_all}")
         if is_named and (fields := getattr(new, "_fields", names)) != names:
             raise ValueError(f"rule returned {', '.join(fields)}, expected {expected}")
         return tuple(
@@ -79,11 +91,21 @@ def of_states(rule: Rule, stored: states.States, numbered: bool, unit: units.Uni
             name, units.attach(*units.split(value)) if k else units.express(name, value, unit)
         )
         operands.expect_shape(name, array, (), "the rule sees one synapse at a time")
-        if not host.is_float(dtype):
-            host.expect_whole(name, array, dtype)
-        return jnp.asarray(array, dtype)
+        if host.is_float(dtype):
+            return jnp.asarray(array, dtype)
+        host.expect_whole(name, array, dtype)
+        # The primitive narrows what is traced, since only it knows which synapses count.
+        return jnp.asarray(array if host.traced(array) else host.cast(name, array, dtype))
 
     return checked
+
+
+def _runs(rule: Rule, *arguments: Any) -> bool:
+    try:
+        rule(*arguments)
+    except Exception:  # A user's function may fail in any way.
+        return False
+    return True
 
 
 def _kind(value: object) -> str:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax.ordering import readers
+from .._ops.guards import to_jax
 from . import host
 from .host import AnyArray, HostArray
 
@@ -28,7 +29,7 @@ def gather(data: AnyArray, slots: AnyArray) -> jax.Array:
 def read(data: AnyArray, slots: AnyArray) -> Any:
     """`gather`, in NumPy if nothing is traced, where rows of new lengths need no compiling."""
     if host.traced(data, slots):
-        return gather(data, slots)
+        return gather(to_jax("an operand", data), slots)
     flat, slots = np.asarray(data).reshape(-1), np.asarray(slots)
     values, real = np.zeros(slots.shape, flat.dtype), (slots >= 0) & (slots < flat.size)
     values[real] = flat[slots[real]]

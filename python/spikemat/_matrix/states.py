@@ -93,20 +93,38 @@ def check_name(name: object) -> str:
     return name
 
 
-def typed(name: str, value: ArrayLike, weights: np.dtype[Any]) -> AnyArray:
-    """A user's values for a named state, in the type that it gets."""
+def typed(
+    name: str, value: ArrayLike, weights: np.dtype[Any], own: np.dtype[Any] | None = None
+) -> AnyArray:
+    """A user's values for a named state, in the type that it gets. `own` is that which it has."""
     given = host.unitless(f"the state {name}", value)
     # `jit` makes weak arrays of Python's numbers.
     is_python = not hasattr(value, "dtype") or (
         not given.ndim and getattr(value, "weak_type", False)
     )
-    if host.is_float(given.dtype):
+    if is_python and own is not None:
+        dtype, given = own, given if host.is_float(own) else _exactly(name, given, own)
+    elif host.is_float(given.dtype):
         dtype = weights if is_python else host.weight_dtype(None, given.dtype)
     elif is_python and given.dtype != np.bool_:
         dtype = np.dtype(np.int32)
     else:
         dtype = np.dtype(jax.dtypes.canonicalize_dtype(given.dtype))
     return host.cast(f"the state {name}", given, dtype)  # type: ignore[no-any-return]
+
+
+def _exactly(name: str, given: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
+    """Python's numbers for a state of integers or booleans, which takes 0.0 but not 0.5."""
+    if not (host.is_float(given.dtype) or (dtype == np.bool_ and given.dtype != np.bool_)):
+        return given
+    if isinstance(given, np.ndarray):
+        with np.errstate(invalid="ignore"):
+            if np.array_equal(converted := given.astype(dtype), given):
+                return converted
+    raise ValueError(
+        f"the state {name} is {dtype}, and a Python number keeps that type: give one that it "
+        "holds, or an array of another type"
+    )
 
 
 def shown(names: tuple[str, ...], values: Iterable[object]) -> Any:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._ops.guards import guard
 from . import checks, host
 from .host import AnyArray
 from .layout import Selection
@@ -79,7 +80,7 @@ def set_elements(
     advice += " by a state other than its weight" * bool(state)
     if host.traced(slots):
         message = f"an assignment is to a pair that has no synapse{advice}"
-        slots = checks.guard((slots >= 0).all(), slots, message)
+        slots = guard((slots >= 0).all(), slots, message)
     else:
         checks.expect_present(slots >= 0, rows, cols, advice)
     matrix._rebind(state, write(matrix._state(state), slots, values))

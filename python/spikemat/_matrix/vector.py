@@ -11,6 +11,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import ArrayLike
 
 from .._ops import operands
+from .._ops.guards import guard, to_jax
 from . import checks, host, search, slots
 from .host import AnyArray
 
@@ -122,9 +123,11 @@ class ConnectionVector(NDArrayOperatorsMixin):
             x.values if x is model else x if type(x) in (int, float) else model._align(x)
             for x in inputs
         ]
-        result = (getattr(jnp, ufunc.__name__) if host.traced(values) else ufunc)(
-            *values, **options
-        )
+        if host.traced(values):
+            values = [to_jax("an operand", x) if isinstance(x, np.ndarray) else x for x in values]
+            result = getattr(jnp, ufunc.__name__)(*values, **options)
+        else:
+            result = ufunc(*values, **options)
         return tuple(map(model._like, result)) if ufunc.nout > 1 else model._like(result)
 
 
@@ -227,7 +230,7 @@ class SparseVector(ConnectionVector):
             mine, theirs = (v._spread(np.ones(v.indices.shape, bool)) for v in (self, other))
             same, message = (mine == theirs).all(), "the sparse vectors have different indices"
             if host.traced(same):
-                indices = checks.guard(same, indices, message)
+                indices = guard(same, indices, message)
             elif not same:
                 raise ValueError(f"{message}: convert one with to_dense() to combine them")
         return slots.read(dense, indices) if dense.ndim else dense

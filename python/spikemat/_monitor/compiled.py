@@ -24,6 +24,7 @@ from .._jax.ordering import readers
 from .._matrix import host
 from .._matrix.states import State
 from .._ops import ffi
+from .._ops.guards import to_jax
 from .._ops.primitive import declare
 from . import watched
 from .exchange import Types
@@ -74,8 +75,8 @@ def record(link: Link, time: Any, matrix: M, state: State) -> M:
     arrays = [data, *reversed(rows or ())]
     changeable = 2 if watched.is_rewirable(matrix) else 1
     earlier = sum(map(readers, arrays[1:changeable]), readers(data))
-    time = jnp.asarray(time)
-    if time.dtype not in (np.int32, np.int64, np.float32, np.float64):
+    time = to_jax("time_ms", time)
+    if time.dtype not in (np.int32, np.uint32, np.int64, np.float32, np.float64):
         time = time.astype(float)
     spec = _Spec(link, watched.shard_count(matrix), changeable)
     results = record_p.bind(time, earlier, *arrays, spec=spec)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from .eager import fused
 from .pattern import Pattern
 from .product import product
 from .surrogate import surrogate
+
+_ADVICE = "use their .spikes"
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +40,14 @@ class Events:
     __array_ufunc__ = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NoReturn:
-        raise TypeError("events are not an array: use their spikes")
+        raise TypeError(f"events are not an array: {_ADVICE}")
+
+    if not TYPE_CHECKING:  # where it would make any misspelled name valid
+
+        def __getattr__(self, name: str) -> NoReturn:
+            is_an_arrays = not name.startswith("_") and hasattr(jax.Array, name)
+            advice = f", as they are not an array: {_ADVICE}" * is_an_arrays
+            raise AttributeError(f"events have no attribute {name!r}{advice}")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -109,6 +118,16 @@ class Events:
         pattern = Pattern("dense", (array.shape[0], array.shape[1]), ())
         result: jax.Array = multiply(pattern, weights, self, left=left)
         return result
+
+
+def _refuse_arithmetic(*_: object) -> NoReturn:
+    raise TypeError(f"events are not an array, and take no operator but @: {_ADVICE}")
+
+
+_BINARY = "add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"
+_OTHERS = "neg", "pos", "abs", "invert", "lt", "le", "gt", "ge"
+for _name in (*_BINARY, *(f"r{name}" for name in _BINARY), *_OTHERS):
+    setattr(Events, f"__{_name}__", _refuse_arithmetic)
 
 
 def _on_device(spikes: operands.AnyArray) -> jax.Array:

@@ -218,9 +218,14 @@ def _indptr(value: Any, groups: int, indices: AnyArray) -> AnyArray:
     return given
 
 
+def needs_64_bits(*counts: int) -> bool:
+    """Whether there are too many of something, such as neurons or slots, for 32-bit indices."""
+    return max(counts) > _INT32_MAX
+
+
 def _one_dtype(shape: tuple[int, int], first: AnyArray, *rest: AnyArray) -> tuple[Any, ...]:
     """The arrays in the width of the first, which is the longest, so that it is not copied."""
-    is_huge = max(*shape, first.size) > _INT32_MAX
+    is_huge = needs_64_bits(*shape, first.size)
     dtype = (
         jax.dtypes.canonicalize_dtype(_INT64) if is_huge or first.dtype.itemsize == 8 else _INT32
     )

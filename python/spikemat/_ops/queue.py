@@ -166,12 +166,20 @@ def _difference(its: Timing, own: Timing) -> str:
     return "with other synapses or delays"
 
 
+def not_events(numbers: operands.AnyArray) -> ValueError:
+    """The error for numbers that were given as the spikes to delay."""
+    return ValueError(
+        f"spikes has dtype {numbers.dtype}, expected booleans or sm.events(spikes). A delay "
+        "carries no value: of events, each number above 0 arrives as 1, and the values are lost"
+    )
+
+
 def checked_spikes(spikes: Any, queue: Queue, timing: Timing, devices: int | None) -> Events:
     """Events, or bare booleans, as `push` takes them. It checks the queue too."""
     batch, (x, gate) = check(queue, timing, devices), unwrap(spikes)
     x = operands.array("spikes", units.split(x)[0])
     if not isinstance(spikes, Events) and x.dtype != np.bool_:
-        raise ValueError(f"spikes has dtype {x.dtype}, expected booleans or sm.events(spikes)")
+        raise not_events(x)
     why = "the queue's batch shape, and one for each row"
     operands.expect_shape("spikes", x, (*batch, queue.timing.neurons), why)
     return Events(operands.on_host(x, bool), gate)

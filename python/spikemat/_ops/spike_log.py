@@ -11,13 +11,15 @@ from jax.interpreters import batching
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
-from . import ffi, operands, plain, units
+from . import ffi, guards, operands, plain, units
 from .eager import fused
 from .events import Events, native, unwrap
 from .pattern import Backend
 from .primitive import aligned, bind, define
 
 _MOST = np.iinfo(np.int32).max
+_BEYOND = -_MOST - 1
+"""What is logged for a traced step that does not fit. Raising at once would wait for the host."""
 
 
 class SpikeLog:
@@ -59,7 +61,8 @@ class SpikeLog:
         """Appends one step's spikes, in place under `jit`. For a batch, use `vmap`.
 
         Args:
-            step: The number of the step: one integer that fits in 32 bits.
+            step: The number of the step: one integer of at most 2³¹ − 1 in size. If a traced one is
+                larger, `to_arrays` raises.
             spikes: Booleans or events, of shape `(neurons,)`.
 
         Returns:
@@ -77,7 +80,8 @@ class SpikeLog:
         operands.expect_shape("step", given, (), "one number")
         if given.dtype.kind not in "iu":
             raise ValueError(f"step has dtype {given.dtype}, expected an integer")
-        if not isinstance(given, jax.Array):
+        is_known = not isinstance(given, jax.core.Tracer)
+        if is_known and not (isinstance(given, jax.Array) and given.dtype == np.int32):
             if abs(int(given)) > _MOST:
                 raise ValueError(f"step is {given}, expected one that fits in 32 bits")
             given = given.astype(np.int32)
@@ -92,7 +96,7 @@ class SpikeLog:
 
         Raises:
             TypeError: It is called under `jit` or another transformation.
-            ValueError: The log is a batch of logs.
+            ValueError: The log is a batch of logs, or was given a step that is too large.
         """
         if isinstance(self._counts, jax.core.Tracer):
             raise TypeError("to_arrays needs the log's values: return the log from jit first")
@@ -103,6 +107,11 @@ class SpikeLog:
             advice = f"give it a capacity of at least {kept + dropped:,}"
             warnings.warn(f"{lost}: {advice}", RuntimeWarning, stacklevel=2)
         steps, neurons = np.asarray(self._entries)[:kept].T.copy()
+        if (steps == _BEYOND).any():
+            raise ValueError(
+                "the log was given a step that does not fit in 32 bits: "
+                "count its steps from the start of the run that it records"
+            )
         return steps, neurons
 
     def _expect_one(self, advice: str) -> None:
@@ -141,7 +150,10 @@ class _Spec(NamedTuple):
 @fused()
 def _append(entries: Any, counts: Any, step: Any, spikes: Any) -> Any:
     fired = plain.fired(operands.events(spikes))
-    return bind(append_p, entries, counts, jnp.asarray(step, np.int32), fired, spec=_Spec())
+    logged = jnp.asarray(step, np.int32)
+    if guards.may_wrap(step.dtype, np.int32):
+        logged = jnp.where(guards.fits(step, np.int32), logged, np.int32(_BEYOND))
+    return bind(append_p, entries, counts, logged, fired, spec=_Spec())
 
 
 def _plain(entries: Any, counts: Any, step: Any, fired: Any, *, spec: _Spec) -> Any:

@@ -83,6 +83,7 @@ class ShardedMatrix(PlasticMatrix):
     """
 
     _placement: Placement
+    _EXPECTED = "a matrix that is not sharded"
     _ADVICE = "join its parts with unshard()"
 
     def __init__(self, stack: Any, placement: Placement) -> None:
@@ -159,6 +160,7 @@ class ShardedMatrix(PlasticMatrix):
             return self.shape[0] * self.shape[1]
         counts = self._placement.each(_count, [layout.indices], [])
         if host.traced(counts):
+            self._expect_countable()
             return counts.sum()
         return int(shards.fetch(counts, self._placement.devices).sum(dtype=np.int64))
 
@@ -315,13 +317,20 @@ class ShardedMatrix(PlasticMatrix):
 
     @property
     def dropped(self) -> jax.Array:
-        """How many insertions found no room in their row of their shard."""
-        return jnp.sum(self._stack.dropped)
+        """How many insertions found no room in their row of their shard, up to 2³¹ − 1."""
+        each = self._stack.dropped
+        high, low = (each >> 16).sum(), (each & 0xFFFF).sum()  # Their sum itself could wrap.
+        return jnp.where(high + (low >> 16) < 1 << 15, (high << 16) + low, np.iinfo(np.int32).max)
+
+    def _expect_countable(self) -> None:
+        """Raises unless JAX's default integer can number the slots of all the shards."""
+        host.index_dtype(self.shape, self._stack._layout.indices.size)
 
     def _rewire(
         self, rows: ArrayLike, cols: ArrayLike, where: ArrayLike, *weights: ArrayLike
     ) -> Changes:
         stack, placement = self._stack, self._placement
+        self._expect_countable()
         rows, cols = checks.requests(rows, cols, where, self.shape)
         requests = [rows, cols, *(self._values(w, rows.shape, 0) for w in weights)]
         if not host.traced(stack, requests):
