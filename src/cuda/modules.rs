@@ -117,7 +117,8 @@ impl Context {
             check((driver.cuCtxGetDevice)(&mut gpu))?;
             check((driver.cuDeviceGetAttribute)(&mut count, MULTIPROCESSOR_COUNT, gpu))?;
         }
-        let context = Self { driver, multiprocessors: count as usize, raw, loaded: Mutex::default() };
+        let context =
+            Self { driver, multiprocessors: count as usize, raw, loaded: Mutex::default() };
         Ok(all.entry(device).or_insert(Arc::new(context)).clone())
     }
 

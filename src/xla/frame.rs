@@ -345,7 +345,7 @@ pub(super) unsafe fn serve(
         metadata.traits = traits;
         return null_mut();
     }
-    // A kernel that runs out of memory unwinds with the error.
+    // A kernel that runs out of memory, or whose rule fails, unwinds with the error.
     let outcome = catch_unwind(AssertUnwindSafe(|| run(frame)));
     match outcome.or_else(|cause| cause.downcast::<Error>().map(|error| Err(*error))) {
         Ok(Ok(())) => null_mut(),

@@ -61,7 +61,7 @@ fn a_panic_becomes_an_error() {
     let (threads, met) = (Threads::new(2).unwrap(), std::sync::Barrier::new(2));
     let caller = std::thread::current().id();
     let on_a_worker = || {
-        threads.for_each(0..2, |_| {
+        threads.team().for_each(0..2, |_| {
             met.wait();
             assert!(std::thread::current().id() == caller, "on a worker");
         });

@@ -1,5 +1,6 @@
 """Random matrices, and what dense algebra says of them."""
 
+import os
 import re
 from dataclasses import dataclass
 
@@ -8,6 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import spikemat as sm
+from spikemat._ops.pattern import Pattern
+from spikemat._ops.rule import apply
+
+RANDOM_ROUNDS = int(os.environ.get("SPIKEMAT_RANDOM_ROUNDS", "1"))
+"""How many times as many seeds the random tests take, as `make test-random` sets."""
 
 
 def heaviside(v):
@@ -111,3 +117,9 @@ def passes_in_loops(program, shape):
                 if " call(" in line or " conditional(" in line:
                     pending += [n for n in re.findall(r"%[\w.-]+", line) if n in bodies]
     return found
+
+
+def on_every_synapse(rule, states, pre=None, post=None):
+    """The states of a dense matrix after a rule ran on all of them."""
+    pattern, spikes = Pattern("dense", states[0].shape, ()), np.ones(len(states[0]), bool)
+    return apply(pattern, states, spikes, rule, pre, post, by_column=False)

@@ -1,6 +1,8 @@
-"""The CPU's programs for rules, against the same rules in plain JAX."""
+"""The CPU's programs for rules, against the same rules in plain JAX.
 
-import os
+`test_rule_operations.py` takes the operations one by one.
+"""
+
 from functools import partial
 
 import jax
@@ -10,91 +12,21 @@ import pytest
 from jax import lax
 
 import spikemat as sm
-from ops.model import Synapses, operand, passes_in_loops
-from spikemat._ops.pattern import Pattern
-from spikemat._ops.rule import apply
-
-ROUNDS = int(os.environ.get("SPIKEMAT_TEST_ROUNDS", "2"))
-FLOATS = "float32", "float64", "float16", "bfloat16"
-INTEGERS = "int32", "int64", "uint32", "int16", "uint16", "int8", "uint8"
+from ops.model import RANDOM_ROUNDS, Synapses, on_every_synapse, operand, passes_in_loops
+from spikemat._ops.translation import arrays
 
 
 def run(rule, states, pre=None, post=None, *, native=True):
     """The rule on every synapse of a dense matrix, and the same under `vmap`."""
-    shape = states[0].shape
-
-    def ours(states, pre, post):
-        spikes = np.ones(shape[0], bool)
-        return apply(Pattern("dense", shape, ()), states, spikes, rule, pre, post, by_column=False)
-
-    lowered = jax.jit(ours).lower(states, pre, post)
+    lowered = jax.jit(partial(on_every_synapse, rule)).lower(states, pre, post)
     assert ("spikemat_rule" in lowered.as_text()) == native
     plain = jax.vmap(jax.vmap(rule, (0, None, 0)), (0, 0, None))
     return lowered.compile()(states, pre, post), jax.jit(plain)(states, pre, post)
 
 
-def compare(ours, theirs, names, ulps=0):
+def compare(ours, theirs, names):
     for name, a, b in zip(names, ours, theirs, strict=True):
-        assert a.dtype == b.dtype, name
-        if jnp.issubdtype(a.dtype, jnp.floating):
-            info = jnp.finfo(a.dtype)
-            close = {"rtol": ulps * float(info.eps), "atol": 2 * float(info.tiny)}
-            np.testing.assert_allclose(np.float64(a), np.float64(b), **close, err_msg=name)
-        else:
-            np.testing.assert_array_equal(a, b, name)
-
-
-def odd_numbers(dtype):
-    if dtype == "bool":
-        return np.array([False, True])
-    if dtype in INTEGERS:
-        info = np.iinfo(dtype)
-        some = np.array([0, 1, -1, 2, -7, 5, 31, 32, 64, 100, 30_001]).astype(dtype)
-        return np.append(some, np.array([info.min, info.max], dtype))
-    some = np.array([0, 1e-9, 0.3, 0.5, 1, 1.5, 2.5, 3, 9.7, 87, 88.5, 300, 6e4, 2.0**31, np.inf])
-    with np.errstate(over="ignore"):
-        return np.concatenate([some, -some, [np.nan]]).astype(jnp.dtype(dtype))
-
-
-EXACT = {
-    "any": [lax.max, lax.min, lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge],
-    "number": [lax.add, lax.sub, lax.mul, lax.rem, jnp.negative, jnp.abs, jnp.sign, jnp.square],
-    "bits": [lax.bitwise_and, lax.bitwise_or, lax.bitwise_xor, jnp.invert],
-    "word": [lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic],
-    "integer": [lax.div, jnp.floor_divide, jnp.mod],
-    "float": [jnp.floor, jnp.ceil, jnp.rint, lax.round, jnp.isfinite, jnp.isnan, jax.nn.relu],
-}
-CLOSE = [lax.div, lax.pow, lax.atan2, jnp.sqrt, lax.rsqrt, jnp.exp, jnp.expm1, jnp.log, jnp.log1p]
-CLOSE += [jnp.tanh, jax.nn.sigmoid, jnp.sin, jnp.cos, jnp.tan, jnp.reciprocal, jax.nn.softplus]
-BINARY = {lax.pow, lax.atan2, lax.add, lax.sub, lax.mul, lax.rem, *EXACT["any"], *EXACT["word"]}
-BINARY |= {*EXACT["bits"][:3], *EXACT["integer"]}
-
-
-@pytest.mark.parametrize("dtype", [*FLOATS, *INTEGERS[:3], "int16", "uint8", "bool"])
-def test_each_operation_on_each_pair_of_odd_numbers(dtype):
-    kinds = {
-        "any": True,
-        "number": dtype != "bool",
-        "bits": dtype not in FLOATS,
-        "word": dtype in INTEGERS[:3],
-        "integer": dtype in INTEGERS,
-        "float": dtype in FLOATS,
-    }
-    exact = [function for kind, holds in kinds.items() if holds for function in EXACT[kind]]
-    types = [*FLOATS, *INTEGERS, "bool"]
-    functions = [*exact, *(partial(lax.convert_element_type, new_dtype=t) for t in types)]
-    count, functions = len(functions), functions + CLOSE * (dtype in FLOATS)
-
-    def rule(_, a, b):
-        return tuple(f(a, b) if f in BINARY else f(a) for f in functions)
-
-    with jax.enable_x64():
-        x = jnp.asarray(odd_numbers(dtype))
-        results = jax.eval_shape(rule, None, x[0], x[0])
-        ours, theirs = run(rule, tuple(np.zeros((x.size,) * 2, r.dtype) for r in results), x, x)
-        names = list(map(str, functions))
-        compare(ours[:count], theirs[:count], names[:count])
-        compare(ours[count:], theirs[count:], names[count:], ulps=8)
+        np.testing.assert_array_equal(a, b, name, strict=True)
 
 
 def random_rule(rng, table):
@@ -142,7 +74,7 @@ def random_rule(rng, table):
     return rule
 
 
-@pytest.mark.parametrize("seed", range(ROUNDS))
+@pytest.mark.parametrize("seed", range(2 * RANDOM_ROUNDS))
 def test_random_rules(seed):
     rng = np.random.default_rng(seed)
 
@@ -176,6 +108,78 @@ def test_what_the_kernel_lacks_runs_in_xla():
         return (lax.while_loop(lambda w: w < 5, lambda w: w + 1 + abs(pre), states[0]),)
 
     compare(*run(rule, (operand((3, 4)),), operand(3), native=False), "w")
+
+
+def test_a_fault_in_translating_one_rule_affects_no_other(monkeypatch):
+    def rule(states, pre, _):
+        return (states[0] + pre,)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(arrays, "apply", lambda *_: [][0])
+        with pytest.warns(RuntimeWarning, match="could not translate a rule.*IndexError"):
+            compare(*run(rule, (operand((3, 4)),), operand(3), native=False), "w")
+    compare(*run(rule, (operand((3, 4)),), operand(3)), "w")
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_a_draw_follows_the_setting_under_which_it_was_written(inside):
+    def rule(_, key, j):
+        with jax.threefry_partitionable(inside):
+            return (jax.random.uniform(jax.random.split(jax.random.fold_in(key, j))[1]),)
+
+    keys, states = jax.random.split(jax.random.key(0), 3), (np.zeros((3, 5), np.float32),)
+    with jax.threefry_partitionable(not inside):
+        compare(*run(rule, states, keys, np.arange(5), native=inside), "u")
+
+
+@pytest.mark.operators
+@pytest.mark.parametrize("dtype", ["uint64", "int4", "int16"])
+def test_a_state_of_any_type_changes_beside_another(dtype):
+    def rule(s, *_):
+        return s._replace(weight=lax.erf(s.weight) + 2, k=s.k + 1)
+
+    with jax.enable_x64():
+        W = (
+            sm.SparseMatrix.from_dense(np.ones((2, 3)))
+            .with_data(0)
+            .with_states(k=np.ones(6, dtype))
+        )
+        W = jax.jit(lambda W: W.apply_on_pre(np.array([False, True]), rule))(W)
+        np.testing.assert_array_equal(
+            [W.data, np.int64(W.states.k)], np.repeat([[0, 2], [1, 2]], 3, 1)
+        )
+
+
+@pytest.mark.operators
+@pytest.mark.parametrize("way", ["jit", "eager", "vmap", "jvp", "sharded"])
+@pytest.mark.parametrize("test", ["shared", "own"])
+def test_a_loop_in_a_branch_runs_only_where_that_is_taken(test, way):
+    """The loop never ends unless its step is above 0."""
+    W = sm.SparseMatrix.from_dense(np.ones((3, 2)))
+    W = W.shard(jax.sharding.Mesh(jax.devices()[:1], ("x",)), "x") if way == "sharded" else W
+
+    def count(step):
+        return lax.while_loop(lambda k: k < 5, lambda k: k + step, 0 * step).astype(float)
+
+    def learn(W, shared, own):
+        def rule(w, own, _):
+            step = own if test == "own" else shared
+            w = lax.cond(step > 0, lambda: w + count(step), lambda: w)
+            return lax.cond(own > 9, lambda: w + count(shared), lambda: 2 * w)
+
+        # The last neuron would take the second branch, and never end, but it is silent.
+        return W.apply_on_pre(np.array([True, True, False]), rule, pre=own).data
+
+    given = jnp.int32(0), jnp.array([0, 3, 10])
+    ways = {
+        "eager": lambda: learn(W, *given),
+        "vmap": lambda: jax.vmap(lambda w: learn(W.with_data(w), *given))(jnp.ones((2, 6)))[1],
+        "jvp": lambda: jax.jit(partial(jax.jvp, lambda w: learn(W.with_data(w), *given)))(
+            (W.data,), (W.data,)
+        )[0],
+    }
+    got = ways.get(way, lambda: jax.jit(learn)(W, *given))()
+    np.testing.assert_array_equal(got, np.repeat([2, 14 if test == "own" else 2, 1], 2))
 
 
 @pytest.mark.parametrize("by_column", [False, True])

@@ -1,7 +1,5 @@
 """The rewrite of `scan` changes no result. `make test-random` tries many more programs."""
 
-import os
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +7,9 @@ import pytest
 from jax import lax
 
 import spikemat as sm
+from ops.model import RANDOM_ROUNDS as ROUNDS
 from rewrite import nests, sums
 from spikemat._jax.loops import IN_PLACE
-
-ROUNDS = int(os.environ.get("SPIKEMAT_RANDOM_ROUNDS", "1"))
 
 pytestmark = pytest.mark.filterwarnings("error:spikemat cannot")
 

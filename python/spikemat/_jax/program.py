@@ -35,6 +35,12 @@ class Step(NamedTuple):
     def name(self) -> str:
         return "barrier" if self.is_barrier else self.eqn.primitive.name
 
+    @property
+    def may_not_end(self) -> bool:
+        """Whether it is a `while_loop`, or holds one."""
+        inner = jaxprs_in_params(self.eqn.params)
+        return self.name == "while" or any("while" in primitives(jaxpr) for jaxpr in inner)
+
     def run(self, *values: Any) -> Sequence[Any]:
         if self.is_barrier:
             return jax.lax.optimization_barrier(values)  # type: ignore[no-any-return]
@@ -109,12 +115,17 @@ def _is_plain_call(eqn: JaxprEqn) -> bool:
     )
 
 
-def primitives(jaxpr: Any) -> Iterator[str]:
-    """The name of each primitive in a jaxpr, at any depth."""
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Those of a jaxpr, at any depth."""
     pending, seen = [getattr(jaxpr, "jaxpr", jaxpr)], set()
     while pending:
         if id(inner := pending.pop()) not in seen:
             seen.add(id(inner))
             for eqn in inner.eqns:
-                yield eqn.primitive.name
+                yield eqn
                 pending += jaxprs_in_params(eqn.params)
+
+
+def primitives(jaxpr: Any) -> Iterator[str]:
+    """The name of each primitive in a jaxpr, at any depth."""
+    return (eqn.primitive.name for eqn in equations(jaxpr))

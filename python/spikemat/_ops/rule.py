@@ -10,8 +10,9 @@ program of its own (`translation`). Elsewhere, or if it cannot, XLA does in a lo
 """
 
 import math
+import operator
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -22,17 +23,21 @@ from jax.interpreters import ad, batching, mlir
 from .._jax import partition
 from .._jax.ordering import readers
 from .._jax.tracing import Primitive
-from . import ffi, plain, tiles
+from . import ffi, guards, plain, tiles
 from .arrivals import Synapses
 from .causes import Arrival, Cause, Firing
+from .operands import needs_64_bits
 from .pattern import Backend, Pattern, Spec
-from .primitive import aligned, array_like, varying_alike
+from .primitive import aligned, array_like, replicated, varying_alike
 from .queue import Queue
 from .tiles import take
-from .translation import translate
+from .translation import loops_in_a_branch, translate
 
 Rule = Callable[[tuple[Any, ...], Any, Any], tuple[Any, ...]]
-"""From one synapse's states and its two neurons' values to its new states, in the same types."""
+"""From one synapse's states and its two neurons' values to its new states, in the same types.
+
+An integer may have another type of integers, and it is then an error if its state cannot hold it.
+"""
 
 
 class _Seen(NamedTuple):
@@ -73,6 +78,8 @@ class _Call(NamedTuple):
     changed: tuple[int, ...]
     """The states that the rule does not hand back as they are. They are the results."""
     tree: Any
+    complaint: str
+    """If there is one, the jaxpr has one more result, and it is this error if that is false."""
     members: int = 0
 
     def operands(self, values: Sequence[Any]) -> tuple[_Own, _Shared]:
@@ -84,17 +91,39 @@ class _Call(NamedTuple):
         states.update(zip(self.changed, own.changed, strict=True))
         return own.read._replace(states=list(states.values()))
 
-    def rule(self, seen: _Seen, rank: int) -> list[Any]:
-        """The changed states of the synapses along the first `rank` axes of all but constants."""
+    def rule(self, seen: _Seen, wanted: jax.Array) -> list[Any]:
+        """The changed states of some synapses. Those that are not `wanted` may be anything.
+
+        All that the rule sees but its constants starts with the axes of `wanted`.
+        """
 
         def one(*values: Any) -> list[Any]:
             results = jax.core.eval_jaxpr(self.jaxpr, seen.constants, *values)
-            return [results[k] for k in self.changed]
+            return [*(results[k] for k in self.changed), results[-1] if self.complaint else True]
 
-        function: Callable[..., list[Any]] = one
-        for _ in range(rank):
-            function = jax.vmap(function)
-        return function(*seen.states, *seen.pre, *seen.post)
+        def one_if(wanted: jax.Array, *values: Any) -> Any:
+            def alike(results: list[Any]) -> list[Any]:
+                return varying_alike([wanted, *map(jnp.asarray, results)])[1:]
+
+            old = [*(values[k] for k in self.changed), True]
+            return jax.lax.cond(wanted, lambda: alike(one(*values)), lambda: alike(old))
+
+        in_turn = loops_in_a_branch(self.jaxpr)
+        function = one_if if in_turn else lambda _, *values: one(*values)
+        for _ in range(wanted.ndim):
+            function = _mapped(function, in_turn)
+        *new, fits = function(wanted, *seen.states, *seen.pre, *seen.post)
+        if not self.complaint:
+            return new
+        guard = partial(guards.guard, (fits | ~wanted).all(), message=self.complaint)
+        return [guard(x) if jnp.issubdtype(x.dtype, jnp.integer) else x for x in new]
+
+
+def _mapped(function: Callable[..., Any], in_turn: bool) -> Callable[..., Any]:
+    """`vmap`, which takes all the branches of a `cond`; or else a loop, which does not."""
+    if in_turn:
+        return lambda *values: jax.lax.map(lambda each: function(*each), values)
+    return jax.vmap(function)
 
 
 def apply(
@@ -148,7 +177,19 @@ def _apply(
 ) -> tuple[jax.Array, ...]:
     if shared.after is None:
         shared = shared._replace(after=list(map(readers, states)))
-    given = jax.tree.map(_whole, (tuple(states), pre, post, events, shared))
+    given = jax.tree.map(replicated, (tuple(states), pre, post, events, shared))
+
+    losses: set[str] = set()
+
+    def in_own_types(old: Sequence[jax.Array], *ends: Any) -> list[Any]:
+        new, fits = list(rule(tuple(old), *ends)), []
+        for k, (state, value) in enumerate(zip(old, new, strict=True)):
+            if guards.may_wrap(value.dtype, state.dtype):
+                losses.add(f"a number of {value.dtype} that its {state.dtype} state cannot hold")
+                fits.append(guards.fits(value, state.dtype))
+            if value.dtype != state.dtype:
+                new[k] = value.astype(state.dtype)
+        return [*new, reduce(operator.and_, fits)] if fits else new
 
     def trace(constants: Sequence[Any]) -> tuple[Any, Any]:
         leaves = jax.tree.leaves(given)
@@ -157,7 +198,7 @@ def _apply(
         w = tuple(_element(state, state.ndim) for state in alike[0])
         ends = jax.tree.map(partial(_element, rank=1), alike[1:3])
         # A new function each time, or JAX would remember what the rule closed over before.
-        return alike, jax.make_jaxpr(lambda *values: rule(*values))(w, *ends)
+        return alike, jax.make_jaxpr(lambda *values: in_own_types(*values))(w, *ends)
 
     alike, closed = trace(())
     if any(jax.typeof(constant).manual_axis_type.varying for constant in closed.consts):
@@ -165,7 +206,7 @@ def _apply(
     if closed.effects:
         raise ValueError("rule has a side effect, such as printing, expected a pure function")
     jaxpr, (*values, events, shared), new = closed.jaxpr, alike, list(states)
-    changed = tuple(k for k, end in enumerate(jaxpr.outvars) if end is not jaxpr.invars[k])
+    changed = tuple(k for k in range(len(states)) if jaxpr.outvars[k] is not jaxpr.invars[k])
     if not changed or states[0].size == 0 or 0 in cause.shape:
         return tuple(states)
     read = _Seen([jnp.asarray(c) for c in closed.consts], *_only_read(jaxpr, changed, values))
@@ -173,7 +214,8 @@ def _apply(
     operands, tree = jax.tree.flatten(
         (own, shared._replace(after=[shared.after[k] for k in changed]))
     )
-    results = rule_p.bind(*operands, call=_Call(cause, jaxpr, changed, tree))
+    complaint = f"a rule gave {', or '.join(sorted(losses))}: widen the state" if losses else ""
+    results = rule_p.bind(*operands, call=_Call(cause, jaxpr, changed, tree, complaint))
     for k, state in zip(changed, results, strict=True):
         new[k] = state
     return tuple(new)
@@ -185,14 +227,6 @@ def _only_read(jaxpr: Any, changed: Sequence[int], values: Sequence[Any]) -> lis
     used = {id(atom) for atom in (*atoms, *(jaxpr.outvars[k] for k in changed))}
     wanted = iter([id(var) in used and k not in changed for k, var in enumerate(jaxpr.invars)])
     return [[x if next(wanted) else None for x in jax.tree.leaves(tree)] for tree in values]
-
-
-def _whole(value: Any) -> Any:
-    """An array of which every device has all, if its type says otherwise."""
-    sharding = jax.typeof(array := jnp.asarray(value)).sharding
-    if any(sharding.spec):
-        return jax.sharding.reshard(array, sharding.update(spec=jax.P()))
-    return array
 
 
 def _element(array: Any, rank: int) -> Any:
@@ -209,7 +243,8 @@ def _formula(own: _Own, shared: _Shared, call: _Call, *, smooth: bool = True) ->
         for sharding in {jax.typeof(x).sharding for x in jax.tree.leaves(own)}:
             if first := sharding.spec[0]:  # vmap wants all members to lie alike
                 own = jax.sharding.reshard(own, sharding.update(spec=jax.P(first)))
-        return jax.vmap(lambda own: _formula(own, shared, one, smooth=smooth))(own)
+        member = partial(_formula, shared=shared, call=one, smooth=smooth)
+        return _mapped(member, loops_in_a_branch(call.jaxpr))(own)  # type: ignore[no-any-return]
     rows, cols, spikes = call.cause.slots(own.events, shared.arrays)
     real = (rows < call.cause.shape[0]) & shared.has(cols, call.cause.shape)
     rows, cols = jnp.where(real, rows, 0), jnp.where(real, cols, 0)
@@ -240,7 +275,7 @@ def _formula(own: _Own, shared: _Shared, call: _Call, *, smooth: bool = True) ->
             chosen += jnp.where(real, zero * (new - old), 0)
         return chosen.reshape(state.shape)
 
-    return list(map(result, own.changed, call.rule(seen, 1)))
+    return list(map(result, own.changed, call.rule(seen, wanted)))
 
 
 def _held(wanted: jax.Array, x: jax.Array, other: jax.Array) -> jax.Array:
@@ -280,7 +315,7 @@ def _by_tiles(*values: Any, call: _Call, platform: str | None) -> list[Any]:
                 jax.tree.map(lambda x: take(x, *member, cols), post),
             )
             present = shared.has(cols, call.cause.shape)
-            new = call.rule(seen, 2)
+            new = call.rule(seen, some.real & present)
             if platform and len(new) > 1:  # XLA might put a read off, and copy the state for it.
                 changed = [ffi.after(state, *new) for state in changed]
             return [some.write(old, at, present, x) for old, x in zip(changed, new, strict=True)]
@@ -297,7 +332,8 @@ def _by_tiles(*values: Any, call: _Call, platform: str | None) -> list[Any]:
 def _natively(*values: Any, call: _Call, platform: Any) -> list[Any]:
     (own, shared), cause = call.operands(values), call.cause
     options = {"members": call.members, "by_row": cause.by_row, "columns": shared.columns}
-    fits = max(cause.shape) <= np.iinfo(np.int32).max and own.changed[0].size > 0
+    options["complaint"] = call.complaint
+    fits = not needs_64_bits(*cause.shape) and own.changed[0].size > 0
     if not (fits and (found := translate(call.jaxpr, call.changed, call.seen(own), **options))):
         return _by_tiles(*values, call=call, platform=platform)
     (program, arrays, stored), states = found, dict(zip(call.changed, own.changed, strict=True))

@@ -8,7 +8,7 @@ use std::f64::consts::{FRAC_1_SQRT_2, LN_2, LOG2_E};
 use crate::Real;
 
 /// What the functions need to know of a float's bits.
-pub(super) trait Exponent: Real {
+pub(in crate::cpu) trait Exponent: Real {
     /// Adding this rounds a small number to a whole one, which is then in the lowest bits.
     const ROUNDER: Self;
     /// The range in which `exp` is a normal number, but for a sliver at the top.
@@ -57,11 +57,17 @@ fn split<T: Exponent>(x: T, terms: usize) -> (T, T) {
     let rounded = x * T::from_f64(LOG2_E) + T::ROUNDER;
     let n = rounded - T::ROUNDER;
     let r = x - n * T::from_f64(LN_2_PARTS[0]) - n * T::from_f64(LN_2_PARTS[1]);
+    (rounded.power_of_two(), near_zero(r, terms))
+}
+
+/// `e^r - 1`, for an `r` within half of ln 2.
+#[inline(always)]
+fn near_zero<T: Exponent>(r: T, terms: usize) -> T {
     let mut sum = T::from_f64(SERIES[terms - 1]);
     for k in (1..terms - 1).rev() {
         sum = sum * r + T::from_f64(SERIES[k]);
     }
-    (rounded.power_of_two(), r + r * r * sum)
+    r + r * r * sum
 }
 
 #[inline(always)]
@@ -71,7 +77,7 @@ fn at_least<T: Real>(x: T, least: T) -> T {
 
 /// For `x` below the top of the range. As in XLA, what would be subnormal is 0.
 #[inline(always)]
-pub(super) fn exp<T: Exponent>(x: T) -> T {
+pub(in crate::cpu) fn exp<T: Exponent>(x: T) -> T {
     let (s, p) = split(at_least(x, T::RANGE[0]), T::TERMS);
     let s = if x > T::RANGE[0] { s } else { T::zero() };
     s * (T::one() + p)
@@ -81,7 +87,15 @@ pub(super) fn exp<T: Exponent>(x: T) -> T {
 #[inline(always)]
 pub(super) fn exp_m1<T: Exponent>(x: T) -> T {
     let (s, p) = split(at_least(x, T::from_f64(-40.0)), T::TERMS);
-    s * p + (s - T::one())
+    (s * p + (s - T::one())).copysign(x)
+}
+
+/// For `x` nearer to 0 than the top of the range. It is exact for whole numbers.
+#[inline(always)]
+pub(super) fn exp2<T: Exponent>(x: T) -> T {
+    let rounded = x + T::ROUNDER;
+    let fraction = x - (rounded - T::ROUNDER);
+    rounded.power_of_two() * (T::one() + near_zero(fraction * T::from_f64(LN_2), T::TERMS))
 }
 
 /// For any `x` but NaN.
@@ -142,6 +156,8 @@ mod tests {
                 close(tanh(wide), wide.tanh(), f64::EPSILON);
                 if x.abs() < 87.0 {
                     single(exp(x), wide.exp());
+                    single(exp2(x), wide.exp2());
+                    close(exp2(8.0 * wide), (8.0 * wide).exp2(), f64::EPSILON);
                     single(exp_m1(x), wide.exp_m1());
                     single(pow(0.4, x), f64::from(0.4f32).powf(wide));
                     close(exp(8.0 * wide), (8.0 * wide).exp(), f64::EPSILON);

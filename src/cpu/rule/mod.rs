@@ -4,7 +4,7 @@
 //! lane. An instruction is a loop over all the lanes, so that interpreting it costs next to nothing.
 
 mod array;
-mod functions;
+pub(super) mod functions;
 mod lots;
 mod operations;
 mod program;

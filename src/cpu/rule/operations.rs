@@ -119,6 +119,12 @@ where
     })
 }
 
+/// Whether `a` may stand for the lesser of two numbers, among which -0 is less than 0.
+#[inline(always)]
+fn precedes<T: Exponent>(a: T, b: T) -> bool {
+    (a < b) | (a == b) & a.is_sign_negative()
+}
+
 fn float<T: Exponent>(name: &str) -> Option<Operation> {
     Some(match name {
         "add" => lanes!(|a: T, b: T| a + b),
@@ -126,8 +132,8 @@ fn float<T: Exponent>(name: &str) -> Option<Operation> {
         "mul" => lanes!(|a: T, b: T| a * b),
         "div" => lanes!(|a: T, b: T| a / b),
         "rem" => lanes!(|a: T, b: T| a % b),
-        "max" => lanes!(|a: T, b: T| if (a > b) | a.is_nan() { a } else { b }),
-        "min" => lanes!(|a: T, b: T| if (a < b) | a.is_nan() { a } else { b }),
+        "max" => lanes!(|a: T, b: T| if precedes(b, a) | a.is_nan() { a } else { b }),
+        "min" => lanes!(|a: T, b: T| if precedes(a, b) | a.is_nan() { a } else { b }),
         "neg" => lanes!(|a: T| -a),
         "abs" => lanes!(|a: T| a.abs()),
         "sign" => lanes!(|a: T| if a.abs() > T::zero() { T::one().copysign(a) } else { a }),
@@ -142,6 +148,7 @@ fn float<T: Exponent>(name: &str) -> Option<Operation> {
         "tan" => lanes!(|a: T| a.tan()),
         "atan2" => lanes!(|a: T, b: T| a.atan2(b)),
         "exp" => mostly!(|a, _ = T| if a < T::RANGE[1] => functions::exp(a), else a.exp()),
+        "exp2" => mostly!(|a, _ = T| if a.abs() < T::RANGE[1] => functions::exp2(a), else a.exp2()),
         "expm1" => mostly!(|a, _ = T| if a < T::RANGE[1] => functions::exp_m1(a), else a.exp_m1()),
         "tanh" => mostly!(|a, _ = T| if !a.is_nan() => functions::tanh(a), else a),
         _ => return None,

@@ -1,7 +1,8 @@
 //! A rule as instructions on registers. `python/spikemat/_ops/translation` writes them.
 //!
-//! The text is `setup|body`, each with instructions that end in `;`. The setup runs once, on one
-//! lane, and the body on each lot of synapses. A register's lanes have 32 or 64 bits, and no type.
+//! The text is `setup|body|complaint`. The first two have instructions that end in `;`. The setup
+//! runs once, on one lane, and the body on each lot of synapses. A register's lanes have 32 or 64
+//! bits, and no type.
 //!
 //! | instruction | does |
 //! | --- | --- |
@@ -10,6 +11,7 @@
 //! | `state R A` | reads array `A` at each synapse's slot |
 //! | `table R A K` | reads array `A` at the indices in register `K` |
 //! | `store R A` | writes array `A` at each synapse's slot |
+//! | `require R` | fails with the complaint if any lane is 0 |
 //! | `add.f32 R X Y` | is one of the [`operations`] |
 
 use std::cell::RefCell;
@@ -20,7 +22,7 @@ use foldhash::HashMap;
 
 use super::array::{Array, Slots};
 use super::operations::{self, LANES, Operation};
-use crate::cpu::Simd;
+use crate::cpu::{Simd, or_unwind};
 use crate::{Error, Result};
 
 /// The words from one register to the next. The spare ones spread registers over a cache's sets.
@@ -34,6 +36,7 @@ enum Action {
     State(usize),
     Table(usize),
     Store(usize),
+    Require,
     Compute(Operation),
 }
 
@@ -55,6 +58,7 @@ pub(super) struct Lot<'a> {
 pub(crate) struct Program {
     setup: Vec<Instruction>,
     body: Vec<Instruction>,
+    complaint: String,
     /// The words of all the registers.
     pub(super) words: usize,
     /// The arrays that it reads or writes by slot.
@@ -86,7 +90,8 @@ impl Program {
 
     fn parse(text: &str) -> Option<Self> {
         let part = |text: &str| text.split_terminator(';').map(Instruction::parse).collect();
-        let (setup, body) = text.split_once('|')?;
+        let (setup, rest) = text.split_once('|')?;
+        let (body, complaint) = rest.split_once('|')?;
         let (setup, body): (Option<Vec<_>>, Option<Vec<_>>) = (part(setup), part(body));
         let (setup, body) = (setup?, body?);
         let (mut registers, mut arrays, mut changed, mut states) = (1, 0, 0, Vec::new());
@@ -105,7 +110,8 @@ impl Program {
         states.sort_unstable();
         states.dedup();
         let reads_inputs = body.iter().any(|step| matches!(step.action, Action::Inputs));
-        Some(Self { setup, body, words: registers * STRIDE, states, arrays, changed, reads_inputs })
+        let (complaint, words) = (complaint.into(), registers * STRIDE);
+        Some(Self { setup, body, complaint, words, states, arrays, changed, reads_inputs })
     }
 
     /// Roughly what a synapse costs.
@@ -115,7 +121,7 @@ impl Program {
 
     pub(super) fn prepare(&self, simd: Simd, arrays: &[Array<'_>], registers: &mut [u64]) {
         let one = Lot { inputs: &[0], outputs: &[0], slots: Slots::Each(&[]) };
-        self.setup.iter().for_each(|step| step.run(simd, arrays, one, registers));
+        self.setup.iter().for_each(|step| step.run(simd, arrays, one, registers, &self.complaint));
     }
 
     /// Runs on registers that have been prepared.
@@ -126,7 +132,7 @@ impl Program {
         lot: Lot<'_>,
         registers: &mut [u64],
     ) {
-        self.body.iter().for_each(|step| step.run(simd, arrays, lot, registers));
+        self.body.iter().for_each(|step| step.run(simd, arrays, lot, registers, &self.complaint));
     }
 }
 
@@ -142,6 +148,7 @@ impl Instruction {
             "state" => Action::State(number()?),
             "table" => Action::Table(number()?),
             "store" => Action::Store(number()?),
+            "require" => Action::Require,
             "number" => Action::Number(words.next()?.parse().ok()?),
             _ => {
                 let (name, kind) = name.split_once('.')?;
@@ -156,7 +163,14 @@ impl Instruction {
     }
 
     #[inline(always)]
-    fn run(&self, simd: Simd, arrays: &[Array<'_>], lot: Lot<'_>, registers: &mut [u64]) {
+    fn run(
+        &self,
+        simd: Simd,
+        arrays: &[Array<'_>],
+        lot: Lot<'_>,
+        registers: &mut [u64],
+        complaint: &str,
+    ) {
         let (before, rest) = registers.split_at_mut(self.register * STRIDE);
         let (own, after) = rest.split_at_mut(STRIDE);
         let read = |k: usize| match self.reads[k].checked_sub(self.register + 1) {
@@ -171,6 +185,10 @@ impl Instruction {
             Action::State(array) => arrays[array].load(lot.slots, own),
             Action::Table(array) => arrays[array].look_up(&cast_slice(read(0))[..count], own),
             Action::Store(array) => arrays[array].store(lot.slots, own),
+            Action::Require if cast_slice(own)[..count].contains(&0u32) => {
+                or_unwind(Err(Error::Invalid(complaint.into())))
+            }
+            Action::Require => {}
             Action::Compute(operation) => operation(simd, count, own, [read(0), read(1), read(2)]),
         }
     }

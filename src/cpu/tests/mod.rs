@@ -1,5 +1,9 @@
 //! Every plan, on every instruction set and several thread counts, against plain loops.
 
+#[cfg(feature = "xla")]
+mod delays;
+#[cfg(feature = "xla")]
+mod rules;
 mod threads;
 
 use std::sync::LazyLock;

@@ -4,6 +4,6 @@ A small array within a rule becomes a NumPy array of values, one for each elemen
 cannot compute raises `UnsupportedError`, and is then left to XLA.
 """
 
-from .jaxpr import translate
+from .jaxpr import loops_in_a_branch, translate
 
-__all__ = ["translate"]
+__all__ = ["loops_in_a_branch", "translate"]

@@ -78,7 +78,7 @@ def _moved(name: str, params: Any, shape: Any, arrays: list[Values]) -> list[Val
         case "transpose", [x]:
             return [x.transpose(params["permutation"])]
         case "rev", [x]:
-            return [np.flip(x, params["dimensions"])]
+            return [np.asarray(np.flip(x, params["dimensions"]), object)]
         case "slice", [x]:
             ends = params["start_indices"], params["limit_indices"]
             box = tuple(map(slice, *ends, params["strides"] or [1] * x.ndim))
@@ -107,6 +107,8 @@ def _computed(w: Writer, name: str, params: Any, aval: Any, arrays: list[Values]
             counts = np.indices(aval.shape)[params["dimension"]]
             return each(partial(w.number, dtype=aval.dtype), counts)
         case "dot_general", [x, y] if x.ndim == y.ndim == 1 and not aval.shape:
+            if not isinstance(params["precision"], tuple | None):
+                raise UnsupportedError("a product by an algorithm that rounds its operands")
             return total("add", each(partial(scalars.compute, w, "mul"), widen(x), widen(y)))
         case _, [x] if name in _REDUCTIONS:
             terms = np.moveaxis(widen(x), params["axes"], range(len(params["axes"])))

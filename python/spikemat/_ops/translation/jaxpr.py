@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -36,48 +37,66 @@ def translate(
     members: int,
     by_row: bool,
     columns: Any,
+    complaint: str,
 ) -> Translated | None:
     """The program for a rule's `changed` results, if the kernel can compute them.
 
     `seen` has what the rule closes over, and the leaves of its three arguments. All of those start
-    with the axes of the `members`. Unless `columns` is `None`, only so many are real.
+    with the axes of the `members`. Unless `columns` is `None`, only so many are real. If there is
+    a `complaint`, the program fails with it where the jaxpr's last result is false.
     """
 
-    def attempt() -> Translated | None:
-        try:
-            return _Translation(members).rule(jaxpr, changed, seen, by_row, columns)
-        except UnsupportedError:
-            return None
+    program = NATIVE_RULES.attempt(lambda: _jaxprs.Program(jaxpr, None, open=True))
+    try:
+        translation = _Translation(members, by_row)
+        return program and translation.rule(program, changed, seen, columns, complaint)
+    except UnsupportedError:
+        return None
+    except Exception as error:  # It is a fault of this translation, which need not stop others.
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        message = f"spikemat could not translate a rule, which runs as a slower loop ({cause})"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return None
 
-    return NATIVE_RULES.attempt(attempt)
+
+def loops_in_a_branch(jaxpr: Any) -> bool:
+    """Whether a rule has a `while_loop` within a `cond`, where it may end only if that is taken."""
+
+    def search() -> bool:
+        conds = (eqn for eqn in _jaxprs.equations(jaxpr) if eqn.primitive.name == "cond")
+        return any("while" in _jaxprs.primitives(b) for e in conds for b in e.params["branches"])
+
+    return bool(NATIVE_RULES.attempt(search))
 
 
 class _Translation:
     """The arrays that a rule takes, and the values that it makes of them."""
 
-    def __init__(self, members: int) -> None:
-        self._writer, self._members = Writer(), members
+    def __init__(self, members: int, by_row: bool) -> None:
+        self._writer, self._members, self._by_row = Writer(), members, by_row
         self._arrays: list[Any] = []
 
     def rule(
-        self, jaxpr: Any, changed: Sequence[int], seen: Any, by_row: bool, columns: Any
+        self, program: Any, changed: Sequence[int], seen: Any, columns: Any, complaint: str
     ) -> Translated:
         w, (constants, states, pre, post) = self._writer, seen
-        rows, cols = map(w.neurons, ("inputs", "outputs") if by_row else ("outputs", "inputs"))
+        rows, cols = map(w.neurons, ("inputs", "outputs")[:: 1 if self._by_row else -1])
         sources = {k: self._source(x) for k, x in enumerate(states) if x is not None}
         old = {k: w.load(source) for k, source in sources.items()}
         arguments: list[Array | None] = [*map(self._table, constants)]
         arguments += [arrays.scalar(old[k]) if k in old else None for k in range(len(states))]
         for leaves, neurons in (pre, rows), (post, cols):
             arguments += [None if x is None else self._table(x, neurons) for x in leaves]
-        program = _jaxprs.Program(jaxpr, None, open=True)
-        results = self._run(program, arguments, [program.outputs[k] for k in changed])
-        new = {k: x.item() for k, x in zip(changed, results, strict=True) if x.item() is not old[k]}
+        outputs = [program.outputs[k] for k in [*changed, *[-1] * bool(complaint)]]
+        results = [x.item() for x in self._run(program, arguments, outputs)]
+        holds = results.pop() if complaint else None
+        new = {k: x for k, x in zip(changed, results, strict=True) if x is not old[k]}
         if columns is not None:
             limit = arrays.values(w, self._for_all(columns.astype(INDEX))).item()
             real = w.compute("lt", cols, limit)
             new = {k: scalars.select(w, real, old[k], x) for k, x in new.items()}
-        text, places = w.text({sources[k]: x for k, x in new.items()})
+            holds = holds and w.compute("le", real, holds)  # Only where it is real must it hold.
+        text, places = w.text({sources[k]: x for k, x in new.items()}, holds, complaint)
         taken = [self._arrays[place] for place in places]
         bare = [jax.random.key_data(x) if keys.is_key(x.dtype) else x for x in taken]
         return Translated(text, bare, list(new))
@@ -100,8 +119,13 @@ class _Translation:
         """An array that the members share."""
         return self._table(array.reshape((1,) * self._members + array.shape))
 
-    def _run(self, program: Any, arguments: Sequence[Any], outputs: Sequence[Any]) -> list[Values]:
-        """Some of a program's outputs. An argument that it does not use may be `None`."""
+    def _run(
+        self, program: Any, arguments: Sequence[Any], outputs: Sequence[Any], branch: bool = False
+    ) -> list[Values]:
+        """Some of a program's outputs. An argument that it does not use may be `None`.
+
+        A `branch` is computed whether or not it is taken, so it may hold nothing that could hang.
+        """
         known = dict(zip(program.inputs, arguments, strict=True))
 
         def read(node: Any) -> Any:
@@ -115,12 +139,15 @@ class _Translation:
         # What is the same for all synapses is traced for XLA too, in case the kernel cannot do it.
         traced = {node: self._whole(x) for node, x in known.items()}
         for step in (step for step in program.steps if needed.intersection(step.outputs)):
+            if branch and step.may_not_end:
+                raise UnsupportedError("a loop in a branch")
             given = [traced.get(node, node.constant) for node in step.inputs]
             if not self._members and all(x is not None for x in given):
                 with step.context():
                     traced.update(zip(step.outputs, step.run(*given), strict=True))
             try:
-                results = self._step(step, *map(read, step.inputs))
+                with step.context():  # It has the settings under which the step was written.
+                    results = self._step(step, *map(read, step.inputs))
                 results = [_checked(x, n.aval) for x, n in zip(results, step.outputs, strict=True)]
             except UnsupportedError:
                 if step.outputs[0] not in traced:
@@ -149,7 +176,7 @@ class _Translation:
         if name == "cond" and params.keys() == {"branches"}:
             which, select = arrays.values(w, given[0]), partial(scalars.select, w)
             programs = [_jaxprs.Program(branch, None) for branch in params["branches"]]
-            branches = [self._run(program, given[1:], program.outputs) for program in programs]
+            branches = [self._run(p, given[1:], p.outputs, branch=True) for p in programs]
             return [arrays.each(select, which, *cases) for cases in zip(*branches, strict=True)]
         return arrays.apply(w, name, params, step.outputs[0].aval, *given)
 

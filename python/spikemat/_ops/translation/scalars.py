@@ -1,18 +1,18 @@
 """JAX's elementwise primitives, in the kernel's operations."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from .writer import BOOL, UnsupportedError, Value, Writer, is_float
 
 _ORDERED = {"eq", "ne", "lt", "le", "max", "min"}
 _NUMBER = _ORDERED | {"add", "sub", "mul", "div", "rem", "neg", "abs", "sign"}
 _FLOAT = _NUMBER | {"floor", "ceil", "sqrt", "is_finite", "exp", "expm1", "log", "log1p", "pow"}
-_FLOAT |= {"tanh", "sin", "cos", "tan", "atan2"}
+_FLOAT |= {"exp2", "tanh", "sin", "cos", "tan", "atan2"}
 _BITWISE = {"and", "or", "xor"}
 _SHIFTS = {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
 _HINTS = {"accuracy", "out_dtype", "out_sharding", "sharding"}
@@ -55,8 +55,8 @@ def compute(w: Writer, name: str, *given: Value) -> Value:
             return do("xor", x, number(-1))
         case "pow", (x, y) if y.dtype != dtype:
             return do("pow", x, w.convert(y, dtype))
-        case "exp2", (x,):
-            return do("exp", do("mul", x, number(math.log(2))))
+        case "rsqrt" | "logistic", (x,) if dtype.itemsize < 4:
+            return _in_single(w, partial(do, name), x)
         case "rsqrt", (x,):
             return do("div", number(1), do("sqrt", x))
         case "logistic", (x,):
@@ -82,6 +82,11 @@ def select(w: Writer, which: Value, *cases: Value) -> Value:
         test = which if which.dtype == BOOL else w.compute("le", w.number(k, which.dtype), which)
         chosen = case if case is chosen else w.compute("select", test, chosen, case)
     return chosen
+
+
+def _in_single(w: Writer, function: Callable[[Value], Value], x: Value) -> Value:
+    """A function of a 16-bit float that takes several operations, and is rounded only once."""
+    return w.convert(function(w.convert(x, np.dtype(np.float32))), x.dtype)
 
 
 def _power(w: Writer, x: Value, exponent: int) -> Value:

@@ -131,9 +131,15 @@ class Writer:
             x = self.compute("min", self.compute("max", self.convert(x, INDEX), low), high)
         return self.compute(f"to_{lanes(dtype)}", x, dtype=dtype)
 
-    def text(self, stores: dict[Source, Value]) -> tuple[str, list[int]]:
-        """The program, and the keys of its arrays. Those that it changes come first."""
-        ends = [
+    def text(
+        self, stores: dict[Source, Value], required: Value | None, complaint: str
+    ) -> tuple[str, list[int]]:
+        """The program, and the keys of its arrays. Those that it changes come first.
+
+        It fails with the `complaint` where a `required` value is false.
+        """
+        ends = [Value("require", BOOL, (), [self._spread(required)])] if required else []
+        ends += [
             Value("store", to.dtype, (to,), [self._spread(self.to_bits(x, to.dtype))])
             for to, x in stores.items()
         ]
@@ -151,7 +157,7 @@ class Writer:
 
         def write(value: Value) -> str:
             reads = [registers[x] for x in value.reads]
-            if value.name != "store":
+            if value not in ends:
                 own = free.pop() if free else max(registers.values(), default=0) + 1
                 reads.insert(0, registers.setdefault(value, own))
             # What the setup spreads is read by every lot.
@@ -164,4 +170,4 @@ class Writer:
             return " ".join(map(str, [value.name, reads[0], *fields, *reads[1:]])) + ";"
 
         text = "|".join("".join(map(write, part)) for part in (setup, body))
-        return text, [source.key for source in sources]
+        return f"{text}|{complaint}", [source.key for source in sources]

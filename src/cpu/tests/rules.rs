@@ -1,0 +1,159 @@
+//! The interpreter of rules, on every route and instruction set, against plain loops.
+
+use bytemuck::Pod;
+
+use super::delays::{Delayed, OUTPUTS};
+use super::*;
+use crate::cpu::rule::{Array, Program, Rule};
+
+fn array<T: Pod>(elements: &mut [T]) -> Array<'_> {
+    // SAFETY: the array borrows the elements, which nothing else can reach meanwhile.
+    unsafe { Array::new(elements.as_mut_ptr().cast(), elements.len(), size_of::<T>()) }
+}
+
+/// `weight = 2·weight + pre[input] - post[output]` in `f32`, and `count += 1` in 16 bits.
+const LEARN: &[u8] = b"number 1 1;spread.i32 2 1;|state 3 0;add.f32 4 3 3;inputs 3;table 5 2 3;\
+    add.f32 6 4 5;outputs 3;table 5 3 3;sub.f32 4 6 5;store 4 0;state 3 1;add.i32 4 3 2;store 4 1;|";
+
+/// Checks that `run` runs a rule on just the `synapses`: their inputs, outputs and slots.
+fn check_rule(
+    [inputs, outputs, slots]: [usize; 3],
+    synapses: impl IntoIterator<Item = [usize; 3]>,
+    run: impl Fn(Cpu<'_>, Rule<'_>),
+) {
+    let numbers = |count: usize, step: f32| Vec::from_iter((0..count).map(|k| k as f32 * step));
+    let (mut pre, mut post) = (numbers(inputs, 0.5), numbers(outputs, 0.25));
+    let before = (numbers(slots, 1.0), vec![7u16; slots]);
+    let mut expected = before.clone();
+    for [input, output, slot] in synapses {
+        expected.0[slot] = 2.0 * before.0[slot] + pre[input] - post[output];
+        expected.1[slot] += 1;
+    }
+    let program = Program::of(LEARN).unwrap();
+    for cpu in cpus() {
+        let mut states = before.clone();
+        let arrays =
+            [array(&mut states.0), array(&mut states.1), array(&mut pre), array(&mut post)];
+        run(cpu, Rule { program: &program, arrays: &arrays, outputs });
+        assert_eq!(states, expected, "{cpu:?}");
+    }
+}
+
+#[test]
+fn a_rule_runs_once_on_each_synapse_that_a_spike_touches() {
+    let mut rng = Rng::seed_from_u64(0);
+    let (inputs, outputs, entries) = (33, 70, 1200);
+    for active in [0.1, 1.0] {
+        let case = Case {
+            inputs,
+            outputs,
+            entries,
+            samples: 1,
+            active,
+            events: true,
+            interleaved: false,
+            seed: 0,
+        };
+        let spikes = case.batch::<f32>(&mut rng, inputs, active);
+        let mut routes = Vec::from_iter((0..4).map(|kind| sparse::<i32>(&case, &mut rng, kind)));
+        for by_input in [false, true] {
+            let slot = |i, j| if by_input { i * outputs + j } else { j * inputs + i };
+            let pairs = (0..inputs).flat_map(|i| (0..outputs).map(move |j| (i, j)));
+            routes.push((
+                Route::Dense { by_input },
+                pairs.map(|(i, j)| [i, j, slot(i, j)]).collect(),
+            ));
+        }
+        for (route, synapses) in routes {
+            let touched = synapses.into_iter().filter(|synapse| spikes[[0, synapse[0]]] > 0.0);
+            check_rule([inputs, outputs, inputs * outputs], touched, |cpu, rule| {
+                rule.on_spikes(cpu, route.map(|array| &array[..]), &case.operand(cpu, &spikes));
+            });
+        }
+    }
+}
+
+#[test]
+fn a_rule_runs_once_on_each_synapse_that_a_spike_reaches() {
+    let mut rng = Rng::seed_from_u64(1);
+    for (length, share) in [(1, 0.5), (11, 1.0), (60, 0.4)] {
+        let matrix = Delayed::random(&mut rng, 45, 7, length);
+        let (bits, synapses) = matrix.reached(&mut rng, share);
+        check_rule([45, OUTPUTS, matrix.indices.len()], synapses, |cpu, rule| {
+            rule.on_arrival(cpu, &Arrivals::new(cpu, matrix.groups(), &bits), &matrix.firsts);
+        });
+    }
+}
+
+/// The results of an operation on each pair of `numbers`, which every instruction set must agree on.
+fn on_pairs<T: Pod>(operation: &str, numbers: &[T]) -> Vec<T> {
+    let text = format!("|inputs 1;table 2 1 1;outputs 1;table 3 1 1;{operation} 1 2 3;store 1 0;|");
+    let (program, count) = (Program::of(text.as_bytes()).unwrap(), numbers.len());
+    let run = |simd| {
+        let cpu = Cpu { simd, ..Cpu::new(Threads::serial()).unwrap() };
+        let (mut results, mut numbers) = (vec![T::zeroed(); count * count], numbers.to_vec());
+        let arrays = [array(&mut results), array(&mut numbers)];
+        let spikes = Operand::events(cpu, Array2::from_elem((1, count), 1u8).view());
+        let rule = Rule { program: &program, arrays: &arrays, outputs: count };
+        rule.on_spikes::<i32>(cpu, Route::Dense { by_input: true }, &spikes);
+        results
+    };
+    let all = Vec::from_iter(Simd::available().map(run));
+    let bytes = |results| bytemuck::cast_slice::<T, u8>(results);
+    assert!(all.iter().all(|results| bytes(results) == bytes(&all[0])), "{operation}");
+    all[0].clone()
+}
+
+fn pairs<T: Copy>(numbers: &[T]) -> impl Iterator<Item = (T, T)> {
+    numbers.iter().flat_map(move |&a| numbers.iter().map(move |&b| (a, b)))
+}
+
+#[test]
+fn operations_on_floats_give_what_the_standard_ones_do() {
+    let some = [0.0, 1e-9, 0.5, 1.0, 2.5, 13.0, 80.0, 100.0, 3e38, f32::INFINITY];
+    let numbers = Vec::from_iter(some.into_iter().flat_map(|x| [x, -x]));
+    type Exact = fn(f64, f64) -> f64;
+    let operations: [(&str, Exact); 10] = [
+        ("max.f32", |a, b| if a.total_cmp(&b).is_ge() { a } else { b }),
+        ("min.f32", |a, b| if a.total_cmp(&b).is_le() { a } else { b }),
+        ("round_even.f32", |a, _| a.round_ties_even()),
+        ("exp.f32", |a, _| if a < -88.0 { 0.0 } else { a.exp() }),
+        ("exp2.f32", |a, _| a.exp2()),
+        ("expm1.f32", |a, _| a.exp_m1()),
+        ("log.f32", |a, _| a.ln()),
+        ("log1p.f32", |a, _| a.ln_1p()),
+        ("tanh.f32", |a, _| a.tanh()),
+        ("pow.f32", f64::powf),
+    ];
+    for (operation, exact) in operations {
+        for (ours, (a, b)) in on_pairs(operation, &numbers).into_iter().zip(pairs(&numbers)) {
+            let exact = exact(a.into(), b.into()) as f32;
+            let is_close = ours.to_bits().abs_diff(exact.to_bits()) <= 3;
+            assert!(is_close || ours.is_nan() && exact.is_nan(), "{operation}({a}, {b}) is {ours}");
+        }
+    }
+}
+
+#[test]
+fn operations_on_integers_give_what_xla_does_in_the_odd_cases() {
+    let numbers = [0, 1, -1, 7, -7, 31, 32, i32::MIN, i32::MAX];
+    type Exact = fn(i32, i32) -> i32;
+    let operations: [(&str, Exact); 4] = [
+        ("div.i32", |a, b| if b == 0 { -1 } else { a.wrapping_div(b) }),
+        ("rem.i32", |a, b| if b == 0 { a } else { a.wrapping_rem(b) }),
+        ("shift_left.i32", |a, b| a.checked_shl(b as u32).unwrap_or(0)),
+        ("shift_right_arithmetic.i32", |a, b| a >> (b as u32).min(31)),
+    ];
+    for (operation, exact) in operations {
+        let expected = Vec::from_iter(pairs(&numbers).map(|(a, b)| exact(a, b)));
+        assert_eq!(on_pairs(operation, &numbers), expected, "{operation}");
+    }
+}
+
+#[test]
+fn a_text_that_is_no_program_is_refused() {
+    for text in ["|", "|add.f32 1 1 2;|", "|add.f16 1 2 3;|", "|state 1;|", "|neg.i32 1 2 3 4 5;|"]
+    {
+        assert!(Program::of(text.as_bytes()).is_err(), "{text}");
+    }
+}
