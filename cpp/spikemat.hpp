@@ -145,7 +145,8 @@ struct Group {
   std::vector<std::size_t> grid = {};
 };
 
-/// What to do about a recording that is already there: Refuse, Continue or Replace.
+/// What to do about a recording that is already there: Refuse, Continue, Replace, or Rewind,
+/// which deletes its snapshots after `start_ms` and then continues it.
 using IfExists = bridge::IfExists;
 
 struct MonitorOptions {

@@ -31,6 +31,7 @@ mod ffi {
         Refuse,
         Continue,
         Replace,
+        Rewind,
     }
 
     /// A slice stands for a value that may be absent.
@@ -209,6 +210,7 @@ fn start(weights: &ffi::Csr, settings: &ffi::Settings) -> Result<Box<Monitor>> {
     let if_exists = match settings.if_exists {
         ffi::IfExists::Continue => IfExists::Continue,
         ffi::IfExists::Replace => IfExists::Replace,
+        ffi::IfExists::Rewind => IfExists::Rewind,
         _ => IfExists::Refuse,
     };
     let mut options = Options::new().connection(connection).interval_s(settings.interval_s);

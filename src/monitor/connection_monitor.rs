@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use super::options::{interval_ms, resolve};
-use super::{Connection, Options, Snapshot, Weights};
+use super::{Connection, IfExists, Options, Snapshot, Weights};
 use crate::error::ensure;
 use crate::io::recording::Recorder;
 use crate::{Index, Real, Result, Weight};
@@ -54,13 +54,17 @@ impl<W: Real, I: Index> ConnectionMonitor<W, I> {
         ensure!(present.time_ms >= 0, "start_ms is {}, expected at least 0", present.time_ms);
         let connection = complete(connection, &present)?;
         let path = path.map(|path| resolve(path, &connection)).transpose()?;
-        let open = |path| Recorder::open(path, if_exists, &connection, present.data.len());
+        let rewinds = if_exists == IfExists::Rewind;
+        ensure!(!rewinds || start_ms.is_some(), "rewinding needs start_ms, the time to go back to");
+        let end_ms = if rewinds { present.time_ms } else { i64::MAX };
+        let open = |path| Recorder::open(path, if_exists, &connection, present.data.len(), end_ms);
         let recorder = path.as_deref().map(open).transpose()?;
         if let Some(end) = recorder.as_ref().and_then(|recorder| recorder.last_ms) {
             present.time_ms = start_ms.unwrap_or(end);
             ensure!(
                 present.time_ms >= end,
-                "time runs backwards: start_ms is {}, but the recording goes up to {end} ms",
+                "time runs backwards: start_ms is {}, but the recording goes up to {end} ms. \
+                 Set if_exists to \"rewind\" to delete its later snapshots, or choose another path",
                 present.time_ms
             );
         }
@@ -104,7 +108,14 @@ impl<W: Real, I: Index> ConnectionMonitor<W, I> {
         let (weights, shape, before) =
             (weights.into(), self.connection.shape(), self.present.time_ms);
         ensure!(self.stage != Stage::Closed, "the monitor is closed");
-        ensure!(time_ms >= before, "time runs backwards: {time_ms} ms comes after {before} ms");
+        let just_continued = self.stage == Stage::New
+            && self.recorder.as_ref().is_some_and(|recorder| recorder.last_ms == Some(before));
+        let advice = ". To go on from an earlier time, give that as start_ms";
+        ensure!(
+            time_ms >= before,
+            "time runs backwards: {time_ms} ms comes after {before} ms{}",
+            if just_continued { advice } else { "" }
+        );
         ensure!(
             weights.shape() == shape,
             "the matrix has shape {:?}, expected the monitored shape {shape:?}",

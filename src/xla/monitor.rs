@@ -128,6 +128,7 @@ fn time(buffer: Buffer<'_>) -> Result<f64> {
     ensure!(buffer.len() == 1, "the time must be one number");
     match buffer.element {
         Element::I32 => Ok(read::<i32>(buffer)[0].into()),
+        Element::U32 => Ok(read::<u32>(buffer)[0].into()),
         Element::I64 => Ok(read::<i64>(buffer)[0] as f64),
         Element::Float(Dtype::F32) => Ok(read::<f32>(buffer)[0].into()),
         Element::Float(Dtype::F64) => Ok(read::<f64>(buffer)[0]),

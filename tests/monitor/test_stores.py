@@ -138,6 +138,31 @@ def test_an_existing_recording_is_refused_continued_or_replaced(matrix, store):
     assert stored(store) == [0, 7]
 
 
+def test_a_run_that_resumes_from_a_checkpoint_rewinds_its_recording(matrix, store):
+    with sm.ConnectionMonitor(matrix, store) as monitor:
+        monitor.observe(1000, matrix), monitor.observe(2000, 2 * matrix)
+        monitor.observe(3000, sm.SparseMatrix.from_dense(np.ones(matrix.shape)))
+    before = contents(store)
+    with pytest.raises(ValueError, match=r'3000 ms\. Set if_exists to "rewind"'):
+        sm.ConnectionMonitor(matrix, store, if_exists="continue", start_ms=2000)
+    with pytest.raises(ValueError, match="give that as start_ms"):
+        run(matrix, store, [2500], if_exists="continue")
+    with pytest.raises(ValueError, match="rewinding needs start_ms"):
+        sm.ConnectionMonitor(matrix, store, if_exists="rewind")
+    with pytest.raises(ValueError, match="cannot be continued"):
+        sm.ConnectionMonitor(matrix.T, store, if_exists="rewind", start_ms=0)
+    assert contents(store) == before
+
+    with sm.ConnectionMonitor(2 * matrix, store, if_exists="rewind", start_ms=2000) as monitor:
+        assert sm.read_snapshots(store).times_ms.tolist() == [0, 1000, 2000]
+        assert not list(store.glob("*3000*"))
+        monitor.observe(3000, 3 * matrix)
+    for factor, weights in zip([1, 1, 2, 3], sm.read_snapshots(store), strict=True):
+        np.testing.assert_array_equal(with_nan(weights), with_nan(factor * matrix))
+    sm.ConnectionMonitor(matrix, store, if_exists="rewind", start_ms=1500).close()
+    assert sm.read_snapshots(store).times_ms.tolist() == [0, 1000, 1500]
+
+
 def test_replacing_spares_other_files(matrix, tmp_path):
     others = [tmp_path / name for name in ("notes.txt", "weights-1.safetensors")]
     for file in others:

@@ -41,7 +41,8 @@ class ConnectionMonitor:
         post: The postsynaptic group, or just its name.
         plastic: Whether the recording says that the weights learn.
         state: The name or number of the state to watch. Integers are held as float64.
-        if_exists: Whether to `"refuse"`, `"continue"` or `"replace"` a recording at `path`.
+        if_exists: Whether to `"refuse"`, `"continue"` or `"replace"` a recording at `path`; or to
+            `"rewind"` it, which deletes its snapshots after `start_ms` and then continues it.
         start_ms: The time of the first weights: 0, or the end of a continued recording.
     """
 
@@ -57,7 +58,7 @@ class ConnectionMonitor:
         post: Group | str = "post",
         plastic: bool = True,
         state: State = 0,
-        if_exists: Literal["refuse", "continue", "replace"] = "refuse",
+        if_exists: Literal["refuse", "continue", "rewind", "replace"] = "refuse",
         start_ms: float | None = None,
     ) -> None:
         arrays = watched.arrays(matrix, state)

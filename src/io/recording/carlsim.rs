@@ -11,6 +11,7 @@ use super::{Connection, Group, check_order, malformed};
 use crate::error::ensure;
 use crate::io::system;
 use crate::matrix::{SparseMatrix, Structure, memory};
+use crate::threads::interrupt::Pace;
 use crate::{Error, Index, Result, Weight};
 
 const SIGNATURE: i32 = 202_029_319;
@@ -208,6 +209,12 @@ impl Writer {
         Ok(Self { path: reader.path.clone(), file, length: reader.offset(reader.times_ms.len()) })
     }
 
+    /// Deletes all records of the file that `reader` has read but the first `kept`.
+    pub(super) fn rewind(&mut self, reader: &Reader, kept: usize) -> Result<()> {
+        self.length = reader.offset(kept);
+        self.append(|_| Ok(()))
+    }
+
     pub(super) fn write<W: Weight, I: Index>(
         &mut self,
         time_ms: i64,
@@ -218,7 +225,9 @@ impl Writer {
         let mut dense = memory::zeros::<[u8; 4]>(columns)?;
         self.append(|out| {
             out.write_all(&time_ms.to_le_bytes())?;
+            let mut pace = Pace::default();
             for row in 0..rows {
+                pace.step(columns).map_err(io::Error::other)?;
                 dense.fill(ABSENT.to_le_bytes());
                 for slot in structure.row(row) {
                     let column = structure.indices()[slot].as_usize();

@@ -250,6 +250,16 @@ impl<I: Index> Writer<I> {
         Ok(Self { folder: folder.to_owned(), structure: None })
     }
 
+    /// Deletes the snapshots of the folder that `reader` has read but the first `kept`.
+    pub(super) fn rewind(&self, reader: &Reader, kept: usize) -> Result<()> {
+        // The latest go first, so that what is left at any moment is the start of the recording.
+        for path in (kept..reader.times_ms.len()).rev().map(|k| reader.weights_path(k)) {
+            system::remove(&path).map_err(Error::io(&path))?;
+        }
+        let end = reader.times_ms[..kept].last().copied();
+        remove(&self.folder, |entry| matches!(entry, Entry::Structure(time) if Some(time) > end))
+    }
+
     pub(super) fn write<W: Real>(
         &mut self,
         time_ms: i64,

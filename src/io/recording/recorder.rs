@@ -21,6 +21,9 @@ pub enum IfExists {
     Continue,
     /// Delete its snapshots.
     Replace,
+    /// Delete its snapshots that are later than the monitor's start, and then continue it. This is
+    /// for a run that resumes from a checkpoint. The start must be given.
+    Rewind,
 }
 
 #[derive(Debug)]
@@ -42,17 +45,19 @@ pub(crate) struct Recorder<I> {
 
 impl<I: Index> Recorder<I> {
     /// Opens `path` for a connection with so many `synapses`, making the folders above it.
+    /// Snapshots after `end_ms` are deleted.
     pub(crate) fn open(
         path: &Path,
         if_exists: IfExists,
         connection: &Connection,
         synapses: usize,
+        end_ms: i64,
     ) -> Result<Self> {
         // A later change of the working directory must not move the recording.
         let path = &std::path::absolute(path).map_err(Error::io(path))?;
         match is_dat(path) {
-            true => Self::open_dat(path, if_exists, connection, synapses),
-            false => Self::open_folder(path, if_exists, connection),
+            true => Self::open_dat(path, if_exists, connection, synapses, end_ms),
+            false => Self::open_folder(path, if_exists, connection, end_ms),
         }
     }
 
@@ -61,6 +66,7 @@ impl<I: Index> Recorder<I> {
         if_exists: IfExists,
         connection: &Connection,
         synapses: usize,
+        end_ms: i64,
     ) -> Result<Self> {
         let (failed, header) = (Error::io(path), carlsim::header(connection, synapses)?);
         fs::create_dir_all(path.parent().unwrap_or(path)).map_err(&failed)?;
@@ -71,11 +77,21 @@ impl<I: Index> Recorder<I> {
         }
         let old = carlsim::Reader::open(path)?;
         connection.check_continues(&old.connection).map_err(|error| malformed(path, error))?;
-        let store = Store::Dat(carlsim::Writer::resume(file, &old)?);
-        Ok(Self { store, _lock, last_ms: old.times_ms.last().copied(), discarded: old.partial })
+        let (mut writer, kept) =
+            (carlsim::Writer::resume(file, &old)?, up_to(&old.times_ms, end_ms));
+        if kept.len() < old.times_ms.len() {
+            writer.rewind(&old, kept.len())?;
+        }
+        let (store, last_ms) = (Store::Dat(writer), kept.last().copied());
+        Ok(Self { store, _lock, last_ms, discarded: old.partial })
     }
 
-    fn open_folder(path: &Path, if_exists: IfExists, connection: &Connection) -> Result<Self> {
+    fn open_folder(
+        path: &Path,
+        if_exists: IfExists,
+        connection: &Connection,
+        end_ms: i64,
+    ) -> Result<Self> {
         fs::create_dir_all(path).map_err(Error::io(path))?;
         let _lock = Lock::folder(path).map_err(Error::io(path))?;
         if !continues(path, folder::is_occupied(path)?, if_exists)? {
@@ -84,8 +100,12 @@ impl<I: Index> Recorder<I> {
         }
         let old = folder::Reader::open(path)?;
         connection.check_continues(&old.connection).map_err(|error| malformed(path, error))?;
-        let store = Store::Folder(folder::Writer::resume(path)?);
-        Ok(Self { store, _lock, last_ms: old.times_ms.last().copied(), discarded: old.partial })
+        let (writer, kept) = (folder::Writer::resume(path)?, up_to(&old.times_ms, end_ms));
+        if kept.len() < old.times_ms.len() {
+            writer.rewind(&old, kept.len())?;
+        }
+        let (store, last_ms) = (Store::Folder(writer), kept.last().copied());
+        Ok(Self { store, _lock, last_ms, discarded: old.partial })
     }
 
     /// Adds a snapshot if it is later than the last one. A failure leaves the others readable.
@@ -106,6 +126,11 @@ impl<I: Index> Recorder<I> {
     }
 }
 
+/// The times before the first that is later than `end_ms`.
+fn up_to(times_ms: &[i64], end_ms: i64) -> &[i64] {
+    &times_ms[..times_ms.iter().take_while(|&&time| time <= end_ms).count()]
+}
+
 /// Whether to go on with what is at `path`, rather than start anew.
 fn continues(path: &Path, exists: bool, if_exists: IfExists) -> Result<bool> {
     if exists && if_exists == IfExists::Refuse {
@@ -113,5 +138,5 @@ fn continues(path: &Path, exists: bool, if_exists: IfExists) -> Result<bool> {
             "it already exists: set if_exists to continue or replace it, or choose another path";
         return Err(Error::io(path)(io::Error::new(ErrorKind::AlreadyExists, cause)));
     }
-    Ok(exists && if_exists == IfExists::Continue)
+    Ok(exists && matches!(if_exists, IfExists::Continue | IfExists::Rewind))
 }

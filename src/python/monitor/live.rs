@@ -11,6 +11,7 @@ use super::{ConnectionTuple, Given, from_tuple, to_tuple};
 use crate::matrix::memory;
 use crate::monitor::{ConnectionMonitor, IfExists, Options, Weights, check_fits, neuron_id};
 use crate::python::array::{Bytes, borrow, give};
+use crate::python::interrupt::detached;
 use crate::xla::monitor::{Shared, Typed, lock, share, typed};
 use crate::{Index, Real};
 
@@ -32,7 +33,7 @@ fn start<W: Real, I: Index>(
     options: Options,
 ) -> PyResult<ConnectionMonitor<W, I>> {
     let weights = view::<W, I>(matrix)?;
-    Ok(py.detach(|| ConnectionMonitor::new(weights, options))?)
+    detached(py, || ConnectionMonitor::new(weights, options))
 }
 
 fn observe<W: Real, I: Index>(
@@ -42,7 +43,7 @@ fn observe<W: Real, I: Index>(
     matrix: &Matrix<'_>,
 ) -> PyResult<()> {
     let weights = view::<W, I>(matrix)?;
-    Ok(py.detach(|| monitor.observe(time_ms, weights))?)
+    detached(py, || monitor.observe(time_ms, weights))
 }
 
 /// The current weights or their changes: three CSR arrays if `sparse`, else one dense array.
@@ -56,8 +57,9 @@ fn export<'py, W: Real, I: Index>(
         let method = if changes { "calc_weight_changes" } else { "take_snapshot" };
         check_fits(method, monitor.connection().shape(), size_of::<W>(), "pass sparse=True")?;
     }
-    let snapshot = py
-        .detach(|| if changes { monitor.calc_weight_changes() } else { monitor.take_snapshot() })?;
+    let snapshot = detached(py, || {
+        if changes { monitor.calc_weight_changes() } else { monitor.take_snapshot() }
+    })?;
     if sparse {
         let (indptr, indices) = (snapshot.structure().indptr(), snapshot.structure().indices());
         let (indptr, indices) =
@@ -95,10 +97,11 @@ impl Monitor {
             options = options.path(path).if_exists(match if_exists.as_str() {
                 "refuse" => IfExists::Refuse,
                 "continue" => IfExists::Continue,
+                "rewind" => IfExists::Rewind,
                 "replace" => IfExists::Replace,
                 other => {
                     return Err(PyValueError::new_err(format!(
-                        "if_exists is '{other}', expected 'refuse', 'continue' or 'replace'"
+                        "if_exists is '{other}', expected 'refuse', 'continue', 'rewind' or 'replace'"
                     )));
                 }
             });

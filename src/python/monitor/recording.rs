@@ -6,6 +6,7 @@ use pyo3::prelude::*;
 
 use super::{ConnectionTuple, Given, give_csr, to_tuple};
 use crate::monitor;
+use crate::python::interrupt::detached;
 
 #[pyclass(frozen)]
 pub struct Recording(monitor::Recording);
@@ -14,7 +15,7 @@ pub struct Recording(monitor::Recording);
 impl Recording {
     #[new]
     fn new(py: Python<'_>, paths: Vec<PathBuf>) -> PyResult<Self> {
-        Ok(Self(py.detach(|| match &paths[..] {
+        Ok(Self(detached(py, || match &paths[..] {
             [path] => monitor::Recording::open(path),
             ranks => monitor::Recording::open_ranks(ranks),
         })?))
@@ -53,10 +54,10 @@ impl Recording {
         wide: bool,
     ) -> PyResult<[Given<'py>; 3]> {
         match (double, wide) {
-            (false, false) => give_csr(py, py.detach(|| self.0.read::<f32, i32>(k))?),
-            (false, true) => give_csr(py, py.detach(|| self.0.read::<f32, i64>(k))?),
-            (true, false) => give_csr(py, py.detach(|| self.0.read::<f64, i32>(k))?),
-            (true, true) => give_csr(py, py.detach(|| self.0.read::<f64, i64>(k))?),
+            (false, false) => give_csr(py, detached(py, || self.0.read::<f32, i32>(k))?),
+            (false, true) => give_csr(py, detached(py, || self.0.read::<f32, i64>(k))?),
+            (true, false) => give_csr(py, detached(py, || self.0.read::<f64, i32>(k))?),
+            (true, true) => give_csr(py, detached(py, || self.0.read::<f64, i64>(k))?),
         }
     }
 }
