@@ -39,6 +39,9 @@ pub enum Error {
     /// The GPU driver is missing, or refused a call.
     #[error("{0}")]
     Device(String),
+    /// The caller asked for the call to stop, as Python does at Ctrl-C.
+    #[error("the call was interrupted")]
+    Interrupted,
 }
 
 impl Error {

@@ -2,6 +2,7 @@
 
 use super::Cpu;
 use super::drawing::draw;
+use crate::Result;
 use crate::network::Network;
 
 /// How many rows a task takes.
@@ -14,14 +15,15 @@ fn task(network: &Network, k: usize, count: usize) -> (Vec<u32>, Vec<usize>) {
 }
 
 /// Counts the synapses of the first rows.
-pub(crate) fn count_rows(cpu: Cpu<'_>, network: &Network, lengths: &mut [i64]) {
-    cpu.threads.for_each(lengths.chunks_mut(ROWS).enumerate(), |(k, lengths)| {
+pub(crate) fn count_rows(cpu: Cpu<'_>, network: &Network, lengths: &mut [i64]) -> Result<()> {
+    cpu.threads.try_for_each(lengths.chunks_mut(ROWS).enumerate(), |(k, lengths)| {
         let (rows, segments) = task(network, k, lengths.len());
         lengths.fill(0);
         draw(cpu.simd, network, (&rows, &segments), false, &mut |k, segment| {
             segment.for_each(network.columns.len(), |_, _| lengths[k] += 1);
         });
-    });
+        Ok(())
+    })
 }
 
 /// Lists the columns of the rows that were counted, and their normal numbers if there is room.
@@ -30,7 +32,7 @@ pub(crate) fn list_rows(
     network: &Network,
     lengths: &[i64],
     (mut indices, mut normals): (&mut [i32], &mut [f32]),
-) {
+) -> Result<()> {
     fn rows<'a, T>(all: &mut &'a mut [T], lengths: &[i64]) -> Vec<std::slice::IterMut<'a, T>> {
         let row = |&length| all.split_off_mut(..length as usize).unwrap_or_default().iter_mut();
         lengths.iter().map(row).collect()
@@ -38,7 +40,7 @@ pub(crate) fn list_rows(
     let (with_normals, columns) = (!normals.is_empty(), network.columns.len());
     let tasks =
         lengths.chunks(ROWS).map(|part| (rows(&mut indices, part), rows(&mut normals, part)));
-    cpu.threads.for_each(tasks.enumerate(), |(k, (mut indices, mut normals))| {
+    cpu.threads.try_for_each(tasks.enumerate(), |(k, (mut indices, mut normals))| {
         let (rows, segments) = task(network, k, indices.len());
         draw(cpu.simd, network, (&rows, &segments), with_normals, &mut |k, segment| {
             segment.for_each(columns, |j, z| {
@@ -46,5 +48,6 @@ pub(crate) fn list_rows(
                 normals[k].next().into_iter().for_each(|normal| *normal = z);
             });
         });
-    });
+        Ok(())
+    })
 }

@@ -16,6 +16,7 @@ use super::tensors::{self, CHUNK, Tensor, Tensors};
 use super::wmat::read::check_columns;
 use crate::error::ensure;
 use crate::matrix::memory;
+use crate::threads::interrupt::Pace;
 use crate::{Error, Result};
 
 const NOTE: &str = "spikemat";
@@ -150,8 +151,9 @@ impl Checkpoint {
             return Err(self.invalid(format!("indptr must ascend from 0 to {slots}")));
         }
         let (mut starts, mut runs, mut row) = (vec![0], Vec::<Run>::new(), Vec::new());
-        let mut kept = 0;
+        let (mut kept, mut pace) = (0, Pace::default());
         for ends in indptr.windows(2) {
+            pace.step(row.len())?;
             row.clear();
             for _ in ends[0]..ends[1] {
                 match indices()? {

@@ -4,6 +4,7 @@
 //! into a few hundred stretches, each written in order, until a stretch fits in the cache.
 
 use crate::matrix::memory;
+use crate::threads::interrupt::Pace;
 use crate::{Index, Result, Threads};
 
 /// A stretch of at most this many entries is put in order through a copy.
@@ -23,7 +24,7 @@ pub(crate) fn group_rows<W: Copy + Send, I: Index>(
     let sorted = rows.is_sorted();
     let indptr = rows_to_places(rows, count)?;
     if !sorted {
-        permute(rows, cols, values, threads);
+        permute(rows, cols, values, threads)?;
     }
     Ok(indptr)
 }
@@ -36,7 +37,9 @@ fn rows_to_places<I: Index>(rows: &mut [I], count: usize) -> Result<Vec<I>> {
     // The element after a row's own holds its length, then its start, and in the end its end.
     let mut indptr = memory::zeros::<I>(count + 1)?;
     let cursors = &mut indptr[1..];
+    let mut pace = Pace::default();
     for row in &*rows {
+        pace.step(0)?;
         add(&mut cursors[row.as_usize()], 1);
     }
     let mut total = I::default();
@@ -44,6 +47,7 @@ fn rows_to_places<I: Index>(rows: &mut [I], count: usize) -> Result<Vec<I>> {
         *cursor = add(&mut total, cursor.as_usize());
     }
     for row in rows {
+        pace.step(0)?;
         *row = add(&mut cursors[row.as_usize()], 1);
     }
     Ok(indptr)
@@ -55,11 +59,11 @@ fn permute<W: Copy + Send, I: Index>(
     cols: &mut [I],
     values: &mut [W],
     threads: &Threads,
-) {
+) -> Result<()> {
     let whole = Stretch { start: 0, places, cols, values };
     match whole.places.len() {
         ..=LEAF => whole.order(),
-        _ => threads.for_each(whole.deal(), Stretch::order),
+        _ => threads.try_for_each(whole.deal()?, Stretch::order),
     }
 }
 
@@ -72,18 +76,19 @@ struct Stretch<'a, W, I> {
 }
 
 impl<W: Copy, I: Index> Stretch<'_, W, I> {
-    fn order(self) {
+    fn order(self) -> Result<()> {
         if self.places.len() > LEAF {
-            return self.deal().into_iter().for_each(Self::order);
+            return self.deal()?.into_iter().try_for_each(Self::order);
         }
         let (cols, values) = (self.cols.to_vec(), self.values.to_vec());
         for ((place, col), value) in self.places.iter().zip(cols).zip(values) {
             let at = place.as_usize() - self.start;
             (self.cols[at], self.values[at]) = (col, value);
         }
+        Ok(())
     }
 
-    fn deal(self) -> Vec<Self> {
+    fn deal(self) -> Result<Vec<Self>> {
         let Self { start, places, cols, values } = self;
         let length = places.len();
         // Not a power of two, or the stretches would all compete for the same cache sets.
@@ -92,8 +97,10 @@ impl<W: Copy, I: Index> Stretch<'_, W, I> {
         // Before its cursor, a stretch holds only its own entries. Each swap settles one entry,
         // and the one that comes back waits for the next round, so swaps need not wait for it.
         let mut cursors: Vec<_> = (0..length).step_by(width).collect();
+        let mut pace = Pace::default();
         while cursors != ends {
             for (stretch, &end) in ends.iter().enumerate() {
+                pace.step(end - cursors[stretch])?;
                 for from in cursors[stretch]..end {
                     let cursor = &mut cursors[(places[from].as_usize() - start) / width];
                     let to = std::mem::replace(cursor, *cursor + 1);
@@ -105,9 +112,9 @@ impl<W: Copy, I: Index> Stretch<'_, W, I> {
         }
         let parts =
             places.chunks_mut(width).zip(cols.chunks_mut(width)).zip(values.chunks_mut(width));
-        parts
+        Ok(parts
             .zip((start..).step_by(width))
             .map(|(((places, cols), values), start)| Self { start, places, cols, values })
-            .collect()
+            .collect())
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::{Structure, memory, split};
+use crate::threads::interrupt::Pace;
 use crate::{Index, Result, Threads};
 
 /// The synapses of a [`Structure`] in compressed columns, with rows ascending in a column.
@@ -89,9 +90,9 @@ pub(crate) fn index_columns<I: Index>(
     let ranges = split::evenly(counts.len(), parts).into_iter();
     let tasks: Vec<_> =
         ranges.map(|columns| (split::take(&mut counts, columns.len()), columns)).collect();
-    threads.for_each(tasks, |(counts, columns)| {
-        visit(indptr, indices, &columns, |_, column, _| _ = split::advance(&mut counts[column]));
-    });
+    threads.try_for_each(tasks, |(counts, columns)| {
+        visit(indptr, indices, &columns, |_, column, _| _ = split::advance(&mut counts[column]))
+    })?;
     split::accumulate(starts);
 
     threads.try_for_each(split::shares(starts, parts, rows, slots), |share| {
@@ -100,8 +101,7 @@ pub(crate) fn index_columns<I: Index>(
             let entry = split::advance(&mut cursors[column]);
             share.arrays.0[entry] = I::from_usize(row);
             share.arrays.1[entry] = I::from_usize(slot);
-        });
-        Ok(())
+        })
     })
 }
 
@@ -111,14 +111,17 @@ fn visit<I: Index>(
     indices: &[I],
     columns: &Range<usize>,
     mut each: impl FnMut(usize, usize, usize),
-) {
+) -> Result<()> {
+    let mut pace = Pace::default();
     for (row, ends) in indptr.windows(2).enumerate() {
         let start = ends[0].as_usize();
         let entries = &indices[start..ends[1].as_usize()];
+        pace.step(entries.len())?;
         let first = entries.partition_point(|j| j.as_usize() < columns.start);
         let inside = entries[first..].iter().take_while(|j| j.as_usize() < columns.end);
         for (slot, column) in (start + first..).zip(inside) {
             each(row, column.as_usize() - columns.start, slot);
         }
     }
+    Ok(())
 }

@@ -1,12 +1,14 @@
 //! From entries in any order, with duplicates, to sorted compressed rows.
 
 use std::borrow::Cow;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use num_traits::Zero;
 
 use super::structure::{check_data, check_indices, check_indptr};
 use super::{SparseMatrix, Structure, memory, split};
 use crate::error::ensure;
+use crate::threads::interrupt::Pace;
 use crate::{Index, Result, Threads, Weight};
 
 impl<W: Weight, I: Index> SparseMatrix<W, I> {
@@ -51,15 +53,18 @@ pub(crate) fn compress<W: Weight, I: Index>(
         split::accumulate(&mut indptr);
         return merge(shape, indptr, memory::own(cols)?, memory::own(data)?, threads);
     }
+    let mut pace = Pace::default();
     for row in rows {
+        pace.step(0)?;
         split::advance(&mut indptr[row.as_usize() + 1]);
     }
     split::accumulate(&mut indptr);
     let (mut indices, mut values) = (memory::zeros(entries)?, memory::zeros(entries)?);
     let shares = split::shares(&indptr, split::parts(threads, entries), &mut indices, &mut values);
     threads.try_for_each(shares, |share| {
-        let mut cursors = share.cursors(&indptr)?;
+        let (mut cursors, mut pace) = (share.cursors(&indptr)?, Pace::default());
         for ((row, &col), &value) in rows.iter().zip(&*cols).zip(&*data) {
+            pace.step(0)?;
             if let Some(cursor) = cursors.get_mut(row.as_usize().wrapping_sub(share.groups.start)) {
                 let entry = split::advance(cursor);
                 (share.arrays.0[entry], share.arrays.1[entry]) = (col, value);
@@ -95,16 +100,19 @@ fn merge<W: Weight, I: Index>(
 ) -> Result<(SparseMatrix<W, I>, usize)> {
     let entries = indices.len();
     let shares = split::shares(&indptr, split::parts(threads, entries), &mut indices, &mut data);
-    let repeats = threads.map(shares, |mut share| {
-        let (mut scratch, mut repeats) = (Vec::new(), false);
+    let any_repeats = AtomicBool::new(false);
+    threads.try_for_each(shares, |mut share| {
+        let (mut scratch, mut repeats, mut pace) = (Vec::new(), false, Pace::default());
         for row in share.groups {
             let length = split::span(&indptr, &(row..row + 1)).len();
+            pace.step(length)?;
             let columns = split::take(&mut share.arrays.0, length);
             repeats |= sort_row(columns, split::take(&mut share.arrays.1, length), &mut scratch)?;
         }
-        Ok(repeats)
-    });
-    if repeats.into_iter().collect::<Result<Vec<_>>>()?.contains(&true) {
+        any_repeats.fetch_or(repeats, Relaxed);
+        Ok(())
+    })?;
+    if any_repeats.into_inner() {
         add_duplicates(&mut indptr, &mut indices, &mut data);
     }
     let duplicates = entries - indices.len();

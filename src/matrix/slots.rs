@@ -3,6 +3,7 @@
 use super::structure::check_indptr;
 use super::{memory, split};
 use crate::error::ensure;
+use crate::threads::interrupt::Pace;
 use crate::{Index, Result};
 
 /// The column of a spare slot: -1.
@@ -23,8 +24,9 @@ pub(crate) fn check_slots<I: Index>(
     indices: &[I],
 ) -> Result<()> {
     check_indptr(shape, indptr, indices.len())?;
-    let mut columns = Vec::new();
+    let (mut columns, mut pace) = (Vec::new(), Pace::default());
     for (row, slots) in rows(indptr, indices).enumerate() {
+        pace.step(slots.len())?;
         ensure!(slots.len() <= shape.1, "row {row} has more slots than the {} columns", shape.1);
         columns.clear();
         memory::extend(&mut columns, slots.iter().filter(|&&j| j != free()).map(|j| j.as_usize()))?;
@@ -82,9 +84,10 @@ pub(crate) fn repack<I: Index>(
     memory::check_size::<I>((lengths.len(), columns), total)?;
     split::accumulate(&mut starts);
 
-    let mut sources = memory::with_capacity(total)?;
+    let (mut sources, mut pace) = (memory::with_capacity(total)?, Pace::default());
     for row in 0..lengths.len() {
         let slots = split::span(indptr, &(row..row + 1));
+        pace.step(slots.len())?;
         sources.extend(slots.filter(|&slot| indices[slot] != free()).map(I::from_usize));
         sources[starts[row].as_usize()..].sort_unstable_by_key(|slot| indices[slot.as_usize()]);
         sources.resize(starts[row + 1].as_usize(), free());

@@ -2,12 +2,15 @@
 
 mod array;
 mod cuda;
+mod interrupt;
 mod io;
 mod matrix;
 mod monitor;
 mod xla;
 
-use pyo3::exceptions::{PyIndexError, PyMemoryError, PyOSError, PyRuntimeError, PyValueError};
+use pyo3::exceptions::{
+    PyIndexError, PyKeyboardInterrupt, PyMemoryError, PyOSError, PyRuntimeError, PyValueError,
+};
 use pyo3::prelude::*;
 
 use crate::Error;
@@ -20,6 +23,7 @@ impl From<Error> for PyErr {
             Error::OutOfRange(_) => PyIndexError::new_err(message),
             Error::TooLarge(_) => PyMemoryError::new_err(message),
             Error::Device(_) => PyRuntimeError::new_err(message),
+            Error::Interrupted => PyKeyboardInterrupt::new_err(message),
             Error::Io { path, source } => match source.raw_os_error() {
                 // Python picks the subclass by the code: FileNotFoundError and so on.
                 Some(code) => {

@@ -1,6 +1,7 @@
 //! The threads that kernels, builders and parsers share.
 
 mod board;
+pub(crate) mod interrupt;
 mod placement;
 mod pool;
 
@@ -72,43 +73,13 @@ impl Threads {
         Team { threads: self, count: self.count }
     }
 
-    /// [`Team::for_each`]
-    pub(crate) fn for_each<T: Send>(
-        &self,
-        tasks: impl IntoIterator<Item = T>,
-        work: impl Fn(T) + Sync,
-    ) {
-        self.team().for_each(tasks, work);
-    }
-
-    /// [`Threads::for_each`] for work that can fail. The error is that of the first task to have one.
+    /// [`Team::try_for_each`]
     pub(crate) fn try_for_each<T: Send>(
         &self,
         tasks: impl IntoIterator<Item = T>,
         work: impl Fn(T) -> Result<()> + Sync,
     ) -> Result<()> {
-        let first = Mutex::new((usize::MAX, Ok(())));
-        let first_failure = || first.lock().unwrap_or_else(PoisonError::into_inner);
-        self.for_each(tasks.into_iter().enumerate(), |(k, task)| {
-            if k > first_failure().0 {
-                return;
-            }
-            let outcome = work(task);
-            let mut first = first_failure();
-            if outcome.is_err() && k < first.0 {
-                *first = (k, outcome);
-            }
-        });
-        std::mem::replace(&mut first_failure().1, Ok(()))
-    }
-
-    /// [`Team::map`]
-    pub(crate) fn map<T: Send, R: Send>(
-        &self,
-        tasks: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>,
-        work: impl Fn(T) -> R + Sync,
-    ) -> Vec<R> {
-        self.team().map(tasks, work)
+        self.team().try_for_each(tasks, work)
     }
 }
 
@@ -154,6 +125,29 @@ impl Team<'_> {
         }
     }
 
+    /// [`Team::for_each`] for work that can fail, or be [interrupted](interrupt). The error is that
+    /// of the first task to have one.
+    pub(crate) fn try_for_each<T: Send>(
+        self,
+        tasks: impl IntoIterator<Item = T>,
+        work: impl Fn(T) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let (first, watch) = (Mutex::new((usize::MAX, Ok(()))), interrupt::current());
+        let first_failure = || first.lock().unwrap_or_else(PoisonError::into_inner);
+        self.for_each(tasks.into_iter().enumerate(), |(k, task)| {
+            if k > first_failure().0 {
+                return;
+            }
+            let attempt = || interrupt::check().and_then(|()| work(task));
+            let outcome = interrupt::under(watch.clone(), attempt);
+            let mut first = first_failure();
+            if outcome.is_err() && k < first.0 {
+                *first = (k, outcome);
+            }
+        });
+        std::mem::replace(&mut first_failure().1, Ok(()))
+    }
+
     /// [`Team::for_each`], keeping the results in the order of the tasks.
     pub(crate) fn map<T: Send, R: Send>(
         self,
@@ -192,8 +186,8 @@ mod tests {
     fn every_task_runs_once_among_nested_and_rival_callers() {
         let (threads, total) = (Threads::new(3).unwrap(), AtomicUsize::new(0));
         let call = || {
-            let squares = threads.map(0..7usize, |k| {
-                threads.for_each(0..k, |j| _ = total.fetch_add(j, Relaxed));
+            let squares = threads.team().map(0..7usize, |k| {
+                threads.team().for_each(0..k, |j| _ = total.fetch_add(j, Relaxed));
                 k * k
             });
             assert_eq!(squares, [0, 1, 4, 9, 16, 25, 36]);
@@ -208,9 +202,9 @@ mod tests {
     fn a_caller_does_not_wait_for_a_worker_that_is_held_up() {
         let (threads, held, freed) = (Threads::new(2).unwrap(), Barrier::new(3), Barrier::new(3));
         thread::scope(|scope| {
-            scope.spawn(|| threads.for_each(0..2, |_| _ = (held.wait(), freed.wait())));
+            scope.spawn(|| threads.team().for_each(0..2, |_| _ = (held.wait(), freed.wait())));
             held.wait();
-            assert_eq!(threads.map(0..3, |k| k), [0, 1, 2]);
+            assert_eq!(threads.team().map(0..3, |k| k), [0, 1, 2]);
             freed.wait();
         });
     }
@@ -218,17 +212,19 @@ mod tests {
     #[test]
     fn workers_outlast_a_panic_and_wake_from_sleep() {
         let (threads, met) = (Threads::new(3).unwrap(), Barrier::new(3));
-        let panics = || threads.for_each(0..3, |_| assert!(met.wait().is_leader()));
+        let panics = || threads.team().for_each(0..3, |_| assert!(met.wait().is_leader()));
         assert!(std::panic::catch_unwind(panics).is_err());
         thread::sleep(std::time::Duration::from_millis(20));
-        threads.for_each(0..3, |_| _ = met.wait());
+        threads.team().for_each(0..3, |_| _ = met.wait());
     }
 
     #[test]
     fn helpers_fetch_each_other_and_a_team_keeps_to_its_size() {
         let (threads, met) = (Threads::new(64).unwrap(), Barrier::new(64));
-        threads.for_each(0..64, |_| _ = met.wait());
-        threads.for_each(0..8, |_| threads.team().at_most(8).for_each(0..8, |_| _ = met.wait()));
+        threads.team().for_each(0..64, |_| _ = met.wait());
+        threads
+            .team()
+            .for_each(0..8, |_| threads.team().at_most(8).for_each(0..8, |_| _ = met.wait()));
 
         let (seen, total) = (Mutex::new(std::collections::HashSet::new()), AtomicUsize::new(0));
         threads.team().at_most(3).for_each(0..100, |_| {
@@ -236,7 +232,7 @@ mod tests {
             thread::yield_now();
         });
         assert!(seen.into_inner().unwrap().len() <= 3);
-        threads.for_each(0..2 * ROUND + 1, |k| _ = total.fetch_add(k, Relaxed));
+        threads.team().for_each(0..2 * ROUND + 1, |k| _ = total.fetch_add(k, Relaxed));
         assert_eq!(total.into_inner(), ROUND * (2 * ROUND + 1));
     }
 
@@ -244,7 +240,7 @@ mod tests {
     fn calls_nest_deeper_than_there_is_room_for_offers() {
         fn nest(threads: &Threads, depth: usize) -> usize {
             let inner = |k| if k == 0 && depth > 0 { nest(threads, depth - 1) } else { 1 };
-            threads.map(0..2, inner).into_iter().sum()
+            threads.team().map(0..2, inner).into_iter().sum()
         }
         assert_eq!(nest(&Threads::new(2).unwrap(), 80), 82);
     }
@@ -253,12 +249,12 @@ mod tests {
     #[cfg(unix)]
     fn a_forked_process_works_alone() {
         let (threads, met) = (Threads::new(3).unwrap(), Barrier::new(3));
-        threads.for_each(0..3, |_| _ = met.wait());
+        threads.team().for_each(0..3, |_| _ = met.wait());
         // SAFETY: the child only allocates, which the C library allows, and leaves by `_exit`.
         unsafe {
             let (child, mut status) = (libc::fork(), -1);
             if child == 0 {
-                let right = threads.map(0..3, |k| k) == [0, 1, 2];
+                let right = threads.team().map(0..3, |k| k) == [0, 1, 2];
                 drop(threads);
                 libc::_exit(i32::from(!right));
             }

@@ -5,6 +5,7 @@ use super::random::{Purpose, Stream, step_over};
 use super::{Block, Patch};
 use crate::error::ensure;
 use crate::matrix::memory;
+use crate::threads::interrupt::Pace;
 use crate::{Result, Threads, Weight};
 
 impl<W: Weight> Patch<W> {
@@ -41,7 +42,9 @@ impl<W: Weight> Patch<W> {
         expect_room::<W>(total)?;
         let mut counts = memory::zeros::<usize>(sources)?;
         let (mut stream, mut left) = (Stream::of_row(seed, Purpose::Shares, &block, 0), total);
+        let mut pace = Pace::default();
         while left > 0 {
+            pace.step(0)?;
             let i = stream.below(sources);
             // A source that lacks one target loses that target's share of its draws.
             if !short[i] || stream.below(targets) > 0 {

@@ -3,6 +3,7 @@
 use super::{Block, MatrixBuilder, Patch, Row, empty_rows};
 use crate::matrix::access::check_pair;
 use crate::matrix::{memory, split};
+use crate::threads::interrupt::Pace;
 use crate::{Index, Result, Threads, Weight};
 
 impl<W: Weight> Patch<W> {
@@ -13,7 +14,9 @@ impl<W: Weight> Patch<W> {
         threads: &Threads,
     ) -> Result<Self> {
         let (mut rows, mut delays) = (empty_rows(block.shape().0)?, empty_rows(block.shape().0)?);
+        let mut pace = Pace::default();
         for ((i, j, weight), delay) in synapses {
+            pace.step(0)?;
             check_pair(block.shape(), i, j)?;
             memory::push(&mut rows[i], (j as u32, weight))?;
             memory::push(&mut delays[i], delay)?;
@@ -91,16 +94,16 @@ impl<W: Weight> MatrixBuilder<W> {
         threads: &Threads,
     ) -> Result<()> {
         if self.delays.is_empty() {
-            self.write_csr(indptr, indices, data, threads);
             delays.fill(0);
-            return Ok(());
+            return self.write_csr(indptr, indices, data, threads);
         }
         self.write_indptr(indptr);
         let shares = split::shares(indptr, split::parts(threads, data.len()), indices, data);
         let tasks = shares.into_iter().map(|s| (split::take(&mut delays, s.arrays.0.len()), s));
         threads.try_for_each(tasks, |(mut delays, mut share)| {
-            let (mut order, mut counts) = Default::default();
+            let (mut order, mut counts, mut pace) = (Vec::new(), Vec::new(), Pace::default());
             for (row, given) in share.groups.map(|i| (&self.rows[i], &self.delays[i])) {
+                pace.step(row.len())?;
                 by_delay(given, &mut order, &mut counts)?;
                 let cols = split::take(&mut share.arrays.0, row.len());
                 let weights = split::take(&mut share.arrays.1, row.len());

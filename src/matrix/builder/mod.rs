@@ -27,6 +27,7 @@ use super::{
     memory, split,
 };
 use crate::error::ensure;
+use crate::threads::interrupt::Pace;
 use crate::{Index, Result, Threads, Weight};
 
 /// The columns and weights of a row, by ascending column, and by delay within a pair.
@@ -122,6 +123,33 @@ impl<W: Weight> MatrixBuilder<W> {
         let weight = self.get(row, col)?.ok_or_else(|| no_synapse(row, col))?;
         self.cut(row, self.search(row, col)?);
         Ok(weight)
+    }
+
+    /// Makes each of some `edits`, which changes only its own row. If any fails, or the call is
+    /// interrupted, all the rows are put back as they were.
+    #[cfg(feature = "python")]
+    pub(crate) fn edit_all<T>(
+        &mut self,
+        edits: impl IntoIterator<Item = (usize, T)>,
+        edit: impl Fn(&mut Self, usize, T) -> Result<()>,
+    ) -> Result<()> {
+        let (mut saved, mut pace) = (foldhash::HashMap::default(), Pace::default());
+        let outcome = edits.into_iter().try_for_each(|(row, given)| {
+            check_row(self.shape(), row)?;
+            pace.step(self.rows[row].len() / 16)?;
+            if !saved.contains_key(&row) {
+                saved.try_reserve(1).map_err(|_| memory::too_large::<Row<W>>(saved.len()))?;
+                let delays = self.delays.get(row).map(|delays| memory::copy(delays)).transpose()?;
+                saved.insert(row, (memory::copy(&self.rows[row])?, delays));
+            }
+            edit(self, row, given)
+        });
+        outcome.and_then(|()| crate::threads::interrupt::check_now()).inspect_err(|_| {
+            for (row, (synapses, delays)) in saved {
+                self.rows[row] = synapses;
+                delays.into_iter().for_each(|delays| self.delays[row] = delays);
+            }
+        })
     }
 
     fn cut(&mut self, row: usize, part: Range<usize>) {
@@ -281,7 +309,7 @@ impl<W: Weight> MatrixBuilder<W> {
         memory::check_size::<I>(shape, nnz)?;
         let mut indptr = memory::zeros(shape.0 + 1)?;
         let (mut indices, mut data) = (memory::zeros(nnz)?, memory::zeros(nnz)?);
-        self.write_csr(&mut indptr, &mut indices, &mut data, Threads::global()?);
+        self.write_csr(&mut indptr, &mut indices, &mut data, Threads::global()?)?;
         Ok(SparseMatrix::from_valid(Structure::from_valid(shape, indptr, indices), data))
     }
 
@@ -306,18 +334,21 @@ impl<W: Weight> MatrixBuilder<W> {
         indices: &mut [I],
         data: &mut [W],
         threads: &Threads,
-    ) {
+    ) -> Result<()> {
         self.write_indptr(indptr);
         let parts = split::parts(threads, data.len());
-        threads.for_each(split::shares(indptr, parts, indices, data), |mut share| {
+        threads.try_for_each(split::shares(indptr, parts, indices, data), |mut share| {
+            let mut pace = Pace::default();
             for row in &self.rows[share.groups] {
+                pace.step(row.len())?;
                 let cols = split::take(&mut share.arrays.0, row.len());
                 let weights = split::take(&mut share.arrays.1, row.len());
                 for ((col, weight), synapse) in cols.iter_mut().zip(weights).zip(row) {
                     (*col, *weight) = (I::from_usize(synapse.0 as usize), synapse.1);
                 }
             }
-        });
+            Ok(())
+        })
     }
 
     fn write_indptr<I: Index>(&self, indptr: &mut [I]) {

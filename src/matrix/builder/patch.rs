@@ -6,6 +6,7 @@ use super::{Block, MatrixBuilder, Row, empty_rows, stretch};
 use crate::error::ensure;
 use crate::matrix::access::check_pair;
 use crate::matrix::{memory, split};
+use crate::threads::interrupt::{self, Pace};
 use crate::{Result, Threads, Weight};
 
 /// A row for each source of a block that lies within the builder. Its columns are the ranks of
@@ -20,14 +21,16 @@ pub(crate) struct Patch<W> {
 impl<W: Weight> Patch<W> {
     /// Takes distinct synapses in any order, with rows and columns counted within the block.
     pub fn of(block: Block, synapses: impl IntoIterator<Item = (usize, usize, W)>) -> Result<Self> {
-        let mut rows = empty_rows(block.source.len())?;
+        let (mut rows, mut pace) = (empty_rows(block.source.len())?, Pace::default());
         for (i, j, weight) in synapses {
+            pace.step(0)?;
             check_pair(block.shape(), i, j)?;
             if block.barred_target(i) != Some(j) {
                 memory::push(&mut rows[i], (j as u32, weight))?;
             }
         }
         for row in &mut rows {
+            pace.step(row.len())?;
             row.sort_unstable_by_key(|synapse| synapse.0);
             row.shrink_to_fit();
         }
@@ -105,11 +108,13 @@ impl<W: Weight> Patch<W> {
             give_delays(&self.rows, &mut self.delays)?;
             give_delays(&builder.rows, &mut builder.delays)?;
         }
+        let mut pace = Pace::default();
         for (i, new) in self.rows.iter_mut().enumerate() {
             new.iter_mut().for_each(|synapse| synapse.0 = target.at(synapse.0 as usize) as u32);
             let at = source.at(i);
             let row = &mut builder.rows[at];
             let old = stretch(row, &columns);
+            pace.step(new.len() + old.len())?;
             if !old.is_empty() {
                 let kept = old.clone().filter(|&k| keep(at, row[k].0 as usize));
                 if delayed {
@@ -126,6 +131,7 @@ impl<W: Weight> Patch<W> {
                 }
             }
         }
+        interrupt::check_now()?;
         let mut delays = self.delays.into_iter();
         for (i, new) in self.rows.into_iter().enumerate() {
             let at = source.at(i);

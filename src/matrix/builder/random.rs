@@ -11,6 +11,7 @@ use super::patch::expect_room;
 use super::{Block, Patch, Row, empty_rows};
 use crate::error::ensure;
 use crate::matrix::{memory, split};
+use crate::threads::interrupt::Pace;
 use crate::{Error, Result, Threads, Weight};
 
 /// What a stream is drawn for. The numbers are part of a seed's meaning.
@@ -156,7 +157,9 @@ fn draw_sources<W>(
         sources.chunks_mut(length * in_degree).enumerate(),
         |(part, sources)| {
             let mut taken = memory::zeros(source.len().div_ceil(64))?;
+            let mut pace = Pace::default();
             for (j, chosen) in (part * length..).zip(sources.chunks_mut(in_degree)) {
+                pace.step(in_degree)?;
                 let barred = block.barred_source(j);
                 let mut stream = Stream::new(seed, Purpose::InDegree, target.at(j), source.at(0));
                 stream.choose(source.len() - usize::from(barred.is_some()), chosen, &mut taken);
@@ -183,8 +186,9 @@ fn transpose<W: Weight>(
     first_row: usize,
 ) -> Result<()> {
     let local = |source: u32| (source as usize).wrapping_sub(first_row);
-    let mut lengths = memory::zeros::<u32>(rows.len())?;
+    let (mut lengths, mut pace) = (memory::zeros::<u32>(rows.len())?, Pace::default());
     for &source in sources {
+        pace.step(0)?;
         if let Some(length) = lengths.get_mut(local(source)) {
             *length += 1;
         }
@@ -193,6 +197,7 @@ fn transpose<W: Weight>(
         memory::reserve(row, length as usize)?;
     }
     for (col, sources) in sources.chunks(in_degree).enumerate() {
+        pace.step(in_degree)?;
         for &source in sources {
             if let Some(row) = rows.get_mut(local(source)) {
                 row.push((col as u32, W::zero()));

@@ -7,11 +7,12 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use safetensors::Dtype;
 
-use super::stream::{Progress, raise, smuggle};
+use super::stream::Progress;
 use crate::io::checkpoint;
 use crate::io::source::format_error;
 use crate::io::tensors::Tensor;
 use crate::python::array::{Bytes, borrow, give};
+use crate::python::interrupt::{detached, smuggle};
 
 /// The types that a checkpoint holds, with NumPy's names.
 const DTYPES: [(Dtype, &str); 13] = [
@@ -57,7 +58,7 @@ fn save_checkpoint(
     }
     let mut progress = Progress::new(progress.as_ref());
     let mut report = |bytes| progress.advance(bytes).map_err(smuggle);
-    py.detach(|| checkpoint::save(&path, class, matrix, tensors, &mut report)).map_err(raise)
+    detached(py, || checkpoint::save(&path, class, matrix, tensors, &mut report))
 }
 
 /// An open checkpoint. Its methods borrow it mutably, because they move the file's position.
@@ -100,7 +101,7 @@ impl Checkpoint {
         let (py, runs, out) = (runs.py(), borrow(&runs)?, out.as_slice_mut()?);
         let mut progress = Progress::new(progress.as_ref());
         let mut report = |bytes| progress.advance(bytes).map_err(smuggle);
-        py.detach(|| self.0.read(name, runs, out, &mut report)).map_err(raise)
+        detached(py, || self.0.read(name, runs, out, &mut report))
     }
 
     /// The `indptr`, in `int64`, and the runs of the slots in the columns from `start` to `stop`.
@@ -112,7 +113,7 @@ impl Checkpoint {
         count: usize,
     ) -> PyResult<[Bound<'py, PyArray1<u8>>; 2]> {
         let (py, indptr) = (indptr.py(), indptr.as_slice()?);
-        let (starts, runs) = py.detach(|| self.0.find_columns(indptr, start..stop, count))?;
+        let (starts, runs) = detached(py, || self.0.find_columns(indptr, start..stop, count))?;
         Ok([give(py, starts)?, give(py, runs)?])
     }
 }

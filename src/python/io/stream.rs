@@ -12,6 +12,7 @@ use pyo3::types::PyBytes;
 use crate::io::emit::{Emit, is_gzip};
 use crate::io::source::Source;
 use crate::io::write_atomically;
+use crate::python::interrupt::{detached, smuggle};
 use crate::{Error, Result};
 
 /// A path, or a name with a function that gives or takes `bytes`.
@@ -54,7 +55,7 @@ impl File {
                 progress.advance(lines).map_err(smuggle)
             })
         };
-        py.detach(|| match self {
+        detached(py, || match self {
             Self::Path(path) => write_atomically(path, |out| {
                 write_to(is_gzip(path), &mut |text| out.write_all(text).map_err(Error::io(path)))
             }),
@@ -63,19 +64,7 @@ impl File {
                     .map_err(smuggle)
             }),
         })
-        .map_err(raise)
     }
-}
-
-/// Carries a Python exception through code that knows nothing of Python.
-pub fn smuggle(exception: PyErr) -> Error {
-    Error::Io { path: PathBuf::new(), source: io::Error::other(exception) }
-}
-
-/// The exception for an error, which is the original one if a callback raised it.
-pub fn raise(error: Error) -> PyErr {
-    let Error::Io { path, source } = error else { return error.into() };
-    source.downcast().unwrap_or_else(|source| Error::Io { path, source }.into())
 }
 
 /// Now and then, lets Python handle signals and tells a callback how much more work is done.

@@ -4,12 +4,13 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList};
 
-use super::stream::{File, raise};
+use super::stream::File;
 use crate::io::permute;
 use crate::io::table::{self, Column, Dialect, Role, Table};
 use crate::matrix::memory;
 use crate::matrix::structure::check_indices;
 use crate::python::array::{Bytes, borrow, give};
+use crate::python::interrupt::detached;
 use crate::python::matrix::structure::{Out, fill, with_index};
 use crate::{Threads, Weight};
 
@@ -58,8 +59,7 @@ fn read_as<'py, W: Weight>(
         file.open(progress)
             .and_then(|source| table::read::<W>(source.stream, &source.name, dialect))
     };
-    let Table { ends: [sources, targets], weights, delays, ids, texts, seen } =
-        py.detach(read).map_err(raise)?;
+    let Table { ends: [sources, targets], weights, delays, ids, texts, seen } = detached(py, read)?;
     let spelled = PyList::empty(py);
     for (number, line, text) in texts {
         let bytes = PyBytes::new_with(py, text.len(), |bytes| {
@@ -89,10 +89,10 @@ fn group_rows<'py>(
         check_indices("row", rows, count)?;
         let indptr = if double {
             let values = fill::<f64>(values, length)?;
-            py.detach(|| permute::group_rows(rows, cols, values, count, threads))
+            detached(py, || permute::group_rows(rows, cols, values, count, threads))
         } else {
             let values = fill::<f32>(values, length)?;
-            py.detach(|| permute::group_rows(rows, cols, values, count, threads))
+            detached(py, || permute::group_rows(rows, cols, values, count, threads))
         };
         give(py, indptr?)
     })

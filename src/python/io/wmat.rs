@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use pyo3::prelude::*;
 
 use super::give_aligned;
-use super::stream::{File, raise};
+use super::stream::File;
 use crate::element::with_weight;
 use crate::io::wmat::read::{Part, check_distinct};
 use crate::io::wmat::write::Rows;
 use crate::io::{self, Info, ReadOptions, Wmat};
 use crate::python::array::{Bytes, borrow};
+use crate::python::interrupt::detached;
 use crate::{Dtype, Index, Weight};
 
 type Shape = (usize, usize);
@@ -71,15 +72,15 @@ fn read_wmat(
     // The factor allows for mirrored entries, and for ranks that have more than the first.
     let wide = may_widen && first.unwrap_or(0).saturating_mul(2 * count) > i32::MAX as u64;
     with_weight!(dtype, W => match wide {
-        true => Contents::new(py, py.detach(|| options.merge::<W, i64>(parts)).map_err(raise)?),
-        false => Contents::new(py, py.detach(|| options.merge::<W, i32>(parts)).map_err(raise)?),
+        true => Contents::new(py, detached(py, || options.merge::<W, i64>(parts))?),
+        false => Contents::new(py, detached(py, || options.merge::<W, i32>(parts))?),
     })
 }
 
 /// The shape and the number of ranks that a file's header gives.
 #[pyfunction]
 fn wmat_header(py: Python<'_>, file: File) -> PyResult<(Shape, Option<usize>)> {
-    let header = py.detach(|| Part::open(file.open(None)?)).map_err(raise)?.header;
+    let header = detached(py, || Part::open(file.open(None)?))?.header;
     Ok((header.shape, header.ranks))
 }
 

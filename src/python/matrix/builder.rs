@@ -10,6 +10,8 @@ use super::structure::{Out, fill, with_index};
 use crate::error::ensure;
 use crate::matrix::builder::{Patch, Population};
 use crate::matrix::{Block, MatrixBuilder, memory};
+use crate::python::interrupt::{detached, interruptible};
+use crate::threads::interrupt::Pace;
 use crate::{Result, Threads, Weight};
 
 type Array<'py, T> = Bound<'py, PyArray1<T>>;
@@ -96,11 +98,12 @@ impl Builder {
         cols: Indices,
     ) -> PyResult<(Array<'py, u16>, usize)> {
         let (mut shortest, mut several) = (memory::with_capacity(rows.as_array().len())?, 0);
-        for (row, col) in pairs(&rows, &cols)? {
+        for_each(py, pairs(&rows, &cols)?, |(row, col)| {
             let delays = with_builder!(&self.0, builder => builder.delays_of(row, col)?);
             shortest.push(delays.first().copied().unwrap_or(0));
             several += usize::from(delays.len() > 1);
-        }
+            Ok(())
+        })?;
         Ok((shortest.into_pyarray(py), several))
     }
 
@@ -114,30 +117,33 @@ impl Builder {
         let count = rows.as_array().len();
         let (mut weights, mut present) =
             (memory::with_capacity(count)?, memory::with_capacity(count)?);
-        for (row, col) in pairs(&rows, &cols)? {
+        for_each(py, pairs(&rows, &cols)?, |(row, col)| {
             let weight =
                 with_builder!(&self.0, builder => builder.get(row, col)?.map(Weight::as_f64));
             weights.push(weight.unwrap_or(0.0));
             present.push(weight.is_some());
-        }
+            Ok(())
+        })?;
         Ok((weights.into_pyarray(py), present.into_pyarray(py)))
     }
 
     fn set(&mut self, rows: Indices, cols: Indices, weights: Weights) -> PyResult<()> {
-        for ((row, col), &weight) in pairs(&rows, &cols)?.zip(weights.as_slice()?) {
-            with_builder!(&mut self.0, builder => builder.set(row, col, Weight::from_f64(weight))?);
-        }
-        Ok(())
+        let edits = pairs(&rows, &cols)?.zip(weights.as_slice()?).map(|((i, j), &w)| (i, (j, w)));
+        interruptible(rows.py(), || {
+            Ok(with_builder!(&mut self.0, builder => builder.edit_all(edits, |builder, i, (j, w)| {
+                builder.set(i, j, Weight::from_f64(w))
+            }))?)
+        })
     }
 
     /// Removes those of the pairs that are synapses.
     fn discard(&mut self, rows: Indices, cols: Indices) -> PyResult<()> {
-        for (row, col) in pairs(&rows, &cols)? {
-            with_builder!(&mut self.0, builder => if builder.get(row, col)?.is_some() {
-                builder.remove(row, col)?;
-            });
-        }
-        Ok(())
+        let edits = pairs(&rows, &cols)?;
+        interruptible(rows.py(), || {
+            Ok(with_builder!(&mut self.0, builder => builder.edit_all(edits, |builder, i, j| {
+                builder.get(i, j)?.map_or(Ok(()), |_| builder.remove(i, j).map(drop))
+            }))?)
+        })
     }
 
     /// The rows and columns within a block of ranges, and the weights, of its synapses.
@@ -150,7 +156,7 @@ impl Builder {
         let (top, left) = (block.source.span.start, block.target.span.start);
         let (rows, cols, weights) = with_builder!(&self.0, builder => {
             let synapses = builder.synapses(block)?;
-            unzip(synapses.map(|(i, j, w)| (i - top, j - left, w.as_f64())))?
+            unzip(py, synapses.map(|(i, j, w)| (i - top, j - left, w.as_f64())))?
         });
         Ok((rows.into_pyarray(py), cols.into_pyarray(py), weights.into_pyarray(py)))
     }
@@ -165,19 +171,21 @@ impl Builder {
         replace: bool,
     ) -> PyResult<()> {
         let (block, threads) = (bounds.within(&self.0)?, Threads::global()?);
+        let py = synapses.0.py();
         let synapses = pairs(&synapses.0, &synapses.1)?.zip(synapses.2.as_slice()?);
-        with_builder!(&mut self.0, builder => {
-            let synapses = synapses.map(|((i, j), &w)| (i, j, Weight::from_f64(w)));
-            let patch = match delays {
-                None => Patch::of(block, synapses)?,
-                Some(delays) => {
-                    let delays = delays.as_slice()?.iter().copied();
-                    Patch::of_delayed(block, synapses.zip(delays), threads)?
-                }
-            };
-            if replace { builder.replace(patch)? } else { builder.merge(patch)? }
-        });
-        Ok(())
+        interruptible(py, || {
+            with_builder!(&mut self.0, builder => {
+                let synapses = synapses.map(|((i, j), &w)| (i, j, Weight::from_f64(w)));
+                let patch = match delays {
+                    None => Patch::of(block, synapses)?,
+                    Some(delays) => {
+                        let delays = delays.as_slice()?.iter().copied();
+                        Patch::of_delayed(block, synapses.zip(delays), threads)?
+                    }
+                };
+                Ok(if replace { builder.replace(patch) } else { builder.merge(patch) }?)
+            })
+        })
     }
 
     /// Adds synapses by a rule.
@@ -196,15 +204,14 @@ impl Builder {
                 if let $precision(builder) = &mut this.try_borrow_mut()?.0 {
                     builder.merge(patch)?;
                 }
+                Ok(())
             }};
         }
         let double = matches!(this.try_borrow()?.0, Any::Double(_));
-        if double {
-            connect!(Any::Double)
-        } else {
-            connect!(Any::Single)
-        }
-        Ok(())
+        interruptible(
+            this.py(),
+            || if double { connect!(Any::Double) } else { connect!(Any::Single) },
+        )
     }
 
     /// Fills `indptr`, `indices` and `data`, with each row sorted by column. If there are `delays`
@@ -224,13 +231,12 @@ impl Builder {
             let indptr = fill::<I>(indptr, shape.0 + 1)?;
             let (indices, data) = (fill(indices, nnz)?, fill(data, nnz)?);
             match delays.as_mut().map(|delays| fill(delays, nnz)).transpose()? {
-                None => py.detach(|| builder.write_csr(indptr, indices, data, threads)),
+                None => detached(py, || builder.write_csr(indptr, indices, data, threads)),
                 Some(delays) => {
-                    py.detach(|| builder.write_delayed((indptr, indices, data), delays, threads))?
+                    detached(py, || builder.write_delayed((indptr, indices, data), delays, threads))
                 }
             }
-        }));
-        Ok(())
+        }))
     }
 }
 
@@ -242,16 +248,27 @@ fn pairs<'a>(
     Ok(pairs.map(|(&row, &col)| (row as usize, col as usize)))
 }
 
+/// A loop that Ctrl-C stops.
+fn for_each<T>(
+    py: Python<'_>,
+    mut items: impl Iterator<Item = T>,
+    mut visit: impl FnMut(T) -> Result<()>,
+) -> PyResult<()> {
+    let mut pace = Pace::default();
+    interruptible(py, || Ok(items.try_for_each(|item| pace.step(0).and_then(|()| visit(item)))?))
+}
+
 /// The rows, the columns and the values of some synapses.
 fn unzip<T>(
+    py: Python<'_>,
     synapses: impl Iterator<Item = (usize, usize, T)>,
 ) -> PyResult<(Vec<i64>, Vec<i64>, Vec<T>)> {
     let (mut rows, mut cols, mut values) = Default::default();
-    for (row, col, value) in synapses {
+    for_each(py, synapses, |(row, col, value)| {
         memory::push(&mut rows, row as i64)?;
         memory::push(&mut cols, col as i64)?;
-        memory::push(&mut values, value)?;
-    }
+        memory::push(&mut values, value)
+    })?;
     Ok((rows, cols, values))
 }
 

@@ -6,6 +6,7 @@ use pyo3::prelude::*;
 use crate::Threads;
 use crate::cpu::{self, Cpu};
 use crate::network::{Law, Network};
+use crate::python::interrupt::detached;
 
 /// The law, the key and the number of columns.
 #[derive(FromPyObject)]
@@ -22,8 +23,7 @@ impl Parts {
 fn count_drawn(py: Python<'_>, parts: Parts, mut lengths: PyReadwriteArray1<i64>) -> PyResult<()> {
     let (cpu, network) = (Cpu::new(Threads::global()?)?, parts.network()?);
     let lengths = lengths.as_slice_mut()?;
-    py.detach(|| cpu::count_rows(cpu, &network, lengths));
-    Ok(())
+    detached(py, || cpu::count_rows(cpu, &network, lengths))
 }
 
 /// Fills `indices`, and `normals` unless that is empty.
@@ -37,8 +37,7 @@ fn list_drawn(
 ) -> PyResult<()> {
     let (cpu, network) = (Cpu::new(Threads::global()?)?, parts.network()?);
     let (lengths, out) = (lengths.as_slice()?, (indices.as_slice_mut()?, normals.as_slice_mut()?));
-    py.detach(|| cpu::list_rows(cpu, &network, lengths, out));
-    Ok(())
+    detached(py, || cpu::list_rows(cpu, &network, lengths, out))
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {

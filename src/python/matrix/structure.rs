@@ -11,6 +11,8 @@ use crate::element::with_weight;
 use crate::matrix::structure::{check_indptr, check_rows};
 use crate::matrix::{self, SparseMatrix, memory, slots};
 use crate::python::array::{Bytes, borrow, give};
+use crate::python::interrupt::detached;
+use crate::threads::interrupt::Pace;
 use crate::{Dtype, Index, Threads, Weight};
 
 type Shape = (usize, usize);
@@ -68,7 +70,7 @@ fn compress<'py>(
     with_weight!(dtype, W => with_index!(wide, I => {
         let (rows, cols) = (borrow::<I>(&arrays[0])?, borrow::<I>(&arrays[1])?);
         let data = borrow::<W>(&arrays[2])?;
-        let (matrix, _) = py.detach(|| match grouped {
+        let (matrix, _) = detached(py, || match grouped {
             true => {
                 let (indptr, indices) = (memory::copy(rows)?, memory::copy(cols)?);
                 matrix::sort_rows(shape, indptr, indices, memory::copy(data)?, threads)
@@ -92,7 +94,7 @@ fn check(
     with_index!(wide, I => {
         let (indptr, indices) = (borrow::<I>(&indptr)?, borrow::<I>(&indices)?);
         let check = if spare_slots { slots::check_slots } else { check_rows };
-        Ok(py.detach(|| check(shape, indptr, indices))?)
+        detached(py, || check(shape, indptr, indices))
     })
 }
 
@@ -116,7 +118,7 @@ fn repack<'py>(
     with_index!(wide, I => {
         let (indptr, indices) = (borrow::<I>(&arrays[0])?, borrow::<I>(&arrays[1])?);
         check_indptr(shape, indptr, indices.len())?;
-        let new = py.detach(|| slots::repack(indptr, indices, shape.1, &capacity))?;
+        let new = detached(py, || slots::repack(indptr, indices, shape.1, &capacity))?;
         Ok([give(py, new.indptr)?, give(py, new.indices)?, give(py, new.sources)?])
     })
 }
@@ -138,7 +140,7 @@ fn index_columns(
         check_indptr(shape, indptr, indices.len())?;
         let nnz = indices.len();
         let out = [fill(starts, shape.1 + 1)?, fill(rows, nnz)?, fill(slots, nnz)?];
-        py.detach(|| matrix::columns::index_columns(indptr, indices, out, threads))?;
+        detached(py, || matrix::columns::index_columns(indptr, indices, out, threads))?;
     });
     Ok(())
 }
@@ -163,8 +165,17 @@ fn find<'py>(
             };
             Some(start + I::from_usize(offset?))
         };
-        let slots = rows.iter().zip(cols).map(|request| slot(request).unwrap_or(-1));
-        give(py, py.detach(|| memory::collect(slots))?)
+        // A row that is not sorted is searched from its start.
+        let steps = if sorted { 16 } else { indices.len() / indptr.len().max(1) };
+        let search = || {
+            let (mut slots, mut pace) = (memory::with_capacity(rows.len())?, Pace::default());
+            for request in rows.iter().zip(cols) {
+                pace.step(steps)?;
+                slots.push(slot(request).unwrap_or(-1));
+            }
+            Ok(slots)
+        };
+        give(py, detached(py, search)?)
     })
 }
 
