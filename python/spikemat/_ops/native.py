@@ -28,6 +28,9 @@ _NARROW = range(1, 9), range(64, 2049)
 """The sides of a matrix in which finding a batch's events takes longer than a matmul."""
 _BLOCK = 1 << 20
 """How many weights a matmul adds to at a time."""
+_PART, _PART_SAMPLES = 1 << 20, 256
+"""How many events a matmul takes at a time, and the fewest samples. It needs them as floats, and
+XLA reserves room for those whether or not the matmul is chosen."""
 
 
 def product(
@@ -55,7 +58,7 @@ def product(
         return events()
 
     def matmul() -> jax.Array:
-        quick = partial(_each(plain.matmul, spec), data, x)
+        quick = partial(_matmul, result, data, x, spec)
         if data.size < result.size:  # The weights are then quicker to check than the result.
             return _either(jnp.isfinite(data).all(), quick, events)  # type: ignore[no-any-return]
         return plain.unless_nan(quick(), events)
@@ -81,12 +84,12 @@ def sampled(
         return _call(platform, result, "sampled", values, arrays, spec, adds=adds)
 
     if spec.layout == "dense" and _is_narrow(x, spec, platform):
-        term = plain.unless_nan(_each(plain.outer, spec)(x, y), partial(events, x))
+        term = plain.unless_nan(_outer(x, y, spec), partial(events, x))
         return term if total is None else total + term
     busy = spec.layout == "dense" and _is_busy(x, spec, 0 if total is None else _WRITE, platform)
     busy = busy is not False and busy & jnp.isfinite(x).all() & jnp.isfinite(y).all()
     if total is None:
-        return _either(busy, lambda: _each(plain.outer, spec)(x, y), partial(events, x))
+        return _either(busy, partial(_outer, x, y, spec), partial(events, x))
     if busy is False:
         return events(x, total)
     # XLA may copy what goes through a branch, so both ways are taken, one with nothing to do.
@@ -100,15 +103,60 @@ def _add_matmul(wanted: jax.Array, total: jax.Array, x: Any, y: Any, spec: Spec)
     size = min(rows, max(1, _BLOCK // columns))
 
     def add(k: jax.Array, total: jax.Array) -> jax.Array:
-        start = jnp.minimum(k * size, rows - size)  # The last block overlaps the one before.
-        own = jax.lax.dynamic_slice_in_dim(x if spec.transpose else y, start, size, axis)
-        new = jax.lax.broadcasted_iota(k.dtype, own.shape, axis) >= k * size - start
-        own = jnp.where(new, own, jnp.zeros_like(own))
-        term = _each(plain.outer, spec)(*((own, y) if spec.transpose else (x, own)))
+        start, own = _new_part(x if spec.transpose else y, k, size, axis)
+        term = _outer(own, y, spec) if spec.transpose else _outer(x, own, spec)
         block = jax.lax.dynamic_slice_in_dim(total, start, size, spec.members) + term
         return jax.lax.dynamic_update_slice_in_dim(total, block, start, spec.members)
 
     return jax.lax.fori_loop(0, jnp.where(wanted, -(-rows // size), 0), add, total)
+
+
+def _new_part(x: jax.Array, k: jax.Array, size: int, axis: int) -> tuple[jax.Array, jax.Array]:
+    """Where part `k` starts, and that part. The last overlaps the one before, and has 0 there."""
+    start = jnp.minimum(k * size, x.shape[axis] - size)
+    own = jax.lax.dynamic_slice_in_dim(x, start, size, axis)
+    new = jax.lax.broadcasted_iota(k.dtype, own.shape, axis) >= k * size - start
+    return start, jnp.where(new, own, jnp.zeros_like(own))
+
+
+def _parts(x: jax.Array, spec: Spec) -> tuple[int, int, int]:
+    """The axis along which a matmul takes a batch in parts, their size and their number."""
+    neurons = spec.members + spec.axis
+    batch = [axis for axis in range(spec.members, x.ndim) if axis != neurons]
+    if not (spec.binary and batch and x.size > _PART):
+        return 0, 0, 1
+    axis = max(batch, key=lambda axis: x.shape[axis])
+    length, samples = x.shape[axis], math.prod(x.shape[axis] for axis in batch)
+    size = max(1, length * _PART // x.size, length * _PART_SAMPLES // samples)
+    count = -(-length // size)
+    return axis, -(-length // count), count
+
+
+def _matmul(result: ShapedArray, data: jax.Array, x: jax.Array, spec: Spec) -> jax.Array:
+    (axis, size, count), matmul = _parts(x, spec), partial(_each(plain.matmul, spec), data)
+    if count == 1:
+        return matmul(x)
+
+    def fill(k: jax.Array, y: jax.Array) -> jax.Array:
+        start = jnp.minimum(k * size, x.shape[axis] - size)
+        part = matmul(jax.lax.dynamic_slice_in_dim(x, start, size, axis))
+        return jax.lax.dynamic_update_slice_in_dim(y, part, start, axis)
+
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros_like(x, result.dtype, result.shape))  # type: ignore[no-any-return]
+
+
+def _outer(x: jax.Array, y: jax.Array, spec: Spec) -> jax.Array:
+    (axis, size, count), outer = _parts(x, spec), _each(plain.outer, spec)
+    if count == 1:
+        return outer(x, y)
+
+    def term(k: jax.Array) -> jax.Array:
+        start, own = _new_part(x, k, size, axis)
+        cotangents = jax.lax.dynamic_slice_in_dim(y, start, size, axis)
+        return outer(own, cotangents.astype(np.promote_types(y.dtype, np.float32)))
+
+    total: jax.Array = jax.lax.fori_loop(1, count, lambda k, t: t + term(k), term(jnp.asarray(0)))
+    return total.astype(y.dtype)
 
 
 def _call(
