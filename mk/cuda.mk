@@ -20,7 +20,7 @@ check-ptx: $(CUDA_TOOLKIT)/installed ## Compare the PTX with its sources, and as
 test-cuda: $(READY) check-ptx ## Run the operator tests on an emulated GPU, and on a real one if any
 	cargo build $(CUDA_DRIVER) --release --locked
 	$(PY) -m pytest -p cuda.emulator -n 2 -m "operators or emulated"
-	XLA_FLAGS= $(PY) -m pytest -p cuda.emulator -n 2 tests/sharding/four_devices.py -k "not explicit"
+	XLA_FLAGS= $(PY) -m pytest -p cuda.emulator -n 2 tests/sharding/four_devices.py -k "not explicit and not large"
 	if $(PY) -c "import jax; exit(jax.default_backend() != 'gpu')"; then \
 		$(PY) -m pytest -m operators; fi
 

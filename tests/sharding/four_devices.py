@@ -398,3 +398,28 @@ def test_one_weight_stays_one_on_each_device(mesh):
     assert_close(
         (sm.events(x) @ sharded, sharded.data.sum()), (sm.events(x) @ W, np.float32(W.nnz / 2))
     )
+
+
+@pytest.mark.parametrize("name", kinds.KINDS)
+def test_a_large_matrix_is_joined_saved_and_loaded(name, tmp_path):
+    """Each shard's arrays have more than 4 MiB. Explicit meshes move the data in the same way."""
+    A = np.float32(np.random.default_rng(0).integers(0, 16, (1100, 4099)))
+    W, mesh = kinds.KINDS[name].make(sm.SparseMatrix.from_dense(A)), make_mesh(AxisType.Auto, x=4)
+    sm.save(tmp_path / "w", W.shard(mesh, "x").unshard())
+    loaded = sm.load_sharded(tmp_path / "w", mesh, "x").unshard()
+    assert np.array_equal(loaded.to_dense(), W.to_dense() if kinds.KINDS[name].lacks else A)
+
+
+def test_poisson_counts_do_not_depend_on_how_the_means_and_keys_lie(mesh):
+    keys = jax.random.split(jax.random.key(0), 4)
+    means = np.float32(np.random.default_rng(0).uniform(0, 50, (4, 8)))
+    draw = jax.jit(jax.vmap(lambda key, mean: sm.poisson(key, mean, (3, 8))))
+    expected = draw(keys, means)
+    with jax.set_mesh(mesh):
+        for given in (
+            (put(keys, mesh, "x"), put(means, mesh, "x")),
+            (keys, put(means, mesh, None, "x")),
+        ):
+            np.testing.assert_array_equal(draw(*given), expected)
+        own = jax.shard_map(draw, in_specs=jax.P("x"), out_specs=jax.P("x"))
+        np.testing.assert_array_equal(own(put(keys, mesh, "x"), put(means, mesh, "x")), expected)
