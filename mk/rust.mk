@@ -7,7 +7,10 @@ SANITIZE = build/sanitize
 SANITIZE_HOST = $(shell rustc --print host-tuple)
 SANITIZE_CARGO = --locked --lib --target $(SANITIZE_HOST) --target-dir $(SANITIZE)/target
 SANITIZE_TESTS ?= $(addprefix tests/, ops/test_values.py ops/test_update.py ops/test_robustness.py \
-	matrix/test_builder.py matrix/test_dynamic.py monitor/test_record.py io/test_checkpoint.py)
+	ops/test_native_rules.py ops/test_rule_operations.py ops/test_rule_at_arrival.py \
+	ops/test_spike_log.py ops/test_poisson.py matrix/test_delayed.py matrix/test_arrivals.py \
+	matrix/test_interrupt.py matrix/test_builder.py matrix/test_dynamic.py \
+	monitor/test_record.py io/test_checkpoint.py)
 
 # Python has to load the sanitizer's runtime first, so it is GCC's shared one and not Rust's own.
 sanitize: export RUSTC_BOOTSTRAP = 1
