@@ -247,11 +247,12 @@ def test_a_python_number_keeps_the_type_of_a_state_that_exists():
     assert W.with_states(seen=257.0).states.seen[0] == 257
     assert jax.jit(lambda x: W.with_states(seen=x))(1).states.seen.dtype == np.float32
     assert W.with_states(seen=np.int8(1)).states.seen.dtype == np.int8
-    for wrong in {"count": 0.5}, {"tagged": 2}:
-        with pytest.raises(ValueError, match="a Python number keeps that type"):
-            W.with_states(**wrong)
-    with pytest.raises(ValueError, match="256, which is out of range for uint8"):
-        W.with_states(count=256)
+    # What a state cannot hold is not rounded, and takes the type that a new state would.
+    for name, number, dtype in ("count", 0.5, W.dtype), ("count", 256, "i4"), ("tagged", 2, "i4"):
+        state = getattr(W.with_states(**{name: number}).states, name)
+        assert (state[0], state.dtype) == (number, dtype)
+    assert jax.jit(lambda x: W.with_states(count=x))(0.5).states.count[0] == 0.5
+    assert jax.jit(lambda x: W.with_states(count=x))(7).states.count.dtype == np.uint8
 
 
 def numbered_twin(W):

@@ -120,16 +120,15 @@ class PlasticMatrix(AbstractMatrix):
 
         Args:
             **values: For each name, an array like `data`, or one number for all. An array keeps
-                its type. A Python number takes that of a state that exists; for a new one a float
-                takes the weights' type, and an integer int32. `None` removes the state. `weight`
-                is as in `with_data`.
+                its type. A Python number takes that of a state that exists and can hold it. Else a
+                float takes the weights' type, and an integer int32. `None` removes the state.
+                `weight` is as in `with_data`.
 
         Returns:
             A matrix of the same class, which shares the other arrays.
 
         Raises:
-            ValueError: A value has the wrong shape or a unit, or does not fit its state's type; or
-                a name is no identifier.
+            ValueError: A value has the wrong shape or a unit, or a name is no identifier.
         """
         weights = "weight" in values
         matrix = self.with_data(values.pop("weight")) if weights else copy.copy(self)  # type: ignore[arg-type]
@@ -175,9 +174,8 @@ class PlasticMatrix(AbstractMatrix):
 
     def _set_all(self, value: ArrayLike, state: int) -> None:
         value = self._magnitude("the value", value, state)
-        self._rebind(
-            state, self._per_slot("the value", value, self._state(state).dtype)
-        )._unshared()
+        values = self._per_slot("the value", value, self._state(state).dtype)
+        self._rebind(state, values)._unshared()
 
     def _per_slot(self, name: str, value: object, dtype: np.dtype[Any] | None) -> jax.Array:
         """One value for each slot, from as many or from one. `dtype=None` is for weights."""

@@ -102,8 +102,8 @@ def typed(
     is_python = not hasattr(value, "dtype") or (
         not given.ndim and getattr(value, "weak_type", False)
     )
-    if is_python and own is not None:
-        dtype, given = own, given if host.is_float(own) else _exactly(name, given, own)
+    if is_python and own is not None and (kept := _for_type(given, own)) is not None:
+        dtype, given = own, kept
     elif host.is_float(given.dtype):
         dtype = weights if is_python else host.weight_dtype(None, given.dtype)
     elif is_python and given.dtype != np.bool_:
@@ -113,18 +113,15 @@ def typed(
     return host.cast(f"the state {name}", given, dtype)  # type: ignore[no-any-return]
 
 
-def _exactly(name: str, given: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
-    """Python's numbers for a state of integers or booleans, which takes 0.0 but not 0.5."""
-    if not (host.is_float(given.dtype) or (dtype == np.bool_ and given.dtype != np.bool_)):
+def _for_type(given: AnyArray, dtype: np.dtype[Any]) -> AnyArray | None:
+    """Python's numbers for a state of `dtype`, if it holds them: integers hold 0.0, but not 0.5."""
+    if host.is_float(dtype):
         return given
-    if isinstance(given, np.ndarray):
-        with np.errstate(invalid="ignore"):
-            if np.array_equal(converted := given.astype(dtype), given):
-                return converted
-    raise ValueError(
-        f"the state {name} is {dtype}, and a Python number keeps that type: give one that it "
-        "holds, or an array of another type"
-    )
+    if host.traced(given):
+        return given if given.dtype.kind in ("b" if dtype.kind == "b" else "biu") else None
+    with np.errstate(invalid="ignore"):
+        converted = np.asarray(given).astype(dtype)
+    return converted if np.array_equal(converted, given) else None
 
 
 def shown(names: tuple[str, ...], values: Iterable[object]) -> Any:
