@@ -15,7 +15,7 @@ import numpy as np
 import spikemat as sm
 
 STEP, RATE_HZ, TAU_SYNAPSE = 0.1, 10.0, 3.0
-AT_REST = {"u": 0.0, "r": 1.0, "last": 0, "sent": 0.0}
+AT_REST = {"u": 0.0, "r": 1.0, "last": -1, "sent": 0.0}
 
 
 def build(n: int = 4000) -> sm.DelayedMatrix:

@@ -84,6 +84,21 @@ def test_stdp_with_a_dendritic_delay(manual, W):
     assert_allclose(received[3:], expected["received"][:-3], 0, 1e-12)
 
 
+def test_the_rings_of_a_dendritic_delay_are_not_copied(manual):
+    S, spikes = sm.SparseMatrix.from_dense(np.eye(50)), np.zeros((9, 50), bool)
+    run = jax.jit(manual["dendritic_stdp"], static_argnums=3).lower(S, spikes, spikes, 14)
+    assert not [line for line in passes_in_loops(run.compile(), [15, 50]) if " copy(" in line]
+
+
+def test_a_time_constant_of_0_and_a_spike_in_the_first_step(manual):
+    W = sm.DelayedMatrix.from_coo(2.0, [0], [0], 0, (1, 1))
+    W = W.with_states(U=0.5, tau_rec=0.0, tau_fac=0.0, u=0.0, r=1.0, last=0, sent=0.0)
+    queue = W.queue()
+    for t in range(3):
+        W, queue, received = jax.jit(manual["transmit"])(W, queue, t, np.ones(1, bool))
+        assert received == 1
+
+
 def test_dopamine(manual, W):
     (W, *_), received = manual["dopamine_stdp"](W, PRE, POST, GIVEN["dopamine"])
     assert_as_in_brian("dopamine", W, received=received)

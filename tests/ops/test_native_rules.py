@@ -110,6 +110,30 @@ def test_what_the_kernel_lacks_runs_in_xla():
     compare(*run(rule, (operand((3, 4)),), operand(3), native=False), "w")
 
 
+@pytest.mark.parametrize(("size", "native"), [(64, True), (65, False)])
+def test_the_largest_array_of_a_native_rule(size, native):
+    def rule(states, *_):
+        return ((states[0] * jnp.arange(size)).sum(),)
+
+    compare(*run(rule, (jnp.arange(6.0).reshape(2, 3),), native=native), "w")
+
+
+@pytest.mark.parametrize(("turns", "native"), [(2, True), (40, False)])
+def test_the_longest_native_rule(turns, native):
+    def rule(states, *_):
+        (w,) = states
+        for _ in range(turns):
+            w = abs(w - jnp.arange(64.0)).max()
+        return (w,)
+
+    compare(*run(rule, (jnp.arange(6.0).reshape(2, 3),), native=native), "w")
+
+
+def test_a_native_rule_keeps_subnormal_numbers():
+    ours, theirs = run(lambda s, *_: (1.0 * (s[0] * s[0] > 0),), (jnp.full((1, 1), 1e-20),))
+    assert (ours[0], theirs[0]) == (1, 0)
+
+
 def test_a_fault_in_translating_one_rule_affects_no_other(monkeypatch):
     def rule(states, pre, _):
         return (states[0] + pre,)
