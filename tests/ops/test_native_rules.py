@@ -212,11 +212,11 @@ def test_a_loop_in_a_branch_runs_only_where_that_is_taken(test, way):
     [("indexed", True), ("csr", True), ("dynamic", True), ("dense", True), ("indexed", False)],
 )
 def test_any_layout_with_any_number_of_synapses(layout, native, by_column):
-    s = Synapses.random((500, 400), 60_000)
+    s = Synapses.random((600, 530), 60_000)
     keep = s.col % (1 + s.row % 50) == 0  # Some rows are long, and some short.
     arrays = s.data[keep], s.row[keep], s.col[keep], s.shape
     W = sm.SparseMatrix.from_coo(*arrays, column_access=layout == "indexed")
-    A, pre, post = np.asarray(W.to_dense()), operand(500, 1), operand(400, 1)
+    A, pre, post = np.asarray(W.to_dense()), operand(600, 1), operand(530, 1)
     present = np.asarray(W.with_data(1).to_dense()) > 0 if layout != "dense" else True
     W = {"dynamic": sm.DynamicMatrix.from_sparse, "dense": lambda _: sm.DenseMatrix(A)}.get(
         layout, lambda W: W
