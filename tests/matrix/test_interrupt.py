@@ -19,6 +19,14 @@ ROWS, COLS = np.random.default_rng(0).permutation(np.indices((N, N)).reshape(2, 
 PLACES = {"source_positions": np.arange(N)[:, None], "target_positions": np.arange(N)[:, None]}
 
 
+@pytest.fixture(autouse=True)
+def handler():
+    """A process that a script starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def interrupted(function):
     """`function`, entered while a Ctrl-C is pending. It must not run to its end."""
 

@@ -103,7 +103,7 @@ def test_events_multiply_plain_arrays(A):
 
 
 def test_events_are_not_mistaken_for_an_array():
-    with pytest.raises(TypeError, match="use their spikes"):
+    with pytest.raises(TypeError, match=r"use their \.spikes"):
         np.count_nonzero(sm.events(numbers(5)))
 
 

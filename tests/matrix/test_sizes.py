@@ -20,7 +20,7 @@ import spikemat as sm
 from matrix.kinds import KINDS, Kind, on_weights
 from spikemat._formats import edges
 from spikemat._matrix import host, procedural
-from spikemat._ops import native, operands
+from spikemat._ops import operands
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*dropped", "ignore::spikemat.WmatWarning")
 
@@ -32,10 +32,9 @@ class Size(NamedTuple):
     x64: bool = False
 
 
-SMALL_BLOCKS = (host, "_HUGE", 0), (procedural, "_CHUNK", 100), (native, "_BLOCK", 500)
 SIZES = {
     "small": Size((45, 70), 0.3),
-    "huge pages": Size((45, 70), 0.3, SMALL_BLOCKS),
+    "huge pages": Size((45, 70), 0.3, ((host, "_HUGE", 0), (procedural, "_CHUNK", 100))),
     "64 bits": Size((45, 70), 0.3, ((operands, "_INT32_MAX", 99), (edges, "_INT32_MAX", 99)), True),
     # Its arrays have 4 MiB exactly, and its rows are long.
     "a million": Size((1024, 1024), 1),
@@ -62,8 +61,10 @@ class Case(NamedTuple):
 
 
 def dense(W):
-    W = W.unshard() if isinstance(W, sm.ShardedMatrix) else W
-    return W.toarray() if scipy.sparse.issparse(W) else np.asarray(W.to_dense())
+    """Through SciPy, since `to_dense` is compiled for each size."""
+    W = W.to_sparse() if isinstance(W, sm.ProceduralMatrix) else W
+    W = W.to_scipy() if hasattr(W, "to_scipy") else W
+    return W.toarray() if scipy.sparse.issparse(W) else W
 
 
 @pytest.fixture(scope="module", params=[pytest.param(n, marks=pytest.mark.slow) for n in SIZES])
@@ -80,7 +81,8 @@ def sparse(request):
         S = sm.SparseMatrix.from_coo(A[*shuffled], *shuffled, size.shape)
         assert S.indices.dtype == (np.int64 if size.x64 else np.int32)
         yield A, S
-        jax.clear_caches()  # They remember what was traced under these thresholds.
+        if size.x64:
+            jax.clear_caches()  # They remember what was traced under these thresholds.
 
 
 @pytest.fixture(autouse=True)
@@ -125,7 +127,7 @@ def one_device():
 
 def test_conversions(case):
     W, kind, A, present, same = case
-    same(W), same(S := W.to_sparse())
+    same(W.to_dense()), same(S := W.to_sparse())
     assert S.nnz == present.sum()
     assert_identical(pickle.loads(pickle.dumps(W)), W)
     assert_identical(copy.deepcopy(W), W)

@@ -66,7 +66,7 @@ def binary(*functions):
 def exact_operations(dtype):
     """Functions of three numbers, whose results must have JAX's bits."""
     found = binary(lax.max, lax.min, lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge)
-    found |= {"clamp": lax.clamp, "where": lambda a, b, c: jnp.where(a < b, c, a)}
+    found |= {"where": lambda a, b, c: jnp.where(a < b, c, a)}
     found |= unary(jnp.copy, lax.stop_gradient, lax.optimization_barrier)
     found |= unary(checkpoint_name, name="kept")
     for other in map(jnp.dtype, TYPES):
@@ -75,7 +75,7 @@ def exact_operations(dtype):
             found |= unary(lax.bitcast_convert_type, new_dtype=other)
     if dtype != "bool":
         found |= binary(lax.add, lax.sub, lax.mul, lax.rem, known.add_jaxvals_p.bind)
-        found |= unary(jnp.negative, jnp.abs, lax.sign, lax.square)
+        found |= unary(jnp.negative, jnp.abs, lax.sign, lax.square) | {"clamp": lax.clamp}
     if dtype in FLOATS:
         found |= unary(lax.floor, lax.ceil, jnp.rint, lax.round, lax.is_finite, jnp.isnan)
         return found | unary(lax.sqrt, jax.nn.relu, jnp.trunc)
@@ -124,8 +124,8 @@ def array_operations(dtype):
         "clip": lambda x, v, k: jnp.take(v[1], k, mode="clip"),
         "fill": lambda x, v, k: jnp.take(both(x, v), k, mode="fill"),
         "fill of a table": lambda x, v, k: v.at[1, k].get(mode="fill", fill_value=1),
-        "max": lambda x, v, k: v.max(axis=0)[k],
-        "min": lambda x, v, k: jnp.append(v, x).min(),
+        "max": lambda x, v, k: no_nan(v).max(axis=0)[k],
+        "min": lambda x, v, k: no_nan(jnp.append(v, x)).min(),
         "any": lambda x, v, k: (v > x).any(),
         "all": lambda x, v, k: (v <= x).all(axis=1)[k],
         "cond": lambda x, v, k: lax.cond(k > 0, lambda: v[0], lambda: v[1])[2],
@@ -137,6 +137,11 @@ def array_operations(dtype):
         found["product"] = lambda x, v, k: lax.reduce_prod(tame(v), (1,))[k]
         found["dot"] = lambda x, v, k: tame(v[0]) @ tame(v[1])
     return found
+
+
+def no_nan(x):
+    """Some of XLA's reductions lose a NaN. A rule's are made of `max` and `min`, which keep it."""
+    return jnp.where(x == x, x, jnp.ones_like(x))
 
 
 def tame(x):
@@ -207,13 +212,15 @@ def test_operations_on_numbers(dtype, seed):
     assert "spikemat_rule" in lowered.as_text()
     spread, faults = np.broadcast_arrays(*sources), []
     theirs, truths = jax.jit(results)(*spread), [None] * len(calls)
-    if rounded:  # XLA's own functions are some units off, and its exp2 is many.
+    if rounded:  # XLA's own functions are some units off.
         truths = jax.jit(results)(*map(np.float64, spread))
     got = lowered.compile()(pre, post, state, shared)
     for (name, _, chosen), a, b, truth in zip(calls, got, theirs, truths, strict=True):
         wrong = differing(a, b)
         if name in rounded:
             with np.errstate(over="ignore"):
+                if name == "exp2":  # JAX 0.10 has none but exp(x · log 2), in float64 too.
+                    truth = np.exp2(np.float64(spread[chosen[0]]))
                 ulps, truth = 4 if a.itemsize > 2 else 1, np.asarray(truth).astype(a.dtype)
             wrong &= differing(a, truth, ulps)
         report(faults, name, wrong, *(sources[k] for k in chosen), a, b)

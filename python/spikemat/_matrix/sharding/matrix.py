@@ -1,5 +1,6 @@
 """A connection matrix split by postsynaptic neuron."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn, Protocol, Self
@@ -324,7 +325,7 @@ class ShardedMatrix(PlasticMatrix):
 
     def _expect_countable(self) -> None:
         """Raises unless JAX's default integer can number the slots of all the shards."""
-        host.index_dtype(self.shape, self._stack._layout.indices.size)
+        host.index_dtype(self.shape, math.prod(self._data_shape))
 
     def _rewire(
         self, rows: ArrayLike, cols: ArrayLike, where: ArrayLike, *weights: ArrayLike
