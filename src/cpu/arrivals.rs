@@ -59,7 +59,7 @@ impl<'a, I: Index> Arrivals<'a, I> {
     pub(super) fn neurons(&self, firsts: &[I]) -> Vec<u32> {
         const NEAR: usize = 32;
         let (mut neurons, mut passed) = (or_unwind(memory::zeros(self.bundles.len())), 0);
-        vectorized!(self.cpu.simd, |_isa| for (neuron, &bundle) in
+        vectorized!(self.cpu.simd.narrowed_if(true), |_isa| for (neuron, &bundle) in
             neurons.iter_mut().zip(&*self.bundles)
         {
             let (bundle, ends) = (I::from_usize(bundle.min(I::MAX)), &firsts[1..]);

@@ -4,7 +4,6 @@ use ndarray::{ArrayViewMut2, Axis};
 
 use super::copy::copy;
 use super::job::{Accumulate, Job};
-use super::plan::MOST_LANES;
 use super::scratch::Scratch;
 use super::simd::vectorized;
 use super::source::{Source, Tile, as_batch};
@@ -58,7 +57,7 @@ fn sum_block<S: Source<W::Sum>, W: Weight, I: Index>(
     tile: &Tile<'_, S>,
     sums: &mut [S::Lanes],
 ) -> usize {
-    let simd = job.cpu.simd.narrowed_if(size_of::<W>() == 8 && S::LANES == MOST_LANES);
+    let simd = job.cpu.simd.narrowed_if(size_of::<W>() == 8);
     if job.plan.whole {
         vectorized!(simd, |isa| {
             let (groups, mut taken) = (groups, taken.max(groups.start(0)));

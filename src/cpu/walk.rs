@@ -250,6 +250,11 @@ trait Outputs {
 
     fn prefetch(&self, _entry: usize) {}
     fn of(&mut self, entry: usize) -> usize;
+
+    #[inline(always)]
+    fn of_each(&mut self, _simd: Simd, entries: &[usize], outputs: &mut [usize]) {
+        outputs.iter_mut().zip(entries).for_each(|(output, &entry)| *output = self.of(entry));
+    }
 }
 
 impl<I: Index> Outputs for &[I] {
@@ -268,6 +273,7 @@ impl<I: Index> Outputs for &[I] {
 }
 
 /// Follows the entries through the groups. It stops at the last one, whatever `indptr` holds.
+#[derive(Clone)]
 struct Cursor<'a, I> {
     groups: Groups<&'a [I]>,
     remaining: Range<usize>,
@@ -275,25 +281,43 @@ struct Cursor<'a, I> {
     leaps: bool,
 }
 
-impl<I: Index> Outputs for Cursor<'_, I> {
+impl<I: Index> Cursor<'_, I> {
+    /// [`Outputs::of`], which compares the entry with many groups' ends at once.
     #[inline(always)]
-    fn of(&mut self, entry: usize) -> usize {
+    fn leap(&mut self, entry: usize) -> usize {
         const LEAP: usize = 32;
         let narrow = I::from_usize(entry.min(I::MAX));
         // It moves by whole leaps only, so that one entry's search need not wait for the last one's.
-        while self.leaps && self.remaining.len() > LEAP {
+        while self.remaining.len() > LEAP {
             let ends = &self.groups.indptr[self.remaining.start + 1..][..LEAP];
-            // With AVX-512, `count` compiles to code that takes each bit out of the masks in turn.
-            let passed = ends.iter().map(|&end| u32::from(end <= narrow)).sum::<u32>() as usize;
+            let passed = ends.iter().filter(|&&end| end <= narrow).count();
             if passed < LEAP {
                 return self.remaining.start + passed;
             }
             self.remaining.start += LEAP;
         }
+        self.of(entry)
+    }
+}
+
+impl<I: Index> Outputs for Cursor<'_, I> {
+    #[inline(always)]
+    fn of(&mut self, entry: usize) -> usize {
         while self.remaining.len() > 1 && self.groups.start(self.remaining.start + 1) <= entry {
             self.remaining.start += 1;
         }
         self.remaining.start
+    }
+
+    #[inline(never)]
+    fn of_each(&mut self, simd: Simd, entries: &[usize], outputs: &mut [usize]) {
+        vectorized!(simd.narrowed_if(true), |_isa| {
+            let mut own = self.clone(); // A copy stays in registers.
+            for (output, &entry) in outputs.iter_mut().zip(entries) {
+                *output = if own.leaps { own.leap(entry) } else { own.of(entry) };
+            }
+            *self = own;
+        });
     }
 }
 
@@ -345,9 +369,7 @@ fn scan<I: Index, O: Outputs>(
             outputs.prefetch(entry);
         }
         // Two passes, so that no visit waits for the search for its output.
-        for (output, &entry) in their_outputs.iter_mut().zip(&waiting[..count]) {
-            *output = outputs.of(entry);
-        }
+        outputs.of_each(simd, &waiting[..count], their_outputs);
         for (&output, &entry) in their_outputs.iter().zip(&waiting[..count]) {
             visitor.visit(visitor.signal(inputs[entry].as_usize()), output, entry);
         }

@@ -222,7 +222,7 @@ fn add_rows<W: Weight>(
     rows: u64,
     mut out: ArrayViewMut2<'_, W>,
 ) {
-    vectorized!(simd, |isa| for row in members(rows) {
+    vectorized!(simd.narrowed_if(size_of::<W>() == 8), |isa| for row in members(rows) {
         let out = out.row_mut(row).into_slice().expect("a total lies by rows or by columns");
         add_to(isa, out, &sums[row * step..][..step]);
     });
@@ -239,10 +239,6 @@ fn add_to<W: Weight>(isa: impl Isa, out: &mut [W], sums: &[Vector<W::Sum>]) {
         };
         let sums = isa.add(widen(*out), sums);
         out.iter_mut().zip(sums).for_each(|(out, sum)| *out = W::narrow(sum));
-        if size_of::<W>() == 8 {
-            // Otherwise AVX-512 would take several turns at once, by gathering and scattering.
-            std::hint::black_box(());
-        }
     }
 }
 
@@ -259,7 +255,7 @@ fn sum_lists<T: Weight, W: Weight<Sum = T::Sum>>(
     let (made, width) = (lists.occupied(rows.clone()), tile.len() / rows.len());
     // Long rows are read a few at a time from end to end, which the processor can foresee.
     let together = if width > HELD { 8 } else { usize::MAX };
-    vectorized!(simd, |isa| for row in members(made) {
+    vectorized!(simd.narrowed_if(size_of::<W>() == 8), |isa| for row in members(made) {
         let (sums, mut terms) = (&mut tile[row * width..][..width], lists.row(rows.start + row));
         let mut resumes = false;
         while !terms.is_empty() {

@@ -72,13 +72,14 @@ impl Simd {
         choice.clone().map_err(Error::Invalid)
     }
 
-    /// AVX2 in place of AVX-512 if the loop that is to run `would_gather`.
+    /// AVX2 in place of AVX-512, if the loop that is to run `compiles_badly` for that.
     ///
     /// With AVX-512 the compiler gives some loops gather and scatter instructions, which are slower
-    /// than plain loads and stores on AMD's processors and on many of Intel's.
+    /// than plain loads and stores on AMD's processors and on many of Intel's. And it counts the
+    /// true lanes of a comparison by taking each bit out of the mask in turn.
     #[inline(always)]
-    pub(super) fn narrowed_if(self, would_gather: bool) -> Self {
-        match (self, would_gather) {
+    pub(super) fn narrowed_if(self, compiles_badly: bool) -> Self {
+        match (self, compiles_badly) {
             #[cfg(target_arch = "x86_64")]
             (Self::Avx512(isa), true) => Self::Avx2(isa.narrower()),
             _ => self,
