@@ -11,7 +11,7 @@ import spikemat as sm
 from race import table
 
 NEURONS, STEPS, ROUNDS = 12_500, 400, 9
-MEANS = 0.002, 0.5, 2.0, 7.0, 14.0, 100.0, 10_000.0
+MEANS = 0.002, 0.5, 2.0, 7.0, 20.0, 100.0, 10_000.0
 
 
 def simulation(draw: Callable[[jax.Array, jax.Array], jax.Array], mean: np.ndarray) -> Callable:

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from unittest import mock
 
-from race import Library, measure, named, table
+from race import ROUNDS, Library, measure, named, table
 from spikemat._core import xla
 from workloads import TARGETS, Workload
 
@@ -24,13 +24,17 @@ def at_level(level: str) -> Library:
     return library
 
 
+def slower_than_a_narrower(times: dict[str, float]) -> list[str]:
+    seconds = list(times.values())
+    return [level for k, level in enumerate(times) if k and seconds[k] > NOISE * min(seconds[:k])]
+
+
 def rows(names: Sequence[str], levels: Sequence[Library]) -> Iterator[list[str]]:
     for name in names:
         workload = replace(WORKLOADS[name], steps=max(2, WORKLOADS[name].steps // 2))
-        times = list(measure(workload, levels).values())
-        slower = [
-            level.name for k, level in enumerate(levels) if k and times[k] > NOISE * min(times[:k])
-        ]
+        if slower_than_a_narrower(found := measure(workload, levels)):
+            found = measure(workload, levels, 5 * ROUNDS)  # It may have been noise.
+        times, slower = list(found.values()), slower_than_a_narrower(found)
         wider = (f"{times[0] / time:.2f}×" for time in times[1:])
         yield [name, f"{1e6 * times[0]:,.1f}", *wider, ", ".join(slower)]
 
