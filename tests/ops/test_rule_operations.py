@@ -124,8 +124,8 @@ def array_operations(dtype):
         "clip": lambda x, v, k: jnp.take(v[1], k, mode="clip"),
         "fill": lambda x, v, k: jnp.take(both(x, v), k, mode="fill"),
         "fill of a table": lambda x, v, k: v.at[1, k].get(mode="fill", fill_value=1),
-        "max": lambda x, v, k: no_nan(v).max(axis=0)[k],
-        "min": lambda x, v, k: no_nan(jnp.append(v, x)).min(),
+        "max": lambda x, v, k: ordered(v).max(axis=0)[k],
+        "min": lambda x, v, k: ordered(jnp.append(v, x)).min(),
         "any": lambda x, v, k: (v > x).any(),
         "all": lambda x, v, k: (v <= x).all(axis=1)[k],
         "cond": lambda x, v, k: lax.cond(k > 0, lambda: v[0], lambda: v[1])[2],
@@ -139,9 +139,12 @@ def array_operations(dtype):
     return found
 
 
-def no_nan(x):
-    """Some of XLA's reductions lose a NaN. A rule's are made of `max` and `min`, which keep it."""
-    return jnp.where(x == x, x, jnp.ones_like(x))
+def ordered(x):
+    """Without NaN, which some of XLA's reductions lose, and -0, which they take as equal to 0.
+
+    A rule's reductions are made of `max` and `min`, which are tested with both.
+    """
+    return jnp.where(x == x, jnp.where(x == 0, jnp.zeros_like(x), x), jnp.ones_like(x))
 
 
 def tame(x):
@@ -163,8 +166,8 @@ def differing(ours, theirs, ulps=0):
     ours, theirs = np.asarray(ours), np.asarray(theirs)
     if ours.dtype.name not in FLOATS:
         return ours != theirs
-    info, (a, b) = jnp.finfo(ours.dtype), (np.float64(flushed(x)) for x in (ours, theirs))
     with np.errstate(invalid="ignore", over="ignore"):
+        info, (a, b) = jnp.finfo(ours.dtype), (np.float64(flushed(x)) for x in (ours, theirs))
         near = abs(a - b) <= ulps * float(info.eps) * np.maximum(abs(b), float(info.tiny))
     same = ((a == b) | near & np.isfinite(b)) & (np.signbit(a) == np.signbit(b))
     return ~(same | np.isnan(a) & np.isnan(b))
@@ -218,9 +221,9 @@ def test_operations_on_numbers(dtype, seed):
     for (name, _, chosen), a, b, truth in zip(calls, got, theirs, truths, strict=True):
         wrong = differing(a, b)
         if name in rounded:
-            with np.errstate(over="ignore"):
-                if name == "exp2":  # JAX 0.10 has none but exp(x · log 2), in float64 too.
-                    truth = np.exp2(np.float64(spread[chosen[0]]))
+            with np.errstate(all="ignore"):
+                if name in ("exp2", "log1p"):  # XLA's are tens of units off, in float64 too.
+                    truth = getattr(np, name)(np.float64(spread[chosen[0]]))
                 ulps, truth = 4 if a.itemsize > 2 else 1, np.asarray(truth).astype(a.dtype)
             wrong &= differing(a, truth, ulps)
         report(faults, name, wrong, *(sources[k] for k in chosen), a, b)
