@@ -10,19 +10,25 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# `make test` installs Flax, and `make test-newest` BrainPy. Each leaves out the other's section.
+ABSENT = [name for name in ("flax", "brainpy") if not importlib.util.find_spec(name)]
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+    """The code of each section that has some, and whose libraries are installed."""
+    sections = re.split(r"^## ", page.read_text(), flags=re.M)
+    blocks = (re.findall(r"^```python\n(.*?)^```", text, re.M | re.S) for text in sections)
+    return [
+        code
+        for code in map("\n".join, blocks)
+        if code and not set(re.findall(r"^(?:import|from) (\w+)", code, re.M)) & set(ABSENT)
+    ]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
-    code = "\n".join(examples(page))
-    if "import brainpy" in code and not importlib.util.find_spec("brainpy"):
-        pytest.skip("BrainPy, Flax and Orbax are installed for make test-newest alone")
-    (tmp_path / "page.py").write_text(code)
+    (tmp_path / "page.py").write_text("\n".join(examples(page)))
     result = subprocess.run(
         [sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True
     )
