@@ -2,14 +2,13 @@
 
 import importlib
 import statistics
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,42 +16,11 @@ import numpy as np
 import brian_models
 import nest_models
 from brian_standalone import Standalone
-from race import ROOT, named, table, verdict
+from gallery import MODELS, ROUNDS
+from race import named, table, verdict
 from spikemat._core import xla
 
-sys.path.append(str(ROOT / "examples"))
-ROUNDS, CORES = 3, xla.threads()
-
-
-def rate(log: Any, seconds: float) -> dict[str, Any]:
-    return {"Hz": len(log.to_arrays()[0]) / log.neurons / seconds}
-
-
-class Model(NamedTuple):
-    seconds: float
-    target: float
-    results: Callable[[Any, float], dict[str, Any]]
-    """What must agree with the peer's, from the result of `simulate` and the seconds."""
-    tolerance: float
-    """The networks are chaotic and most draw their own noise, so only statistics can agree."""
-    peers: tuple[str, ...] = ("Brian 2",)
-
-
-MODELS = {
-    "izhikevich": Model(
-        30, 1, lambda r, s: rate(r[1], s) | {"weights' spread": r[0].data.std()}, 0.1
-    ),
-    "tsodyks": Model(2, 1.5, lambda r, s: {"currents": r[0]}, 1e-4),
-    "dopamine": Model(
-        30,
-        1.2,
-        lambda r, s: {"Hz": r[3].mean() / 1000, "weights' spread": r[0].data[1:].std()},
-        0.1,
-    ),
-    "hpc": Model(0.3, 3, lambda r, s: rate(r[1], s), 0.1, ("NEST",)),
-    "brunel": Model(0.5, 5, rate, 0.05, ("Brian 2", "NEST")),
-    "fly": Model(1, 2, rate, 0.1),
-}
+CORES = xla.threads()
 
 
 def peers(name: str, m: ModuleType, network: Any, ours: Any) -> Iterator[tuple[str, Any]]:
