@@ -14,7 +14,7 @@ const SINGLE: Element = Element::Float(Dtype::F32);
 const DOUBLE: Element = Element::Float(Dtype::F64);
 
 /// Every array starts with the axes of a batch.
-pub(super) struct Counts<'a> {
+pub(super) struct CountsCall<'a> {
     /// Two words for each sample.
     keys: Buffer<'a>,
     /// One for each sample, or for each count.
@@ -24,7 +24,7 @@ pub(super) struct Counts<'a> {
     counts: Buffer<'a>,
 }
 
-impl<'a> Counts<'a> {
+impl<'a> CountsCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let ([keys, means, rests], counts) = (frame.operands(0)?, frame.result_apart(0)?);
         let samples = keys.len() / 2;

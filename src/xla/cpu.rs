@@ -4,15 +4,15 @@ use bytemuck::Pod;
 use ndarray::{ArrayView2, ArrayView3, ArrayViewMut2, ArrayViewMut3, Axis, Ix3};
 
 use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
-use super::counts::Counts;
+use super::counts::CountsCall;
 use super::cpu_delays::{advance, arrivals, pairs};
 use super::delays::{Advance, Arrivals};
 use super::float_mode::KeepSubnormals;
 use super::frame::{Buffer, Element, Frame, Memory, serve};
-use super::procedural::Procedural;
+use super::procedural::ProceduralCall;
 use super::rule::{Cause, Rule};
 use super::slices::{read, read_apart, read_apart_from_all, write};
-use super::spike_log::Append;
+use super::spike_log::AppendCall;
 use super::{Handler, sys};
 use crate::cpu::{self, Cpu, Operand, Weights, or_unwind};
 use crate::element::with_weight;
@@ -77,9 +77,9 @@ pub(crate) const HANDLERS: [(&str, Handler); 11] = [
         }),
     ),
     ("arrivals", handler!(Arrivals, |cpu, call| typed!(arrivals(cpu, call), call))),
-    ("procedural", handler!(Procedural, |cpu, call| call.run(cpu))),
-    ("append", handler!(Append, |_, call| call.run())),
-    ("counts", handler!(Counts, |cpu, call| call.run(cpu))),
+    ("procedural", handler!(ProceduralCall, |cpu, call| call.run(cpu))),
+    ("append", handler!(AppendCall, |_, call| call.run())),
+    ("counts", handler!(CountsCall, |cpu, call| call.run(cpu))),
     (
         "rule",
         handler!(Rule, |cpu, call| match call.wide {

@@ -10,7 +10,7 @@ use std::ptr::null_mut;
 use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
 use super::delays::{Advance, Arrivals, Task};
 use super::frame::{Buffer, Element, Frame, Memory, serve};
-use super::procedural::Procedural;
+use super::procedural::ProceduralCall;
 use super::{Handler, sys};
 use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
 use crate::route::{Groups, Route};
@@ -138,8 +138,8 @@ fn arrivals(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
 }
 
 fn procedural(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let Procedural { law, weights, key, rows, x, y, push, sizes, double } =
-        Procedural::decode(frame, member)?;
+    let ProceduralCall { law, weights, key, rows, x, y, push, sizes, double } =
+        ProceduralCall::decode(frame, member)?;
     let [weights, key, rows, y, scratch] = [weights, key, rows, y, frame.result(1)?].map(region);
     let x = x.map(region);
     let call = cuda::Procedural { law, weights, key, rows, x, y, push, sizes, double, scratch };

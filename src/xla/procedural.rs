@@ -11,7 +11,7 @@ use crate::network::{Law, Network};
 use crate::{Dtype, Error, Real, Result};
 
 /// `y = Σ (weight + spread·z)·x` over the synapses of `rows`. Arrays have a row for each sample.
-pub(super) struct Procedural<'a> {
+pub(super) struct ProceduralCall<'a> {
     pub(super) law: Law,
     /// The weight and the spread.
     pub(super) weights: Buffer<'a>,
@@ -30,7 +30,7 @@ pub(super) struct Procedural<'a> {
     pub(super) double: bool,
 }
 
-impl<'a> Procedural<'a> {
+impl<'a> ProceduralCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let (rows, x, y) = (frame.operand(2)?, frame.operand(3).ok(), frame.result_apart(0)?);
         let (push, element) = (frame.flag("push")?, y.element);

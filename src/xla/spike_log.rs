@@ -7,7 +7,7 @@ use crate::Result;
 use crate::error::ensure;
 
 /// Every array starts with the axes of a batch of logs.
-pub(super) struct Append<'a> {
+pub(super) struct AppendCall<'a> {
     /// The step and the neuron of each spike. It is both an operand and a result.
     entries: Buffer<'a>,
     /// How many spikes were kept, and how many dropped. So is this.
@@ -16,7 +16,7 @@ pub(super) struct Append<'a> {
     fired: Buffer<'a>,
 }
 
-impl<'a> Append<'a> {
+impl<'a> AppendCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let [entries, counts, steps, fired] = frame.operands(0)?;
         let (entries, counts) = (in_place(frame, entries, 0)?, in_place(frame, counts, 1)?);
