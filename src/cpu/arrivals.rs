@@ -16,7 +16,7 @@ use super::short::{Piece, Short};
 use super::simd::vectorized;
 use super::update::{Learn, update};
 use super::walk::{Visitor, split_evenly};
-use super::{Cpu, Operand, Weights, gated, sampled};
+use super::{Cpu, Operand, SlotWeights, gated, sampled};
 use crate::cache::prefetch;
 use crate::matrix::memory;
 use crate::route::{Groups, Route};
@@ -142,7 +142,7 @@ impl<'a, I: Index> Arrivals<'a, I> {
     ) {
         let (None, Some(short)) = (ring, self.short()) else {
             return self.as_groups(ring, |route, x| {
-                product(self.cpu, route, Weights::Each(weights), &x, row_mut(y))
+                product(self.cpu, route, SlotWeights::Each(weights), &x, row_mut(y))
             });
         };
         let sum = |sums: &mut [W::Sum]| short.sum(self.cpu, self.parts(0.0), weights, sums);
@@ -177,7 +177,7 @@ impl<'a, I: Index> Arrivals<'a, I> {
         self.as_groups(None, |route, gate| {
             let task = Task::Gather { from: y.len() };
             if let Some(plan) = plan::choose(cpu, route, &gate, task) {
-                let (weights, y) = (Weights::Each(weights), Operand::values(cpu, row(y)));
+                let (weights, y) = (SlotWeights::Each(weights), Operand::values(cpu, row(y)));
                 gated::follow(cpu, plan, weights, &gate, &y, row_mut(&mut sums));
             }
         });

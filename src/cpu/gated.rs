@@ -16,7 +16,7 @@ use super::simd::{Isa, times, vectorized};
 use super::source::{Single, Source, Tile, Values, as_batch};
 use super::sums::{sum, sum_by_input};
 use super::walk::{Part, Visitor, walk};
-use super::{Cpu, Operand, Weights, dense, product};
+use super::{Cpu, Operand, SlotWeights, dense, product};
 use crate::route::Route;
 use crate::{Index, Real, Weight};
 
@@ -27,12 +27,12 @@ use crate::{Index, Real, Weight};
 pub(crate) fn gated<W: Weight, I: Index>(
     cpu: Cpu<'_>,
     [route, whole]: [Route<&[I]>; 2],
-    weights: Weights<'_, W>,
+    weights: SlotWeights<'_, W>,
     gate: &Operand<'_, W>,
     x: ArrayView2<'_, W>,
     y: ArrayViewMut2<'_, W>,
 ) {
-    if let (Route::Dense { by_input }, Weights::Each(weights)) = (route, weights) {
+    if let (Route::Dense { by_input }, SlotWeights::Each(weights)) = (route, weights) {
         return dense::gated(cpu, by_input, weights, gate, x, y);
     }
     let (task, x) = (Task::Gather { from: x.ncols() }, &Operand::values(cpu, x));
@@ -48,7 +48,7 @@ pub(crate) fn gated<W: Weight, I: Index>(
 pub(super) fn follow<W: Weight, I: Index>(
     cpu: Cpu<'_>,
     plan: Plan<'_, I>,
-    weights: Weights<'_, W>,
+    weights: SlotWeights<'_, W>,
     gate: &Operand<'_, W>,
     x: &Operand<'_, W>,
     y: ArrayViewMut2<'_, W>,
@@ -106,7 +106,7 @@ fn gather<S: Numbers<W::Sum>, W: Weight, I: Index>(
 pub(super) struct Gather<'a, S: Numbers<W::Sum> + 'a, W: Weight, V> {
     pub(super) isa: V,
     pub(super) table: &'a [S::Lanes],
-    pub(super) weights: Weights<'a, W>,
+    pub(super) weights: SlotWeights<'a, W>,
     /// The input with which `sums` start.
     pub(super) first: usize,
     pub(super) sums: &'a mut [S::Lanes],

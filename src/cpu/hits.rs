@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::Weights;
+use super::SlotWeights;
 use super::job::Job;
 use super::scratch::or_unwind;
 use super::source::{Single, Source, Tile};
@@ -49,7 +49,7 @@ pub(super) fn sum_hits<W: Weight, I: Index>(
 /// Lists what each synapse adds, and to which output.
 struct Terms<'a, W: Weight, I> {
     table: &'a [W::Sum],
-    weights: Weights<'a, W>,
+    weights: SlotWeights<'a, W>,
     terms: Vec<(I, W::Sum)>,
 }
 

@@ -8,7 +8,7 @@ use super::plan::Plan;
 use super::simd::Isa;
 use super::source::{Source, Tile};
 use super::walk::Visitor;
-use super::{Cpu, Operand, Weights};
+use super::{Cpu, Operand, SlotWeights};
 use crate::{Index, Weight};
 
 /// A product, or the share of it that falls to some samples.
@@ -16,7 +16,7 @@ use crate::{Index, Weight};
 pub(super) struct Job<'a, 'x, W, I> {
     pub(super) cpu: Cpu<'a>,
     pub(super) plan: Plan<'a, I>,
-    pub(super) weights: Weights<'a, W>,
+    pub(super) weights: SlotWeights<'a, W>,
     pub(super) x: &'a Operand<'x, W>,
 }
 
@@ -51,7 +51,7 @@ impl<W: Weight, I: Index> Job<'_, '_, W, I> {
 pub(super) struct Accumulate<'a, S: Source<W::Sum> + 'a, W: Weight, V> {
     isa: V,
     table: &'a [S::Signal],
-    weights: Weights<'a, W>,
+    weights: SlotWeights<'a, W>,
     /// The output with which `sums` start.
     first: usize,
     sums: &'a mut [S::Lanes],
@@ -64,7 +64,7 @@ impl<'a, S: Source<W::Sum>, W: Weight, V> Accumulate<'a, S, W, V> {
     pub(super) fn new(
         isa: V,
         table: &'a [S::Signal],
-        weights: Weights<'a, W>,
+        weights: SlotWeights<'a, W>,
         (first, sums): (usize, &'a mut [S::Lanes]),
     ) -> Self {
         Self { isa, table, weights, first, sums, complete: true }

@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 use ndarray::{Array, ArrayRef, ArrayView2, Axis, Dimension, Ix2};
 
 use super::scratch::fallible;
-use super::{Cpu, Operand, Weights};
+use super::{Cpu, Operand, SlotWeights};
 use crate::error::ensure;
 use crate::matrix::{
     ColumnIndex, ComplexMatrix, DenseMatrix, DynamicMatrix, SparseMatrix, Structure, memory,
@@ -205,7 +205,7 @@ impl<'a, I: Index> Wiring<'a, I> {
         let view = out.view_mut().into_dyn();
         let view = if view.ndim() == 1 { view.insert_axis(Axis(0)) } else { view };
         let y = view.into_dimensionality::<Ix2>().expect("there are two axes");
-        super::product(cpu, self.route(direction), Weights::Each(weights), x, y);
+        super::product(cpu, self.route(direction), SlotWeights::Each(weights), x, y);
         Ok(())
     }
 

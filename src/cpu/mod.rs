@@ -61,7 +61,7 @@ pub(crate) use drawn_rows::{count_rows, list_rows};
 pub(crate) use gated::gated;
 pub use matrices::{Direction, Plasticity, Products, Through};
 #[cfg(feature = "xla")]
-pub(crate) use procedural::{Procedural, Side};
+pub(crate) use procedural::{ProceduralProduct, Side};
 pub(crate) use product::product;
 #[cfg(feature = "xla")]
 pub(crate) use queue::{Flight, Timing, advance};
@@ -73,7 +73,7 @@ pub(crate) use sampled::{accumulate, sampled};
 pub(crate) use scratch::or_unwind;
 pub(crate) use simd::Simd;
 pub(crate) use update::update;
-pub(crate) use weights::Weights;
+pub(crate) use weights::SlotWeights;
 
 use crate::threads::Team;
 use crate::{Result, Threads};

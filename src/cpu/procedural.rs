@@ -19,7 +19,7 @@ const SYNAPSE: f64 = 5.0;
 const SEGMENT: f64 = 30.0;
 
 /// A product whose synapses have the weight `weight + spread·z`.
-pub(crate) struct Procedural<'a, A> {
+pub(crate) struct ProceduralProduct<'a, A> {
     pub(crate) network: Network,
     pub(crate) weight: A,
     pub(crate) spread: A,
@@ -45,7 +45,7 @@ struct Tile {
     masks: Vec<u64>,
 }
 
-impl<A: Real> Procedural<'_, A> {
+impl<A: Real> ProceduralProduct<'_, A> {
     /// Overwrites `y`, which is not empty, with the product.
     pub(crate) fn product(&self, cpu: Cpu<'_>, y: &mut [A]) {
         let (samples, threads) = (self.rows.samples, cpu.threads.count());
@@ -194,7 +194,7 @@ mod tests {
             let product = |threads, simd| {
                 let threads = Threads::new(threads).unwrap();
                 let cpu = Cpu { threads: threads.team(), simd, grain: 1.0 };
-                let call = Procedural {
+                let call = ProceduralProduct {
                     network: Network::new(law, [0, 9, 100], columns),
                     weight: 0.3,
                     spread: 0.7,

@@ -8,7 +8,7 @@ use super::pull::pull;
 use super::scatter::{scatter, scatter_samples};
 use super::simd::WIDTH;
 use super::source::{Masks, Single, Values};
-use super::{Cpu, Operand, Weights, dense};
+use super::{Cpu, Operand, SlotWeights, dense};
 use crate::route::Route;
 use crate::{Index, Weight};
 
@@ -16,11 +16,11 @@ use crate::{Index, Weight};
 pub(crate) fn product<W: Weight, I: Index>(
     cpu: Cpu<'_>,
     route: Route<&[I]>,
-    weights: Weights<'_, W>,
+    weights: SlotWeights<'_, W>,
     x: &Operand<'_, W>,
     y: ArrayViewMut2<'_, W>,
 ) {
-    if let (Route::Dense { by_input }, Weights::Each(weights)) = (route, weights) {
+    if let (Route::Dense { by_input }, SlotWeights::Each(weights)) = (route, weights) {
         dense::product(cpu, by_input, weights, x, y);
     } else if let Some(plan) = plan::choose(cpu, route, x, Task::Product) {
         follow(cpu, plan, weights, x, y);
@@ -30,7 +30,7 @@ pub(crate) fn product<W: Weight, I: Index>(
 pub(super) fn follow<W: Weight, I: Index>(
     cpu: Cpu<'_>,
     plan: Plan<'_, I>,
-    weights: Weights<'_, W>,
+    weights: SlotWeights<'_, W>,
     x: &Operand<'_, W>,
     y: ArrayViewMut2<'_, W>,
 ) {

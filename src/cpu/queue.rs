@@ -22,7 +22,7 @@ pub(crate) struct Timing<'a, I> {
     /// Each neuron's first bundle, and the end of the last one's.
     pub(crate) firsts: &'a [I],
     /// Where each neuron's room among the cursors starts, and the last one ends.
-    pub(crate) rooms: &'a [I],
+    pub(crate) buffers: &'a [I],
 }
 
 /// The spikes in flight in one sample.
@@ -51,7 +51,7 @@ pub(crate) fn advance<I: Index>(
         let end = spikes.len() * part / parts;
         let words =
             if part == parts { usize::MAX } else { timing.firsts[end].as_usize().div_ceil(32) };
-        let cursors = up_to(&mut flight.cursors, cursor, timing.rooms[end].as_usize());
+        let cursors = up_to(&mut flight.cursors, cursor, timing.buffers[end].as_usize());
         let soonest = up_to(&mut flight.soonest, neuron, end);
         let marks = Marks { words: up_to(&mut flight.arrived, word, words), first: word, spill: 0 };
         let share = Share { timing, now, cursors, soonest, cursor, neuron, marks };
@@ -131,7 +131,7 @@ impl<'a, I: Index> Share<'a, I> {
     /// Where a neuron's count lies, which its cursors follow.
     #[inline(always)]
     fn head(&self, neuron: usize) -> usize {
-        self.timing.rooms[neuron].as_usize().wrapping_sub(self.cursor)
+        self.timing.buffers[neuron].as_usize().wrapping_sub(self.cursor)
     }
 
     /// A neuron's count, and the room for its cursors.

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::scratch::or_unwind;
 use super::simd::vectorized;
-use super::{Cpu, Weights};
+use super::{Cpu, SlotWeights};
 use crate::cache::prefetch;
 use crate::matrix::memory;
 use crate::route::Groups;
@@ -169,7 +169,7 @@ fn prefetch_piece<T>(array: &[T], start: usize) {
 
 #[inline(never)]
 fn add<W: Weight, I: Index>(outputs: &[I], terms: &[W], sums: &mut [W::Sum]) {
-    Weights::Each(terms).zip(
+    SlotWeights::Each(terms).zip(
         outputs,
         0,
         sums.len(),

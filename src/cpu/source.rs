@@ -16,7 +16,7 @@ use super::scratch::Scratch;
 use super::simd::{Isa, Vector, WIDTH, times};
 use super::walk::Active;
 use super::window::Terms;
-use super::{Cpu, Operand, Weights};
+use super::{Cpu, Operand, SlotWeights};
 use crate::{Index, Real, Weight};
 
 /// What the inputs send in each of [`Source::LANES`] samples.
@@ -53,7 +53,7 @@ pub(super) trait Source<A: Real>: Sync + Send {
         isa: impl Isa,
         table: &[Self::Signal],
         inputs: &[I],
-        weights: Weights<'_, W>,
+        weights: SlotWeights<'_, W>,
         entries: Range<usize>,
     ) -> Self::Lanes;
 
@@ -63,7 +63,7 @@ pub(super) trait Source<A: Real>: Sync + Send {
         isa: impl Isa,
         table: &[Self::Signal],
         inputs: &[I],
-        weights: Weights<'_, W>,
+        weights: SlotWeights<'_, W>,
         runs: impl Iterator<Item = Range<usize>>,
         sums: &mut [Self::Lanes],
     ) {
@@ -181,7 +181,7 @@ impl<A: Real> Source<A> for Single<A> {
         _: impl Isa,
         table: &[A],
         inputs: &[I],
-        weights: Weights<'_, W>,
+        weights: SlotWeights<'_, W>,
         entries: Range<usize>,
     ) -> A {
         // Four chains, so that one addition need not wait for the last.
@@ -204,7 +204,7 @@ impl<A: Real> Source<A> for Single<A> {
         isa: impl Isa,
         table: &[A],
         inputs: &[I],
-        weights: Weights<'_, W>,
+        weights: SlotWeights<'_, W>,
         runs: impl Iterator<Item = Range<usize>>,
         sums: &mut [A],
     ) {
@@ -268,7 +268,7 @@ where
         isa: impl Isa,
         table: &[u64],
         inputs: &[I],
-        weights: Weights<'_, W>,
+        weights: SlotWeights<'_, W>,
         entries: Range<usize>,
     ) -> Self::Lanes {
         if K < 4 {
@@ -282,8 +282,8 @@ where
         let (lots, rest) = inputs[entries.clone()].as_chunks();
         let masks = lots.iter().map(|[a, b, c, d]| [*mask(a), *mask(b), *mask(c), *mask(d)]);
         let mut sums = cast(match weights {
-            Weights::Each(all) => isa.sum_masked(masks.zip(all[entries.clone()].as_chunks().0)),
-            Weights::Same(weight) => isa.sum_masked(masks.zip(repeat(&[weight; 4]))),
+            SlotWeights::Each(all) => isa.sum_masked(masks.zip(all[entries.clone()].as_chunks().0)),
+            SlotWeights::Same(weight) => isa.sum_masked(masks.zip(repeat(&[weight; 4]))),
         });
         for (slot, input) in (entries.end - rest.len()..).zip(rest) {
             sums = Self::add(isa, sums, mask(input), weights.get(slot).unwrap_or_default());
@@ -332,7 +332,7 @@ impl<A: Real> Source<A> for Values<A> {
         isa: impl Isa,
         table: &[Vector<A>],
         inputs: &[I],
-        weights: Weights<'_, W>,
+        weights: SlotWeights<'_, W>,
         entries: Range<usize>,
     ) -> Vector<A> {
         let [even, odd] = two_chains::<Self, _, _>(isa, table, inputs, weights, entries);
@@ -346,7 +346,7 @@ fn two_chains<S: Source<W::Sum>, W: Weight, I: Index>(
     isa: impl Isa,
     table: &[S::Signal],
     inputs: &[I],
-    weights: Weights<'_, W>,
+    weights: SlotWeights<'_, W>,
     entries: Range<usize>,
 ) -> [S::Lanes; 2] {
     let (mut even, mut odd) = (S::Lanes::zeroed(), S::Lanes::zeroed());

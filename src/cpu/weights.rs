@@ -8,14 +8,14 @@ const LOT: usize = 4;
 
 /// The weights of a matrix.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Weights<'a, W> {
+pub(crate) enum SlotWeights<'a, W> {
     /// One for each slot.
     Each(&'a [W]),
     /// One for all.
     Same(W),
 }
 
-impl<W: Weight> Weights<'_, W> {
+impl<W: Weight> SlotWeights<'_, W> {
     #[inline(always)]
     pub(super) fn get(self, slot: usize) -> Option<W::Sum> {
         match self {
@@ -44,7 +44,7 @@ impl<W: Weight> Weights<'_, W> {
         self.zip_within(indices, first, (0, limit), visit);
     }
 
-    /// [`Weights::zip`] for the indices `within` a first one and a count. `visit` gets them counted
+    /// [`SlotWeights::zip`] for the indices `within` a first one and a count. `visit` gets them counted
     /// from that first. Tells whether there were no others.
     #[inline(always)]
     pub(super) fn zip_within<I: Index>(
@@ -67,7 +67,7 @@ impl<W: Weight> Weights<'_, W> {
     }
 }
 
-/// [`Weights::zip_within`], given the weights both in lots and one by one.
+/// [`SlotWeights::zip_within`], given the weights both in lots and one by one.
 #[inline(always)]
 fn zip<'a, W: Weight, I: Index>(
     indices: &[I],

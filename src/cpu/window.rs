@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::simd::{Isa, WIDTH, times, vectorized};
-use super::{Simd, Weights};
+use super::{Simd, SlotWeights};
 use crate::cache::prefetch;
 use crate::route::Groups;
 use crate::{Index, Real, Weight};
@@ -22,7 +22,7 @@ pub(super) struct Terms<'a, W: Weight, I> {
     table: &'a [W::Sum],
     /// Those of all entries, up to the last that is wanted.
     inputs: &'a [I],
-    weights: Weights<'a, W>,
+    weights: SlotWeights<'a, W>,
     /// The entries from which `window` holds a whole vector.
     held: Range<usize>,
     window: [W::Sum; WINDOW],
@@ -30,7 +30,7 @@ pub(super) struct Terms<'a, W: Weight, I> {
 
 impl<'a, W: Weight, I: Index> Terms<'a, W, I> {
     #[inline(always)]
-    pub(super) fn new(table: &'a [W::Sum], inputs: &'a [I], weights: Weights<'a, W>) -> Self {
+    pub(super) fn new(table: &'a [W::Sum], inputs: &'a [I], weights: SlotWeights<'a, W>) -> Self {
         Self { table, inputs, weights, held: 0..0, window: [W::Sum::default(); WINDOW] }
     }
 
@@ -67,7 +67,7 @@ impl<'a, W: Weight, I: Index> Terms<'a, W, I> {
 fn look_up<W: Weight, I: Index>(
     table: &[W::Sum],
     all: &[I],
-    weights: Weights<'_, W>,
+    weights: SlotWeights<'_, W>,
     first: usize,
     signals: &mut [W::Sum],
 ) {
@@ -115,14 +115,14 @@ unsafe fn look_up_unchecked<A: Real, I: Index>(
 
 /// Multiplies the `signals` of the entries from `first` by their weights.
 #[inline(always)]
-fn weigh<W: Weight>(signals: &mut [W::Sum], weights: Weights<'_, W>, first: usize) {
+fn weigh<W: Weight>(signals: &mut [W::Sum], weights: SlotWeights<'_, W>, first: usize) {
     match weights {
-        Weights::Each(weights) => {
+        SlotWeights::Each(weights) => {
             for (signal, weight) in signals.iter_mut().zip(&weights[first..]) {
                 *signal = times(*signal, weight.widen());
             }
         }
-        Weights::Same(weight) => {
+        SlotWeights::Same(weight) => {
             for signal in signals {
                 *signal = times(*signal, weight.widen());
             }
@@ -137,7 +137,7 @@ pub(super) fn scatter_all<W: Weight, I: Index>(
     groups: Groups<&[I]>,
     entries: Range<usize>,
     table: &[W::Sum],
-    weights: Weights<'_, W>,
+    weights: SlotWeights<'_, W>,
     sums: &mut [W::Sum],
 ) {
     let inputs = groups.covering(&entries);
@@ -169,7 +169,7 @@ pub(super) fn scatter_all<W: Weight, I: Index>(
 #[inline(never)]
 fn add_terms<W: Weight, I: Index>(
     outputs: &[I],
-    weights: Weights<'_, W>,
+    weights: SlotWeights<'_, W>,
     first: usize,
     terms: &[W::Sum],
     sums: &mut [W::Sum],
@@ -182,6 +182,6 @@ fn add_terms<W: Weight, I: Index>(
             weights.prefetch(first + AHEAD + ahead);
         }
         let outputs = &outputs[first..][..terms.len()];
-        Weights::Each(terms).zip(outputs, 0, sums.len(), |output, term| sums[output] += term);
+        SlotWeights::Each(terms).zip(outputs, 0, sums.len(), |output, term| sums[output] += term);
     }
 }

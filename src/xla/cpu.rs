@@ -14,7 +14,7 @@ use super::rule::{Cause, Rule};
 use super::slices::{read, read_apart, read_apart_from_all, write};
 use super::spike_log::AppendCall;
 use super::{Handler, sys};
-use crate::cpu::{self, Cpu, Operand, Weights, or_unwind};
+use crate::cpu::{self, Cpu, Operand, SlotWeights, or_unwind};
 use crate::element::with_weight;
 use crate::matrix::memory;
 use crate::route::Groups;
@@ -155,8 +155,8 @@ fn update<W: Weight, I: Index>(cpu: Cpu<'_>, call: Update<'_>) {
 fn rule<I: Index>(cpu: Cpu<'_>, call: &Rule<'_>) -> Result<()> {
     let (program, outputs) = (&*call.program, call.outputs);
     let apart = |array| read_apart_from_all::<I>(array, call.changed());
-    let run = |arrays: &[cpu::rule::Array<'_>]| {
-        let rule = cpu::rule::Rule { program, arrays, outputs };
+    let run = |arrays: &[cpu::rule::SharedArray<'_>]| {
+        let rule = cpu::rule::LearningRule { program, arrays, outputs };
         match call.cause {
             Cause::Firing { spikes, matrix } => {
                 let batch = Batch { x: spikes, y: spikes, binary: true, outer: 1, inner: 1 };
@@ -218,8 +218,12 @@ fn for_each_slab<W>(
     all.outer_iter_mut().enumerate().filter(|(_, y)| !y.is_empty()).for_each(|(k, y)| work(k, y));
 }
 
-fn weights<W: Weight>(data: Buffer<'_>) -> Weights<'_, W> {
-    if data.shape.is_empty() { Weights::Same(read(data)[0]) } else { Weights::Each(read(data)) }
+fn weights<W: Weight>(data: Buffer<'_>) -> SlotWeights<'_, W> {
+    if data.shape.is_empty() {
+        SlotWeights::Same(read(data)[0])
+    } else {
+        SlotWeights::Each(read(data))
+    }
 }
 
 /// One slab of `batch.x`.

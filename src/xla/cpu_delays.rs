@@ -15,7 +15,7 @@ pub(super) fn advance<I: Index>(cpu: Cpu<'_>, call: Advance<'_>) {
     let timing = Timing::<I> {
         delays: read(call.delays),
         firsts: read(call.firsts),
-        rooms: read(call.rooms),
+        buffers: read(call.rooms),
     };
     let samples = call.now.len();
     // SAFETY: these are three results. Decoding checked that they lie apart from all else.

@@ -69,7 +69,7 @@ impl<'a> ProceduralCall<'a> {
     fn run_as<A: Real>(self, cpu: Cpu<'_>) {
         let ([samples, rows, columns], weights) = (self.sizes, read::<A>(self.weights));
         let rows = ArrayView2::from_shape((samples, rows), read::<u8>(self.rows));
-        let call = cpu::Procedural {
+        let call = cpu::ProceduralProduct {
             network: Network::new(self.law, read(self.key).as_chunks().0[0], columns),
             weight: weights[0],
             spread: weights[1],

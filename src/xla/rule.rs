@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::call::{Matrix, Member, expect, expect_events, in_place, is_wide};
 use super::delays::words;
 use super::frame::{Buffer, Element, Frame, Memory};
-use crate::cpu::rule::{Array, Program};
+use crate::cpu::rule::{Program, SharedArray};
 use crate::error::ensure;
 use crate::matrix::memory;
 use crate::route::Groups;
@@ -75,7 +75,7 @@ impl<'a> Rule<'a> {
     ///
     /// # Safety
     /// No slice of one that changes is in use meanwhile.
-    pub(super) unsafe fn with_arrays(&self, work: impl FnOnce(&[Array<'_>])) -> Result<()> {
+    pub(super) unsafe fn with_arrays(&self, work: impl FnOnce(&[SharedArray<'_>])) -> Result<()> {
         let (mut copies, mut arrays) = (Vec::new(), Vec::with_capacity(self.arrays.len()));
         for (k, &buffer) in self.arrays.iter().enumerate() {
             let (mut start, width) = (buffer.start(Memory::Host).cast::<u8>(), buffer.width());
@@ -91,7 +91,7 @@ impl<'a> Rule<'a> {
                 copies.push(copy);
             }
             // SAFETY: buffers and copies outlive `work`, and the program stores only to results.
-            arrays.push(unsafe { Array::new(start, buffer.len(), width) });
+            arrays.push(unsafe { SharedArray::new(start, buffer.len(), width) });
         }
         work(&arrays);
         Ok(())

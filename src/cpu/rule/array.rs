@@ -10,7 +10,7 @@ use crate::cache::prefetch;
 /// Threads own disjoint slots when the indices are valid, but they are not trusted to be.
 /// Relaxed atomics make an overlap harmless, and compile to plain loads and stores.
 #[derive(Clone, Copy)]
-pub(crate) enum Array<'a> {
+pub(crate) enum SharedArray<'a> {
     U8(&'a [AtomicU8]),
     U16(&'a [AtomicU16]),
     U32(&'a [AtomicU32]),
@@ -44,10 +44,10 @@ element!(AtomicU8 => u32, AtomicU16 => u32, AtomicU32 => u32, AtomicU64 => u64);
 macro_rules! with_elements {
     ($array:expr, |$elements:ident| $body:expr) => {
         match $array {
-            Array::U8($elements) => $body,
-            Array::U16($elements) => $body,
-            Array::U32($elements) => $body,
-            Array::U64($elements) => $body,
+            SharedArray::U8($elements) => $body,
+            SharedArray::U16($elements) => $body,
+            SharedArray::U32($elements) => $body,
+            SharedArray::U64($elements) => $body,
         }
     };
 }
@@ -72,7 +72,7 @@ impl<'a> OwnRuns<'a> {
     }
 }
 
-impl Array<'_> {
+impl SharedArray<'_> {
     /// # Safety
     /// `length` elements of `width` bytes lie at `start` for as long as the array is used, and
     /// change only through arrays. If a program stores to them, they may be written.

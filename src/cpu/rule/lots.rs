@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 
-use super::Rule;
+use super::LearningRule;
 use super::array::{OwnRuns, Slots};
 use super::operations::LANES;
 use super::program::Lot;
@@ -34,7 +34,7 @@ pub(super) struct Lanes {
 /// The lot that is being collected. Its slots are listed either in `runs` or one by one.
 pub(super) struct Lots<'a> {
     simd: Simd,
-    rule: Rule<'a>,
+    rule: LearningRule<'a>,
     registers: &'a mut [u64],
     /// The neuron of each even input, if the inputs are not neurons themselves.
     neurons: Option<&'a [u32]>,
@@ -49,7 +49,7 @@ impl<'a> Lots<'a> {
     #[inline(always)]
     pub(super) unsafe fn new(
         simd: Simd,
-        rule: Rule<'a>,
+        rule: LearningRule<'a>,
         registers: &'a mut [u64],
         lanes: &'a mut Lanes,
         neurons: Option<&'a [u32]>,

@@ -9,7 +9,7 @@ mod lots;
 mod operations;
 mod program;
 
-pub(crate) use self::array::Array;
+pub(crate) use self::array::SharedArray;
 use self::lots::{Lots, Scattered};
 pub(crate) use self::program::Program;
 use super::activity::for_each_member;
@@ -24,14 +24,14 @@ use crate::route::Route;
 
 /// A program with its arrays. Those that it takes by slot have an element for each.
 #[derive(Clone, Copy)]
-pub(crate) struct Rule<'a> {
+pub(crate) struct LearningRule<'a> {
     pub(crate) program: &'a Program,
-    pub(crate) arrays: &'a [Array<'a>],
+    pub(crate) arrays: &'a [SharedArray<'a>],
     /// How many outputs there are. Both they and the inputs can be counted in 32 bits.
     pub(crate) outputs: usize,
 }
 
-impl Rule<'_> {
+impl LearningRule<'_> {
     /// Runs on the synapses of the inputs that fired in the one sample of `spikes`.
     pub(crate) fn on_spikes<I: Index>(
         self,

@@ -20,7 +20,7 @@ use std::rc::Rc;
 use bytemuck::{cast_slice, cast_slice_mut};
 use foldhash::HashMap;
 
-use super::array::{Array, Slots};
+use super::array::{SharedArray, Slots};
 use super::operations::{self, LANES, Operation};
 use crate::cpu::{Simd, or_unwind};
 use crate::{Error, Result};
@@ -119,7 +119,7 @@ impl Program {
         (self.states.len() + self.changed) as f64 + 0.3 * self.body.len() as f64
     }
 
-    pub(super) fn prepare(&self, simd: Simd, arrays: &[Array<'_>], registers: &mut [u64]) {
+    pub(super) fn prepare(&self, simd: Simd, arrays: &[SharedArray<'_>], registers: &mut [u64]) {
         let one = Lot { inputs: &[0], outputs: &[0], slots: Slots::Each(&[]) };
         self.setup.iter().for_each(|step| step.run(simd, arrays, one, registers, &self.complaint));
     }
@@ -128,7 +128,7 @@ impl Program {
     pub(super) fn run(
         &self,
         simd: Simd,
-        arrays: &[Array<'_>],
+        arrays: &[SharedArray<'_>],
         lot: Lot<'_>,
         registers: &mut [u64],
     ) {
@@ -166,7 +166,7 @@ impl Instruction {
     fn run(
         &self,
         simd: Simd,
-        arrays: &[Array<'_>],
+        arrays: &[SharedArray<'_>],
         lot: Lot<'_>,
         registers: &mut [u64],
         complaint: &str,

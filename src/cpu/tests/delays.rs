@@ -8,7 +8,7 @@ pub(super) struct Delayed {
     pub(super) indptr: Vec<i32>,
     pub(super) firsts: Vec<i32>,
     delays: Vec<u16>,
-    rooms: Vec<i32>,
+    buffers: Vec<i32>,
 }
 
 pub(super) const OUTPUTS: usize = 37;
@@ -17,7 +17,7 @@ impl Delayed {
     /// Some columns are out of range.
     pub(super) fn random(rng: &mut Rng, neurons: usize, longest: u16, length: usize) -> Self {
         let (mut indices, mut delays) = (Vec::new(), Vec::new());
-        let [mut indptr, mut firsts, mut rooms] = [vec![0], vec![0], vec![0]];
+        let [mut indptr, mut firsts, mut buffers] = [vec![0], vec![0], vec![0]];
         for _ in 0..neurons {
             let share = rng.random::<f64>().powi(2);
             let own = Vec::from_iter((0..=longest).filter(|_| rng.random_bool(share)));
@@ -26,11 +26,13 @@ impl Delayed {
                 indices.extend((0..count).map(|_| rng.random_range(-1..=OUTPUTS as i32)));
                 indptr.push(indices.len() as i32);
             }
-            rooms.push(rooms[rooms.len() - 1] + own.last().map_or(1, |&last| i32::from(last) + 2));
+            buffers.push(
+                buffers[buffers.len() - 1] + own.last().map_or(1, |&last| i32::from(last) + 2),
+            );
             delays.extend(own);
             firsts.push(delays.len() as i32);
         }
-        Self { indices, indptr, firsts, delays, rooms }
+        Self { indices, indptr, firsts, delays, buffers }
     }
 
     pub(super) fn groups(&self) -> Groups<&[i32]> {
@@ -60,18 +62,18 @@ fn a_spike_reaches_each_bundle_after_its_delay() {
     let mut rng = Rng::seed_from_u64(0);
     for (neurons, longest, active) in [(1, 0, 0.5), (70, 3, 0.3), (150, 12, 0.04), (9, 30, 1.0)] {
         let matrix = Delayed::random(&mut rng, neurons, longest, 1);
-        let Delayed { delays, firsts, rooms, .. } = &matrix;
+        let Delayed { delays, firsts, buffers, .. } = &matrix;
         let mut step = |_| Vec::from_iter((0..neurons).map(|_| u8::from(rng.random_bool(active))));
         let history = Vec::from_iter((0..45).map(&mut step));
         for cpu in cpus() {
-            let (mut cursors, mut soonest) = (vec![0; rooms[neurons] as usize], vec![0; neurons]);
+            let (mut cursors, mut soonest) = (vec![0; buffers[neurons] as usize], vec![0; neurons]);
             let mut arrived = vec![u32::MAX; delays.len().div_ceil(32)];
             for (step, spikes) in history.iter().enumerate() {
                 // Time wraps on the way.
                 let now = 65_520u16.wrapping_add(step as u16);
                 let flight =
                     Flight { cursors: &mut cursors, soonest: &mut soonest, arrived: &mut arrived };
-                advance(cpu, Timing { delays, firsts, rooms }, now, spikes, flight);
+                advance(cpu, Timing { delays, firsts, buffers }, now, spikes, flight);
                 let mut expected = vec![0; arrived.len()];
                 for (bundle, neuron) in matrix.neurons().enumerate() {
                     let sent = step.checked_sub(delays[bundle].into());
@@ -87,14 +89,15 @@ fn a_spike_reaches_each_bundle_after_its_delay() {
 #[test]
 fn a_queue_of_garbage_stays_within_its_arrays() {
     let mut rng = Rng::seed_from_u64(1);
-    let Delayed { delays, firsts, rooms, .. } = &Delayed::random(&mut rng, 40, 6, 1);
+    let Delayed { delays, firsts, buffers, .. } = &Delayed::random(&mut rng, 40, 6, 1);
     for cpu in cpus() {
-        let mut cursors = Vec::from_iter((0..rooms[40]).map(|_| rng.random::<u32>() & 0x8003_0003));
+        let mut cursors =
+            Vec::from_iter((0..buffers[40]).map(|_| rng.random::<u32>() & 0x8003_0003));
         let mut arrived = vec![0; delays.len().div_ceil(32)];
         for now in 0..8 {
             let flight =
                 Flight { cursors: &mut cursors, soonest: &mut [now; 40], arrived: &mut arrived };
-            advance(cpu, Timing { delays, firsts, rooms }, now, &[1; 40], flight);
+            advance(cpu, Timing { delays, firsts, buffers }, now, &[1; 40], flight);
             let set = (0..32 * arrived.len()).filter(|k| arrived[k / 32] >> (k % 32) & 1 == 1);
             assert!(set.max() < Some(delays.len()), "a bundle that does not exist was reached");
         }

@@ -151,7 +151,7 @@ fn check<W: Weight, I: Index>(case: &Case, kind: usize) {
     let count = if kind < 4 { case.entries } else { real.len() };
     let shared = (kind < 4 && rng.random_bool(0.2)).then(|| quarter::<W>(rng));
     let data: Vec<W> = (0..count).map(|_| shared.unwrap_or_else(|| quarter(rng))).collect();
-    let weights = shared.map_or(Weights::Each(&data), Weights::Same);
+    let weights = shared.map_or(SlotWeights::Each(&data), SlotWeights::Same);
 
     let (mut sums, mut gradient) = (Array2::<f64>::zeros(y.dim()), vec![0.0; count]);
     let mut gathered = Array2::<f64>::zeros(x.dim());
@@ -284,14 +284,14 @@ proptest! {
         for cpu in cpus() {
             let operand = case.operand(cpu, &x);
             for plan in candidates(cpu, route, &operand, Task::Product) {
-                product::follow(cpu, plan, Weights::Each(weights.1), &operand, y.view_mut());
+                product::follow(cpu, plan, SlotWeights::Each(weights.1), &operand, y.view_mut());
                 prop_assert!(y.iter().all(|sum| sum.is_finite()));
             }
             y.fill(0.0);
             let (cotangent, mut gathered) = (y.to_owned(), x.clone());
             let values = Operand::values(cpu, cotangent.view());
             for plan in candidates(cpu, route, &operand, Task::Gather { from: case.outputs }) {
-                gated::follow(cpu, plan, Weights::Each(weights.1), &operand, &values, gathered.view_mut());
+                gated::follow(cpu, plan, SlotWeights::Each(weights.1), &operand, &values, gathered.view_mut());
                 prop_assert!(gathered.iter().all(|&sum| sum == 0.0));
             }
             for plan in candidates(cpu, route, &operand, Task::PerSynapse) {

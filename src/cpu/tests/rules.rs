@@ -4,11 +4,11 @@ use bytemuck::Pod;
 
 use super::delays::{Delayed, OUTPUTS};
 use super::*;
-use crate::cpu::rule::{Array, Program, Rule};
+use crate::cpu::rule::{LearningRule, Program, SharedArray};
 
-fn array<T: Pod>(elements: &mut [T]) -> Array<'_> {
+fn array<T: Pod>(elements: &mut [T]) -> SharedArray<'_> {
     // SAFETY: the array borrows the elements, which nothing else can reach meanwhile.
-    unsafe { Array::new(elements.as_mut_ptr().cast(), elements.len(), size_of::<T>()) }
+    unsafe { SharedArray::new(elements.as_mut_ptr().cast(), elements.len(), size_of::<T>()) }
 }
 
 /// `weight = 2·weight + pre[input] - post[output]` in `f32`, and `count += 1` in 16 bits.
@@ -19,7 +19,7 @@ const LEARN: &[u8] = b"number 1 1;spread.i32 2 1;|state 3 0;add.f32 4 3 3;inputs
 fn check_rule(
     [inputs, outputs, slots]: [usize; 3],
     synapses: impl IntoIterator<Item = [usize; 3]>,
-    run: impl Fn(Cpu<'_>, Rule<'_>),
+    run: impl Fn(Cpu<'_>, LearningRule<'_>),
 ) {
     let numbers = |count: usize, step: f32| Vec::from_iter((0..count).map(|k| k as f32 * step));
     let (mut pre, mut post) = (numbers(inputs, 0.5), numbers(outputs, 0.25));
@@ -34,7 +34,7 @@ fn check_rule(
         let mut states = before.clone();
         let arrays =
             [array(&mut states.0), array(&mut states.1), array(&mut pre), array(&mut post)];
-        run(cpu, Rule { program: &program, arrays: &arrays, outputs });
+        run(cpu, LearningRule { program: &program, arrays: &arrays, outputs });
         assert_eq!(states, expected, "{cpu:?}");
     }
 }
@@ -94,7 +94,7 @@ fn on_pairs<T: Pod>(operation: &str, numbers: &[T]) -> Vec<T> {
         let (mut results, mut numbers) = (vec![T::zeroed(); count * count], numbers.to_vec());
         let arrays = [array(&mut results), array(&mut numbers)];
         let spikes = Operand::events(cpu, Array2::from_elem((1, count), 1u8).view());
-        let rule = Rule { program: &program, arrays: &arrays, outputs: count };
+        let rule = LearningRule { program: &program, arrays: &arrays, outputs: count };
         rule.on_spikes::<i32>(cpu, Route::Dense { by_input: true }, &spikes);
         results
     };

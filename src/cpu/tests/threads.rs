@@ -48,7 +48,7 @@ fn results<W: Weight>(
     data: &[W],
     (case, x, y): (&Case, &Array2<W>, &Array2<W>),
 ) -> Vec<Vec<u8>> {
-    let (mut all, operand, weights) = (Vec::new(), case.operand(cpu, x), Weights::Each(data));
+    let (mut all, operand, weights) = (Vec::new(), case.operand(cpu, x), SlotWeights::Each(data));
     let mut keep = |start: &Array2<W>, run: &dyn Fn(&mut Array2<W>)| {
         let mut out = start.clone();
         run(&mut out);
