@@ -13,7 +13,7 @@ import spikemat as sm
 from matrix.kinds import jit, on_weights
 from matrix.test_behaviour import POST, PRE, each, make
 from ops.model import Synapses, assert_close, heaviside, operand, passes_in_loops
-from spikemat._ops import tiles
+from spikemat._ops import chunks
 
 
 def soft(w, pre, post):
@@ -104,7 +104,9 @@ def test_each_entry_is_visited_once():
             return some.write(seen, at, True, some.read(seen, at) + some.groups + 1)
 
         seen = jnp.zeros(lengths.sum(), np.int32)
-        return tiles.for_each(tiles.packed(fired), 2049, span, seen.size, visit, seen, slices=True)
+        return chunks.for_each(
+            chunks.packed(fired), 2049, span, seen.size, visit, seen, slices=True
+        )
 
     for fired in np.ones(2049, bool), np.arange(2049) == 2048, operand(2049) > 0:
         assert_array_equal(visits(fired), np.repeat(fired * np.arange(1, 2050), lengths))

@@ -12,6 +12,8 @@ import jax
 from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
+from .tracing import Jaxpr as Jaxpr  # Outside a probe, import this and other types from `tracing`.
+
 _CALLS = frozenset(
     ["jit", "remat2", "call", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"]
 )

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from .._core import matrix as core
 from .._ops import operands, plain
+from .._ops.chunks import take
 from .._ops.pattern import Pattern, Spec
 from .._ops.rewire import FREE
-from .._ops.tiles import take
 from . import host, search
 from .host import AnyArray, HostArray, Shape
 from .slots import gather, moved, read

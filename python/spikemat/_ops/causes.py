@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from . import arrivals, plain, tiles
+from . import arrivals, chunks, plain
+from .chunks import take
 from .pattern import Spec
-from .tiles import take
 
 
 class Slots(NamedTuple):
@@ -30,7 +30,7 @@ class Groups(NamedTuple):
     """A bit for each."""
     size: int
     span: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
-    locate: Callable[[tiles.Tiles], tuple[Any, Any, tuple[Any, ...]]]
+    locate: Callable[[chunks.Chunks], tuple[Any, Any, tuple[Any, ...]]]
     """The rows and the columns of some entries, and where in a state they lie."""
 
 
@@ -69,7 +69,7 @@ class Firing(NamedTuple):
                 return jnp.zeros_like(neurons), jnp.full_like(neurons, spec.outputs)
             return take(indptr, neurons), take(indptr, neurons + 1)
 
-        def locate(some: tiles.Tiles) -> tuple[Any, Any, tuple[Any, ...]]:
+        def locate(some: chunks.Chunks) -> tuple[Any, Any, tuple[Any, ...]]:
             entries = some.entries
             partners = entries if indices is None else some.read(indices, [entries])
             neurons = jnp.broadcast_to(some.groups, entries.shape).astype(partners.dtype)
@@ -78,7 +78,7 @@ class Firing(NamedTuple):
                 return rows, cols, (rows, cols)
             return rows, cols, (take(slots[0], entries) if slots else entries,)
 
-        return Groups(tiles.packed(plain.fired(events)), spec.inputs, span, locate)
+        return Groups(chunks.packed(plain.fired(events)), spec.inputs, span, locate)
 
 
 class Arrival(NamedTuple):
@@ -112,9 +112,9 @@ class Arrival(NamedTuple):
         def span(bundles: jax.Array) -> tuple[jax.Array, jax.Array]:
             return take(arrays.indptr, bundles), take(arrays.indptr, bundles + 1)
 
-        def locate(some: tiles.Tiles) -> tuple[Any, Any, tuple[Any, ...]]:
+        def locate(some: chunks.Chunks) -> tuple[Any, Any, tuple[Any, ...]]:
             cols = some.read(arrays.indices, [some.entries])
-            rows = tiles.locate(arrays.firsts, some.groups.astype(cols.dtype))[0]
+            rows = chunks.locate(arrays.firsts, some.groups.astype(cols.dtype))[0]
             return jnp.broadcast_to(rows, cols.shape), cols, (some.entries,)
 
         return Groups(events[1].fired, self.spec.timing.bundles, span, locate)

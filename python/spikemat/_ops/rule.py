@@ -6,7 +6,7 @@ With `H` as in `product.py`, a synapse's states `w` become
 
 That formula, over all synapses, defines the derivatives. Compiled code visits only the synapses
 that a spike touches (`causes.py`). On the CPU one native call does that, and runs the rule as a
-program of its own (`translation`). Elsewhere, or if it cannot, XLA does in a loop (`tiles.py`).
+program of its own (`translation`). Elsewhere, or if it cannot, XLA does in a loop (`chunks.py`).
 """
 
 import math
@@ -23,14 +23,14 @@ from jax.interpreters import ad, batching, mlir
 from .._jax import partition
 from .._jax.ordering import readers
 from .._jax.tracing import Primitive
-from . import ffi, guards, plain, tiles
+from . import chunks, ffi, guards, plain
 from .arrivals import Synapses
 from .causes import Arrival, Cause, Firing
+from .chunks import take
 from .operands import needs_64_bits
 from .pattern import Backend, Pattern, Spec
 from .primitive import aligned, array_like, replicated, varying_alike
 from .queue import Queue
-from .tiles import take
 from .translation import loops_in_a_branch, translate
 
 Rule = Callable[[tuple[Any, ...], Any, Any], tuple[Any, ...]]
@@ -304,7 +304,7 @@ def _by_tiles(*values: Any, call: _Call, platform: str | None) -> list[Any]:
         own_part = partial(jax.tree.map, lambda x: take(x, *member) if member else x)
         groups = call.cause.groups(own_part(own.events), shared.arrays)
 
-        def visit(some: tiles.Tiles, changed: list[Any]) -> list[Any]:
+        def visit(some: chunks.Chunks, changed: list[Any]) -> list[Any]:
             rows, cols, slots = groups.locate(some)
             at = *member, *slots
             constants, states, pre, post = call.seen(own._replace(changed=changed))
@@ -324,7 +324,7 @@ def _by_tiles(*values: Any, call: _Call, platform: str | None) -> list[Any]:
         for ready in shared.after:  # Changes nothing, but the loop now waits for it.
             words = jnp.where((ready > 0) & (ready < 0), np.uint32(0), words)
         options = {"slices": call.cause.by_row}
-        return tiles.for_each(words, groups.size, groups.span, entries, visit, changed, **options)
+        return chunks.for_each(words, groups.size, groups.span, entries, visit, changed, **options)
 
     return list(own.changed) if 0 in batch else run((), list(own.changed))
 
