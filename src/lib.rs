@@ -8,6 +8,7 @@
 //! | [`Products`], [`Plasticity`] | products and weight updates that visit only what fired |
 //! | [`io`] | Auryn's wmat files, and recordings |
 //! | [`monitor`] | snapshots and statistics of weights |
+//! | `xla` | with the feature `xla` or `cuda`, the operators as handlers of XLA's custom calls |
 //!
 //! ```
 //! use spikemat::matrix::SparseMatrix;
@@ -52,7 +53,7 @@ mod python;
 mod route;
 mod threads;
 #[cfg(feature = "xla")]
-mod xla;
+pub mod xla;
 
 pub use cpu::{Direction, Plasticity, Products, Through};
 pub use element::{Dtype, Event, Index, Real, Weight};

@@ -23,7 +23,7 @@ def ancient(frame):
     metadata = follow(follow(frame, 1), 3)
     (ctypes.c_int * 2).from_address(metadata + 3 * word)[:] = 0, 0
 
-xla.handlers = lambda: [("product", jax.ffi.pycapsule(ancient))]
+xla.handlers = lambda: [("spikemat_product", {"execute": jax.ffi.pycapsule(ancient)}, "Host")]
 try:
     import spikemat._ops
 except ImportError as error:

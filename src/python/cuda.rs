@@ -1,16 +1,8 @@
-//! The CUDA handlers as capsules for `jax.ffi`, and the scratch that they need.
+//! Tells Python how much scratch a CUDA handler needs, and which driver is installed.
 
 use pyo3::prelude::*;
-use pyo3::types::PyCapsule;
 
-use super::xla::capsule;
 use crate::cuda::{self, Shape};
-use crate::xla::GPU_HANDLERS;
-
-#[pyfunction]
-fn handlers(py: Python<'_>) -> PyResult<Vec<(&'static str, Bound<'_, PyCapsule>)>> {
-    GPU_HANDLERS.into_iter().map(|(name, handler)| Ok((name, capsule(py, handler)?))).collect()
-}
 
 #[pyfunction]
 fn scratch_bytes(
@@ -35,7 +27,6 @@ fn driver_version() -> PyResult<(i32, i32)> {
 }
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(handlers, module)?)?;
     module.add_function(wrap_pyfunction!(scratch_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(driver_version, module)?)
 }

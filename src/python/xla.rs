@@ -1,25 +1,33 @@
-//! The CPU handlers as capsules for `jax.ffi`, and the settings that they run with.
+//! Gives Python the table of handlers, and the settings that the CPU's handlers run with.
 
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
 use std::ptr::NonNull;
 
 use pyo3::prelude::*;
-use pyo3::types::PyCapsule;
+use pyo3::types::{PyCapsule, PyDict};
 
 use crate::Threads;
 use crate::cpu::{Simd, counts};
-use crate::xla::{CPU_HANDLERS, Handler};
+use crate::xla::{NamedHandler, spikemat_handler_table};
 
-/// Wraps a handler as `jax.ffi.register_ffi_target` takes it.
-pub(super) fn capsule(py: Python<'_>, handler: Handler) -> PyResult<Bound<'_, PyCapsule>> {
-    let pointer = NonNull::new(handler as *mut c_void).expect("a function is not null");
-    // SAFETY: the function lives as long as the process, since extensions are never unloaded.
-    unsafe { PyCapsule::new_with_pointer(py, pointer, c"xla._CUSTOM_CALL_TARGET") }
-}
+/// What `jax.ffi` calls XLA's execution stages, in the order of their numbers.
+const STAGES: [&str; 4] = ["instantiate", "prepare", "initialize", "execute"];
 
+/// Each handler's name, stages and platform, which `jax.ffi.register_ffi_target` takes.
 #[pyfunction]
-fn handlers(py: Python<'_>) -> PyResult<Vec<(&'static str, Bound<'_, PyCapsule>)>> {
-    CPU_HANDLERS.into_iter().map(|(name, handler)| Ok((name, capsule(py, handler)?))).collect()
+fn handlers(py: Python<'_>) -> PyResult<Vec<(&'static CStr, Bound<'_, PyDict>, &'static CStr)>> {
+    let arguments = |handler: &NamedHandler| {
+        let address = NonNull::new(handler.address as *mut c_void).expect("a function is not null");
+        // SAFETY: the function lives as long as the process, since extensions are never unloaded.
+        let capsule =
+            unsafe { PyCapsule::new_with_pointer(py, address, c"xla._CUSTOM_CALL_TARGET") }?;
+        let stages = PyDict::new(py);
+        for k in (0..STAGES.len()).filter(|k| handler.stages >> k & 1 == 1) {
+            stages.set_item(STAGES[k], &capsule)?;
+        }
+        Ok((handler.name(), stages, handler.platform()))
+    };
+    spikemat_handler_table().handlers().iter().map(arguments).collect()
 }
 
 #[pyfunction]
@@ -32,7 +40,7 @@ fn simd_levels() -> Vec<&'static str> {
     Simd::available().map(Simd::name).collect()
 }
 
-/// What the kernel's Poisson counts rest on, for XLA's operations to give the same.
+/// The constants of the Poisson kernel, with which plain XLA draws the same counts.
 #[pyfunction]
 fn poisson_constants() -> (f64, usize, [&'static [f64]; 12]) {
     (counts::SUMMED, counts::TAILS, counts::SERIES)

@@ -1,11 +1,14 @@
-//! The handlers that XLA calls.
+//! The handlers that XLA calls to run the operators, and the table from which they are registered.
 //!
-//! [`frame`] reads XLA's call frame, [`call`] checks it against what each operator takes, and a
-//! backend runs the result.
+//! ```
+//! let handlers = spikemat::xla::spikemat_handler_table().handlers();
+//! assert!(handlers.iter().any(|h| h.name() == c"spikemat_product" && h.platform() == c"Host"));
+//! ```
 
-// Only the extension module registers the handlers.
-#![cfg_attr(not(feature = "python"), allow(dead_code, unused_imports))]
+// A call passes through three steps: `frame` reads XLA's call frame, the operator's `decode` checks
+// it against what the operator takes, and `cpu` or `gpu` runs the kernels on what was decoded.
 
+mod after;
 mod call;
 mod counts;
 mod cpu;
@@ -23,13 +26,11 @@ mod slices;
 mod spike_log;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
 mod sys;
+mod table;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use cpu::HANDLERS as CPU_HANDLERS;
-#[cfg(feature = "cuda")]
-pub(crate) use gpu::HANDLERS as GPU_HANDLERS;
+pub use table::{HandlerTable, NamedHandler, spikemat_handler_table};
 
-/// What XLA calls, both to run an operator and to ask for its metadata.
-pub(crate) type Handler =
-    unsafe extern "C" fn(*mut sys::XLA_FFI_CallFrame) -> *mut sys::XLA_FFI_Error;
+/// What XLA calls, both to run an operator and to ask for its metadata: an `XLA_FFI_Handler`.
+pub type Handler = unsafe extern "C" fn(*mut sys::XLA_FFI_CallFrame) -> *mut sys::XLA_FFI_Error;

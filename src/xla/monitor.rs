@@ -74,7 +74,7 @@ pub(crate) fn milliseconds(name: &str, time: f64) -> Result<i64> {
 
 /// `record(time_ms, earlier, data[, indices, indptr]; key, compressed, stored)` on the CPU, whose
 /// results alias the arrays that may be changed in place later. `earlier` only orders the call.
-pub(crate) unsafe extern "C" fn record(frame: *mut XLA_FFI_CallFrame) -> *mut XLA_FFI_Error {
+pub(super) unsafe extern "C" fn record(frame: *mut XLA_FFI_CallFrame) -> *mut XLA_FFI_Error {
     let run = |frame: Frame<'_>| -> Result<()> {
         let shared = lock(&MONITORS).1.get(&frame.number("key")?).and_then(Weak::upgrade);
         let Some(shared) = shared else {
@@ -134,15 +134,4 @@ fn time(buffer: Buffer<'_>) -> Result<f64> {
         Element::Float(Dtype::F64) => Ok(read::<f64>(buffer)[0]),
         other => Err(Error::Invalid(format!("the time cannot be {other:?}"))),
     }
-}
-
-/// `after(array, others…) -> array`, aliased, for elements of any type. It does nothing, but XLA must run it
-/// after whatever made the others, and so may change the array in place from then on.
-pub(crate) unsafe extern "C" fn after(frame: *mut XLA_FFI_CallFrame) -> *mut XLA_FFI_Error {
-    let run = |frame: Frame<'_>| -> Result<()> {
-        ensure!(frame.is_in_place(), "after must alias its operand");
-        Ok(())
-    };
-    // SAFETY: only XLA calls a handler.
-    unsafe { serve(frame, Memory::Host, 0, run) }
 }

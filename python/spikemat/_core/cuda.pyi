@@ -1,6 +1,5 @@
 from collections.abc import Sequence
 
-def handlers() -> list[tuple[str, object]]: ...
 def scratch_bytes(
     shape: tuple[int, int, int, int, int, int, bool] | None, copies: Sequence[int]
 ) -> int: ...

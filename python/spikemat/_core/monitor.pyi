@@ -1,6 +1,6 @@
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,5 +56,4 @@ class Recording:
     def is_double(self, k: int) -> bool: ...
     def read(self, k: int, double: bool, wide: bool) -> list[_Bytes]: ...
 
-def handlers() -> list[Any]: ...
 def milliseconds(name: str, time: float) -> int: ...

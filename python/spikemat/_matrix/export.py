@@ -31,8 +31,9 @@ def export_checks() -> list[jax.export.DisabledSafetyCheck]:
     JAX asks for them because it cannot promise that the program will run later. It does run where
     the same version of spikemat is imported.
     """
-    allow = jax.export.DisabledSafetyCheck.custom_call
-    return [allow(f"spikemat_{name}") for name in (*dict(xla.handlers()), "after")]
+    # A call of `record` names a monitor of this process, so it cannot be exported.
+    names = dict.fromkeys(name for name, *_ in xla.handlers() if name != "spikemat_record")
+    return [jax.export.DisabledSafetyCheck.custom_call(name) for name in names]
 
 
 def _to_json(static: Hashable) -> object:

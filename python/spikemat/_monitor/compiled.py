@@ -18,7 +18,6 @@ import numpy as np
 from jax.experimental import io_callback
 from jax.interpreters import ad, batching, mlir
 
-from .._core import monitor as core
 from .._jax import effects, lowering
 from .._jax.ordering import readers
 from .._matrix import host
@@ -29,8 +28,6 @@ from .._ops.primitive import declare
 from . import watched
 from .exchange import Types
 from .watched import Arrays, M
-
-jax.ffi.register_ffi_target("spikemat_record", core.handlers()[0], platform="cpu")
 
 
 class Link:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jaxlib.version
 
-from .._core import cuda, monitor, xla
+from .._core import xla
 from .._jax import registry
 from .scratch import scratch
 
@@ -22,20 +22,16 @@ def _register() -> None:
             f"spikemat needs jaxlib {'.'.join(map(str, _OLDEST_JAXLIB))} or later, "
             f"but found {jaxlib.version.__version__}: run `pip install --upgrade jax`"
         )
-    handlers = [*xla.handlers(), ("after", monitor.handlers()[1])]
+    handlers = xla.handlers()
     if refusal := registry.refusal("spikemat_trial", handlers[0][1]):
         raise ImportError(
             f"jaxlib {jaxlib.version.__version__} is too new for this spikemat, whose kernels use "
             "version 0.3 of XLA's FFI: run `pip install --upgrade spikemat`, or install an "
             f"earlier jax and jaxlib ({refusal})"
         )
-    for name, handler in handlers:
-        jax.ffi.register_ffi_target(f"spikemat_{name}", handler, platform="cpu")
-    # JAX holds these until its CUDA plugin starts, if it ever does. It would accept "cuda" too,
-    # and then not find them.
-    for name, handler in cuda.handlers():
-        stages = {"initialize": handler, "execute": handler}
-        jax.ffi.register_ffi_target(f"spikemat_{name}", stages, platform="CUDA")
+    # JAX holds CUDA's handlers until its plugin starts, if it ever does.
+    for name, stages, platform in handlers:
+        jax.ffi.register_ffi_target(name, stages, platform=platform)
 
 
 _register()

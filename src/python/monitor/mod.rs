@@ -5,10 +5,8 @@ mod recording;
 
 use numpy::PyArray1;
 use pyo3::prelude::*;
-use pyo3::types::PyCapsule;
 
 use super::matrix::structure::give_csr;
-use super::xla::capsule;
 use crate::monitor::{Connection, Group};
 use crate::xla;
 
@@ -30,12 +28,6 @@ fn to_tuple(connection: &Connection) -> ConnectionTuple {
     (id, pre, post, plastic, weight_range)
 }
 
-/// The handlers `record` and `after`.
-#[pyfunction]
-fn handlers(py: Python<'_>) -> PyResult<[Bound<'_, PyCapsule>; 2]> {
-    Ok([capsule(py, xla::monitor::record)?, capsule(py, xla::monitor::after)?])
-}
-
 #[pyfunction]
 fn milliseconds(name: &str, time: f64) -> PyResult<i64> {
     Ok(xla::monitor::milliseconds(name, time)?)
@@ -44,6 +36,5 @@ fn milliseconds(name: &str, time: f64) -> PyResult<i64> {
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<live::Monitor>()?;
     module.add_class::<recording::Recording>()?;
-    module.add_function(wrap_pyfunction!(handlers, module)?)?;
     module.add_function(wrap_pyfunction!(milliseconds, module)?)
 }
