@@ -34,8 +34,7 @@ class Connection(brainstate.nn.Module):  # type: ignore[misc]
             raise not_a_matrix(matrix)
         super().__init__()
         self.in_size, self.out_size = matrix.shape
-        is_stored = isinstance(getattr(matrix, "_stack", matrix), PlasticMatrix)
-        self.weight = param_type(matrix.data) if is_stored else None
+        self.weight = param_type(matrix.data) if isinstance(matrix, PlasticMatrix) else None
         self._synapses = _Opaque(copy.copy(matrix))
 
     @property

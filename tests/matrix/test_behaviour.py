@@ -41,6 +41,27 @@ def each(*needs, sharded=(False, True)):
 
 
 @each()
+def test_it_has_every_name_that_it_lists(case):
+    for value in case.W, type(case.W):
+        assert [name for name in dir(value) if not hasattr(value, name)] == []
+
+
+@each(sharded=[True])
+def test_a_sharded_matrix_says_what_its_shards_lack(case):
+    kind = type(case.whole).__name__
+    assert isinstance(case.W, sm.ShardedMatrix)
+    assert not isinstance(case.W, sm.Matrix)
+    assert type(sm.ShardedMatrix.tree_unflatten(*case.W.tree_flatten()[::-1])) is type(case.W)
+    for name in "data", "deliver", "insert", "dropped", "state":
+        assert hasattr(sm.ShardedMatrix, name)
+        if not hasattr(case.whole, name):
+            with pytest.raises(AttributeError, match=f"a {kind} has no {name}, sharded or not"):
+                getattr(case.W, name)
+    with pytest.raises(AttributeError, match="'ShardedMatrix' object has no attribute 'absent'"):
+        case.W.absent  # noqa: B018
+
+
+@each()
 def test_it_is_not_mistaken_for_an_array(case):
     for function in np.asarray, np.count_nonzero:
         with pytest.raises(TypeError, match="to_dense"):

@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import pickle
+import re
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +19,13 @@ from release.promises import DELAYED, LEARNT, PAUSE, SPIKES, TRAIN, A
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 WITH_QUEUES = [release for release in RELEASES if promises.checkpoint(release, "queue").exists()]
 WITH_STATES = [release for release in RELEASES if '"log"' in (release / "leaves.json").read_text()]
+
+# Names that the classes listed, although they raised `AttributeError` on some or all of their
+# matrices, and the hook that raised it for sharded ones. The classes that have them keep them.
+NEVER_KEPT = re.compile(
+    r"spikemat\.((Dense)?Matrix\.(indices|indptr|rows)"
+    r"|(Dense|Dynamic)?Matrix\.(with_)?column_access|ShardedMatrix\.__getattribute__)"
+)
 
 
 def each(releases):
@@ -53,6 +61,7 @@ def test_names_and_signatures(release):
     old, new = recorded(release, "surface"), promises.surface()
     if not importlib.util.find_spec("brainstate"):
         old = {name: given for name, given in old.items() if "brainstate" not in name}
+    old = {name: given for name, given in old.items() if not NEVER_KEPT.fullmatch(name)}
     assert not old.keys() - new.keys()
     broken = {name: broken_calls(old[name], new[name] or []) for name in old if old[name]}
     assert not {name: parameters for name, parameters in broken.items() if parameters}

@@ -1,8 +1,8 @@
 """The base of whatever can be multiplied."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar
+from collections.abc import Hashable, Iterable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -15,36 +15,7 @@ from .._ops.events import Events, admit, native
 from . import host
 from .host import Shape
 
-if TYPE_CHECKING:
-    from .sharding.placement import Placement
-
 Operand = ArrayLike | Events
-C = TypeVar("C", bound=type)
-
-
-class NotOffered(AttributeError, TypeError):
-    """A matrix lacks a member that others of its base class have. `hasattr` then says so."""
-
-
-class _Absent(NamedTuple):
-    complaint: str
-
-    def __get__(self, matrix: object, owner: type) -> NoReturn:
-        raise NotOffered(self.complaint)
-
-    def __set__(self, matrix: object, value: object) -> NoReturn:
-        raise NotOffered(self.complaint)
-
-
-def without(*names: str) -> Callable[[C], C]:
-    """Takes members of its base from a class."""
-
-    def decorate(cls: C) -> C:
-        for name in names:
-            setattr(cls, name, _Absent(f"a {cls.__name__} has no {name}"))
-        return cls
-
-    return decorate
 
 
 class WithUnit(NamedTuple):
@@ -64,8 +35,6 @@ class AbstractMatrix(ABC):
 
     _unit: units.Unit = None
     """That of the weights. The arrays hold plain numbers, and only public methods see it."""
-    _placement: "Placement | None" = None
-    """How its columns are spread over devices."""
     _EXPECTED: ClassVar[str] = "a spikemat matrix"
     _ADVICE: ClassVar[str] = ""
     """What a `Matrix` is that this class is not, and what to do where one is expected."""

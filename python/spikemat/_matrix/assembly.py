@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import algebra, checks, states
+from . import checks, states
 from .base import Matrix
 from .sparse import SparseMatrix
 
@@ -43,7 +43,7 @@ def block(blocks: Sequence[Sequence[Matrix | None]], *, column_access: bool = Tr
             raise ValueError(f"{name} {known.argmin()} of blocks is all None, so it has no size")
     tops, lefts = (np.append(0, np.cumsum(known)) for known in sizes)
     unit = next(iter(given.values()))._unit
-    parts = [(algebra.in_unit(matrix, unit), tops[i], lefts[j]) for (i, j), matrix in given.items()]
+    parts = [(matrix._in_unit(unit), tops[i], lefts[j]) for (i, j), matrix in given.items()]
     each = [states.names(matrix._states)[1:] for matrix in given.values()]
     kept = [n for n in each[0] if not states.is_numbered(n) and all(n in own for own in each)]
     lost = dict.fromkeys(name for own in each for name in own if name not in kept)

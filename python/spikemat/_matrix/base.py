@@ -6,14 +6,20 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks, subscripts
+from .._ops.guards import guard
+from . import checks, host
 from .host import AnyArray
-from .layout import Layout, Move
+from .layout import Layout, Move, Selection
 from .plastic import PlasticMatrix
-from .slots import write
+from .slots import read, write
 from .states import State
 from .stored import StoredMatrix
-from .vector import ConnectionVector
+from .vector import ConnectionVector, DenseVector, SparseVector
+
+Index = ArrayLike | slice
+Key = Index | tuple[Index, ...]
+
+_ALL = slice(None)
 
 
 class Matrix(StoredMatrix):
@@ -68,7 +74,7 @@ class Matrix(StoredMatrix):
         Returns:
             A `SparseVector`, or from a `DenseMatrix` a `DenseVector`.
         """
-        return subscripts.get_line(self, 0, i, self._number(state))
+        return self._get_line(0, i, self._number(state))
 
     def get_col(self, j: ArrayLike, *, state: State = 0) -> ConnectionVector:
         """The synapses onto one neuron: `W[:, j]`.
@@ -80,7 +86,7 @@ class Matrix(StoredMatrix):
         Returns:
             A vector, as from `get_row`.
         """
-        return subscripts.get_line(self, 1, j, self._number(state))
+        return self._get_line(1, j, self._number(state))
 
     def set_row(self, i: ArrayLike, values: ArrayLike, *, state: State = 0) -> None:
         """Sets the synapses from one neuron, and adds none: `W[i, :] = values`.
@@ -91,7 +97,7 @@ class Matrix(StoredMatrix):
                 indices of the row.
             state: The name or number of the state to write.
         """
-        subscripts.set_line(self, 0, i, values, self._number(state))
+        self._set_line(0, i, values, self._number(state))
 
     def set_col(self, j: ArrayLike, values: ArrayLike, *, state: State = 0) -> None:
         """Sets the synapses onto one neuron, and adds none: `W[:, j] = values`.
@@ -100,19 +106,91 @@ class Matrix(StoredMatrix):
             j: The neuron.
             values, state: As in `set_row`, with an element for each row.
         """
-        subscripts.set_line(self, 1, j, values, self._number(state))
+        self._set_line(1, j, values, self._number(state))
 
-    def __getitem__(self, key: subscripts.Key) -> Any:
-        return subscripts.get(self, key)
+    def __getitem__(self, key: Key) -> Any:
+        rows, cols, state = self._parse(key)
+        if rows is _ALL and cols is _ALL:
+            return self._public(self._state(state), state)
+        data = self._unbatched(state)
+        if not isinstance(rows, slice) and not isinstance(cols, slice):
+            return self._public(read(data, self.find(rows, cols))[()], state)
+        ends = _selection(rows, self.shape, 0), _selection(cols, self.shape, 1)
+        for axis, end in enumerate(ends):
+            if not isinstance(end, slice) and end.ndim == 0:
+                return self._get_line(axis, end, state, ends[1 - axis])
+        source = self._only(state) if isinstance(key, tuple) and len(key) == 3 else self._expanded()
+        return source._derived(*source._layout.select(*ends))
 
-    def __setitem__(self, key: subscripts.Key, value: ArrayLike) -> None:
-        subscripts.assign(self, key, value)
+    def __setitem__(self, key: Key, value: ArrayLike) -> None:
+        rows, cols, state = self._parse(key)
+        self._unbatched(state)
+        if any(isinstance(end, slice) and end is not _ALL for end in (rows, cols)):
+            raise IndexError("the only slice that can be assigned to is ':'; use arrays of indices")
+        if rows is _ALL and cols is _ALL:
+            self._set_all(value, state)
+        elif rows is _ALL or cols is _ALL:
+            self._set_line(int(rows is _ALL), cols if rows is _ALL else rows, value, state)
+        else:
+            self._set_elements(*checks.pairs(rows, cols, self.shape), value, state)
 
     def __iter__(self) -> Iterator[ConnectionVector]:
         return map(self.get_row, range(self.shape[0]))
 
+    def _get_line(
+        self, axis: int, neuron: Index, state: int, part: Selection = _ALL
+    ) -> ConnectionVector:
+        if state == 0:
+            self._expect_no_unit(f"reading a {checks.AXES[axis]} as a vector")
+        line = self._line(axis, neuron, state)[0]
+        if part is _ALL:
+            return line
+        present = line._like(np.ones(line.values.shape, bool)).to_dense().values[part]
+        partners = DenseVector(present).to_sparse().indices
+        return self._vector(read(line.to_dense().values[part], partners), partners, present.size)
+
+    def _set_line(self, axis: int, neuron: Index, values: ArrayLike, state: int) -> None:
+        line, slots = self._line(axis, neuron, state)
+        each = self._values(
+            line._align(self._magnitude("the value", values, state)), slots.shape, state
+        )
+        self._rebind(state, write(self._state(state), slots, each, distinct=True))
+
     def _set_elements(self, rows: AnyArray, cols: AnyArray, value: ArrayLike, state: int) -> None:
-        subscripts.set_elements(self, rows, cols, value, state)
+        """Writes to synapses that must be there."""
+        values = self._values(self._magnitude("the value", value, state), rows.shape, state)
+        slots = self._layout.find(rows, cols)
+        advice = f", and a {type(self).__name__} cannot gain one"
+        advice += " by a state other than its weight" * bool(state)
+        if host.traced(slots):
+            message = f"an assignment is to a pair that has no synapse{advice}"
+            slots = guard((slots >= 0).all(), slots, message)
+        else:
+            checks.expect_present(slots >= 0, rows, cols, advice)
+        self._rebind(state, write(self._state(state), slots, values))
+
+    def _line(self, axis: int, neuron: Index, state: int) -> tuple[ConnectionVector, AnyArray]:
+        data = self._unbatched(state)
+        partners, slots = self._layout.line(axis, checks.neuron(neuron, self.shape, axis))
+        return self._vector(read(data, slots), partners, self.shape[1 - axis]), slots
+
+    def _vector(self, values: AnyArray, at: AnyArray, length: int) -> ConnectionVector:
+        return (
+            DenseVector(values) if self._layout.complete else SparseVector._of(values, at, length)
+        )
+
+    def _parse(self, key: Key) -> tuple[Index, Index, int]:
+        """The rows, columns and state of a subscript, with `_ALL` for `:`."""
+        parts = key if isinstance(key, tuple) else (key,)
+        if not 1 <= len(parts) <= 3:
+            raise IndexError(
+                f"there are {len(parts)} indices, expected a row, a column and a state"
+            )
+        completed = [*parts, *[_ALL, 0][len(parts) - 1 :]]
+        rows, cols, state = (_ALL if isinstance(p, slice) and p == _ALL else p for p in completed)
+        if isinstance(state, slice):
+            raise IndexError("the state is a slice, expected one integer or name")
+        return rows, cols, self._number(state)  # type: ignore[arg-type, return-value]
 
     def _clear(self, slots: AnyArray) -> None:
         """Sets all the states but the weight to 0 in some slots."""
@@ -126,5 +204,24 @@ class Matrix(StoredMatrix):
         for matrix in self, other:
             if matrix._layout.complete:
                 return matrix._of((self.to_dense() + other.to_dense(),), matrix._layout)
+        from .sparse import SparseMatrix  # here, because that class extends this one
+
         by_column = any(matrix._pattern().layout == "indexed" for matrix in (self, other))
-        return self._SPARSE._joined([(self, 0, 0), (other, 0, 0)], self.shape, by_column)
+        return SparseMatrix._joined([(self, 0, 0), (other, 0, 0)], self.shape, by_column)
+
+
+def _selection(index: Index, shape: host.Shape, axis: int) -> Selection:
+    """A slice as it is, and one neuron, a list of them or a mask as checked indices."""
+    if isinstance(index, slice):
+        return index
+    name = f"the {checks.AXES[axis]} index"
+    listed = isinstance(index, list) or getattr(index, "ndim", 0) == 1
+    if listed and (mask := host.numbers(name, index)).dtype == np.bool_:
+        host.expect_concrete("selecting by a mask", mask)
+        if mask.shape != (shape[axis],):
+            raise IndexError(f"{name} is a mask of shape {mask.shape}, expected ({shape[axis]},)")
+        return np.flatnonzero(mask)
+    neurons: AnyArray = checks.neurons(index, shape, axis)
+    if neurons.ndim > 1:
+        raise IndexError(f"{name} has shape {neurons.shape}, expected at most one axis")
+    return neurons

@@ -4,15 +4,34 @@ from typing import Self
 
 import jax.numpy as jnp
 
-from . import checks, host, plastic, states
+from . import checks, host, states
 from .abstract import not_a_matrix
 from .base import Matrix
-from .layout import Fixed
+from .plastic import StateVectors
+from .sharding.stored import ShardedStoredMatrix
 from .sparse import SparseMatrix
 from .states import State
+from .stored import FixedMatrix
 
 
-class ComplexMatrix(Matrix):
+class ShardedComplexMatrix(ShardedStoredMatrix):
+    _stack: "ComplexMatrix"
+    _NUMBERED = True
+
+    def state(self, state: State) -> ShardedStoredMatrix:
+        """One state of a sharded `ComplexMatrix`, as a matrix.
+
+        Args:
+            state: Its number or name.
+
+        Returns:
+            A sharded matrix that shares these arrays.
+        """
+        unit = None if self._number(state) else self._unit
+        return ShardedStoredMatrix(self._stack.state(state), self._placement)._replace(_unit=unit)
+
+
+class ComplexMatrix(Matrix, FixedMatrix, StateVectors):
     """A connection matrix of fixed structure with several states for each synapse, as in Auryn.
 
     State 0 is the weight: it is `data`, and what `@` transmits. Each state is an array of its own,
@@ -21,6 +40,7 @@ class ComplexMatrix(Matrix):
     """
 
     _NUMBERED = True
+    _SHARDED = ShardedComplexMatrix
 
     @classmethod
     def from_sparse(cls, matrix: Matrix, num_states: int) -> Self:
@@ -38,7 +58,7 @@ class ComplexMatrix(Matrix):
         """
         if not isinstance(matrix, Matrix):
             raise not_a_matrix(matrix)
-        by_column = not isinstance(matrix._layout, Fixed) or matrix.column_access
+        by_column = not isinstance(matrix, FixedMatrix) or matrix.column_access
         source = matrix._unnumbered("with_num_states keeps them")._as_sparse(by_column)
         single = cls._of(source._states, source._layout, source._unit)
         return single._named_as(matrix).with_num_states(num_states)
@@ -63,9 +83,6 @@ class ComplexMatrix(Matrix):
             for name in map(states.numbered, range(count))
         }
         return self._replace(_states=states.pack(numbered | states.only_named(self._states)))
-
-    get_state_vector = plastic.get_state_vector
-    set_state_vector = plastic.set_state_vector
 
     def state(self, state: State) -> SparseMatrix:
         """One state as a matrix, as in `events(s) @ W.state(1)`.

@@ -8,26 +8,82 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
+from .._jax.ordering import readers
 from .._ops import arrivals as kernels
 from .._ops import operands, rule, units
 from .._ops import queue as queues
 from .._ops.eager import fused
 from .._ops.events import Events
 from .._ops.pattern import Backend
-from .._ops.queue import LONGEST, Queue
-from . import arrivals, host
+from .._ops.queue import LONGEST, Queue, Timing
+from . import host
 from . import states as naming
 from .abstract import Operand
 from .delayed_layout import Delayed
 from .host import AnyArray, HostArray, Shape
+from .queued import QueuedMatrix
 from .rules import Bound
+from .sharding.stored import ShardedStoredMatrix
 from .slots import inverse, moved
 from .sparse import SparseMatrix, any_states, checked_coordinates, checked_weights
 from .states import State
-from .stored import StoredMatrix
+from .stored import FixedMatrix
 
 
-class DelayedMatrix(StoredMatrix):
+class ShardedDelayedMatrix(ShardedStoredMatrix, QueuedMatrix):
+    """Each device advances its own copy of the queue, so only the present step's spikes travel.
+
+    The copies lie along a first axis, which a shard takes for a batch of one.
+    """
+
+    _stack: "DelayedMatrix"
+
+    @property
+    def _owner(self) -> tuple[Timing, int]:
+        return self._stack._layout.timing, self._placement.devices
+
+    def _placed(self, queue: Queue) -> Queue:
+        return self._placement.copies(queue)
+
+    @fused()
+    def _advance(self, queue: Queue, spikes: Events, *, backend: Backend | None = None) -> Queue:
+        placement = self._placement
+        whole = jax.tree.map(lambda x: placement.lay(operands.events(x), [None] * x.ndim), spikes)
+        return placement.each(_advance_shard, [self._holding(), queue], [whole], backend=backend)
+
+    @fused()
+    def _receive(self, queue: Queue, *, state: int, backend: Backend | None = None) -> jax.Array:
+        stacks, placement = (self._holding(self._state(state)), queue), self._placement
+        received = placement.each(DelayedMatrix._receive, stacks, [], state=0, backend=backend)
+        return placement.merge(received, received.ndim - 2)
+
+    @fused()
+    def _on_arrival(
+        self, queue: Queue, trace: AnyArray, limits: Sequence[Bound], *, state: int
+    ) -> jax.Array:
+        values, placement = self._state(state), self._placement
+        own = placement.split(operands.numbers(trace, values.dtype), 0)
+        stacks = self._holding(values), queue, own, readers(values, (placement.devices,))
+        return placement.each(_update_shard, stacks, [limits])
+
+
+def _advance_shard(
+    shard: QueuedMatrix, queue: Queue, spikes: Events, *, backend: Backend | None
+) -> Queue:
+    return shard._advance(queue, jax.tree.map(lambda x: x[None], spikes), backend=backend)
+
+
+def _update_shard(
+    shard: "DelayedMatrix",
+    queue: Queue,
+    trace: jax.Array,
+    after: jax.Array,
+    limits: Sequence[Bound],
+) -> jax.Array:
+    return shard._on_arrival(queue, trace, limits, after[0], state=0)
+
+
+class DelayedMatrix(FixedMatrix, QueuedMatrix):
     """A connection matrix of fixed structure in which each synapse has a delay, in whole steps.
 
     A pair may have several synapses, with different delays. Spikes go through `deliver`, and not
@@ -35,6 +91,7 @@ class DelayedMatrix(StoredMatrix):
     """
 
     _layout: Delayed
+    _SHARDED = ShardedDelayedMatrix
     _EXPECTED = "a matrix without delays"
     _ADVICE = "to_sparse() drops its delays, and with_states() gives it states without that"
 
@@ -113,19 +170,9 @@ class DelayedMatrix(StoredMatrix):
 
     # Spikes in flight
 
-    queue = arrivals.queue
-    deliver = arrivals.deliver
-    advance = arrivals.advance
-    receive = arrivals.receive
-    update_on_arrival = arrivals.update_on_arrival
-    apply_on_arrival = arrivals.apply_on_arrival
-
-    @fused()
-    def _deliver(
-        self, queue: Queue, spikes: Events, *, backend: Backend | None = None
-    ) -> tuple[Queue, jax.Array]:
-        queue = self._advance(queue, spikes, backend=backend)
-        return queue, self._receive(queue, state=0, backend=backend)
+    @property
+    def _owner(self) -> tuple[Timing, None]:
+        return self._layout.timing, None
 
     @fused()
     def _advance(self, queue: Queue, spikes: Events, *, backend: Backend | None = None) -> Queue:

@@ -5,14 +5,13 @@ from numpy.typing import ArrayLike
 
 from .._ops import operands, units
 from . import checks, host
-from .abstract import without
 from .base import Matrix
 from .changes import Changes
 from .layout import Dense
+from .sharding.rewiring import ShardedRewirableMatrix
 from .slots import write
 
 
-@without("indices", "indptr", "rows", "column_access", "with_column_access")
 class DenseMatrix(Matrix):
     """A connection matrix with a synapse for every pair, whose `data` is a 2-D array.
 
@@ -22,6 +21,8 @@ class DenseMatrix(Matrix):
         array: The weights, of shape `(rows, columns)`.
         dtype: A float type; by default that of `array`, as far as JAX has it.
     """
+
+    _SHARDED = ShardedRewirableMatrix
 
     def __init__(self, array: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
         array, self._unit = units.split(array)

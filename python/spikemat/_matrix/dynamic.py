@@ -10,19 +10,31 @@ from numpy.typing import ArrayLike
 
 from .._ops.rewire import FREE, NO_SLOT, rewire
 from . import checks, host
-from .abstract import not_a_matrix, without
+from .abstract import not_a_matrix
 from .base import Matrix
 from .changes import Changes
 from .host import AnyArray, HostArray
 from .layout import Compressed, Layout, Slotted
+from .sharding.rewiring import ShardedRewirableMatrix
 from .slots import moved, padded, write
 from .states import States
+from .stored import CompressedMatrix
 
 _MOST_DROPPED = np.iinfo(np.int32).max
 
 
-@without("column_access", "with_column_access")
-class DynamicMatrix(Matrix):
+class ShardedDynamicMatrix(ShardedRewirableMatrix):
+    _stack: "DynamicMatrix"
+
+    @property
+    def dropped(self) -> jax.Array:
+        """How many insertions found no room in their row of their shard, up to 2³¹ − 1."""
+        each = self._stack.dropped
+        high, low = (each >> 16).sum(), (each & 0xFFFF).sum()  # Their sum itself could wrap.
+        return jnp.where(high + (low >> 16) < 1 << 15, (high << 16) + low, _MOST_DROPPED)
+
+
+class DynamicMatrix(Matrix, CompressedMatrix):
     """A connection matrix whose rows have spare slots, so that it can be rewired under `jit`.
 
     `data` and `indices` have an element for each slot. A spare slot has the index -1, and its
@@ -33,6 +45,7 @@ class DynamicMatrix(Matrix):
     _layout: Slotted
     _dropped: jax.Array
     _CHILDREN = (*Matrix._CHILDREN, "_dropped")
+    _SHARDED = ShardedDynamicMatrix
 
     @classmethod
     def _of(cls, states: States, layout: Layout, unit: object = None) -> Self:

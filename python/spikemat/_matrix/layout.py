@@ -51,6 +51,17 @@ class Layout(ABC):
         """Without whatever only speeds it up."""
         return self
 
+    def equals(self, other: "Layout") -> bool | jax.Array:
+        """Whether both have the same synapses in the same slots. It is a `bool` if it is known."""
+        (left, first), (right, second) = map(jax.tree.flatten, (self.bare(), other.bare()))
+        pairs = [(a, b) for a, b in zip(left, right, strict=False) if a is not b]
+        if len({first, second}) > 1 or any(a.shape != b.shape for a, b in pairs):
+            return False
+        if host.traced(pairs):
+            return jnp.stack([jnp.array_equal(a, b) for a, b in pairs]).all()
+        with jax.ensure_compile_time_eval():
+            return all(jnp.array_equal(a, b) for a, b in pairs)
+
     @abstractmethod
     def pattern(self) -> Pattern:
         """The layout as the operators take it."""

@@ -25,7 +25,7 @@ from . import host, states
 from .abstract import AbstractMatrix, not_a_matrix
 from .delayed import DelayedMatrix
 from .dense import DenseMatrix
-from .stored import StoredMatrix
+from .stored import CompressedMatrix, StoredMatrix
 
 
 class _Taps(NamedTuple):
@@ -101,7 +101,7 @@ class LearnableDelays:
     def _taps(self) -> _Taps:
         W = self._matrix
         weights, delays = W._unbatched(0), self._delays
-        rows = () if isinstance(W, DenseMatrix) else (W.indices, W.indptr)
+        rows = (W.indices, W.indptr) if isinstance(W, CompressedMatrix) else ()
         return _tap(
             weights, delays, rows, shape=W.shape, longest=self.longest, rounded=self.rounded
         )
@@ -170,8 +170,8 @@ class LearnableDelays:
         W = self._matrix
         host.expect_concrete("to_delayed", self._delays, W._layout)
         weights = W._public(W._unbatched(0), 0)
-        rows, cols = np.indices(W.shape) if isinstance(W, DenseMatrix) else (W.rows, W.indices)
-        rows, cols = np.asarray(rows), np.asarray(cols)
+        pairs = (W.rows, W.indices) if isinstance(W, CompressedMatrix) else np.indices(W.shape)
+        rows, cols = map(np.asarray, pairs)
         delays = np.asarray(self._delays, np.float64).clip(0, self._longest).round()
         used, lost = cols >= 0, states.further_numbered(W._states)
         states.warn_of_loss(lost, "a DelayedMatrix has only named ones")

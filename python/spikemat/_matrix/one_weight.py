@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._ops.rewire import FREE
+from .layout import Compressed, Layout
 
 
 @jax.tree_util.register_dataclass
@@ -17,12 +18,13 @@ class OneWeight:
     value: jax.Array
     """Of shape `(1,)`, or in a stack of shards with an element for each."""
 
-    def per_slot(self, indices: jax.Array) -> jax.Array:
+    def per_slot(self, layout: Layout) -> jax.Array:
+        assert isinstance(layout, Compressed)  # Only a `SparseMatrix` can have one weight.
         *members, shards = self.value.shape
-        length = indices.shape[-1]
+        length = layout.indices.shape[-1]
         each = jnp.broadcast_to(self.value[..., None], (*members, shards, length // shards))
         weights = each.reshape(*members, length)
-        return weights if shards == 1 else jnp.where(indices == FREE, 0, weights)
+        return weights if shards == 1 else jnp.where(layout.indices == FREE, 0, weights)
 
     def seen_by(
         self, rule: Callable[..., tuple[jax.Array, ...]]

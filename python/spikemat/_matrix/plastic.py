@@ -1,43 +1,43 @@
 """Matrices whose weights can be read, replaced and updated."""
 
 import copy
+import numbers
 import operator
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike
 
 from .._ops import operands, units
 from .._ops.eager import fused
 from .._ops.events import Events, admit
+from .._ops.guards import guard
 from .._ops.queue import Queue
 from .._ops.update import bounds
-from . import algebra, host, rules, states
+from . import host, rules, states
 from .abstract import AbstractMatrix, Operand
 from .host import AnyArray
+from .layout import Layout
 from .one_weight import OneWeight
 from .rules import Bound, PyTree, Rule
 from .states import State, States, Values
-
-if TYPE_CHECKING:
-    from .stored import StoredMatrix
 
 
 class PlasticMatrix(AbstractMatrix):
     """What stored and sharded matrices share: one or more *states*, with a value for each slot."""
 
-    @property
-    @abstractmethod
-    def _stored(self) -> "StoredMatrix":
-        """The matrix that holds the arrays: this one, or the stack of its shards."""
-
-    @abstractmethod
-    def _store(self, states: States) -> Self:
-        """Gives this very matrix other states, and returns it."""
+    _states: States
+    _layout: Layout
+    _placement: Hashable = None
+    """How the columns are spread over devices, if the matrix is sharded."""
+    _NUMBERED: ClassVar[bool] = False
+    """Whether it has states that go by number, as a `ComplexMatrix` does."""
 
     @abstractmethod
     def _fill(self, value: jax.Array) -> jax.Array:
@@ -75,7 +75,7 @@ class PlasticMatrix(AbstractMatrix):
 
     def _number(self, state: State) -> int:
         """The number of a state, checked."""
-        stored = self._stored._states
+        stored = self._states
         if isinstance(state, str):
             if state not in (names := states.names(stored)):
                 raise ValueError(f"there is no state {state!r}: the matrix has {', '.join(names)}")
@@ -92,12 +92,17 @@ class PlasticMatrix(AbstractMatrix):
         return k, dtype
 
     def _state(self, state: State) -> jax.Array:
-        values = self._stored._states[self._number(state)]
-        return values.per_slot(self._stored.indices) if isinstance(values, OneWeight) else values
+        values = self._states[self._number(state)]
+        return values.per_slot(self._layout) if isinstance(values, OneWeight) else values
+
+    def _store(self, states: States) -> Self:
+        """Gives this very matrix other states, and returns it."""
+        self._states = states
+        return self
 
     def _rebind(self, state: int, values: Values) -> Self:
         """Gives this very matrix other values for a state, and returns it."""
-        old = self._stored._states
+        old = self._states
         return self._store(states.like(old, (*old[:state], values, *old[state + 1 :])))
 
     @property
@@ -112,7 +117,7 @@ class PlasticMatrix(AbstractMatrix):
     @property
     def states(self) -> Any:
         """A named tuple of arrays like `data`: `weight`, and then the states of `with_states`."""
-        names = states.names(self._stored._states)
+        names = states.names(self._states)
         return states.shown(names, [self._public(self._state(k), k) for k in range(len(names))])
 
     def with_states(self, /, **values: ArrayLike | None) -> Self:
@@ -132,7 +137,7 @@ class PlasticMatrix(AbstractMatrix):
         """
         weights = "weight" in values
         matrix = self.with_data(values.pop("weight")) if weights else copy.copy(self)  # type: ignore[arg-type]
-        stored = states.by_name(matrix._stored._states)
+        stored = states.by_name(matrix._states)
         for name, value in values.items():
             if name in stored and states.is_numbered(name):
                 stored[name] = self._per_slot(name, value, self._state(name).dtype)
@@ -147,10 +152,9 @@ class PlasticMatrix(AbstractMatrix):
 
     def _unshared(self) -> Self:
         """Copies any state of this very matrix that is another of its arrays, and returns it."""
-        stored = self._stored
-        if len(stored._states) == 1:
+        if len(self._states) == 1:
             return self
-        return self._store(host.apart((stored._layout, stored._states))[1])
+        return self._store(host.apart((self._layout, self._states))[1])
 
     def _public(self, values: jax.Array, state: int) -> jax.Array:
         """Values of a state, with the matrix's unit if they are weights."""
@@ -301,7 +305,7 @@ class PlasticMatrix(AbstractMatrix):
     def _apply(
         self, cause: jax.Array | Queue, rule: Rule, pre: PyTree, post: PyTree, by_column: bool
     ) -> Self:
-        rule = rules.of_states(rule, self._stored._states, self._stored._NUMBERED, self._unit)
+        rule = rules.of_states(rule, self._states, self._NUMBERED, self._unit)
         pre, post = rules.per_neuron(pre, self.shape, 0), rules.per_neuron(post, self.shape, 1)
         matrix = copy.copy(self)
         for state, values in enumerate(self._applied(cause, rule, pre, post, by_column)):
@@ -325,7 +329,7 @@ class PlasticMatrix(AbstractMatrix):
         def convert(values: jax.Array) -> jax.Array:
             return values.astype(wanted) if host.is_float(values.dtype) else values
 
-        return copy.copy(self)._store(jax.tree.map(convert, self._stored._states))
+        return copy.copy(self)._store(jax.tree.map(convert, self._states))
 
     def sum(
         self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False
@@ -339,18 +343,58 @@ class PlasticMatrix(AbstractMatrix):
         Returns:
             An array in the weights' type.
         """
-        return self._public(algebra.total(self, axis, keepdims), 0)
+        axes = normalize_axis_tuple((0, 1) if axis is None else axis, 2)
+        if not axes:
+            raise ValueError("axis is (), expected 0, 1 or None")
+        side, wide = min(axes), self._map_weights(host.widened) if len(axes) == 2 else self
+        sums = wide._ignoring_delays(np.ones(self.shape[side], np.float32), left=side == 0)
+        sums = sums.sum().astype(self.dtype) if len(axes) == 2 else sums
+        return self._public(jnp.expand_dims(sums, axes) if keepdims else sums, 0)
+
+    def _map_weights(self, function: Callable[[jax.Array], jax.Array]) -> Self:
+        """Applies an elementwise function to the weights. One weight for all stays one."""
+        return copy.copy(self)._rebind(0, jax.tree.map(function, self._states[0]))
 
     def __neg__(self) -> Self:
-        return algebra.mapped(self, operator.neg)
+        return self._map_weights(operator.neg)
 
     def __mul__(self, factor: ArrayLike) -> Self:
-        return algebra.scaled(self, factor, 1)
+        return self._scaled("the factor", factor, 1)
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: ArrayLike) -> Self:
-        return algebra.scaled(self, divisor, -1)
+        return self._scaled("the divisor", divisor, -1)
+
+    def _scaled(self, name: str, x: ArrayLike, power: int) -> Self:
+        """`self * x ** power`, for a power of 1 or -1."""
+        if isinstance(x, AbstractMatrix):
+            return NotImplemented  # type: ignore[no-any-return]
+        (x, unit), dtype = units.factor(x), self.dtype
+        number, unit = units.combine(self._unit, unit, power)
+        matrix = self._replace(_unit=unit)
+        if number == 1 and isinstance(x, numbers.Real) and x == 1:
+            return matrix
+        given = operands.array(name, x)
+        ends = zip(given.shape[::-1], self.shape[::-1], strict=False)
+        if given.ndim > 2 or any(size not in (1, full) for size, full in ends):
+            expected = f"one that broadcasts to {self.shape}"
+            raise ValueError(f"{name} has shape {given.shape}, expected {expected}")
+        wide = jnp.asarray(given, np.float32 if host.is_narrow(dtype) else dtype)
+        by = wide.reshape(()) if wide.size == 1 else self._sample(jnp.atleast_2d(wide))
+
+        def scale(weights: jax.Array) -> jax.Array:
+            result = host.widened(weights) * by if power > 0 else host.widened(weights) / by
+            return (result if number == 1 else result * number).astype(dtype)
+
+        if wide.size == 1:
+            return matrix._map_weights(scale)
+        return matrix._rebind(0, scale(self._state(0)))
+
+    def _in_unit(self, unit: units.Unit) -> Self:
+        """The matrix with no unit, whose weights are numbers of `unit`."""
+        number: float = units.express("a matrix", units.attach(1.0, self._unit), unit)
+        return self._replace(_unit=None) * number
 
     def __add__(self, other: "PlasticMatrix | int") -> Any:
         if isinstance(other, int) and other == 0:  # with which Python's `sum` starts
@@ -360,7 +404,25 @@ class PlasticMatrix(AbstractMatrix):
                 f"a {type(other).__name__} cannot be added to a matrix: make it a DenseMatrix, "
                 "or to change the synapses alone use W.with_data(W.data + x)"
             )
-        return algebra.added(self, other)
+        if other.shape != self.shape:
+            raise ValueError(f"the matrices have shapes {self.shape} and {other.shape}")
+        dtype, unit = jnp.promote_types(self.dtype, other.dtype), self._unit
+        left, right = (
+            m._map_weights(lambda w: w.astype(dtype)) for m in (self, other._in_unit(unit))
+        )
+        same = left._placement == right._placement and left._layout.equals(right._layout)
+        own, others = (states.by_name(m._states) for m in (left, right))
+        if same is False:
+            merged = left._replace(_unit=None)._merge(right)._replace(_unit=unit)
+            states.warn_of_loss(list(own | others)[1:], "the matrices have different synapses")
+            return merged
+        lost = [name for name in list(others)[1:] if others[name] is not own.get(name)]
+        states.warn_of_loss(lost, "a sum keeps those of the matrix on its left")
+        theirs = right._state(0)
+        if same is not True:
+            message = "under jit, matrices can be added only if they have the same synapses"
+            theirs = theirs * guard(same, np.int8(1), message).astype(dtype)
+        return left._rebind(0, left._state(0) + theirs)
 
     __radd__ = __add__
 
@@ -368,26 +430,25 @@ class PlasticMatrix(AbstractMatrix):
         return self + (-other if isinstance(other, PlasticMatrix) else other)
 
 
-# Methods of `ComplexMatrix` and `ShardedMatrix`
+class StateVectors(PlasticMatrix):
+    """Adds Auryn's names for reading and writing a state, to complex and sharded matrices."""
 
+    def get_state_vector(self, state: State) -> jax.Array:
+        """Reads one state of every synapse.
 
-def get_state_vector(self: PlasticMatrix, state: State) -> jax.Array:
-    """Reads one state of every synapse.
+        Args:
+            state: Its number or name.
 
-    Args:
-        state: Its number or name.
+        Returns:
+            An array like `data`.
+        """
+        return self._public(self._state(state), self._number(state))
 
-    Returns:
-        An array like `data`.
-    """
-    return self._public(self._state(state), self._number(state))
+    def set_state_vector(self, state: State, values: ArrayLike) -> None:
+        """Sets one state of every synapse.
 
-
-def set_state_vector(self: PlasticMatrix, state: State, values: ArrayLike) -> None:
-    """Sets one state of every synapse.
-
-    Args:
-        state: Its number or name.
-        values: An array like `data`, or one number for all.
-    """
-    self._set_all(values, self._number(state))
+        Args:
+            state: Its number or name.
+            values: An array like `data`, or one number for all.
+        """
+        self._set_all(values, self._number(state))

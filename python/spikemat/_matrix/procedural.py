@@ -14,9 +14,9 @@ from .._ops import drawing, operands, units
 from .._ops.events import multiply
 from .._ops.pattern import Pattern
 from . import checks, host
-from .abstract import AbstractMatrix, Operand
+from .abstract import Operand
 from .host import HostArray, Shape
-from .sharding import ShardedMatrix, distribute
+from .sharding import ShardableMatrix, ShardedMatrix
 from .sharding.placement import Placement
 from .sparse import SparseMatrix
 
@@ -24,7 +24,7 @@ _MOST_NEURONS = np.iinfo(np.int32).max
 _CHUNK = 1 << 20
 
 
-class ProceduralMatrix(AbstractMatrix):
+class ProceduralMatrix(ShardableMatrix):
     """A random matrix that stores no synapse: it draws a row's whenever that neuron fires.
 
     Each pair is connected independently with probability `p`, and has the weight
@@ -42,10 +42,6 @@ class ProceduralMatrix(AbstractMatrix):
             integer with its bits.
         dtype: A float type; by default that of `weight` and `spread`.
     """
-
-    name: str | None = None
-    """As in a stored matrix, files keep the name and the comments, and `jit` drops them."""
-    comments: tuple[str, ...] = ()
 
     _weights: jax.Array
     """The weight and the spread."""
@@ -165,7 +161,7 @@ class ProceduralMatrix(AbstractMatrix):
             data[part] = host.cast("a weight", values, self.dtype)
         arrays = indptr.cumsum(), indices, data
         stored = SparseMatrix._from_canonical(self.shape, *arrays, column_access=column_access)
-        return stored._replace(name=self.name, comments=self.comments, _unit=self._unit)
+        return stored._replace(_unit=self._unit)._named_as(self)
 
     def to_dense(self) -> jax.Array:
         """The weight of every pair, which is 0 where there is no synapse."""
@@ -196,7 +192,7 @@ class ProceduralMatrix(AbstractMatrix):
             A `ShardedMatrix`.
         """
         if not host.traced(self):
-            return distribute(self, mesh, axis)
+            return super().shard(mesh, axis)
         (weights, key), placement = self._single(), Placement.of(mesh, axis, self.shape[1])
         firsts = np.outer(np.arange(placement.devices), [0, 0, placement.width]).astype(np.uint32)
         stack = self._replace(

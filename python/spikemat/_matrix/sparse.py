@@ -18,10 +18,10 @@ from .host import AnyArray, HostArray, Shape
 from .layout import Fixed
 from .one_weight import OneWeight
 from .slots import inverse
-from .stored import StoredMatrix
+from .stored import FixedMatrix
 
 
-class SparseMatrix(Matrix):
+class SparseMatrix(Matrix, FixedMatrix):
     """A connection matrix of fixed structure: CSR, and by default a column index.
 
     The constructors take entries in any order, sort them and add duplicates, so `data` is not in
@@ -267,9 +267,6 @@ class SparseMatrix(Matrix):
     def weight(self) -> jax.Array | None:
         """The weight that `with_one_weight` gave, or `None` if each synapse has its own."""
         return self._public(self._one.value[..., 0], 0) if self._one else None
-
-
-StoredMatrix._SPARSE = SparseMatrix
 
 
 def checked_coordinates(

@@ -1,12 +1,11 @@
 """Matrices that store their synapses: a layout, and the values in its slots."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from .._ops import operands
@@ -22,7 +21,8 @@ from .layout import Compressed, Fixed, Layout, Move
 from .one_weight import OneWeight
 from .plastic import PlasticMatrix
 from .rules import Bound, PyTree, Rule
-from .sharding import ShardedMatrix, distribute
+from .sharding import ShardableMatrix
+from .sharding.stored import ShardedStoredMatrix
 from .slots import moved
 from .states import State, States
 
@@ -39,21 +39,11 @@ class _Unchosen(int):
 _UNCHOSEN = _Unchosen(0)
 
 
-class StoredMatrix(PlasticMatrix):
+class StoredMatrix(PlasticMatrix, ShardableMatrix):
     """A matrix in any layout. A pair may have several synapses."""
 
-    name: str | None = None
-    """The connection's name in a wmat file. It is no part of the pytree, so `jit` drops it."""
-    comments: tuple[str, ...] = ()
-    """The other comments of a wmat file, which `jit` drops too."""
-
-    _states: States
-    _layout: Layout
     _CHILDREN: ClassVar[tuple[str, ...]] = ("_states", "_layout")
-    _NUMBERED: ClassVar[bool] = False
-    """Whether it has states that go by number, as a `ComplexMatrix` does."""
-    _SPARSE: "ClassVar[type[SparseMatrix]]"
-    """What `to_sparse` makes. That class extends this one, and so enters itself here."""
+    _SHARDED = ShardedStoredMatrix
 
     def __init__(self, *_: object, **__: object) -> None:
         raise TypeError(f"make a {type(self).__name__} with one of its from_* methods")
@@ -62,11 +52,6 @@ class StoredMatrix(PlasticMatrix):
     def _of(cls, states: States, layout: Layout, unit: object = None) -> Self:
         """A new matrix of this class, with no name."""
         return cls._assemble(states, layout)._replace(_unit=unit)
-
-    def _named_as(self, other: "StoredMatrix") -> Self:
-        """Gives this very matrix the name and the comments of another."""
-        self.name, self.comments = other.name, other.comments
-        return self
 
     def _carried(self, layout: Layout, move: Move) -> Self:
         """The matrix with all its states in another layout. One weight for all stays one."""
@@ -108,38 +93,6 @@ class StoredMatrix(PlasticMatrix):
         return self._layout.count()
 
     @property
-    def indices(self) -> jax.Array:
-        """The column of each element of `data`."""
-        return cast(Compressed, self._layout).indices
-
-    @property
-    def indptr(self) -> jax.Array:
-        """Where each row starts in `data`, and the last one ends."""
-        return cast(Compressed, self._layout).indptr
-
-    @property
-    def rows(self) -> jax.Array:
-        """The row of each element of `data`. It is computed on each call."""
-        return cast(Compressed, self._single._layout).rows()
-
-    @property
-    def column_access(self) -> bool:
-        """Whether a fixed structure has a column index. Without, columns cost every synapse."""
-        return bool(cast(Fixed, self._layout).columns)
-
-    def with_column_access(self, column_access: bool = True) -> Self:
-        """Adds or removes the column index, which takes two indices a synapse.
-
-        Args:
-            column_access: Whether to have one.
-
-        Returns:
-            A matrix of the same class, which shares the other arrays.
-        """
-        layout = cast(Fixed, self._single._layout)
-        return self._replace(_layout=layout.with_columns(column_access))
-
-    @property
     def _single(self) -> Self:
         """This matrix, unless its layout is a stack, such as `vmap` and `scan` return."""
         if self._layout.stacked:
@@ -167,14 +120,6 @@ class StoredMatrix(PlasticMatrix):
     def dtype(self) -> np.dtype[Any]:
         """The type of the weights and of the products."""
         return self._weights.dtype
-
-    @property
-    def _stored(self) -> Self:
-        return self
-
-    def _store(self, states: States) -> Self:
-        self._states = states
-        return self
 
     @property
     def _one(self) -> OneWeight | None:
@@ -277,8 +222,10 @@ class StoredMatrix(PlasticMatrix):
         return self._replace(_states=states.pack(kept))
 
     def _as_sparse(self, column_access: bool) -> "SparseMatrix":
+        from .sparse import SparseMatrix  # here, because that class extends this one
+
         fixed = self._carried(*self._layout.fixed(column_access))
-        return self._SPARSE._of(fixed._states, fixed._layout, self._unit)
+        return SparseMatrix._of(fixed._states, fixed._layout, self._unit)
 
     def to_dense(self, *, state: State = 0) -> jax.Array:
         """One state for every pair. Delays are dropped, and each pair's synapses added.
@@ -328,18 +275,6 @@ class StoredMatrix(PlasticMatrix):
 
     # Shards of columns
 
-    def shard(self, mesh: Mesh, axis: str) -> ShardedMatrix:
-        """Splits the matrix by postsynaptic neuron. It does not work under `jit`.
-
-        Args:
-            mesh: The devices.
-            axis: The name of the mesh's axis to split it over.
-
-        Returns:
-            A `ShardedMatrix`.
-        """
-        return distribute(self, mesh, axis)
-
     def _take_columns(self, start: int, stop: int) -> Self:
         return self._carried(*self._unstacked()._layout.take_columns(start, stop))
 
@@ -353,3 +288,46 @@ class StoredMatrix(PlasticMatrix):
             weights: Any = np.broadcast_to(each, self._data_shape)
             matrix._rebind(0, OneWeight(each[0]) if (each == each[0]).all() else weights)
         return matrix._carried(*self._layout.concatenate(columns))
+
+
+class CompressedMatrix(StoredMatrix):
+    """A matrix in compressed rows, which every stored one is but a dense one."""
+
+    _layout: Compressed
+
+    @property
+    def indices(self) -> jax.Array:
+        """The column of each element of `data`."""
+        return self._layout.indices
+
+    @property
+    def indptr(self) -> jax.Array:
+        """Where each row starts in `data`, and the last one ends."""
+        return self._layout.indptr
+
+    @property
+    def rows(self) -> jax.Array:
+        """The row of each element of `data`. It is computed on each call."""
+        return self._single._layout.rows()
+
+
+class FixedMatrix(CompressedMatrix):
+    """A matrix in compressed rows whose structure never changes, so it can have a column index."""
+
+    _layout: Fixed
+
+    @property
+    def column_access(self) -> bool:
+        """Whether a fixed structure has a column index. Without, columns cost every synapse."""
+        return bool(self._layout.columns)
+
+    def with_column_access(self, column_access: bool = True) -> Self:
+        """Adds or removes the column index, which takes two indices a synapse.
+
+        Args:
+            column_access: Whether to have one.
+
+        Returns:
+            A matrix of the same class, which shares the other arrays.
+        """
+        return self._replace(_layout=self._single._layout.with_columns(column_access))

@@ -11,6 +11,7 @@ from .._matrix import StoredMatrix
 from .._matrix.abstract import not_a_matrix
 from .._matrix.layout import Compressed, Slotted, join_rows
 from .._matrix.sharding import ShardedMatrix, shards
+from .._matrix.sharding.stored import ShardedStoredMatrix
 from .._matrix.states import State
 
 AnyMatrix: TypeAlias = StoredMatrix | ShardedMatrix
@@ -26,10 +27,12 @@ class Arrays(NamedTuple):
 
 
 def arrays(matrix: AnyMatrix, state: State) -> Arrays:
-    if isinstance(matrix, ShardedMatrix):
-        data, layout = matrix._state(state), matrix._stack._layout
+    if isinstance(matrix, ShardedStoredMatrix):
+        data, layout = matrix._state(state), matrix._layout
     elif isinstance(matrix, StoredMatrix):
         data, layout = matrix._unbatched(state), matrix._layout
+    elif isinstance(matrix, ShardedMatrix):
+        raise matrix._lacks("data")
     else:
         raise not_a_matrix(matrix)
     return Arrays(data, (layout.indptr, layout.indices) if isinstance(layout, Compressed) else None)
@@ -55,16 +58,13 @@ def on_host(given: Arrays, count: int, columns: int) -> Arrays:
 
 
 def is_rewirable(matrix: AnyMatrix) -> bool:
-    return isinstance(matrix._stored._layout, Slotted)
+    return isinstance(matrix._layout, Slotted)
 
 
 def with_arrays(matrix: M, state: State, data: jax.Array, indices: jax.Array | None = None) -> M:
     """A copy of `matrix` with the same values in other arrays."""
     result: Any = copy.copy(matrix)
-    if isinstance(matrix, ShardedMatrix):
-        result._stack = with_arrays(matrix._stack, state, data, indices)
-    else:
-        result._rebind(matrix._number(state), data)
-        if indices is not None:
-            result._layout = replace(result._layout, indices=indices)
+    result._rebind(matrix._number(state), data)
+    if indices is not None:
+        result._layout = replace(result._layout, indices=indices)
     return result  # type: ignore[no-any-return]

@@ -1,5 +1,5 @@
 """Matrices split over devices. Nothing here knows one class of matrix from another."""
 
-from .matrix import ShardedMatrix, distribute
+from .matrix import ShardableMatrix, ShardedMatrix
 
-__all__ = ["ShardedMatrix", "distribute"]
+__all__ = ["ShardableMatrix", "ShardedMatrix"]

@@ -1,77 +1,51 @@
-"""A connection matrix split by postsynaptic neuron."""
+"""A connection matrix split by postsynaptic neuron, and the base of those that can be split.
 
-import math
+`ShardedMatrix` has what every matrix has: a shape and products. Each class of matrix names in
+`_SHARDED` the subclass that adds its other methods.
+"""
+
+from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn, Protocol, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from numpy.typing import ArrayLike
 
-from ..._jax.ordering import readers
 from ..._ops import operands, units
 from ..._ops.eager import fused
 from ..._ops.events import Events, unwrap
-from ..._ops.queue import Queue
-from ..._ops.rewire import FREE
-from ..._ops.update import gated
-from .. import arrivals, checks, host, plastic
-from ..abstract import AbstractMatrix, NotOffered, Operand, WithUnit
-from ..changes import Changes
+from .. import checks, host
+from ..abstract import AbstractMatrix, Operand, WithUnit
 from ..host import AnyArray
-from ..plastic import PlasticMatrix
-from ..rules import Bound, PyTree, Rule
-from ..slots import padded
-from ..states import State, States
-from . import queues, shards
-from .changes import ShardedChanges, in_whole
+from . import shards
 from .placement import Placement
 
-if TYPE_CHECKING:
-    from ..dynamic import DynamicMatrix
-    from ..stored import StoredMatrix
 
-_OWN = "unshard", "tree_flatten", "tree_unflatten"
-_NEEDS = {"get_state_vector": "data", "set_state_vector": "data"}
-"""The members that go by another of the shards' than their namesake."""
+class NotOffered(AttributeError, TypeError):
+    """A sharded matrix lacks a method, because the class of its shards does."""
 
 
-class Shardable(Protocol):
-    """A matrix that can be cut into shards of columns, each of its own class."""
+class _ShowsSubclasses(ABCMeta):
+    """Lets the class `ShardedMatrix`, though not its instances, show what its subclasses add.
 
-    _unit: units.Unit
+    Those are private, so `help` and the reference must find `ShardedMatrix.deliver` here.
+    """
 
-    @property
-    def shape(self) -> host.Shape: ...
+    def __getattr__(cls, name: str) -> object:
+        subclass: type
+        for subclass in cls.__subclasses__():
+            if hasattr(subclass, name):
+                return getattr(subclass, name)
+        raise AttributeError(f"type object {cls.__name__!r} has no attribute {name!r}")
 
-    def _replace(self, **attributes: object) -> Self: ...
-
-    def _take_columns(self, start: int, stop: int) -> Self:
-        """The columns from `start` up to `stop`, numbered from 0."""
-
-    def _pad(self, columns: int, *, first: bool) -> Self:
-        """A shard with `columns` in all. Only the `first` keeps what is counted for the whole.
-
-        Shards may then differ in nothing but their arrays. On a device those of indices end in
-        `FREE`, and the others in zeros; and one number has become an array of one.
-        """
-
-    def _concatenate(self, columns: int) -> Self:
-        """The whole matrix, from NumPy arrays with a first axis for the shards."""
-
-
-def distribute(matrix: Shardable, mesh: Mesh, axis: str) -> "ShardedMatrix":
-    host.expect_concrete("sharding a matrix", matrix)
-    take = matrix._replace(_unit=None)._take_columns
-    sharded = ShardedMatrix._from_shards(take, matrix.shape[1], mesh, axis)
-    return sharded._replace(_unit=matrix._unit)
+    def __dir__(cls) -> set[str]:
+        return set(super().__dir__()).union(*map(dir, cls.__subclasses__()))
 
 
 @jax.tree_util.register_pytree_node_class
-class ShardedMatrix(PlasticMatrix):
+class ShardedMatrix(AbstractMatrix, metaclass=_ShowsSubclasses):
     """A matrix whose columns are split over an axis of a mesh, from `W.shard` or `load_sharded`.
 
     Each device holds the synapses onto its own run of postsynaptic neurons. Products and updates
@@ -83,20 +57,33 @@ class ShardedMatrix(PlasticMatrix):
         stack, placement: For `shard` and `load_sharded` to give.
     """
 
+    _stack: "ShardableMatrix"
     _placement: Placement
     _EXPECTED = "a matrix that is not sharded"
     _ADVICE = "join its parts with unshard()"
 
-    def __init__(self, stack: Any, placement: Placement) -> None:
+    def __init_subclass__(cls) -> None:
+        cls.__name__ = "ShardedMatrix"  # Messages name the class that users know.
+        jax.tree_util.register_pytree_node_class(cls)
+
+    def __new__(cls, stack: "ShardableMatrix", placement: Placement) -> Self:
+        # The shards choose the subclass, unless JAX has put some other object in their place.
+        return object.__new__(getattr(stack, "_SHARDED", cls) if cls is ShardedMatrix else cls)
+
+    def __init__(self, stack: "ShardableMatrix", placement: Placement) -> None:
         self._stack, self._placement = stack, placement
 
     @classmethod
     def _from_shards(
-        cls, take_columns: Callable[[int, int], Shardable], columns: int, mesh: Mesh, axis: str
+        cls,
+        take_columns: Callable[[int, int], "ShardableMatrix"],
+        columns: int,
+        mesh: Mesh,
+        axis: str,
     ) -> Self:
         placement = Placement.of(mesh, axis, columns)
 
-        def shard(k: int) -> Shardable:
+        def shard(k: int) -> "ShardableMatrix":
             start, stop = (min(end * placement.width, columns) for end in (k, k + 1))
             return take_columns(start, stop)._pad(placement.width, first=k == 0)
 
@@ -114,12 +101,12 @@ class ShardedMatrix(PlasticMatrix):
     def __deepcopy__(self, memo: object) -> Self:
         return self._replace(_stack=jax.tree.map(jnp.copy, self._stack))
 
-    def tree_flatten(self) -> tuple[list[Shardable], object]:
+    def tree_flatten(self) -> tuple[list["ShardableMatrix"], object]:
         """The shards and how they are placed, for JAX."""
         return [self._stack], self._marked(self._placement)
 
     @classmethod
-    def tree_unflatten(cls, placement: Any, children: Sequence[Shardable]) -> Self:
+    def tree_unflatten(cls, placement: Any, children: Sequence["ShardableMatrix"]) -> Self:
         """Undoes `tree_flatten`, for JAX.
 
         Args:
@@ -131,17 +118,14 @@ class ShardedMatrix(PlasticMatrix):
         placement, unit = placement if isinstance(placement, WithUnit) else (placement, None)
         return cls(children[0], placement)._replace(_unit=unit)
 
-    def _expect(self, member: str) -> None:
-        if not hasattr(type(self._stack), _NEEDS.get(member, member)):
-            raise NotOffered(f"a {type(self._stack).__name__} has no {member}, sharded or not")
+    def _lacks(self, name: str) -> NotOffered:
+        return NotOffered(f"a {type(self._stack).__name__} has no {name}, sharded or not")
 
-    if not TYPE_CHECKING:  # where it would make any misspelled name valid
-
-        def __getattribute__(self, name: str) -> object:
-            """It offers what the class of its shards does."""
-            if name[0] != "_" and name not in _OWN and hasattr(ShardedMatrix, name):
-                self._expect(name)
-            return super().__getattribute__(name)
+    def __getattr__(self, name: str) -> Any:
+        # This only improves the error. It also tells type checkers that subclasses have more.
+        if hasattr(ShardedMatrix, name) and name not in dir(self):
+            raise self._lacks(name)
+        return super().__getattribute__(name)
 
     @property
     def shape(self) -> host.Shape:
@@ -151,65 +135,11 @@ class ShardedMatrix(PlasticMatrix):
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the weights and of the products."""
-        return self._stack.dtype  # type: ignore[no-any-return]
-
-    @property
-    def nnz(self) -> Any:
-        """The number of synapses, which is traced under `jit`."""
-        layout = self._stack._layout
-        if layout.complete:
-            return self.shape[0] * self.shape[1]
-        counts = self._placement.each(_count, [layout.indices], [])
-        if host.traced(counts):
-            self._expect_countable()
-            return counts.sum()
-        return int(shards.fetch(counts, self._placement.devices).sum(dtype=np.int64))
+        return self._stack.dtype
 
     def __repr__(self) -> str:
         kind, axis = type(self._stack).__name__, self._placement.axis
         return f"ShardedMatrix({kind}, shape={self.shape}, axis={axis!r})"
-
-    # States
-
-    @property
-    def _stored(self) -> "StoredMatrix":
-        self._expect("data")
-        return self._stack  # type: ignore[no-any-return]
-
-    def _store(self, states: States) -> Self:
-        self._stack = self._stack._replace(_states=states)
-        return self
-
-    def _holding(self, *states: jax.Array) -> "StoredMatrix":
-        """The stack with these states alone. A call seems to read all that it is given."""
-        return self._stored._replace(_states=states)
-
-    def _fill(self, value: jax.Array) -> jax.Array:
-        return jnp.zeros_like(self._state(0), value.dtype) + value
-
-    get_state_vector = plastic.get_state_vector
-    set_state_vector = plastic.set_state_vector
-
-    def state(self, state: State) -> Self:
-        """One state of a sharded `ComplexMatrix`, as a matrix.
-
-        Args:
-            state: Its number or name.
-
-        Returns:
-            A sharded matrix that shares these arrays.
-        """
-        unit = None if self._number(state) else self._unit
-        return self._replace(_stack=self._stack.state(state), _unit=unit)
-
-    def _sample(self, x: jax.Array) -> jax.Array:
-        own, common = (None, x) if x.shape[1] == 1 else (self._placement.split(x, 1, 1), None)
-        return self._placement.each(_sample, [self._stack, own], [common])
-
-    # Products and updates
-
-    def _ignoring_delays(self, operand: Operand, *, left: bool) -> jax.Array:
-        return self._multiply(operand, left=left, method="_ignoring_delays")
 
     def _multiply(self, operand: Operand, *, left: bool, method: str = "_multiply") -> jax.Array:
         binary = isinstance(operand, Events)
@@ -245,155 +175,55 @@ class ShardedMatrix(PlasticMatrix):
         y = placement.each(_multiply, [self._stack, operand], [], batch, left=False, method=method)
         return y.sum(axis=0)
 
-    def _updated(
-        self, state: int, spikes: Operand, trace: ArrayLike, limits: Sequence[Bound], post: bool
-    ) -> jax.Array:
-        def vector(name: str, value: ArrayLike, side: int) -> AnyArray:
-            x, why = operands.array(name, value), f"the matrix has shape {self.shape}"
-            operands.expect_shape(name, x, (self.shape[side],), why)
-            return x
-
-        (spikes, gate), values, placement = unwrap(spikes), self._state(state), self._placement
-        names = ("post_spike", "pre_trace") if post else ("pre_spike", "post_trace")
-        fired = gated(vector(names[0], units.split(spikes)[0], int(post)), gate)
-        given = vector(names[1], units.express(names[1], trace, None), int(not post))
-        added = operands.numbers(given, values.dtype)
-        by_column, by_row = (fired, added) if post else (added, fired)
-        after = readers(values, (placement.devices,))
-        stacks = self._holding(values), after, placement.split(by_column, 0)
-        return placement.each(_update, stacks, (by_row, limits), post=post)
-
-    def _applied(
-        self, cause: jax.Array | Queue, rule: Rule, pre: PyTree, post: PyTree, by_column: bool
-    ) -> Sequence[jax.Array | None]:
-        placement = self._placement
-        after = [readers(x, (placement.devices,)) for x in jax.tree.leaves(self._stack._states)]
-        split = partial(jax.tree.map, lambda x: placement.split(x, 0))
-        own = cause if isinstance(cause, Queue) else split(cause) if by_column else None
-        stacks, common = (
-            (self._stack, (after, own, split(post))),
-            (cause if own is None else None, pre),
-        )
-        options: dict[str, Any] = {"rule": rule, "by_column": by_column, "placement": placement}
-        return placement.each(_apply, stacks, common, **options)
-
-    # Delays
-
-    queue = arrivals.queue
-    deliver = arrivals.deliver
-    advance = arrivals.advance
-    receive = arrivals.receive
-    update_on_arrival = arrivals.update_on_arrival
-    apply_on_arrival = arrivals.apply_on_arrival
-    _deliver = queues.deliver
-    _advance = queues.advance
-    _receive = queues.receive
-    _on_arrival = queues.on_arrival
-
-    # Rewiring
-
-    def insert(
-        self, rows: ArrayLike, cols: ArrayLike, weights: ArrayLike, *, where: ArrayLike = True
-    ) -> Changes:
-        """`DynamicMatrix.insert` as it is under `jit`: rows do not grow, and `dropped` counts.
-
-        Args:
-            rows, cols, weights, where: As there.
-
-        Returns:
-            A record of the slots that changed.
-        """
-        return self._rewire(rows, cols, where, self._magnitude("weights", weights, 0))
-
-    def remove(self, rows: ArrayLike, cols: ArrayLike, *, where: ArrayLike = True) -> Changes:
-        """`DynamicMatrix.remove` as it is under `jit`: an absent synapse is skipped.
-
-        Args:
-            rows, cols, where: As there.
-
-        Returns:
-            A record of the slots that changed.
-        """
-        return self._rewire(rows, cols, where)
-
-    @property
-    def dropped(self) -> jax.Array:
-        """How many insertions found no room in their row of their shard, up to 2³¹ − 1."""
-        each = self._stack.dropped
-        high, low = (each >> 16).sum(), (each & 0xFFFF).sum()  # Their sum itself could wrap.
-        return jnp.where(high + (low >> 16) < 1 << 15, (high << 16) + low, np.iinfo(np.int32).max)
-
-    def _expect_countable(self) -> None:
-        """Raises unless JAX's default integer can number the slots of all the shards."""
-        host.index_dtype(self.shape, math.prod(self._data_shape))
-
-    def _rewire(
-        self, rows: ArrayLike, cols: ArrayLike, where: ArrayLike, *weights: ArrayLike
-    ) -> Changes:
-        stack, placement = self._stack, self._placement
-        self._expect_countable()
-        rows, cols = checks.requests(rows, cols, where, self.shape)
-        requests = [rows, cols, *(self._values(w, rows.shape, 0) for w in weights)]
-        if not host.traced(stack, requests):
-            requests = [padded(array, -1) for array in requests]
-        self._stack, slots = placement.each(_rewire, [stack], requests, placement=placement)
-        found = host.numbers("slots", slots.max(axis=0)).reshape(-1)[: rows.size]
-        return ShardedChanges(found.reshape(rows.shape), None, self._data_shape, placement)
-
-
-# What each device does. An array that `Placement.split` made has a first axis of length 1 here.
-
-
-def _count(indices: jax.Array) -> jax.Array:
-    return jnp.count_nonzero(indices != FREE, keepdims=True)
-
 
 def _multiply(shard: AbstractMatrix, operand: Operand, *, left: bool, method: str) -> jax.Array:
     own = operand if left else jax.tree.map(lambda x: x[0], operand)
     return getattr(shard, method)(own, left=left)[None]  # type: ignore[no-any-return]
 
 
-def _sample(shard: "StoredMatrix", own: jax.Array, common: jax.Array | None) -> jax.Array:
-    return shard._sample(own[0] if common is None else common)
+class ShardableMatrix(AbstractMatrix):
+    """A whole matrix, which can be cut into shards of columns that have its own class."""
 
+    name: str | None = None
+    """The connection's name in a wmat file. It is no part of the pytree, so `jit` drops it."""
+    comments: tuple[str, ...] = ()
+    """The other comments of a wmat file, which `jit` drops too."""
 
-def _update(
-    shard: "StoredMatrix",
-    after: jax.Array,
-    by_column: jax.Array,
-    by_row: jax.Array,
-    limits: Sequence[Bound],
-    *,
-    post: bool,
-) -> jax.Array:
-    spikes, trace = (by_column[0], by_row) if post else (by_row, by_column[0])
-    return shard._updated(0, spikes, trace, limits, post, after=after[0])
+    _SHARDED: ClassVar[type[ShardedMatrix]] = ShardedMatrix
+    """The class that has the methods of this one for its shards."""
 
+    def _named_as(self, other: "ShardableMatrix") -> Self:
+        """Gives this very matrix the name and the comments of another."""
+        self.name, self.comments = other.name, other.comments
+        return self
 
-def _apply(
-    shard: "StoredMatrix",
-    own: PyTree,
-    spikes: jax.Array | None,
-    pre: PyTree,
-    *,
-    rule: Rule,
-    by_column: bool,
-    placement: Placement,
-) -> Sequence[jax.Array | None]:
-    after, cause, post = jax.tree.map(lambda x: x[0], own)
-    columns = placement.columns - jax.lax.axis_index(placement.axis) * placement.width
-    given = cause if spikes is None else spikes, rule, pre, post, by_column
-    return shard._applied(*given, columns=columns, after=after)
+    def shard(self, mesh: Mesh, axis: str) -> ShardedMatrix:
+        """Splits the matrix by postsynaptic neuron. It does not work under `jit`.
 
+        Args:
+            mesh: The devices.
+            axis: The name of the mesh's axis to split it over.
 
-def _rewire(
-    shard: "DynamicMatrix",
-    rows: jax.Array,
-    cols: jax.Array,
-    *weights: jax.Array,
-    placement: Placement,
-) -> "tuple[DynamicMatrix, jax.Array]":
-    own = cols - jax.lax.axis_index(placement.axis).astype(cols.dtype) * placement.width
-    change: Callable[..., Changes] = shard.insert if weights else shard.remove
-    slots = change(rows, own, *weights, where=(rows >= 0) & (cols < placement.columns)).slots
-    return shard, in_whole(slots, shard.data, placement.axis)[None]
+        Returns:
+            A `ShardedMatrix`.
+        """
+        host.expect_concrete("sharding a matrix", self)
+        take = self._replace(_unit=None)._take_columns
+        sharded = ShardedMatrix._from_shards(take, self.shape[1], mesh, axis)
+        return sharded._replace(_unit=self._unit)
+
+    @abstractmethod
+    def _take_columns(self, start: int, stop: int) -> Self:
+        """The columns from `start` up to `stop`, numbered from 0."""
+
+    @abstractmethod
+    def _pad(self, columns: int, *, first: bool) -> Self:
+        """A shard with `columns` in all. Only the `first` keeps what is counted for the whole.
+
+        Shards may then differ in nothing but their arrays. On a device those of indices end in
+        `FREE`, and the others in zeros; and one number has become an array of one.
+        """
+
+    @abstractmethod
+    def _concatenate(self, columns: int) -> Self:
+        """The whole matrix, from NumPy arrays with a first axis for the shards."""

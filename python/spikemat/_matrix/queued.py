@@ -1,0 +1,183 @@
+"""The methods that take a queue of spikes, for a matrix with delays, whether whole or sharded.
+
+They check their arguments, and leave the work to the private methods of those two classes.
+"""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
+
+from .._ops import operands
+from .._ops import queue as queues
+from .._ops.eager import fused
+from .._ops.events import Events
+from .._ops.pattern import Backend
+from .._ops.queue import Queue, Timing
+from .._ops.update import bounds
+from . import host
+from .abstract import Operand
+from .host import AnyArray
+from .plastic import PlasticMatrix
+from .rules import Bound, PyTree, Rule
+from .states import State
+
+
+class QueuedMatrix(PlasticMatrix):
+    """A matrix whose spikes go through a queue."""
+
+    @property
+    @abstractmethod
+    def _owner(self) -> tuple[Timing, int | None]:
+        """The timing, and the number of shards if any, which tell its queues from others."""
+
+    def _placed(self, queue: Queue) -> Queue:
+        """A queue of the whole matrix, on the devices of this one."""
+        return queue
+
+    @abstractmethod
+    def _advance(self, queue: Queue, spikes: Events, *, backend: Backend | None = None) -> Queue:
+        """`advance`, with checked arguments."""
+
+    @abstractmethod
+    def _receive(self, queue: Queue, *, state: int, backend: Backend | None = None) -> jax.Array:
+        """`receive`, with checked arguments and no unit."""
+
+    @abstractmethod
+    def _on_arrival(
+        self, queue: Queue, trace: AnyArray, limits: Sequence[Bound], *, state: int
+    ) -> jax.Array:
+        """A state's values after `update_on_arrival`."""
+
+    @fused()
+    def _deliver(
+        self, queue: Queue, spikes: Events, *, backend: Backend | None = None
+    ) -> tuple[Queue, jax.Array]:
+        queue = self._advance(queue, spikes, backend=backend)
+        return queue, self._receive(queue, state=0, backend=backend)
+
+    def queue(self, batch_shape: int | Sequence[int] = (), dtype: DTypeLike = bool) -> Queue:
+        """Makes an empty queue for this matrix's spikes.
+
+        Args:
+            batch_shape: The axes of the spikes before that of the neurons.
+            dtype: With a float type, the spikes that go through it keep their derivatives.
+
+        Returns:
+            A pytree, for a `scan` to carry. For a sharded matrix, each device has a copy.
+        """
+        return self._placed(queues.empty(self._owner[0], batch_shape, dtype, self.dtype))
+
+    def deliver(self, queue: Queue, spikes: Operand) -> tuple[Queue, jax.Array]:
+        """Takes one step: `advance`, and then `receive`.
+
+        Args:
+            queue: From `queue`, or from the step before.
+            spikes: Booleans or events, of shape `(*batch_shape, rows)`.
+
+        Returns:
+            The new queue, and `received[j] = Σ w · spikes[i]` over the synapses `(i, j)`, with the
+            spikes of as many steps ago as each one's delay, and the weight that it has now.
+
+        Raises:
+            ValueError: The queue is another matrix's, or the spikes have the wrong shape or type.
+        """
+        queue, received = self._deliver(queue, queues.checked_spikes(spikes, queue, *self._owner))
+        return queue, self._public(received, 0)
+
+    def advance(self, queue: Queue, spikes: Operand) -> Queue:
+        """Queues `spikes`, and moves all spikes on by a step.
+
+        Args:
+            queue: From `queue`, or from the step before.
+            spikes: Booleans or events, of shape `(*batch_shape, rows)`.
+
+        Returns:
+            The new queue. It knows which synapses this step reached, for `receive`,
+            `update_on_arrival` and `apply_on_arrival`.
+
+        Raises:
+            ValueError: The queue is another matrix's, or the spikes have the wrong shape or type.
+        """
+        return self._advance(queue, queues.checked_spikes(spikes, queue, *self._owner))
+
+    def receive(self, queue: Queue, *, state: State = 0) -> jax.Array:
+        """Sums a state over the synapses that the last step reached. It changes nothing.
+
+        Args:
+            queue: From `advance` or `deliver`.
+            state: The name of a state of floats; by default the weight.
+
+        Returns:
+            The sum for each column, of shape `(*batch_shape, columns)`, in the state's type.
+
+        Raises:
+            ValueError: The queue is another matrix's, or there is no such state of floats.
+        """
+        queues.check(queue, *self._owner)
+        k = self._float_state(state, "keep what is sent in a state of floats")[0]
+        return self._public(self._receive(queue, state=k), k)
+
+    def update_on_arrival(
+        self,
+        queue: Queue,
+        post_trace: ArrayLike,
+        w_min: Bound = None,
+        w_max: Bound = None,
+        *,
+        state: State = 0,
+    ) -> Self:
+        """Adds `post_trace[j]` to each synapse `(i, j)` that the last step reached.
+
+        Args:
+            queue: From `advance` or `deliver`, with no batch.
+            post_trace: Of shape `(columns,)`.
+            w_min, w_max, state: As in `update_on_pre`.
+
+        Returns:
+            The new matrix, as from `update_on_pre`.
+
+        Raises:
+            ValueError: As `update_on_pre` does; or the queue is another matrix's, or has a batch.
+        """
+        self._expect_one_sample(queue)
+        if isinstance(post_trace, Events) or getattr(post_trace, "dtype", None) == np.bool_:
+            raise ValueError("post_trace holds spikes, expected numbers: the queue has the spikes")
+        (k, dtype), shape = self._float_state(state, "change it with a rule"), self.shape
+        trace = host.unitless("post_trace", self._magnitude("post_trace", post_trace, k))
+        operands.expect_shape("post_trace", trace, shape[1:], f"the matrix has shape {shape}")
+        limits = bounds(w_min, w_max, None if k else self._unit, dtype)
+        values = self._on_arrival(queue, operands.on_host(trace, dtype), limits, state=k)
+        return copy.copy(self)._rebind(k, values)
+
+    def apply_on_arrival(
+        self, queue: Queue, rule: Rule, *, pre: PyTree = None, post: PyTree = None
+    ) -> Self:
+        """Sets each synapse `(i, j)` that the last step reached to `rule(w, pre[i], post[j])`.
+
+        Args:
+            queue: From `advance` or `deliver`, with no batch.
+            rule, post: As in `apply_on_pre`.
+            pre: The same. The rule sees it as it is given now, and not as it was when the neuron
+                fired.
+
+        Returns:
+            The new matrix, as from `apply_on_pre`.
+
+        Raises:
+            ValueError: As `apply_on_pre` does; or the queue is another matrix's, or has a batch.
+        """
+        self._expect_one_sample(queue)
+        return self._apply(queue, rule, pre, post, by_column=False)
+
+    def _expect_one_sample(self, queue: Queue) -> None:
+        if batch := queues.check(queue, *self._owner):
+            raise ValueError(
+                f"the queue has a batch of shape {batch}, but there is one set of weights: "
+                "use vmap over matrices and queues"
+            )
