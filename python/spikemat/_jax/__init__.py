@@ -1,1 +1,4 @@
-"""All that rests on JAX's internals. Each use is probed, and has a correct but slower fallback."""
+"""This package holds every use of JAX's internals, which may change in any release of JAX.
+
+Each use is tried first (`probe.py`), and has a fallback that is correct but slower.
+"""

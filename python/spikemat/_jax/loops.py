@@ -1,4 +1,4 @@
-"""Keeping work on the synapses in place in the body of a `scan`.
+"""This module hooks into `scan`, so that work on the synapses stays in place in its body.
 
 The lowering of `scan` is wrapped, so that its body is rewritten after all differentiation and
 batching; `sums.py` says how. A body that has none of the primitives named here goes to JAX
@@ -12,8 +12,9 @@ from typing import Any
 import jax
 
 from .probe import Internal
+from .tracing import IrValue, Lowered, LoweringContext
 
-ADDERS: dict[str, Callable[..., Any]] = {}
+ADDERS: dict[str, Callable[..., jax.Array]] = {}
 """For a primitive's name, the function `(total, *operands, **params)` that adds its result."""
 UNWRAPPED: set[str] = set()
 """Primitives that must be lowered in the body itself, and not in a call that it makes."""
@@ -30,7 +31,7 @@ def _install() -> None:
 
     original = _lowerings[jax.lax.scan_p]
 
-    def lower(context: Any, *operands: Any, **params: Any) -> Any:
+    def lower(context: LoweringContext, *operands: IrValue, **params: Any) -> Lowered:
         body = IN_PLACE.attempt(lambda: sums.rewritten(params["jaxpr"], ADDERS, UNWRAPPED))
         return original.rule(context, *operands, **params | ({"jaxpr": body} if body else {}))
 

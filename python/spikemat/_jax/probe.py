@@ -1,4 +1,4 @@
-"""Finding out which of JAX's internals are there, and doing without those that are not."""
+"""This module tries each of JAX's internals, and falls back with a warning where one fails."""
 
 import warnings
 from collections.abc import Callable

@@ -1,6 +1,6 @@
-"""A jaxpr as one list of steps, with its calls written out, which can be traced anew.
+"""This module flattens a jaxpr and its calls into one list of steps, which can be traced anew.
 
-It needs `jax.extend`, so it is imported only behind a probe.
+It needs `jax.extend`, so it is imported only within `Internal.attempt`.
 """
 
 from collections import Counter
@@ -9,10 +9,13 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
+from jax.core import ShapedArray
 from jax.extend import source_info_util
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr as Jaxpr
+from jax.typing import ArrayLike
 
-from .tracing import Jaxpr as Jaxpr  # Outside a probe, import this and other types from `tracing`.
+AnyJaxpr = Jaxpr | ClosedJaxpr
 
 _CALLS = frozenset(
     ["jit", "remat2", "call", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"]
@@ -20,13 +23,16 @@ _CALLS = frozenset(
 
 
 class Node:
-    """A value of a program. A constant has it already."""
+    """A variable of a program. If it is a constant, `constant` is its value."""
 
-    def __init__(self, aval: Any, constant: Any = None) -> None:
-        self.aval, self.constant = aval, constant
+    def __init__(self, aval: Any, constant: ArrayLike | None = None) -> None:
+        self.aval: ShapedArray = aval  # JAX declares only its base class.
+        self.constant = constant
 
 
 class Step(NamedTuple):
+    """An equation of a program, and the variables that it reads and defines."""
+
     eqn: JaxprEqn
     inputs: Sequence[Node]
     outputs: Sequence[Node]
@@ -43,7 +49,7 @@ class Step(NamedTuple):
         inner = jaxprs_in_params(self.eqn.params)
         return self.name == "while" or any("while" in primitives(jaxpr) for jaxpr in inner)
 
-    def run(self, *values: Any) -> Sequence[Any]:
+    def run(self, *values: ArrayLike | None) -> Sequence[jax.Array]:
         if self.is_barrier:
             return jax.lax.optimization_barrier(values)  # type: ignore[no-any-return]
         primitive = self.eqn.primitive
@@ -61,42 +67,42 @@ class Step(NamedTuple):
 
 
 class Program:
-    """The steps of a jaxpr. A call is written out if it holds one of the primitives `wanted`.
+    """The steps of a jaxpr. A call is inlined if it holds one of the primitives `wanted`.
 
     With `None` every call is. If the jaxpr is `open`, its constants are its first inputs.
     """
 
-    def __init__(self, jaxpr: Any, wanted: set[str] | None, *, open: bool = False) -> None:
+    def __init__(self, jaxpr: AnyJaxpr, wanted: set[str] | None, *, open: bool = False) -> None:
         self._wanted = wanted
         self.steps: list[Step] = []
-        self.surfaced: set[str] = set()
-        """The primitives that were inside the calls."""
-        bare = getattr(jaxpr, "jaxpr", jaxpr)
+        self.inlined: set[str] = set()
+        """The wanted primitives that were inside the calls."""
+        bare = _bare(jaxpr)
         self.inputs = [Node(var.aval) for var in (*(bare.constvars if open else ()), *bare.invars)]
-        self.outputs = self._write_out(jaxpr, self.inputs)
+        self.outputs = self._inline(jaxpr, self.inputs)
         self.uses = Counter([*(n for step in self.steps for n in step.inputs), *self.outputs])
 
-    def _write_out(self, closed: Any, inputs: Sequence[Node]) -> list[Node]:
-        jaxpr = getattr(closed, "jaxpr", closed)
+    def _inline(self, closed: AnyJaxpr, inputs: Sequence[Node]) -> list[Node]:
+        jaxpr = _bare(closed)
         if len(inputs) == len(jaxpr.invars):
             constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
             inputs = [*(Node(var.aval, value) for var, value in constants), *inputs]
         nodes = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
-        def read(atom: Any) -> Node:
+        def read(atom: Var | Literal) -> Node:
             return Node(atom.aval, atom.val) if isinstance(atom, Literal) else nodes[atom]
 
         for eqn in jaxpr.eqns:
             given, params = [read(atom) for atom in eqn.invars], eqn.params
             body = params.get("jaxpr", params.get("call_jaxpr")) if _is_plain_call(eqn) else None
-            held = set() if body is None else (self._wanted or set()).intersection(primitives(body))
-            if held or (body is not None and self._wanted is None):
-                self.surfaced |= held
+            held = set() if body is None else (self._wanted or set()) & primitives(body)
+            if body is not None and (held or self._wanted is None):
+                self.inlined |= held
                 if params.get("differentiated") and params.get("prevent_cse"):
                     behind = [Node(node.aval) for node in given]
                     self.steps.append(Step(eqn, given, behind, is_barrier=True))
                     given = behind
-                results = self._write_out(body, given)
+                results = self._inline(body, given)
             else:
                 results = [Node(var.aval) for var in eqn.outvars]
                 self.steps.append(Step(eqn, given, results))
@@ -104,8 +110,12 @@ class Program:
         return [read(atom) for atom in jaxpr.outvars]
 
 
+def _bare(jaxpr: AnyJaxpr) -> Jaxpr:
+    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr
+
+
 def _is_plain_call(eqn: JaxprEqn) -> bool:
-    """Whether it is a call that asks nothing of XLA, such as a sharding or a layout."""
+    """Whether it is a call that asks nothing of XLA, such as a sharding or an order in memory."""
     params = eqn.params
     shardings = *params.get("in_shardings", ()), *params.get("out_shardings", ())
     layouts = *params.get("in_layouts", ()), *params.get("out_layouts", ())
@@ -117,9 +127,9 @@ def _is_plain_call(eqn: JaxprEqn) -> bool:
     )
 
 
-def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
-    """Those of a jaxpr, at any depth."""
-    pending, seen = [getattr(jaxpr, "jaxpr", jaxpr)], set()
+def equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:
+    """The equations of a jaxpr, at any depth."""
+    pending, seen = [_bare(jaxpr)], set()
     while pending:
         if id(inner := pending.pop()) not in seen:
             seen.add(id(inner))
@@ -128,6 +138,6 @@ def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
                 pending += jaxprs_in_params(eqn.params)
 
 
-def primitives(jaxpr: Any) -> Iterator[str]:
-    """The name of each primitive in a jaxpr, at any depth."""
-    return (eqn.primitive.name for eqn in equations(jaxpr))
+def primitives(jaxpr: AnyJaxpr) -> set[str]:
+    """The names of the primitives in a jaxpr, at any depth."""
+    return {eqn.primitive.name for eqn in equations(jaxpr)}

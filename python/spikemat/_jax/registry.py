@@ -1,10 +1,8 @@
-"""Asking XLA whether it takes a handler.
+"""This module asks XLA whether it accepts a handler, before the handlers are registered.
 
 `jax.ffi.register_ffi_target` holds handlers back until the CPU's backend starts. One that XLA
 refuses then keeps the backend from starting, in whatever code happens to use JAX first.
 """
-
-from typing import Any
 
 import jax
 
@@ -19,9 +17,8 @@ def refusal(name: str, handler: object) -> str | None:
     def attempt() -> str | None:
         import jaxlib._jax
 
-        register: Any = jaxlib._jax.register_custom_call_target
         try:
-            register(name, handler, "cpu", 1)
+            jaxlib._jax.register_custom_call_target(name, handler, "cpu", 1)
         except jax.errors.JaxRuntimeError as error:
             return str(error)
         return None

@@ -1,4 +1,4 @@
-"""Adding the terms of a gradient to one total, in place.
+"""This module rewrites a loop's body to add the terms of a gradient to one total, in place.
 
 Backpropagation gives a loop's body `total = total + term`, where `term` is zero but for the
 synapses of a few neurons. The two may lie in different calls, loops or branches. Here whatever
@@ -28,23 +28,27 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
 from jax.interpreters import ad
 
-from .program import Node, Program, Step, primitives
+from .program import AnyJaxpr, Node, Program, Step, primitives
+from .tracing import ClosedJaxpr
 
-Adders = Mapping[str, Callable[..., Any]]
+Adders = Mapping[str, Callable[..., jax.Array]]
+_Totals = dict[int, jax.Array]
+_Body = Callable[..., list[jax.Array]]
 
 _KEEP_ZEROS = ("broadcast_in_dim", "convert_element_type", "pvary")
 
 
-def rewritten(body: Any, adders: Adders, unwrapped: Collection[str]) -> Any:
+def rewritten(body: ClosedJaxpr, adders: Adders, unwrapped: Collection[str]) -> ClosedJaxpr | None:
     """The jaxpr with its sums in place, and `unwrapped` out of their calls. `None` if none are."""
-    if not any(name in adders or name in unwrapped for name in primitives(body)):
+    if primitives(body).isdisjoint([*adders, *unwrapped]):
         return None
     sums = Sums(body, adders, unwrapped)
-    if not sums.terms and sums.surfaced.isdisjoint(unwrapped):
+    if not sums.terms and sums.inlined.isdisjoint(unwrapped):
         return None
-    new = jax.make_jaxpr(sums.run)(*body.in_avals)
+    new: ClosedJaxpr = jax.make_jaxpr(sums.run)(*body.in_avals)
     if list(map(_type, new.out_avals)) != list(map(_type, body.out_avals)):
         raise TypeError("the rewritten body has other results")
     return new
@@ -57,10 +61,10 @@ class Sums(Program):
     """
 
     def __init__(
-        self, jaxpr: Any, adders: Adders, unwrapped: Collection[str], added: Sequence[int] = ()
+        self, jaxpr: AnyJaxpr, adders: Adders, unwrapped: Collection[str], added: Sequence[int] = ()
     ) -> None:
         super().__init__(jaxpr, {*adders, *unwrapped})
-        self._adders, self._open = adders, partial(Sums, adders=adders, unwrapped=unwrapped)
+        self._adders, self._nested = adders, partial(Sums, adders=adders, unwrapped=unwrapped)
         self.terms: dict[Node, list[Node]] = {}
         """The terms of each whole sum."""
         self._takers: set[Node] = set()
@@ -88,7 +92,7 @@ class Sums(Program):
 
     def _is_zero(self, node: Node) -> bool:
         number = isinstance(node.constant, int | float | np.generic | np.ndarray)
-        return node in self._zeros or (number and node.aval.shape == () and node.constant == 0)
+        return node in self._zeros or bool(number and node.aval.shape == () and node.constant == 0)
 
     def _add(self, result: Node, parts: Sequence[Node]) -> None:
         """Makes `result` the sum of `parts`. One that is a sum with no other use merges into it."""
@@ -117,7 +121,7 @@ class Sums(Program):
     def _bodies(self, step: Step) -> "list[Sums]":
         jaxprs = _jaxprs(step)
         holds = any(name in self._adders for jaxpr in jaxprs for name in primitives(jaxpr))
-        return list(map(self._open, jaxprs)) if holds else []
+        return list(map(self._nested, jaxprs)) if holds else []
 
     def _start_from_zero(self, scan: Step, body: "Sums") -> None:
         """Writes `scan(s)` as `s + scan(0)`, for each carry that the body only adds to."""
@@ -140,18 +144,18 @@ class Sums(Program):
 
     # Tracing the program anew
 
-    def run(self, *arguments: Any) -> list[Any]:
+    def run(self, *arguments: jax.Array) -> list[jax.Array]:
         sums_of: defaultdict[Node, list[Node]] = defaultdict(list)
         for whole, terms in self.terms.items():
             for term in terms:
                 sums_of[term] += [] if self._is_zero(term) else [whole]
-        values: dict[Node, Any] = {}
-        totals: dict[Node, Any] = {}
+        values: dict[Node, jax.Array] = {}
+        totals: dict[Node, jax.Array] = {}
 
         def read(node: Node) -> Any:
             return values.get(node, node.constant)
 
-        def define(nodes: Sequence[Node], results: Sequence[Any]) -> None:
+        def define(nodes: Sequence[Node], results: Sequence[jax.Array]) -> None:
             """The one place where a term enters its totals."""
             for node, value in zip(nodes, results, strict=True):
                 values[node] = value
@@ -177,7 +181,7 @@ class Sums(Program):
                 define([item], [totals.pop(item)])
         return list(map(read, self.outputs))
 
-    def _with_totals(self, step: Step, operands: list[Any], totals: dict[int, Any]) -> Any:
+    def _with_totals(self, step: Step, operands: list[jax.Array], totals: _Totals) -> Any:
         """The results of a step, each with the total added that there is for its number."""
         params = step.eqn.params
         if step.name == "scan":
@@ -189,7 +193,7 @@ class Sums(Program):
             return step.run(*operands)
         if step.name in self._adders:
             return [self._adders[step.name](totals[0], *operands, **params)]
-        bodies = [self._open(jaxpr, added=list(totals)).run for jaxpr in _jaxprs(step)]
+        bodies = [self._nested(jaxpr, added=list(totals)).run for jaxpr in _jaxprs(step)]
         if step.name == "cond":
             return _branch(params, operands[0], bodies, *operands[1:], *totals.values())
         return jax.shard_map(
@@ -199,20 +203,20 @@ class Sums(Program):
             out_specs=list(params["out_specs"]),
             axis_names=params["newly_manual_axes"],
             check_vma=params["check_vma"],
-        )(*operands, *(_laid_like(step.outputs[k], total) for k, total in totals.items()))
+        )(*operands, *(_sharded_like(step.outputs[k], total) for k, total in totals.items()))
 
 
-def _type(aval: Any) -> tuple[Any, Any]:
+def _type(aval: ShapedArray) -> tuple[tuple[int, ...], np.dtype]:
     return aval.shape, aval.dtype
 
 
-def _jaxprs(step: Step) -> Any:
+def _jaxprs(step: Step) -> list[AnyJaxpr]:
     params = step.eqn.params
-    return params["branches"] if step.name == "cond" else [params["jaxpr"]]
+    return list(params["branches"]) if step.name == "cond" else [params["jaxpr"]]
 
 
 def _branch(
-    params: Mapping[str, Any], index: Any, bodies: Sequence[Callable[..., Any]], *operands: Any
+    params: Mapping[str, Any], index: jax.Array, bodies: Sequence[_Body], *operands: jax.Array
 ) -> Any:
     """A `cond` with other bodies, which chooses by `index` or by platform as the old one does."""
     if (platforms := params.get("branches_platforms")) is None:
@@ -222,9 +226,9 @@ def _branch(
     return jax.lax.platform_dependent(*operands, **named)
 
 
-def _laid_like(term: Node, total: Any) -> Any:
+def _sharded_like(term: Node, total: jax.Array) -> jax.Array:
     """`total` with the sharding of its term. It has none if JAX began it outside any mesh."""
     sharding = term.aval.sharding
     if sharding.mesh.explicit_axes and jax.typeof(total).sharding != sharding:
-        return jax.sharding.reshard(total, sharding)
+        total = jax.sharding.reshard(total, sharding)
     return total

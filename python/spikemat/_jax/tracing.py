@@ -3,22 +3,26 @@
 It can be imported whatever JAX lacks: the names that only annotate are `Any` at run time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 
 from .probe import Internal
 
-__all__ = ["ClosedJaxpr", "IrValue", "Jaxpr", "LoweringContext", "Primitive", "is_untransformed"]
+__all__ = ["Primitive", "is_untransformed"]
+__all__ += ["ClosedJaxpr", "Effect", "IrValue", "Jaxpr", "Lowered", "LoweringContext"]
 
 if TYPE_CHECKING:
-    from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
+    from jax.extend.core import ClosedJaxpr, Effect, Jaxpr, Primitive
     from jax.interpreters.mlir import LoweringRuleContext as LoweringContext
     from jax.interpreters.mlir import Value as IrValue
 else:
-    ClosedJaxpr = IrValue = Jaxpr = LoweringContext = Any
+    ClosedJaxpr = Effect = IrValue = Jaxpr = LoweringContext = Any
     Primitive = type(jax.lax.sin_p)  # Its only name is in jax.extend, which promises nothing.
+
+Lowered = Sequence[IrValue]
+"""The results of a lowering rule."""
 
 ONE_CALL = Internal("make a call outside jit one program", "each of its operations is a call")
 

@@ -1,4 +1,4 @@
-"""Translating a rule into a program for the CPU's kernel.
+"""This package translates a user's learning rule into a program for the CPU's rule kernel.
 
 A small array within a rule becomes a NumPy array of values, one for each element. What the kernel
 cannot compute raises `UnsupportedError`, and is then left to XLA.

@@ -1,25 +1,27 @@
-"""The arrays within a rule: small ones as values, and those in memory as tables."""
+"""This module translates the primitives that work on the arrays within a rule.
+
+A small array is taken apart into its elements. One in memory is a table, which is read by index.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from jax.core import ParamDict, ShapedArray
 
 from . import keys, scalars
-from .writer import INDEX, Source, UnsupportedError, Value, Writer, is_float
+from .writer import INDEX, Elements, Source, UnsupportedError, Value, Writer, is_float
 
-Values = NDArray[np.object_]
 _LARGEST = 64
 """The most elements of an array that is taken apart."""
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
 _REDUCTIONS |= {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
 
 
-class Table(NamedTuple):
+class TableRef(NamedTuple):
     """An array in memory, which is read only where that is needed."""
 
     source: Source
@@ -28,29 +30,31 @@ class Table(NamedTuple):
     """Where it starts in its source, unless it is the whole."""
 
 
-Array = Table | Values
+RuleArray = TableRef | Elements
 
 
-def scalar(value: Value) -> Values:
+def scalar(value: Value) -> Elements:
     return np.array(value, object)
 
 
-def each(function: Callable[..., Value], *arrays: Any) -> Values:
+def each(function: Callable[..., Value], *arrays: np.ndarray | Value) -> Elements:
     """A function of each element of arrays that broadcast."""
     spread = np.broadcast_arrays(*(np.asarray(array, object) for array in arrays))
     results = [function(*elements) for elements in zip(*(x.flat for x in spread), strict=True)]
     return np.array(results, object).reshape(spread[0].shape)
 
 
-def values(w: Writer, x: Array) -> Values:
-    return _read(w, x, x.shape, x.start) if isinstance(x, Table) else x
+def values(w: Writer, x: RuleArray) -> Elements:
+    return _read(w, x, x.shape, x.start) if isinstance(x, TableRef) else x
 
 
 def times(w: Writer, index: Value, factor: int) -> Value:
     return index if factor == 1 else w.compute("mul", index, w.number(factor, INDEX))
 
 
-def apply(w: Writer, name: str, params: Any, aval: Any, *given: Array) -> Sequence[Array]:
+def apply(
+    w: Writer, name: str, params: ParamDict, aval: ShapedArray, *given: RuleArray
+) -> Sequence[RuleArray]:
     """The results of a primitive, of which the first has the type `aval`."""
     match name, given:
         case "squeeze" | "reshape", [x] if name == "squeeze" or params["dimensions"] is None:
@@ -59,18 +63,13 @@ def apply(w: Writer, name: str, params: Any, aval: Any, *given: Array) -> Sequen
             return [_slice(w, x, [values(w, start).item() for start in starts], aval.shape)]
         case "gather", [x, indices]:
             return [_gather(w, x, values(w, indices), params, aval)]
-        case "slice", [Table() as table] if not params["strides"]:
+        case "slice", [TableRef() as table] if not params["strides"]:
             offset = int(np.ravel_multi_index(params["start_indices"], table.shape))
             return [_box(w, table, aval.shape, _plus(w, table.start, offset))]
     if aval.size > _LARGEST:
         raise UnsupportedError("a large array")
-    arrays = [values(w, x) for x in given]
-    return _moved(name, params, aval.shape, arrays) or [_computed(w, name, params, aval, arrays)]
-
-
-def _moved(name: str, params: Any, shape: Any, arrays: list[Values]) -> list[Values]:
-    """The results of a primitive that only moves elements. There are none for any other."""
-    match name, arrays:
+    arrays, shape = [values(w, x) for x in given], aval.shape
+    match name, arrays:  # These only move elements.
         case "broadcast_in_dim", [x]:
             axes = params["broadcast_dimensions"]
             others = [axis for axis in range(len(shape)) if axis not in axes]
@@ -91,15 +90,17 @@ def _moved(name: str, params: Any, shape: Any, arrays: list[Values]) -> list[Val
             return [np.asarray(part, object) for part in np.moveaxis(x, params["axis"], 0)]
         case "split", [x]:
             return np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"])
-    return []
+    return [_calculated(w, name, params, aval, arrays)]
 
 
-def _computed(w: Writer, name: str, params: Any, aval: Any, arrays: list[Values]) -> Values:
+def _calculated(
+    w: Writer, name: str, params: ParamDict, aval: ShapedArray, arrays: list[Elements]
+) -> Elements:
     # XLA adds up floats of 16 bits in 32.
     wide = np.dtype(np.float32) if is_float(aval.dtype) and aval.dtype.itemsize < 4 else aval.dtype
     widen, narrow = (partial(each, partial(w.convert, dtype=to)) for to in (wide, aval.dtype))
 
-    def total(name: str, terms: Values) -> Values:
+    def total(name: str, terms: Elements) -> Elements:
         return narrow(reduce(partial(each, partial(scalars.compute, w, name)), terms))
 
     match name, arrays:
@@ -115,7 +116,7 @@ def _computed(w: Writer, name: str, params: Any, aval: Any, arrays: list[Values]
             return total(_REDUCTIONS[name], terms.reshape(-1, *aval.shape))
         case _, [_, *_] if name.startswith("random_"):
             return np.array(keys.draw(w, name, aval, *arrays), object).reshape(aval.shape)
-        case _, [_, *_] if not any(isinstance(x.flat[0], keys.Key) for x in arrays):
+        case _, [_, *_] if not any(isinstance(x.flat[0], keys.RandomKey) for x in arrays):
             return each(scalars.function(w, name, params, aval.dtype), *arrays)
     raise UnsupportedError(name)
 
@@ -126,8 +127,8 @@ def _plus(w: Writer, index: Value | None, offset: int) -> Value:
     return w.compute("add", index, w.number(offset, INDEX)) if offset else index
 
 
-def _read(w: Writer, table: Table, sizes: Sequence[int], start: Value | None) -> Values:
-    """The box of these `sizes` whose first element lies at `start`."""
+def _read(w: Writer, table: TableRef, sizes: Sequence[int], start: Value | None) -> Elements:
+    """The slice, or *box*, of these `sizes` whose first element lies at `start`."""
     if math.prod(sizes) > _LARGEST:
         raise UnsupportedError("a large array")
     box, source = np.empty(sizes, object), table.source
@@ -135,24 +136,25 @@ def _read(w: Writer, table: Table, sizes: Sequence[int], start: Value | None) ->
         index = _plus(w, start, int(np.ravel_multi_index(at, table.shape)) if at else 0)
         if keys.is_key(source.dtype):
             words, first = source._replace(dtype=keys.WORD), times(w, index, 2)
-            box[at] = keys.Key(source.dtype, *(w.load(words, _plus(w, first, k)) for k in (0, 1)))
+            pair = (w.load(words, _plus(w, first, k)) for k in (0, 1))
+            box[at] = keys.RandomKey(source.dtype, *pair)
         else:
             box[at] = w.load(source, index)
     return box
 
 
-def _box(w: Writer, table: Table, sizes: Sequence[int], start: Value) -> Array:
-    """`_read`, which is put off if the box is all of one piece."""
+def _box(w: Writer, table: TableRef, sizes: Sequence[int], start: Value) -> RuleArray:
+    """The box that `_read` gives. If it is contiguous it stays a table, and is not yet read."""
     first = next((axis for axis, size in enumerate(sizes) if size != 1), len(sizes))
     if tuple(sizes[first + 1 :]) == table.shape[first + 1 :]:
-        return Table(table.source, tuple(sizes), start)
+        return TableRef(table.source, tuple(sizes), start)
     return _read(w, table, sizes, start)
 
 
-def _reshape(w: Writer, x: Array, shape: tuple[int, ...]) -> Array:
-    return (
-        Table(x.source, shape, _plus(w, x.start, 0)) if isinstance(x, Table) else x.reshape(shape)
-    )
+def _reshape(w: Writer, x: RuleArray, shape: tuple[int, ...]) -> RuleArray:
+    if isinstance(x, TableRef):
+        return TableRef(x.source, shape, _plus(w, x.start, 0))
+    return x.reshape(shape)
 
 
 def _limits(w: Writer, start: Value, last: int) -> tuple[Value, Value, Value]:
@@ -161,13 +163,13 @@ def _limits(w: Writer, start: Value, last: int) -> tuple[Value, Value, Value]:
     return w.number(0, start.dtype), start, w.number(last, start.dtype)
 
 
-def _slice(w: Writer, x: Array, starts: Sequence[Value], sizes: Sequence[int]) -> Array:
+def _slice(w: Writer, x: RuleArray, starts: Sequence[Value], sizes: Sequence[int]) -> RuleArray:
     """`dynamic_slice`, which moves a box that would stick out."""
     corner = [
         w.convert(scalars.compute(w, "clamp", *_limits(w, start, length - size)), INDEX)
         for start, size, length in zip(starts, sizes, x.shape, strict=True)
     ]
-    if isinstance(x, Table):
+    if isinstance(x, TableRef):
         terms = [times(w, k, math.prod(x.shape[axis + 1 :])) for axis, k in enumerate(corner)]
         terms += [] if terms and x.start is None else [_plus(w, x.start, 0)]
         return _box(w, x, sizes, reduce(partial(w.compute, "add"), terms))
@@ -177,13 +179,12 @@ def _slice(w: Writer, x: Array, starts: Sequence[Value], sizes: Sequence[int]) -
     return x
 
 
-def _gather(w: Writer, x: Array, indices: Values, params: Any, aval: Any) -> Array:
+def _gather(
+    w: Writer, x: RuleArray, indices: Elements, params: ParamDict, aval: ShapedArray
+) -> RuleArray:
     """A gather of one box."""
-    numbers, sizes, modes = (
-        params["dimension_numbers"],
-        params["slice_sizes"],
-        jax.lax.GatherScatterMode,
-    )
+    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    modes = jax.lax.GatherScatterMode
     if indices.ndim != 1 or numbers.operand_batching_dims:
         raise UnsupportedError("a gather of several boxes")
     given = dict(zip(numbers.start_index_map, indices, strict=True))

@@ -1,55 +1,81 @@
-"""Going through a rule's jaxpr."""
+"""This module translates a rule's jaxpr step by step, and collects the arrays that it reads."""
 
 import importlib
 import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 
 from ..._jax.probe import Internal
+from ..._jax.tracing import Jaxpr
 from . import arrays, keys, scalars
-from .arrays import Array, Table, Values
-from .writer import INDEX, Source, UnsupportedError, Value, Writer, lanes
+from .arrays import RuleArray, TableRef
+from .writer import INDEX, Elements, Source, UnsupportedError, Value, Writer, lanes
 
 NATIVE_RULES = Internal("run a rule natively", "it runs as a slower loop")
-_jaxprs: Any = NATIVE_RULES.attempt(lambda: importlib.import_module("spikemat._jax.program"))
+if TYPE_CHECKING:
+    from ..._jax import program as _jaxprs
+    from ..._jax.program import Node, Program, Step
+else:
+    _jaxprs = NATIVE_RULES.attempt(lambda: importlib.import_module("spikemat._jax.program"))
 
 _UNCHANGED = {"copy", "pvary", "stop_gradient", "name", "optimization_barrier"}
+_Inputs = Sequence[RuleArray | None]
 
 
 class Translated(NamedTuple):
     program: str
-    arrays: list[Any]
+    arrays: list[jax.Array]
     stored: list[int]
     """The states that it changes, which are the first of its arrays."""
 
 
 def translate(
-    jaxpr: Any,
+    jaxpr: Jaxpr,
     changed: Sequence[int],
-    seen: Sequence[Sequence[Any]],
+    inputs: Sequence[Sequence[jax.Array | None]],
     *,
     members: int,
     by_row: bool,
-    columns: Any,
+    columns: jax.Array | None,
     complaint: str,
 ) -> Translated | None:
     """The program for a rule's `changed` results, if the kernel can compute them.
 
-    `seen` has what the rule closes over, and the leaves of its three arguments. All of those start
-    with the axes of the `members`. Unless `columns` is `None`, only so many are real. If there is
-    a `complaint`, the program fails with it where the jaxpr's last result is false.
+    `inputs` has what the rule closes over, and the leaves of its three arguments. They all start
+    with the axes of the `members`. Any columns beyond a given count of `columns` are padding. If
+    there is a `complaint`, the program fails with it where the jaxpr's last result is false.
     """
-
-    program = NATIVE_RULES.attempt(lambda: _jaxprs.Program(jaxpr, None, open=True))
+    if not (program := NATIVE_RULES.attempt(lambda: _jaxprs.Program(jaxpr, None, open=True))):
+        return None
+    w, (constants, states, pre, post) = _Translator(members), inputs
     try:
-        translation = _Translation(members, by_row)
-        return program and translation.rule(program, changed, seen, columns, complaint)
+        rows, cols = map(w.neurons, ("inputs", "outputs")[:: 1 if by_row else -1])
+        sources = {k: w.source(x) for k, x in enumerate(states) if x is not None}
+        old = {k: w.load(source) for k, source in sources.items()}
+        given: list[RuleArray | None] = [None if x is None else w.table(x) for x in constants]
+        given += [arrays.scalar(old[k]) if k in old else None for k in range(len(states))]
+        for leaves, neurons in (pre, rows), (post, cols):
+            given += [None if x is None else w.table(x, neurons) for x in leaves]
+        outputs = [program.outputs[k] for k in [*changed, *[-1] * bool(complaint)]]
+        results = [x.item() for x in w.run(program, given, outputs)]
+        holds = results.pop() if complaint else None
+        new = {k: x for k, x in zip(changed, results, strict=True) if x is not old[k]}
+        if columns is not None:
+            limit = arrays.values(w, w.shared_table(columns.astype(INDEX))).item()
+            real = w.compute("lt", cols, limit)
+            new = {k: scalars.select(w, real, old[k], x) for k, x in new.items()}
+            holds = holds and w.compute("le", real, holds)  # For booleans, `le` is implication.
+        text, places = w.text({sources[k]: x for k, x in new.items()}, holds, complaint)
+        taken = [w.arrays[place] for place in places]
+        bare = [jax.random.key_data(x) if keys.is_key(x.dtype) else x for x in taken]
+        return Translated(text, bare, list(new))
     except UnsupportedError:
         return None
     except Exception as error:  # It is a fault of this translation, which need not stop others.
@@ -59,7 +85,7 @@ def translate(
         return None
 
 
-def loops_in_a_branch(jaxpr: Any) -> bool:
+def loops_in_a_branch(jaxpr: Jaxpr) -> bool:
     """Whether a rule has a `while_loop` within a `cond`, where it may end only if that is taken."""
 
     def search() -> bool:
@@ -69,66 +95,42 @@ def loops_in_a_branch(jaxpr: Any) -> bool:
     return bool(NATIVE_RULES.attempt(search))
 
 
-class _Translation:
-    """The arrays that a rule takes, and the values that it makes of them."""
+class _Translator(Writer):
+    """A writer that translates the steps of a program, and lists the arrays that they read."""
 
-    def __init__(self, members: int, by_row: bool) -> None:
-        self._writer, self._members, self._by_row = Writer(), members, by_row
-        self._arrays: list[Any] = []
+    def __init__(self, members: int) -> None:
+        super().__init__()
+        self._members = members
+        self.arrays: list[jax.Array] = []
 
-    def rule(
-        self, program: Any, changed: Sequence[int], seen: Any, columns: Any, complaint: str
-    ) -> Translated:
-        w, (constants, states, pre, post) = self._writer, seen
-        rows, cols = map(w.neurons, ("inputs", "outputs")[:: 1 if self._by_row else -1])
-        sources = {k: self._source(x) for k, x in enumerate(states) if x is not None}
-        old = {k: w.load(source) for k, source in sources.items()}
-        arguments: list[Array | None] = [*map(self._table, constants)]
-        arguments += [arrays.scalar(old[k]) if k in old else None for k in range(len(states))]
-        for leaves, neurons in (pre, rows), (post, cols):
-            arguments += [None if x is None else self._table(x, neurons) for x in leaves]
-        outputs = [program.outputs[k] for k in [*changed, *[-1] * bool(complaint)]]
-        results = [x.item() for x in self._run(program, arguments, outputs)]
-        holds = results.pop() if complaint else None
-        new = {k: x for k, x in zip(changed, results, strict=True) if x is not old[k]}
-        if columns is not None:
-            limit = arrays.values(w, self._for_all(columns.astype(INDEX))).item()
-            real = w.compute("lt", cols, limit)
-            new = {k: scalars.select(w, real, old[k], x) for k, x in new.items()}
-            holds = holds and w.compute("le", real, holds)  # Only where it is real must it hold.
-        text, places = w.text({sources[k]: x for k, x in new.items()}, holds, complaint)
-        taken = [self._arrays[place] for place in places]
-        bare = [jax.random.key_data(x) if keys.is_key(x.dtype) else x for x in taken]
-        return Translated(text, bare, list(new))
+    def source(self, array: jax.Array) -> Source:
+        self.arrays.append(array)
+        return Source(len(self.arrays) - 1, array.dtype)
 
-    def _source(self, array: Any) -> Source:
-        self._arrays.append(array)
-        return Source(len(self._arrays) - 1, array.dtype)
-
-    def _table(self, array: Any, neurons: Value | None = None) -> Table:
+    def table(self, array: jax.Array, neurons: Value | None = None) -> TableRef:
         """An operand, or with `neurons` what lies at those along its first axis."""
         shape = array.shape[self._members :]
         if 2 * math.prod(shape) > np.iinfo(INDEX).max:  # An element may be two words.
             raise UnsupportedError("so large an array")
         if neurons is None:
-            return Table(self._source(array), shape)
-        start = arrays.times(self._writer, neurons, math.prod(shape[1:]))
-        return Table(self._source(array), shape[1:], start)
+            return TableRef(self.source(array), shape)
+        start = arrays.times(self, neurons, math.prod(shape[1:]))
+        return TableRef(self.source(array), shape[1:], start)
 
-    def _for_all(self, array: Any) -> Table:
+    def shared_table(self, array: jax.Array) -> TableRef:
         """An array that the members share."""
-        return self._table(array.reshape((1,) * self._members + array.shape))
+        return self.table(array.reshape((1,) * self._members + array.shape))
 
-    def _run(
-        self, program: Any, arguments: Sequence[Any], outputs: Sequence[Any], branch: bool = False
-    ) -> list[Values]:
-        """Some of a program's outputs. An argument that it does not use may be `None`.
+    def run(
+        self, program: "Program", inputs: _Inputs, outputs: Sequence["Node"], branch: bool = False
+    ) -> list[Elements]:
+        """Some of a program's outputs. An input that it does not use may be `None`.
 
         A `branch` is computed whether or not it is taken, so it may hold nothing that could hang.
         """
-        known = dict(zip(program.inputs, arguments, strict=True))
+        known: dict[Node, Any] = dict(zip(program.inputs, inputs, strict=True))
 
-        def read(node: Any) -> Any:
+        def read(node: "Node") -> Any:
             if node not in known:
                 known[node] = self._constant(node)
             return known[node]
@@ -152,21 +154,21 @@ class _Translation:
             except UnsupportedError:
                 if step.outputs[0] not in traced:
                     raise
-                results = [self._table(jnp.asarray(traced[node])) for node in step.outputs]
+                results = [self.table(jnp.asarray(traced[node])) for node in step.outputs]
             known.update(zip(step.outputs, results, strict=True))
-        return [arrays.values(self._writer, read(node)) for node in outputs]
+        return [arrays.values(self, read(node)) for node in outputs]
 
-    def _whole(self, x: Array | None) -> Any:
+    def _whole(self, x: RuleArray | None) -> jax.Array | None:
         """The operand that `x` is, if it is all of one."""
-        return self._arrays[x.source.key] if isinstance(x, Table) and x.start is None else None
+        return self.arrays[x.source.key] if isinstance(x, TableRef) and x.start is None else None
 
-    def _constant(self, node: Any) -> Array:
+    def _constant(self, node: "Node") -> RuleArray:
         if node.aval.shape or isinstance(node.constant, jax.Array):
-            return self._for_all(jnp.asarray(node.constant, node.aval.dtype))
-        return arrays.scalar(self._writer.number(node.constant, node.aval.dtype))
+            return self.shared_table(jnp.asarray(node.constant, node.aval.dtype))
+        return arrays.scalar(self.number(node.constant, node.aval.dtype))
 
-    def _step(self, step: Any, *given: Array) -> Sequence[Array]:
-        w, name, params = self._writer, step.name, step.eqn.params
+    def _step(self, step: "Step", *given: RuleArray) -> Sequence[RuleArray]:
+        name, params = step.name, step.eqn.params
         for aval in (node.aval for node in (*step.inputs, *step.outputs)):
             if aval.size == 0:
                 raise UnsupportedError("an empty array")
@@ -174,16 +176,16 @@ class _Translation:
         if name in _UNCHANGED:
             return given
         if name == "cond" and params.keys() == {"branches"}:
-            which, select = arrays.values(w, given[0]), partial(scalars.select, w)
+            which, select = arrays.values(self, given[0]), partial(scalars.select, self)
             programs = [_jaxprs.Program(branch, None) for branch in params["branches"]]
-            branches = [self._run(p, given[1:], p.outputs, branch=True) for p in programs]
+            branches = [self.run(p, given[1:], p.outputs, branch=True) for p in programs]
             return [arrays.each(select, which, *cases) for cases in zip(*branches, strict=True)]
-        return arrays.apply(w, name, params, step.outputs[0].aval, *given)
+        return arrays.apply(self, name, params, step.outputs[0].aval, *given)
 
 
-def _checked(result: Array, aval: Any) -> Array:
+def _checked(result: RuleArray, aval: ShapedArray) -> RuleArray:
     """A result, unless its type shows that its primitive has changed its meaning."""
-    dtypes = {result.source.dtype} if isinstance(result, Table) else {x.dtype for x in result.flat}
-    if result.shape != aval.shape or dtypes - {aval.dtype}:
+    parts = [result.source] if isinstance(result, TableRef) else result.flat
+    if result.shape != aval.shape or any(x.dtype != aval.dtype for x in parts):
         raise UnsupportedError("a result of another type")
     return result

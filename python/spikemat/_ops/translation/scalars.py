@@ -1,11 +1,11 @@
-"""JAX's elementwise primitives, in the kernel's operations."""
+"""This module translates JAX's elementwise primitives into the rule kernel's operations."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from jax.core import ParamDict
 
 from .writer import BOOL, UnsupportedError, Value, Writer, is_float
 
@@ -19,7 +19,7 @@ _HINTS = {"accuracy", "out_dtype", "out_sharding", "sharding"}
 """Parameters that change no value, or else show in the type of the result."""
 
 
-def function(w: Writer, name: str, params: Any, dtype: Any) -> Callable[..., Value]:
+def function(w: Writer, name: str, params: ParamDict, dtype: np.dtype) -> Callable[..., Value]:
     """What a primitive does to one element of each operand, to give one of `dtype`."""
     match name:
         case "select_n":
@@ -56,7 +56,8 @@ def compute(w: Writer, name: str, *given: Value) -> Value:
         case "pow", (x, y) if y.dtype != dtype:
             return do("pow", x, w.convert(y, dtype))
         case "rsqrt" | "logistic", (x,) if dtype.itemsize < 4:
-            return _in_single(w, partial(do, name), x)
+            # They take several operations, so 16 bits are widened, and rounded only once.
+            return w.convert(do(name, w.convert(x, np.dtype(np.float32))), dtype)
         case "rsqrt", (x,):
             return do("div", number(1), do("sqrt", x))
         case "logistic", (x,):
@@ -66,8 +67,8 @@ def compute(w: Writer, name: str, *given: Value) -> Value:
     return w.compute(name, *given)
 
 
-def _operations(dtype: Any) -> set[str]:
-    """Those of the kernel that mean for this type what they do for its lanes."""
+def _operations(dtype: np.dtype) -> set[str]:
+    """The kernel's operations that are right for this type, though its lanes may be wider."""
     if is_float(dtype):
         return _FLOAT
     if dtype == BOOL:
@@ -84,11 +85,6 @@ def select(w: Writer, which: Value, *cases: Value) -> Value:
     return chosen
 
 
-def _in_single(w: Writer, function: Callable[[Value], Value], x: Value) -> Value:
-    """A function of a 16-bit float that takes several operations, and is rounded only once."""
-    return w.convert(function(w.convert(x, np.dtype(np.float32))), x.dtype)
-
-
 def _power(w: Writer, x: Value, exponent: int) -> Value:
     if exponent <= 0:
         one = w.number(1, x.dtype)
@@ -99,7 +95,7 @@ def _power(w: Writer, x: Value, exponent: int) -> Value:
     return w.compute("mul", x, even) if exponent % 2 else even
 
 
-def _reinterpret(w: Writer, x: Value, dtype: Any) -> Value:
+def _reinterpret(w: Writer, x: Value, dtype: np.dtype) -> Value:
     if x.dtype.itemsize != dtype.itemsize:
         raise UnsupportedError("a cast to another width")
     return w.from_bits(w.to_bits(x, x.dtype), dtype)

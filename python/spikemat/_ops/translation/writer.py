@@ -1,26 +1,32 @@
-"""Writing a program for the CPU's rule kernel, which `src/cpu/rule/program.rs` describes.
+"""This module writes a program for the CPU's rule kernel. See `src/cpu/rule/program.rs`.
 
-A *value* is one number for each synapse. The kernel has five types of lanes, and the values of
-narrower types are kept in those, rounded or wrapped after each operation.
+A *value* is one number for each synapse, and the kernel holds it in a register with one *lane* for
+each. Lanes have one of five types, and the values of narrower types are kept in those, rounded or
+wrapped after each operation.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
+
+Elements = NDArray[np.object_]
+"""A small array within a rule, as one value or random key for each element."""
+_Fields = tuple["int | Source", ...]
+"""The operands of an instruction that are not registers."""
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 _LANES = {
-    "float32": "f32",
-    "float16": "f32",
-    "bfloat16": "f32",
+    **dict.fromkeys(["float32", "float16", "bfloat16"], "f32"),
     "float64": "f64",
     "int64": "i64",
     "uint32": "u32",
     **dict.fromkeys(["bool", "int8", "int16", "int32", "uint8", "uint16"], "i32"),
 }
-_OWN_TYPE = {"f32": "float32", "f64": "float64", "i32": "int32", "u32": "uint32", "i64": "int64"}
+_LANE_TYPES = {"f32": "float32", "f64": "float64", "i32": "int32", "u32": "uint32", "i64": "int64"}
 _TESTS = frozenset(["eq", "ne", "lt", "le", "is_finite"])
 _LONGEST = 4096
 """The most instructions. A rule that needs more works on arrays, which XLA does better."""
@@ -33,11 +39,11 @@ class UnsupportedError(Exception):
 class Value:
     """The result of an instruction."""
 
-    def __init__(self, name: str, dtype: Any, fields: Sequence[Any], reads: Sequence["Value"]):
+    def __init__(self, name: str, dtype: np.dtype, fields: _Fields, reads: Sequence["Value"]):
         self.name, self.dtype, self.fields, self.reads = name, np.dtype(dtype), fields, reads
         self.is_spread = name.startswith("spread")
-        own = self.is_spread or name in ("inputs", "outputs", "state")
-        self.varies: bool = own or any(value.varies for value in reads)
+        is_full = self.is_spread or name in ("inputs", "outputs", "state")
+        self.varies: bool = is_full or any(value.varies for value in reads)
         """Whether it has all its lanes. If not, it is the same for all synapses, and has one."""
 
 
@@ -45,17 +51,17 @@ class Source(NamedTuple):
     """An array that a program takes. Equal `key`s stand for the same one."""
 
     key: int
-    dtype: Any
+    dtype: np.dtype
 
 
-def lanes(dtype: Any) -> str:
+def lanes(dtype: np.dtype) -> str:
     """The type of the lanes that hold a `dtype`."""
     if dtype.name not in _LANES:
         raise UnsupportedError(dtype.name)
     return _LANES[dtype.name]
 
 
-def is_float(dtype: Any) -> bool:
+def is_float(dtype: np.dtype) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.floating))
 
 
@@ -63,9 +69,9 @@ class Writer:
     """Makes values, each only once, and then the text that stores some of them."""
 
     def __init__(self) -> None:
-        self._values: dict[Any, Value] = {}
+        self._values: dict[Hashable, Value] = {}
 
-    def _make(self, name: str, dtype: Any, *reads: Value, fields: tuple[Any, ...] = ()) -> Value:
+    def _make(self, name: str, dtype: np.dtype, *reads: Value, fields: _Fields = ()) -> Value:
         if len(self._values) > _LONGEST:
             raise UnsupportedError("so many operations")
         if any(value.varies for value in reads):
@@ -74,11 +80,11 @@ class Writer:
         return self._values.setdefault(key, Value(name, dtype, fields, reads))
 
     def _spread(self, x: Value) -> Value:
+        """`x` broadcast to all lanes."""
         return x if x.varies else self._make(f"spread.{lanes(x.dtype)}", x.dtype, x)
 
-    def number(self, number: Any, dtype: Any) -> Value:
-        own = _OWN_TYPE[lanes(dtype)]
-        wide = np.asarray(number).astype(dtype).astype(own)
+    def number(self, number: ArrayLike | None, dtype: np.dtype) -> Value:
+        wide = np.asarray(number).astype(dtype).astype(_LANE_TYPES[lanes(dtype)])
         bits = np.full(8 // wide.itemsize, wide).view(np.uint64)
         return self._make("number", dtype, fields=(int(bits[0]),))
 
@@ -93,7 +99,7 @@ class Writer:
         bits = self._make(name, source.dtype, *reads, fields=(source,))
         return self.from_bits(bits, source.dtype)
 
-    def from_bits(self, bits: Value, dtype: Any) -> Value:
+    def from_bits(self, bits: Value, dtype: np.dtype) -> Value:
         """The number whose bits are the lowest of a lane."""
         kind, spare = lanes(dtype), 32 - 8 * dtype.itemsize
         if spare <= 0 or dtype == BOOL:
@@ -104,13 +110,13 @@ class Writer:
         high = self._make("shift_left.i32", INDEX, bits, places)
         return self._make(f"shift_right_{right}.i32", dtype, high, places)
 
-    def to_bits(self, x: Value, dtype: Any) -> Value:
+    def to_bits(self, x: Value, dtype: np.dtype) -> Value:
         """The inverse of `from_bits`, which first rounds a float to `dtype`."""
         if is_float(dtype) and dtype.itemsize < 4:
             return self._make(f"to_{dtype.name}.f32", INDEX, x)
         return x
 
-    def compute(self, name: str, *reads: Value, dtype: Any = None) -> Value:
+    def compute(self, name: str, *reads: Value, dtype: np.dtype | None = None) -> Value:
         """An operation on the lanes of the last operand, by default with a result of its type."""
         kind = lanes(reads[-1].dtype)
         if name in _TESTS:
@@ -120,7 +126,7 @@ class Writer:
         is_narrow = dtype.itemsize < 4 and dtype != BOOL
         return self.from_bits(self.to_bits(result, dtype), dtype) if is_narrow else result
 
-    def convert(self, x: Value, dtype: Any) -> Value:
+    def convert(self, x: Value, dtype: np.dtype) -> Value:
         if x.dtype == dtype:
             return x
         if dtype == BOOL:
@@ -158,9 +164,9 @@ class Writer:
         def write(value: Value) -> str:
             reads = [registers[x] for x in value.reads]
             if value not in ends:
-                own = free.pop() if free else max(registers.values(), default=0) + 1
-                reads.insert(0, registers.setdefault(value, own))
-            # What the setup spreads is read by every lot.
+                register = free.pop() if free else max(registers.values(), default=0) + 1
+                reads.insert(0, registers.setdefault(value, register))
+            # Every chunk of synapses reads what the setup spreads, so those registers stay in use.
             done = (x for x in dict.fromkeys(value.reads) if last_use[x] is value)
             free.extend(registers[x] for x in done if not x.is_spread)
             fields = [
