@@ -143,7 +143,7 @@ def test_plain_xla_gives_the_kernels_counts(length):
     words = rng.integers(2**32, size=(4, 5, 2), dtype=np.uint32)
     means = np.exp(rng.uniform(-3, 20, (4, 5, length))).astype(np.float32)
     means[0, :3, 0] = -1, np.nan, np.inf
-    native, plain = (counts._Spec(3001, np.dtype(np.int32), b) for b in ("native", "jax"))
+    native, plain = (counts._PoissonSpec(3001, np.dtype(np.int32), b) for b in ("native", "jax"))
     given = words, means, means * np.float32(1e-8)
     assert_array_equal(*(counts.counts_p.bind(*given, spec=s) for s in (native, plain)))
 

@@ -19,8 +19,8 @@ SPIKES = np.random.default_rng(0).random((6, 300)) < [[0], [0.01], [1], [0.3], [
 
 @pytest.fixture(params=["native", "jax"])
 def backend(request, monkeypatch):
-    spec = spike_log._Spec(request.param)
-    monkeypatch.setattr(spike_log, "_Spec", lambda: spec)
+    spec = spike_log._AppendSpec(request.param)
+    monkeypatch.setattr(spike_log, "_AppendSpec", lambda: spec)
 
 
 def logged(spikes, capacity=1000):

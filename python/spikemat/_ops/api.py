@@ -1,4 +1,4 @@
-"""The public operators. Their signatures are brainevent's."""
+"""These are the public operators on bare arrays, with the signatures that brainevent's have."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,33 +8,32 @@ from .eager import fused
 from .events import admit, unwrap
 from .pattern import Pattern
 from .product import product
+from .units import Argument
 from .update import update
 
-Operand = Any
-"""An array, anything that NumPy makes one of, or a brainunit `Quantity`."""
-Shape = tuple[int, int]
+_Settings = tuple[Callable[..., Pattern], tuple[int, int], int, bool, bool]
+"""The static arguments of `_multiply`, in their order."""
 
 
 def _multiply(
-    layout: Callable[..., Pattern],
-    arrays: tuple[Operand, ...],
-    shape: Shape,
+    make_pattern: Callable[..., Pattern],
+    arrays: tuple[Argument, ...],
+    shape: tuple[int, int],
     rank: int,
     binary: bool,
     transpose: bool,
     backend: str | None,
-) -> Operand:
+) -> Argument:
     # What is static must be checked first: to `jit`, a shape of (2.0, 3) is the same as (2, 3).
-    call = layout, operands.matrix_shape(shape), rank, binary, bool(transpose)
-    return _product(*arrays, call=call, backend=operands.backend(backend))
+    settings = make_pattern, operands.matrix_shape(shape), rank, binary, bool(transpose)
+    return _product(*arrays, settings=settings, backend=operands.backend(backend))
 
 
 @fused(admit)
-def _product(
-    data: Operand, first: Operand, second: Operand, x: Operand, *, call: Any, backend: str | None
-) -> Operand:
-    layout, shape, rank, binary, transpose = call
-    pattern = layout(first, second, shape)
+def _product(*arrays: Argument, settings: _Settings, backend: str | None) -> Argument:
+    data, first, second, x = arrays
+    make_pattern, shape, rank, binary, transpose = settings
+    pattern = make_pattern(first, second, shape)
     name = "v" if rank == 1 else "B"
     binary = binary or foreign.is_binary(x)
     x, gate = unwrap(x) if binary else (foreign.numbers(x), None)
@@ -44,18 +43,18 @@ def _product(
 
 
 def binary_csrmv(
-    data: Operand,
-    indices: Operand,
-    indptr: Operand,
-    v: Operand,
+    data: Argument,
+    indices: Argument,
+    indptr: Argument,
+    v: Argument,
     *,
-    shape: Shape,
+    shape: tuple[int, int],
     transpose: bool = False,
     backend: str | None = None,
     weighted: bool = False,
     max_row_nnz: int | None = None,
-    workspace: Any = None,
-) -> Operand:
+    workspace: object = None,
+) -> Argument:
     """Multiplies a CSR matrix `A` with a vector of events: `A @ (v > 0)`.
 
     The derivatives are those of `A @ v` in `v`, and of `A @ (v > 0)` in `data`.
@@ -86,18 +85,18 @@ def binary_csrmv(
 
 
 def binary_csrmm(
-    data: Operand,
-    indices: Operand,
-    indptr: Operand,
-    B: Operand,
+    data: Argument,
+    indices: Argument,
+    indptr: Argument,
+    B: Argument,
     *,
-    shape: Shape,
+    shape: tuple[int, int],
     transpose: bool = False,
     backend: str | None = None,
     weighted: bool = False,
     max_row_nnz: int | None = None,
-    workspace: Any = None,
-) -> Operand:
+    workspace: object = None,
+) -> Argument:
     """Multiplies a CSR matrix `A` with a batch of events: `A @ (B > 0)`.
 
     Args:
@@ -116,15 +115,15 @@ def binary_csrmm(
 
 
 def binary_coomv(
-    data: Operand,
-    row: Operand,
-    col: Operand,
-    v: Operand,
+    data: Argument,
+    row: Argument,
+    col: Argument,
+    v: Argument,
     *,
-    shape: Shape,
+    shape: tuple[int, int],
     transpose: bool = False,
     backend: str | None = None,
-) -> Operand:
+) -> Argument:
     """Multiplies a COO matrix `A` with a vector of events: `A @ (v > 0)`.
 
     Args:
@@ -143,20 +142,19 @@ def binary_coomv(
 
 
 def binary_coomm(
-    data: Operand,
-    row: Operand,
-    col: Operand,
-    B: Operand,
+    data: Argument,
+    row: Argument,
+    col: Argument,
+    B: Argument,
     *,
-    shape: Shape,
+    shape: tuple[int, int],
     transpose: bool = False,
     backend: str | None = None,
-) -> Operand:
+) -> Argument:
     """Multiplies a COO matrix `A` with a batch of events: `A @ (B > 0)`.
 
     Args:
-        data: One weight for each entry, or one for all. The result has its dtype.
-        row, col: Those of each entry, in any order. Duplicates add.
+        data, row, col: The matrix, as for `binary_coomv`.
         B: Events of shape `(columns, batch)`, or `(rows, batch)` if `transpose`.
         shape, transpose, backend: As for `binary_csrmv`.
 
@@ -170,15 +168,15 @@ def binary_coomm(
 
 
 def csrmv(
-    data: Operand,
-    indices: Operand,
-    indptr: Operand,
-    v: Operand,
+    data: Argument,
+    indices: Argument,
+    indptr: Argument,
+    v: Argument,
     *,
-    shape: Shape,
+    shape: tuple[int, int],
     transpose: bool = False,
     backend: str | None = None,
-) -> Operand:
+) -> Argument:
     """Multiplies a CSR matrix `A` with a vector: `A @ v`.
 
     Args:
@@ -196,15 +194,15 @@ def csrmv(
 
 
 def csrmm(
-    data: Operand,
-    indices: Operand,
-    indptr: Operand,
-    B: Operand,
+    data: Argument,
+    indices: Argument,
+    indptr: Argument,
+    B: Argument,
     *,
-    shape: Shape,
+    shape: tuple[int, int],
     transpose: bool = False,
     backend: str | None = None,
-) -> Operand:
+) -> Argument:
     """Multiplies a CSR matrix `A` with a batch of vectors: `A @ B`.
 
     Args:
@@ -222,20 +220,19 @@ def csrmm(
 
 
 def coomv(
-    data: Operand,
-    row: Operand,
-    col: Operand,
-    v: Operand,
+    data: Argument,
+    row: Argument,
+    col: Argument,
+    v: Argument,
     *,
-    shape: Shape,
+    shape: tuple[int, int],
     transpose: bool = False,
     backend: str | None = None,
-) -> Operand:
+) -> Argument:
     """Multiplies a COO matrix `A` with a vector: `A @ v`.
 
     Args:
-        data: One weight for each entry, or one for all. The result has its dtype.
-        row, col: Those of each entry, in any order. Duplicates add.
+        data, row, col: The matrix, as for `binary_coomv`.
         v: Numbers of shape `(columns,)`, or `(rows,)` if `transpose`. Zeros are skipped.
         shape, transpose, backend: As for `binary_csrmv`.
 
@@ -249,20 +246,19 @@ def coomv(
 
 
 def coomm(
-    data: Operand,
-    row: Operand,
-    col: Operand,
-    B: Operand,
+    data: Argument,
+    row: Argument,
+    col: Argument,
+    B: Argument,
     *,
-    shape: Shape,
+    shape: tuple[int, int],
     transpose: bool = False,
     backend: str | None = None,
-) -> Operand:
+) -> Argument:
     """Multiplies a COO matrix `A` with a batch of vectors: `A @ B`.
 
     Args:
-        data: One weight for each entry, or one for all. The result has its dtype.
-        row, col: Those of each entry, in any order. Duplicates add.
+        data, row, col: The matrix, as for `binary_coomv`.
         B: Numbers of shape `(columns, batch)`, or `(rows, batch)` if `transpose`.
         shape, transpose, backend: As for `binary_csrmv`.
 
@@ -276,17 +272,17 @@ def coomm(
 
 
 def update_csr_on_binary_pre(
-    weight: Operand,
-    indices: Operand,
-    indptr: Operand,
-    pre_spike: Operand,
-    post_trace: Operand,
-    w_min: Operand = None,
-    w_max: Operand = None,
+    weight: Argument,
+    indices: Argument,
+    indptr: Argument,
+    pre_spike: Argument,
+    post_trace: Argument,
+    w_min: Argument = None,
+    w_max: Argument = None,
     *,
-    shape: Shape,
+    shape: tuple[int, int],
     backend: str | None = None,
-) -> Operand:
+) -> Argument:
     """Adds `post_trace[j]` to the weight of each synapse `(i, j)` whose row `i` fired.
 
     Args:
@@ -308,18 +304,18 @@ def update_csr_on_binary_pre(
 
 
 def update_csr_on_binary_post(
-    weight: Operand,
-    indices: Operand,
-    indptr: Operand,
-    weight_indices: Operand,
-    pre_trace: Operand,
-    post_spike: Operand,
-    w_min: Operand = None,
-    w_max: Operand = None,
+    weight: Argument,
+    indices: Argument,
+    indptr: Argument,
+    weight_indices: Argument,
+    pre_trace: Argument,
+    post_spike: Argument,
+    w_min: Argument = None,
+    w_max: Argument = None,
     *,
-    shape: Shape,
+    shape: tuple[int, int],
     backend: str | None = None,
-) -> Operand:
+) -> Argument:
     """Adds `pre_trace[i]` to the weight of each synapse `(i, j)` whose column `j` fired.
 
     Args:

@@ -1,13 +1,13 @@
-"""Poisson counts.
+"""This module draws Poisson counts, each from one uniform random number of 32 bits.
 
-A count is the number of the distribution's upper tails `P(X > k)` that exceed one uniform number
-of 32 bits. One primitive finds it for any mean. `src/cpu/counts/quantile.rs` says how, and the form
-here in XLA's own operations follows that.
+A count is the number of the upper tails `P(X > k)` that exceed that number. One primitive finds it
+for any mean. `src/cpu/counts/quantile.rs` says how, and the form here in plain XLA follows that.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +17,19 @@ from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike, DTypeLike
 
 from .._core import xla
+from .._jax.tracing import IrValue, Lowered, LoweringContext
 from . import ffi, operands, units
 from .operands import AnyArray
 from .pattern import Backend
 from .primitive import aligned, array_like, bind, declare, define, replicated
 from .threefry import threefry
+from .units import Argument
 
 _SUMMED, _TAILS, _SERIES = xla.poisson_constants()
 
 
 def poisson(
-    key: jax.Array, mean: ArrayLike, shape: Any, dtype: DTypeLike = jnp.float32
+    key: jax.Array, mean: ArrayLike, shape: int | Sequence[int], dtype: DTypeLike = jnp.float32
 ) -> jax.Array:
     """Independent Poisson counts, such as the spikes of synapses that a model leaves out.
 
@@ -56,7 +58,7 @@ def poisson(
         return _draw(_words(key), *_means(mean, shape), shape=shape, dtype=dtype)  # type: ignore[no-any-return]
 
 
-def _shape(given: Any) -> tuple[int, ...]:
+def _shape(given: Argument) -> tuple[int, ...]:
     sizes = tuple(given) if np.ndim(given) else (given,)
     if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
         raise ValueError(f"shape is {given!r}, expected integers that are not negative")
@@ -65,7 +67,7 @@ def _shape(given: Any) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
-def _means(mean: Any, shape: tuple[int, ...]) -> tuple[AnyArray, AnyArray | None]:
+def _means(mean: Argument, shape: tuple[int, ...]) -> tuple[AnyArray, AnyArray | None]:
     """The means, and for float64 ones that JAX would round, what the rounding leaves over."""
     mean, unit = units.split(mean)
     if unit is not None:
@@ -83,13 +85,13 @@ def _means(mean: Any, shape: tuple[int, ...]) -> tuple[AnyArray, AnyArray | None
         return given, None
     if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
         return values, None
-    # No count then has room for more than float32 does.
+    # Without float64, no count can exceed the largest float32.
     values = np.minimum(values, np.finfo(np.float32).max)
     rounded = values.astype(np.float32)
     return rounded, (values - rounded).astype(np.float32)
 
 
-def _words(key: Any) -> jax.Array:
+def _words(key: Argument) -> jax.Array:
     """The two words that key the cipher."""
     if not jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
         if getattr(key, "dtype", None) != np.uint32:
@@ -103,7 +105,8 @@ def _words(key: Any) -> jax.Array:
 def _bits(words: jax.Array, size: int) -> jax.Array:
     """32 random bits for each element, as src/cpu/counts has them.
 
-    That seldom needs a low half. In each block of 128, the high halves are those of 32 ciphers.
+    The high halves of each 128 elements come from 32 ciphers. Each low half takes a cipher of its
+    own, which the CPU's kernel seldom needs to compute.
     """
     places = jax.lax.iota(np.uint32, size)
     a, b = threefry(words, places >> 7 << 5 | places >> 1 & 31, jnp.uint32(0))
@@ -115,22 +118,22 @@ def _bits(words: jax.Array, size: int) -> jax.Array:
 def _draw(
     words: jax.Array,
     means: jax.Array,
-    rests: jax.Array | None,
+    residuals: jax.Array | None,
     *,
     shape: tuple[int, ...],
-    dtype: np.dtype[Any],
+    dtype: np.dtype,
 ) -> jax.Array:
     def flat(x: jax.Array) -> jax.Array:
         x = replicated(jax.lax.stop_gradient(x).astype(float if x.itemsize > 4 else np.float32))
         return (x if x.size == 1 else jnp.broadcast_to(x, shape)).reshape(-1)
 
-    is_whole = dtype.kind == "i"
-    drawn = np.dtype(f"{'i' if is_whole else 'f'}{max(4, dtype.itemsize)}")
-    given = flat(means), jnp.zeros(0, np.float32) if rests is None else flat(rests)
-    counts: jax.Array = bind(counts_p, words, *given, spec=_Spec(math.prod(shape), drawn))
+    is_integer = dtype.kind == "i"
+    drawn = np.dtype(f"{'i' if is_integer else 'f'}{max(4, dtype.itemsize)}")
+    given = flat(means), jnp.zeros(0, np.float32) if residuals is None else flat(residuals)
+    counts: jax.Array = bind(counts_p, words, *given, spec=_PoissonSpec(math.prod(shape), drawn))
     counts = counts.reshape(shape)
     if dtype != drawn:
-        largest = (jnp.iinfo if is_whole else jnp.finfo)(dtype).max
+        largest = (jnp.iinfo if is_integer else jnp.finfo)(dtype).max
         counts = jnp.minimum(counts, drawn.type(largest)).astype(dtype)
     sharding = jax.typeof(means).sharding
     if any(sharding.spec):  # The counts lie on the devices as their means do.
@@ -139,38 +142,43 @@ def _draw(
     return counts
 
 
-class _Spec(NamedTuple):
+class _PoissonSpec(NamedTuple):
     size: int
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     """A float or a signed integer, of 32 or 64 bits."""
     backend: Backend | None = None
 
 
-def _result(words: ShapedArray, *_: ShapedArray, spec: _Spec) -> ShapedArray:
+def _result(words: ShapedArray, *_: ShapedArray, spec: _PoissonSpec) -> ShapedArray:
     return array_like(words, (*words.shape[:-1], spec.size), spec.dtype, words.sharding.spec[:-1])
 
 
-def _plain(words: jax.Array, means: jax.Array, rests: jax.Array, *, spec: _Spec) -> jax.Array:
-    draw: Any = partial(_bits, size=spec.size)
+def _plain(
+    words: jax.Array, means: jax.Array, residuals: jax.Array, *, spec: _PoissonSpec
+) -> jax.Array:
+    draw: Callable[[jax.Array], jax.Array] = partial(_bits, size=spec.size)
     for _ in range(words.ndim - 1):
         draw = jax.vmap(draw)
-    return bind(quantile_p, draw(words), means, rests, spec=spec)  # type: ignore[no-any-return]
+    return bind(quantile_p, draw(words), means, residuals, spec=spec)  # type: ignore[no-any-return]
 
 
-def _quantile(bits: jax.Array, means: jax.Array, rests: jax.Array, *, spec: _Spec) -> jax.Array:
-    mean = means.astype(np.float64) + (rests.astype(np.float64) if rests.size else 0)
+def _quantile(
+    bits: jax.Array, means: jax.Array, residuals: jax.Array, *, spec: _PoissonSpec
+) -> jax.Array:
+    mean = means.astype(np.float64) + (residuals.astype(np.float64) if residuals.size else 0)
     chance = (bits.astype(np.float64) + 0.5) * 2.0**-32
     counts = jnp.where(mean < _SUMMED, _by_tails(mean, chance), _by_series(mean, chance))
     if spec.dtype == np.float32:
         counts = jnp.minimum(counts, float(np.finfo(np.float32).max))
     wrong = -1 if spec.dtype.kind == "i" else np.nan
-    # A float stops at the end of an integer type.
+    # The conversion of a float to an integer saturates.
     return jnp.where((mean >= 0) & jnp.isfinite(mean), counts, wrong).astype(spec.dtype)
 
 
-def _lower_quantile(context: Any, *operands: Any, spec: _Spec) -> Any:
+def _lower_quantile(context: LoweringContext, *operands: IrValue, spec: _PoissonSpec) -> Lowered:
     with jax.enable_x64(True):
-        return mlir.lower_fun(partial(_quantile, spec=spec), False)(context, *operands)
+        counts: Lowered = mlir.lower_fun(partial(_quantile, spec=spec), False)(context, *operands)
+    return counts
 
 
 # It is a primitive so that it can be lowered with float64 enabled, whatever the user's setting.
@@ -199,7 +207,7 @@ def _by_series(mean: jax.Array, chance: jax.Array) -> jax.Array:
     return whole + jnp.floor(mean - whole + deviation * z + series)
 
 
-def _native(*values: jax.Array, spec: _Spec, platform: str) -> jax.Array:
+def _native(*values: jax.Array, spec: _PoissonSpec, platform: str) -> jax.Array:
     if platform != "cpu":
         return _plain(*values, spec=spec)
     return ffi.call("counts", platform, [_result(*map(jax.typeof, values), spec=spec)], values)[0]

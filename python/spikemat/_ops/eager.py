@@ -1,6 +1,6 @@
-"""Keeping a call outside `jit` nearly as quick as a jitted one.
+"""This module makes a call outside `jit` nearly as quick as a jitted one.
 
-There each JAX operation, even a conversion that changes nothing, costs about as much as a small
+Outside `jit` each operation, even a conversion that changes nothing, costs about as much as a small
 product, and so do the checks of its arguments. So an operator is `fused` at up to two depths:
 
 - As a whole, if its checks have only types to look at. `jit` then runs them once for each set of

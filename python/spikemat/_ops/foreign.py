@@ -1,45 +1,42 @@
-"""Recognising brainevent's arrays of events, without importing it."""
+"""These functions recognise brainevent's arrays and matrices, without importing brainevent."""
 
 import sys
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from . import units
 from .surrogate import surrogate
+from .units import Argument
 
 
-def _is(value: Any, *classes: str) -> bool:
+def _is(value: Argument, *classes: str) -> bool:
     # A program that has not imported it holds none of its objects.
     names = getattr(sys.modules.get("brainevent"), "__dict__", {})
     return bool(names) and any(isinstance(value, names.get(name, ())) for name in classes)
 
 
-def is_binary(value: Any) -> bool:
+def is_binary(value: Argument) -> bool:
     return _is(value, "BinaryArray", "BitPackedBinary", "CompactBinary")
 
 
-def is_matrix(value: Any) -> bool:
+def is_matrix(value: Argument) -> bool:
     return _is(value, "DataRepresentation")
 
 
-def refuse_matrix(value: Any) -> None:
+def refuse_matrix(value: Argument) -> None:
     if is_matrix(value):
         raise TypeError("convert brainevent's matrix first, with SparseMatrix.from_brainevent")
 
 
-def numbers(value: Any) -> Any:
-    """What a `WeightedArray` holds. Anything else stays as it is."""
+def numbers(value: Argument) -> Argument:
+    """What a `WeightedArray` holds. Argumentthing else stays as it is."""
     return value.value if _is(value, "WeightedArray") else value
 
 
-def spikes(binary: Any) -> Any:
+def spikes(binary: Argument) -> Argument:
     """A binary array's events, which for brainevent are all numbers but 0."""
     values, unit = units.split(binary.value)
-    is_float = jnp.issubdtype(jnp.result_type(values), jnp.floating)
-    return units.attach(_nonzero(jnp.asarray(values)) if is_float else values != 0, unit)
-
-
-def _nonzero(values: jax.Array) -> jax.Array:
-    return surrogate((values != 0).astype(values.dtype), jnp.ones_like(values), values)
+    if not jnp.issubdtype(jnp.result_type(values), jnp.floating):
+        return units.attach(values != 0, unit)
+    x = jnp.asarray(values)
+    return units.attach(surrogate((x != 0).astype(x.dtype), jnp.ones_like(x), x), unit)

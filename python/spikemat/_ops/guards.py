@@ -1,4 +1,4 @@
-"""Errors that only compiled code can find, and conversions of integers that never wrap."""
+"""This module raises errors from compiled code, and converts integers without wrapping them."""
 
 from functools import partial
 from typing import Any
@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
 from .operands import AnyArray
 from .primitive import varying_alike
+from .units import Argument
 
 _range: Any = jnp.iinfo  # It has no annotations.
 
 
 @partial(jax.jit, static_argnums=2)
 def guard(holds: AnyArray, integers: AnyArray, message: str) -> jax.Array:
-    """`integers`, which compiled code can use only if `holds`: else it fails with `message`."""
+    """Returns `integers`, but first fails with `message` at run time unless `holds` is true."""
 
     def fail(holds: NDArray[np.bool_]) -> NDArray[np.bool_]:
         if not np.all(holds):
@@ -35,14 +37,14 @@ def guard(holds: AnyArray, integers: AnyArray, message: str) -> jax.Array:
 
 @custom_vmap
 def _in_whole_batch(holds: jax.Array) -> jax.Array:
-    """One answer for all that `vmap` maps over, which would else run both branches of a `cond`."""
+    """Whether it holds in all of a batch. With one answer, `vmap` runs one branch of a `cond`."""
     return holds
 
 
 _in_whole_batch.def_vmap(lambda _, __, holds: (_in_whole_batch(holds.all()), False))
 
 
-def may_wrap(given: Any, wanted: Any) -> bool:
+def may_wrap(given: DTypeLike, wanted: DTypeLike) -> bool:
     """Whether both are types of integers, and the `given` one has some that the other lacks."""
     if not (jnp.issubdtype(given, jnp.integer) and jnp.issubdtype(wanted, jnp.integer)):
         return False
@@ -50,14 +52,15 @@ def may_wrap(given: Any, wanted: Any) -> bool:
     return bool(own.min < other.min or own.max > other.max)
 
 
-def fits(integers: AnyArray, dtype: Any) -> Any:
-    """Which of some integers `dtype` has."""
+def fits(integers: AnyArray, dtype: DTypeLike) -> AnyArray:
+    """Which of the integers lie in the range of `dtype`."""
     own, other, number = _range(integers.dtype), _range(dtype), integers.dtype.type
     least, most = number(max(own.min, other.min)), number(min(own.max, other.max))
-    return (integers >= least) & (integers <= most)
+    inside: AnyArray = (integers >= least) & (integers <= most)
+    return inside
 
 
-def narrowed(name: str, values: AnyArray, dtype: Any) -> AnyArray:
+def narrowed(name: str, values: AnyArray, dtype: DTypeLike) -> AnyArray:
     """`values` as `dtype`. An integer that would wrap is an error: at once, if it is known."""
     if not may_wrap(values.dtype, dtype):
         return values.astype(dtype, copy=False)
@@ -71,8 +74,8 @@ def narrowed(name: str, values: AnyArray, dtype: Any) -> AnyArray:
     return values.astype(dtype)
 
 
-def to_jax(name: str, values: Any) -> jax.Array:
-    """`jnp.asarray`, which would wrap NumPy's integers to 32 bits."""
+def to_jax(name: str, values: Argument) -> jax.Array:
+    """Converts as `jnp.asarray` does, but refuses NumPy's integers that would wrap in 32 bits."""
     if isinstance(values, np.ndarray | np.integer) and values.dtype.kind in "iu":
         values = narrowed(name, np.asarray(values), jax.dtypes.canonicalize_dtype(values.dtype))
     return jnp.asarray(values)

@@ -1,4 +1,4 @@
-"""Checking users' arguments and converting them to what the primitives take."""
+"""These functions check users' arguments, and convert them to what the primitives take."""
 
 import operator
 from functools import lru_cache
@@ -7,39 +7,28 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
 from .pattern import Backend, Pattern
+from .units import Argument
 
 AnyArray = jax.Array | NDArray[Any]
 
 FLOATS = tuple(np.dtype(t) for t in (jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64))
 _INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
 _INT32_MAX = np.iinfo(np.int32).max
-_BRAINEVENT_BACKENDS = frozenset(
-    [
-        "numba",
-        "numba_cuda",
-        "warp",
-        "pallas",
-        "triton",
-        "cuda",
-        "cuda_raw",
-        "tvmffi",
-        "jax_raw",
-        "cusparse",
-        "jax_cusparse",
-    ]
-)
+_BRAINEVENT_BACKENDS = {"numba", "numba_cuda", "warp", "pallas", "triton", "cuda", "cuda_raw"}
+_BRAINEVENT_BACKENDS |= {"tvmffi", "jax_raw", "cusparse", "jax_cusparse"}
 
 
 class HoldsArray(Protocol):
     """What stands for a JAX array, as a Flax `Param` does."""
 
-    def __jax_array__(self) -> Any: ...
+    def __jax_array__(self) -> jax.Array: ...
 
 
-def held(value: Any) -> Any:
+def held(value: Argument) -> Argument:
     """The array that a `HoldsArray` stands for. Anything else stays as it is."""
     holds = not isinstance(value, jax.Array) and hasattr(type(value), "__jax_array__")
     return value.__jax_array__() if holds else value
@@ -55,7 +44,7 @@ def backend(name: str | None) -> Backend | None:
     raise ValueError(f"backend is {name!r}, expected None, 'native' or 'jax'")
 
 
-def array(name: str, value: Any) -> AnyArray:
+def array(name: str, value: Argument) -> AnyArray:
     """`value` as an array of real numbers, left on the host if it is there."""
     value = held(value)
     try:
@@ -70,7 +59,7 @@ def array(name: str, value: Any) -> AnyArray:
 
 
 @lru_cache
-def _kind(dtype: Any) -> type | None:
+def _kind(dtype: np.dtype) -> type | None:
     """`bool`, `int` or `float` for a type of real numbers. NumPy's kinds leave out JAX's own."""
     kinds = {bool: bool, jnp.integer: int, jnp.floating: float}
     return next((kind for group, kind in kinds.items() if jnp.issubdtype(dtype, group)), None)
@@ -88,7 +77,7 @@ def on_host(given: AnyArray, dtype: Any) -> AnyArray:
 
 
 def expect_shape(
-    name: str, value: AnyArray, expected: tuple[int, ...], why: str, *details: Any
+    name: str, value: AnyArray, expected: tuple[int, ...], why: str, *details: object
 ) -> None:
     """Any `details` fill the braces in `why`, which spares a good call the formatting."""
     if value.shape != expected:
@@ -101,27 +90,27 @@ def expect_rank(name: str, value: AnyArray, rank: int) -> None:
         raise ValueError(f"{name} has shape {value.shape}, expected a {rank}-D array")
 
 
-def weights(name: str, value: Any) -> jax.Array:
+def weights(name: str, value: Argument) -> jax.Array:
     """Weights in one of the four float types. Integers become JAX's default float."""
     given = array(name, value)
     return jnp.asarray(given) if given.dtype in FLOATS else jnp.asarray(given, float_type(given))
 
 
-def float_type(given: AnyArray) -> Any:
+def float_type(given: AnyArray) -> np.dtype:
     """The dtype that `weights` gives an array."""
-    dtype: Any = given.dtype
+    dtype: DTypeLike = given.dtype
     if dtype not in FLOATS:
-        dtype = np.float32 if _kind(dtype) is float else np.float64
+        dtype = np.float32 if _kind(given.dtype) is float else np.float64
     return jax.dtypes.canonicalize_dtype(dtype)
 
 
-def expect_available(dtype: Any) -> None:
-    """Refuses float64 weights unless it is enabled: they outlive a `with jax.enable_x64()`."""
+def expect_available(dtype: DTypeLike) -> None:
+    """Refuses float64 weights that have outlived the `with jax.enable_x64()` that made them."""
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise ValueError("float64 weights need jax_enable_x64, without which JAX would round them")
 
 
-def numbers(given: AnyArray, dtype: Any) -> jax.Array:
+def numbers(given: AnyArray, dtype: DTypeLike) -> jax.Array:
     """An operand or a trace in the `dtype` of the weights."""
     expect_available(dtype)
     return jnp.asarray(given, dtype)
@@ -136,7 +125,7 @@ def events(given: AnyArray) -> jax.Array:
     return given.astype(np.float32) if _kind(given.dtype) is float else given > 0
 
 
-def matrix_shape(shape: Any) -> tuple[int, int]:
+def matrix_shape(shape: Argument) -> tuple[int, int]:
     try:
         rows, columns = map(operator.index, shape)
     except (TypeError, ValueError):
@@ -146,7 +135,7 @@ def matrix_shape(shape: Any) -> tuple[int, int]:
     return rows, columns
 
 
-def batch_shape(shape: Any) -> tuple[int, ...]:
+def batch_shape(shape: Argument) -> tuple[int, ...]:
     """The axes of a batch, from sizes or from one size."""
     try:
         batch = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))
@@ -157,20 +146,20 @@ def batch_shape(shape: Any) -> tuple[int, ...]:
     return batch
 
 
-def coo(row: Any, col: Any, shape: Any) -> Pattern:
+def coo(row: Argument, col: Argument, shape: Argument) -> Pattern:
     shape = matrix_shape(shape)
     row, col = _indices("row", row, shape[0]), _indices("col", col, shape[1])
     expect_shape("col", col, row.shape, "as many as row")
     return Pattern("coo", shape, _one_dtype(shape, row, col))
 
 
-def csr(indices: Any, indptr: Any, shape: Any) -> Pattern:
+def csr(indices: Argument, indptr: Argument, shape: Argument) -> Pattern:
     shape = matrix_shape(shape)
     indices = _indices("indices", indices, shape[1])
     return Pattern("csr", shape, _one_dtype(shape, indices, _indptr(indptr, shape[0], indices)))
 
 
-def columns(indices: Any, indptr: Any, slots: Any, shape: Any) -> Pattern:
+def columns(indices: Argument, indptr: Argument, slots: Argument, shape: Argument) -> Pattern:
     shape = matrix_shape(shape)
     indices = _indices("indices", indices, shape[0])
     slots = _indices("weight_indices", slots, indices.size)
@@ -185,7 +174,7 @@ def columns(indices: Any, indptr: Any, slots: Any, shape: Any) -> Pattern:
     return Pattern("columns", shape, arrays)
 
 
-def _integers(name: str, value: Any) -> AnyArray:
+def _integers(name: str, value: Argument) -> AnyArray:
     given = array(name, value)
     expect_rank(name, given, 1)
     if _kind(given.dtype) is int:
@@ -195,7 +184,7 @@ def _integers(name: str, value: Any) -> AnyArray:
     raise ValueError(f"{name} has dtype {given.dtype}, expected integers")
 
 
-def _indices(name: str, value: Any, limit: int) -> AnyArray:
+def _indices(name: str, value: Argument, limit: int) -> AnyArray:
     given = _integers(name, value)
     if isinstance(given, np.ndarray) and given.size and (given.min() < 0 or given.max() >= limit):
         at = np.argmax((given < 0) | (given >= limit))
@@ -203,7 +192,7 @@ def _indices(name: str, value: Any, limit: int) -> AnyArray:
     return given
 
 
-def _indptr(value: Any, groups: int, indices: AnyArray) -> AnyArray:
+def _indptr(value: Argument, groups: int, indices: AnyArray) -> AnyArray:
     given, nnz = _integers("indptr", value), indices.size
     expect_shape("indptr", given, (groups + 1,), "one more than the {} that it delimits", groups)
     if isinstance(given, np.ndarray):
@@ -236,7 +225,7 @@ def _one_dtype(shape: tuple[int, int], first: AnyArray, *rest: AnyArray) -> tupl
     return tuple([as_indices(a, dtype) for a in (first, *rest)])
 
 
-def as_indices(given: AnyArray, dtype: Any) -> Any:
+def as_indices(given: AnyArray, dtype: DTypeLike) -> Any:
     """Indices as `dtype`. Padding in a JAX array stays out of range when it is narrowed."""
     if given.dtype == dtype:
         return given

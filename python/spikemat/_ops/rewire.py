@@ -1,4 +1,4 @@
-"""The rewiring primitive: find, fill and free slots in rows that have spare ones."""
+"""This primitive finds, fills and frees the slots of synapses, in rows that have spare slots."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -23,7 +23,7 @@ OUT_OF_RANGE = -2
 """The answer to a request that lies outside the matrix."""
 
 
-class _Spec(NamedTuple):
+class _RewireSpec(NamedTuple):
     shape: tuple[int, int]
     remove: bool
     backend: Backend | None
@@ -43,27 +43,19 @@ def rewire(
 
     An insertion gets the slot that holds the synapse already, or else the row's first free one.
     """
-    spec = _Spec(shape, remove, operands.backend(backend))
+    spec = _RewireSpec(shape, remove, operands.backend(backend))
     requests = (operands.as_indices(jnp.asarray(r), indices.dtype) for r in (rows, cols))
     indices, slots = bind(rewire_p, indices, indptr, *requests, readers(indices), spec=spec)
     return indices, slots
 
 
-def _result(
-    indices: ShapedArray, indptr: ShapedArray, rows: ShapedArray, *_: ShapedArray, spec: _Spec
-) -> Sequence[ShapedArray]:
+def _result(*values: ShapedArray, spec: _RewireSpec) -> Sequence[ShapedArray]:
+    indices, _, rows = values[:3]
     return indices, rows.update(weak_type=False)
 
 
-def _plain(
-    indices: jax.Array,
-    indptr: jax.Array,
-    rows: jax.Array,
-    cols: jax.Array,
-    _: jax.Array,
-    *,
-    spec: _Spec,
-) -> Sequence[jax.Array]:
+def _plain(*values: jax.Array, spec: _RewireSpec) -> Sequence[jax.Array]:
+    indices, indptr, rows, cols, _ = values
     size = indices.size
     slots = jnp.arange(size, dtype=indices.dtype)
 
@@ -84,7 +76,7 @@ def _plain(
     return jax.lax.scan(serve, indices, (rows, cols))
 
 
-def _native(*values: jax.Array, spec: _Spec, platform: str) -> Sequence[jax.Array]:
+def _native(*values: jax.Array, spec: _RewireSpec, platform: str) -> Sequence[jax.Array]:
     results = _result(*map(jax.typeof, values), spec=spec)
     attributes = {"remove": spec.remove, "columns": np.int64(spec.shape[1])}
     return ffi.call("rewire", platform, results, values, in_place=True, **attributes)

@@ -1,7 +1,11 @@
-"""Exchanging one row of a ring in place. That is a permutation, and so its own transpose."""
+"""This primitive swaps a row into a ring buffer in place, and returns the row that was there.
 
+A swap is a permutation that undoes itself, so the primitive is its own transpose.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax.interpreters import ad, batching
@@ -10,39 +14,42 @@ from . import ffi
 from .pattern import Backend
 from .primitive import aligned, bind, define
 
+_Arrays = Sequence[jax.Array]
 
-class _Spec(NamedTuple):
+
+class _ExchangeSpec(NamedTuple):
     backend: Backend | None
 
 
-def write(ring: jax.Array, row: jax.Array, turn: jax.Array, backend: Backend | None) -> Any:
-    """`ring` with `row` at `turn`. All three start with the axes of the batch."""
-    return bind(exchange_p, ring, row, turn, spec=_Spec(backend))[0]
+def write(ring: jax.Array, row: jax.Array, at: jax.Array, backend: Backend | None) -> jax.Array:
+    """`ring` with `row` at index `at`. All three start with the axes of the batch."""
+    results: _Arrays = bind(exchange_p, ring, row, at, spec=_ExchangeSpec(backend))
+    return results[0]
 
 
-def _exchange(ring: Any, row: Any, turn: Any, *, spec: _Spec, platform: str | None = None) -> Any:
-    get: Any = partial(jax.lax.dynamic_index_in_dim, keepdims=False)
-    put: Any = partial(jax.lax.dynamic_update_index_in_dim, axis=0)
-    for _ in turn.shape:
+def _exchange(*values: jax.Array, spec: _ExchangeSpec, platform: str | None = None) -> _Arrays:
+    ring, row, at = values
+    get: Callable[..., jax.Array] = partial(jax.lax.dynamic_index_in_dim, keepdims=False)
+    put: Callable[..., jax.Array] = partial(jax.lax.dynamic_update_index_in_dim, axis=0)
+    for _ in at.shape:
         get, put = jax.vmap(get), jax.vmap(put)
-    old = get(ring, turn)
+    old = get(ring, at)
     if platform is not None:  # XLA would otherwise put the read off, and copy the ring for it.
         old = ffi.after(old)
         ring = ffi.after(ring, old)
-    return put(ring, row, turn), old
+    return put(ring, row, at), old
 
 
-def _jvp(values: Any, tangents: Any, *, spec: _Spec) -> Any:
+def _jvp(values: _Arrays, tangents: _Arrays, *, spec: _ExchangeSpec) -> tuple[_Arrays, _Arrays]:
     moving = map(ad.instantiate_zeros, tangents[:2])
     return bind(exchange_p, *values, spec=spec), bind(exchange_p, *moving, values[2], spec=spec)
 
 
-def _transpose(cotangents: Any, *values: Any, spec: _Spec) -> Any:
+def _transpose(
+    cotangents: _Arrays, *values: jax.Array, spec: _ExchangeSpec
+) -> list[jax.Array | None]:
     results = bind(exchange_p, *map(ad.instantiate_zeros, cotangents), values[2], spec=spec)
-    return [
-        c if ad.is_undefined_primal(v) else None
-        for v, c in zip(values, [*results, None], strict=True)
-    ]
+    return [results[k] if ad.is_undefined_primal(v) else None for k, v in enumerate(values)]
 
 
 exchange_p = define(

@@ -1,36 +1,39 @@
-"""A record of spikes that costs what they do, and the primitive that appends to it."""
+"""This module has `SpikeLog`, which stores only the spikes of a run, and its append primitive."""
 
 import operator
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import batching
+from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from . import ffi, guards, operands, plain, units
 from .eager import fused
 from .events import Events, native, unwrap
+from .operands import AnyArray
 from .pattern import Backend
 from .primitive import aligned, bind, define
 
-_MOST = np.iinfo(np.int32).max
-_BEYOND = -_MOST - 1
+_INT32_MAX = np.iinfo(np.int32).max
+_OVERFLOW = -_INT32_MAX - 1
 """What is logged for a traced step that does not fit. Raising at once would wait for the host."""
 
 
 class SpikeLog:
     """The step and the neuron of each spike of a run: a pytree, for a `scan` to carry.
 
-    It takes 8 bytes for each spike that there is room for. A full log keeps the first spikes, and
+    It takes 8 bytes for each spike of its capacity. A full log keeps the first spikes, and
     counts the rest in `dropped`.
 
     Args:
         neurons: How many neurons there are.
-        capacity: How many spikes to make room for, over the whole run.
+        capacity: How many spikes it can hold, over the whole run.
 
     Raises:
         ValueError: Either is no integer from 0 to 2³¹ − 1.
@@ -49,7 +52,7 @@ class SpikeLog:
 
     @property
     def capacity(self) -> int:
-        """How many spikes there is room for."""
+        """How many spikes it can hold."""
         return self._entries.shape[-2]
 
     @property
@@ -82,7 +85,7 @@ class SpikeLog:
             raise ValueError(f"step has dtype {given.dtype}, expected an integer")
         is_known = not isinstance(given, jax.core.Tracer)
         if is_known and not (isinstance(given, jax.Array) and given.dtype == np.int32):
-            if abs(int(given)) > _MOST:
+            if abs(int(given)) > _INT32_MAX:
                 raise ValueError(f"step is {given}, expected one that fits in 32 bits")
             given = given.astype(np.int32)
         arrays = _append(self._entries, self._counts, given, operands.on_host(fired, bool))
@@ -107,7 +110,7 @@ class SpikeLog:
             advice = f"give it a capacity of at least {kept + dropped:,}"
             warnings.warn(f"{lost}: {advice}", RuntimeWarning, stacklevel=2)
         steps, neurons = np.asarray(self._entries)[:kept].T.copy()
-        if (steps == _BEYOND).any():
+        if (steps == _OVERFLOW).any():
             raise ValueError(
                 "the log was given a step that does not fit in 32 bits: "
                 "count its steps from the start of the run that it records"
@@ -123,53 +126,56 @@ class SpikeLog:
         return f"SpikeLog(neurons={self.neurons}, capacity={capacity[0]})"
 
 
-def _assemble(neurons: int, arrays: Any) -> SpikeLog:
+def _assemble(neurons: int, arrays: Iterable[jax.Array]) -> SpikeLog:
     log = object.__new__(SpikeLog)
     log.neurons, (log._entries, log._counts) = neurons, arrays
     return log
 
 
-def _take_apart(log: SpikeLog) -> tuple[list[tuple[Any, jax.Array]], int]:
+def _take_apart(log: SpikeLog) -> tuple[list[tuple[GetAttrKey, jax.Array]], int]:
     names = "_entries", "_counts"
-    return [(jax.tree_util.GetAttrKey(name), getattr(log, name)) for name in names], log.neurons
+    return [(GetAttrKey(name), getattr(log, name)) for name in names], log.neurons
 
 
 jax.tree_util.register_pytree_with_keys(SpikeLog, _take_apart, _assemble)
 
 
-def _size(name: str, value: Any) -> int:
-    if not hasattr(value, "__index__") or not 0 <= operator.index(value) <= _MOST:
-        raise ValueError(f"{name} is {value!r}, expected an integer from 0 to {_MOST:,}")
+def _size(name: str, value: int) -> int:
+    if not hasattr(value, "__index__") or not 0 <= operator.index(value) <= _INT32_MAX:
+        raise ValueError(f"{name} is {value!r}, expected an integer from 0 to {_INT32_MAX:,}")
     return operator.index(value)
 
 
-class _Spec(NamedTuple):
+class _AppendSpec(NamedTuple):
     backend: Backend | None = None
 
 
 @fused()
-def _append(entries: Any, counts: Any, step: Any, spikes: Any) -> Any:
+def _append(
+    entries: jax.Array, counts: jax.Array, step: AnyArray, spikes: AnyArray
+) -> list[jax.Array]:
     fired = plain.fired(operands.events(spikes))
     logged = jnp.asarray(step, np.int32)
     if guards.may_wrap(step.dtype, np.int32):
-        logged = jnp.where(guards.fits(step, np.int32), logged, np.int32(_BEYOND))
-    return bind(append_p, entries, counts, logged, fired, spec=_Spec())
+        logged = jnp.where(guards.fits(step, np.int32), logged, np.int32(_OVERFLOW))
+    return list(bind(append_p, entries, counts, logged, fired, spec=_AppendSpec()))
 
 
-def _plain(entries: Any, counts: Any, step: Any, fired: Any, *, spec: _Spec) -> Any:
-    """The step as arithmetic on every neuron."""
+def _plain(*values: jax.Array, spec: _AppendSpec) -> Sequence[jax.Array]:
+    """Appends by a prefix sum over all the neurons."""
+    entries, counts, step, fired = values
     if step.ndim:
-        return jax.vmap(lambda *own: _plain(*own, spec=spec))(entries, counts, step, fired)
-    room, ranks = len(entries) - counts[0], jnp.cumsum(fired, dtype=np.int32)
-    places = jnp.where(fired & (ranks <= room), counts[0] + ranks - 1, len(entries))
+        return jax.vmap(lambda *one: _plain(*one, spec=spec))(*values)
+    space, ranks = len(entries) - counts[0], jnp.cumsum(fired, dtype=np.int32)
+    places = jnp.where(fired & (ranks <= space), counts[0] + ranks - 1, len(entries))
     new = jnp.stack([jnp.full_like(ranks, step), jnp.arange(len(fired), dtype=np.int32)], axis=1)
     total = fired.sum(dtype=np.int32)
-    kept = jnp.minimum(total, room)
-    more = jnp.stack([kept, jnp.minimum(total - kept, _MOST - counts[1])])
+    kept = jnp.minimum(total, space)
+    more = jnp.stack([kept, jnp.minimum(total - kept, _INT32_MAX - counts[1])])
     return entries.at[places].set(new, mode="drop") if len(entries) else entries, counts + more
 
 
-def _native(*values: jax.Array, spec: _Spec, platform: str) -> Any:
+def _native(*values: jax.Array, spec: _AppendSpec, platform: str) -> Sequence[jax.Array]:
     if platform != "cpu":  # A GPU has a thread for each neuron.
         return _plain(*values, spec=spec)
     results = [jax.typeof(array) for array in values[:2]]

@@ -1,17 +1,20 @@
-"""A value with a made-up derivative, or one that refuses to have any.
+"""These functions give a value a surrogate derivative, or make differentiating it an error.
 
 They are primitives, because JAX 0.10 forgets a `custom_jvp` in the forward pass of a `scan` that it
 has differentiated, and second derivatives then lack a term.
 """
 
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import jax
 from jax.interpreters import ad, batching, mlir
 
 from .._jax.tracing import Primitive
 from .primitive import aligned, varying_alike
+
+_Dual = tuple[jax.Array, jax.Array | ad.Zero]
+"""A value and its tangent."""
 
 
 def surrogate(value: jax.Array, slope: jax.Array, x: jax.Array) -> jax.Array:
@@ -24,10 +27,12 @@ def without_derivative(value: jax.Array, refusal: str) -> jax.Array:
     return refusal_p.bind(value, refusal=refusal)  # type: ignore[no-any-return]
 
 
-def _identity(name: str, jvp: Callable[..., Any]) -> Primitive:
+def _identity(name: str, jvp: Callable[..., _Dual]) -> Primitive:
     """A primitive that gives its first operand, and has `jvp` as its derivative."""
 
-    def batch(values: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
+    def batch(
+        values: Sequence[jax.Array], axes: Sequence[int | None], **params: str
+    ) -> tuple[jax.Array, int]:
         at = next(axis for axis in axes if axis is not None)
         return primitive.bind(*aligned(values, axes, at), **params), at
 
@@ -40,14 +45,14 @@ def _identity(name: str, jvp: Callable[..., Any]) -> Primitive:
     return primitive
 
 
-def _slope(values: Any, tangents: Any) -> tuple[Any, Any]:
+def _slope(values: Sequence[jax.Array], tangents: Sequence[jax.Array | ad.Zero]) -> _Dual:
     result = surrogate(*values)
     if isinstance(tangents[2], ad.Zero):
         return result, ad.Zero(jax.typeof(result).to_tangent_aval())
     return result, values[1] * tangents[2]
 
 
-def _refuse(*_: Any, refusal: str) -> NoReturn:
+def _refuse(*_: object, refusal: str) -> NoReturn:
     raise TypeError(refusal)
 
 

@@ -1,9 +1,15 @@
-"""Splitting off and putting back brainunit's units, without importing it."""
+"""These functions split brainunit's units off numbers and put them back.
+
+They never import brainunit, which is optional, so its types cannot be named here.
+"""
 
 import numbers
 import sys
 from typing import Any
 
+Argument = Any
+"""What a user may pass for an array: anything that NumPy makes one of, a brainunit `Quantity`, or
+another library's wrapper. A result with a unit has this type too."""
 Unit = Any
 """A brainunit `Unit`, or `None` for a plain number."""
 
@@ -13,14 +19,14 @@ def _library() -> Any:
     return sys.modules.get("saiunit")
 
 
-def split(value: Any) -> tuple[Any, Unit]:
+def split(value: Argument) -> tuple[Argument, Unit]:
     library = _library()
     if library is not None and isinstance(value, library.Quantity):
         return value.mantissa, value.unit
     return value, None
 
 
-def attach(value: Any, *units: Unit) -> Any:
+def attach(value: Argument, *units: Unit) -> Argument:
     """`value` in the product of `units`."""
     present = [unit for unit in units if unit is not None]
     library = _library()
@@ -30,8 +36,8 @@ def attach(value: Any, *units: Unit) -> Any:
     return library.maybe_decimal(value) if present else value
 
 
-def factor(value: Any) -> tuple[Any, Unit]:
-    """`split`, for which a unit by itself is 1 of it."""
+def factor(value: Argument) -> tuple[Argument, Unit]:
+    """Splits a value as `split` does, but also takes a bare unit, as 1 of that unit."""
     library = _library()
     return (1, value) if library is not None and isinstance(value, library.Unit) else split(value)
 
@@ -41,7 +47,7 @@ def combine(left: Unit, right: Unit, power: int) -> tuple[float, Unit]:
     return split(attach(1.0, left, right if right is None or power == 1 else right**power))
 
 
-def express(name: str, value: Any, unit: Unit) -> Any:
+def express(name: str, value: Argument, unit: Unit) -> Argument:
     """The number that `value` is in the weights' `unit`."""
     number, own = split(value)
     if own is None and (unit is None or (isinstance(number, numbers.Real) and number == 0)):
