@@ -6,7 +6,7 @@ use std::ops::Range;
 use ndarray::ArrayView2;
 
 use super::Cpu;
-use super::scratch::{Scratch, or_unwind};
+use super::scratch::{Scratch, collect, or_unwind};
 use super::simd::{Isa, vectorized};
 use crate::matrix::memory;
 use crate::{Event, Weight};
@@ -194,7 +194,7 @@ fn sets<E: Copy + Sync>(
     } else if let Some(elements) = x.as_slice() {
         pack_rows(elements, neurons)
     } else {
-        pack_rows(&or_unwind(memory::collect(x.iter().copied())), neurons)
+        pack_rows(&collect(x.iter().copied()), neurons)
     }
 }
 

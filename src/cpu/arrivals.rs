@@ -8,10 +8,11 @@ use std::ops::Range;
 
 use ndarray::{ArrayView2, ArrayViewMut2};
 
+use super::job::Job;
 use super::listing::members;
 use super::plan::{self, Task};
 use super::product::product;
-use super::scratch::{Scratch, or_unwind};
+use super::scratch::{Scratch, collect, or_unwind};
 use super::short::{Piece, Short};
 use super::simd::vectorized;
 use super::update::{Learn, update};
@@ -128,8 +129,7 @@ impl<'a, I: Index> Arrivals<'a, I> {
             return work(route, Operand::even(self.bundles.len()).with_degree(degree));
         };
         let value = |cell| values.get(cell).copied().unwrap_or_default();
-        let table =
-            or_unwind(memory::collect(self.cells(ring).flat_map(|k| [value(k), W::zero()])));
+        let table = collect(self.cells(ring).flat_map(|k| [value(k), W::zero()]));
         work(route, Operand::values(self.cpu, row(&table)).with_degree(degree));
     }
 
@@ -177,8 +177,8 @@ impl<'a, I: Index> Arrivals<'a, I> {
         self.as_groups(None, |route, gate| {
             let task = Task::Gather { from: y.len() };
             if let Some(plan) = plan::choose(cpu, route, &gate, task) {
-                let (weights, y) = (SlotWeights::Each(weights), Operand::values(cpu, row(y)));
-                gated::follow(cpu, plan, weights, &gate, &y, row_mut(&mut sums));
+                let (weights, x) = (SlotWeights::Each(weights), &Operand::values(cpu, row(y)));
+                gated::follow(Job { cpu, plan, weights, x }, &gate, row_mut(&mut sums));
             }
         });
         for (cell, sum) in self.cells(ring).zip(sums.iter().step_by(2)) {

@@ -10,7 +10,7 @@ use ndarray::{ArrayView2, ArrayViewMut2};
 
 use super::copy::copy;
 use super::job::Job;
-use super::plan::{self, Plan, Task};
+use super::plan::{self, Task};
 use super::scratch::Scratch;
 use super::simd::{Isa, times, vectorized};
 use super::source::{Single, Source, Tile, Values, as_batch};
@@ -32,59 +32,51 @@ pub(crate) fn gated<W: Weight, I: Index>(
     x: ArrayView2<'_, W>,
     y: ArrayViewMut2<'_, W>,
 ) {
-    if let (Route::Dense { by_input }, SlotWeights::Each(weights)) = (route, weights) {
-        return dense::gated(cpu, by_input, weights, gate, x, y);
-    }
     let (task, x) = (Task::Gather { from: x.ncols() }, &Operand::values(cpu, x));
+    if let (Route::Dense { by_input }, SlotWeights::Each(weights)) = (route, weights) {
+        return dense::product(cpu, (weights, !by_input), x, Some(gate), y);
+    }
+    let job = |plan| Job { cpu, plan, weights, x };
     match (plan::choose(cpu, route, gate, task), plan::choose(cpu, whole, x, Task::Product)) {
-        (Some(plan), Some(all)) if plan.cycles < all.cycles => {
-            follow(cpu, plan, weights, gate, x, y)
-        }
-        (_, Some(all)) => product::follow(cpu, all, weights, x, y),
+        (Some(plan), Some(all)) if plan.cycles < all.cycles => follow(job(plan), gate, y),
+        (_, Some(all)) => product::follow(job(all), y),
         _ => {}
     }
 }
 
+/// [`gated`] by the job's plan, which leads from the gate's neurons.
 pub(super) fn follow<W: Weight, I: Index>(
-    cpu: Cpu<'_>,
-    plan: Plan<'_, I>,
-    weights: SlotWeights<'_, W>,
-    gate: &Operand<'_, W>,
-    x: &Operand<'_, W>,
-    y: ArrayViewMut2<'_, W>,
-) {
-    let job = Job { cpu, plan, weights, x };
-    if plan.lanes {
-        by_tiles::<Values<_>, _, _>(job, gate, y)
-    } else {
-        by_tiles::<Single<_>, _, _>(job, gate, y)
-    }
-}
-
-/// A source of numbers, whose table has the layout of the sums.
-pub(super) trait Numbers<A: Real>: Source<A, Signal = <Self as Source<A>>::Lanes> {}
-impl<A: Real, S: Source<A, Signal = <S as Source<A>>::Lanes>> Numbers<A> for S {}
-
-fn by_tiles<S: Numbers<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
     gate: &Operand<'_, W>,
     y: ArrayViewMut2<'_, W>,
 ) {
-    job.by_chunks(S::LANES, y, |job, first, y| {
-        let (Job { cpu, plan, x, .. }, samples) = (job, first..first + y.nrows());
-        let tile = Tile::of(S::new(cpu, x, samples.clone(), false), cpu, gate, samples);
-        let mut sums = Scratch::<S::Lanes>::new(y.ncols());
-        let all = (Part::all(plan.route, tile.active()), plan.cycles);
-        let add = |part: Part<'_>, first, sums: &mut _| {
-            gather(job, &tile, part, first, sums);
-            true
-        };
-        match plan.route.by_input() {
-            Some(_) => sum_by_input(cpu, all, &mut sums, &add),
-            None => sum::<W::Sum, _, I>(cpu, all, None, &mut sums, &add),
-        }
-        copy(cpu.simd, as_batch::<W::Sum, _>(&mut sums, y.nrows()).view(), y);
-    });
+    if job.plan.lanes {
+        job.by_tiles::<Values<_>>(gate, y, gather_tile)
+    } else {
+        job.by_tiles::<Single<_>>(gate, y, gather_tile)
+    }
+}
+
+/// A source of numbers, whose table has the layout of the sums.
+trait Numbers<A: Real>: Source<A, Signal = <Self as Source<A>>::Lanes> {}
+impl<A: Real, S: Source<A, Signal = <S as Source<A>>::Lanes>> Numbers<A> for S {}
+
+fn gather_tile<S: Numbers<W::Sum>, W: Weight, I: Index>(
+    job: Job<'_, '_, W, I>,
+    tile: &Tile<'_, S>,
+    y: ArrayViewMut2<'_, W>,
+) {
+    let (Job { cpu, plan, .. }, mut sums) = (job, Scratch::<S::Lanes>::new(y.ncols()));
+    let all = (Part::all(plan.route, tile.active()), plan.cycles);
+    let add = |part: Part<'_>, first, sums: &mut _| {
+        gather(job, tile, part, first, sums);
+        true
+    };
+    match plan.route.by_input() {
+        Some(_) => sum_by_input(cpu, all, &mut sums, &add),
+        None => sum::<W::Sum, _, I>(cpu, all, None, &mut sums, &add),
+    }
+    copy(cpu.simd, as_batch::<W::Sum, _>(&mut sums, y.nrows()).view(), y);
 }
 
 #[inline(never)]
@@ -103,13 +95,13 @@ fn gather<S: Numbers<W::Sum>, W: Weight, I: Index>(
 }
 
 /// Adds what each synapse's output holds, weighted, to the sums of its input.
-pub(super) struct Gather<'a, S: Numbers<W::Sum> + 'a, W: Weight, V> {
-    pub(super) isa: V,
-    pub(super) table: &'a [S::Lanes],
-    pub(super) weights: SlotWeights<'a, W>,
+struct Gather<'a, S: Numbers<W::Sum> + 'a, W: Weight, V> {
+    isa: V,
+    table: &'a [S::Lanes],
+    weights: SlotWeights<'a, W>,
     /// The input with which `sums` start.
-    pub(super) first: usize,
-    pub(super) sums: &'a mut [S::Lanes],
+    first: usize,
+    sums: &'a mut [S::Lanes],
 }
 
 impl<S: Numbers<W::Sum>, W: Weight, V: Isa> Gather<'_, S, W, V> {

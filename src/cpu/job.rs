@@ -36,13 +36,16 @@ impl<W: Weight, I: Index> Job<'_, '_, W, I> {
         });
     }
 
+    /// Runs `kernel` on each tile. `gate` is as for [`Tile::new`].
     pub(super) fn by_tiles<S: Source<W::Sum>>(
         self,
+        gate: &Operand<'_, W>,
         y: ArrayViewMut2<'_, W>,
         kernel: impl Fn(Self, &Tile<'_, S>, ArrayViewMut2<'_, W>) + Sync,
     ) {
         self.by_chunks(S::LANES, y, |job, first, y| {
-            kernel(job, &Tile::new(job.cpu, job.x, first..first + y.nrows(), job.plan.whole), y);
+            let samples = first..first + y.nrows();
+            kernel(job, &Tile::new(job.cpu, job.x, gate, samples, job.plan.whole), y);
         });
     }
 }

@@ -20,7 +20,6 @@ mod drawing;
 #[cfg(feature = "python")]
 mod drawn_rows;
 mod gated;
-mod hits;
 mod job;
 #[cfg(feature = "xla")]
 mod listing;
@@ -47,33 +46,28 @@ mod source;
 mod sums;
 #[cfg(test)]
 mod tests;
+mod touched;
 mod update;
 mod walk;
 mod weights;
 mod window;
 
-pub(crate) use activity::Operand;
-#[cfg(feature = "xla")]
-pub(crate) use arrivals::{Arrivals, Ring};
 #[cfg(feature = "python")]
 pub(crate) use drawn_rows::{count_rows, list_rows};
-#[cfg(feature = "xla")]
-pub(crate) use gated::gated;
 pub use matrices::{Direction, Plasticity, Products, Through};
+pub(crate) use {
+    activity::Operand, product::product, simd::Simd, update::update, weights::SlotWeights,
+};
 #[cfg(feature = "xla")]
-pub(crate) use procedural::{ProceduralProduct, Side};
-pub(crate) use product::product;
-#[cfg(feature = "xla")]
-pub(crate) use queue::{Flight, Timing, advance};
-#[cfg(feature = "xla")]
-pub(crate) use rewire::rewire;
-#[cfg(feature = "xla")]
-pub(crate) use sampled::{accumulate, sampled};
-#[cfg(feature = "xla")]
-pub(crate) use scratch::or_unwind;
-pub(crate) use simd::Simd;
-pub(crate) use update::update;
-pub(crate) use weights::SlotWeights;
+pub(crate) use {
+    arrivals::{Arrivals, Ring},
+    gated::gated,
+    procedural::{ProceduralProduct, Side},
+    queue::{Flight, Timing, advance},
+    rewire::rewire,
+    sampled::{accumulate, sampled},
+    scratch::or_unwind,
+};
 
 use crate::threads::Team;
 use crate::{Result, Threads};
@@ -96,6 +90,11 @@ impl<'a> Cpu<'a> {
     /// threads, so it may choose who computes a sum, but never the order of its terms.
     fn parts(self, cycles: f64) -> usize {
         ((cycles / self.grain) as usize).clamp(1, self.threads.count())
+    }
+
+    /// How many tasks give `each` to every thread. One thread alone needs only one.
+    fn tasks(self, each: usize) -> usize {
+        if self.threads.count() == 1 { 1 } else { each * self.threads.count() }
     }
 
     /// For work with a result of this many bytes. A small one is quick to pass between the cores'

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::activity::{count, for_each_member, take_lowest};
 use super::drawing::{Segment, draw};
-use super::scratch::or_unwind;
+use super::scratch::{collect, or_unwind};
 use super::simd::times;
 use super::{Cpu, Operand};
 use crate::Real;
@@ -17,6 +17,8 @@ use crate::network::Network;
 /// Rough cycles for drawing and adding a synapse, and for starting on a segment.
 const SYNAPSE: f64 = 5.0;
 const SEGMENT: f64 = 30.0;
+/// Each thread gets several tasks, because threads start at different times.
+const TASKS: usize = 4;
 
 /// A product whose synapses have the weight `weight + spread·z`.
 pub(crate) struct ProceduralProduct<'a, A> {
@@ -74,7 +76,7 @@ impl<A: Real> ProceduralProduct<'_, A> {
     fn push(&self, cpu: Cpu<'_>, tile: &Tile, y: Vec<&mut [A]>) {
         let Network { law, ref columns, .. } = self.network;
         let cpu = cpu.for_work(cycles(&self.network, tile.rows.len()));
-        let (all, parts) = (law.segments(columns), parts(cpu));
+        let (all, parts) = (law.segments(columns), cpu.tasks(TASKS));
         let cuts = all.clone().step_by(all.len().div_ceil(parts)).skip(1);
         let bands = cut(y, cuts.map(|segment| (segment << law.log_width) - columns.start));
         cpu.threads.for_each(bands, |(band, mut y)| {
@@ -105,7 +107,7 @@ impl<A: Real> ProceduralProduct<'_, A> {
         };
         let segments = collect(law.segments(columns).filter(sends));
         let cpu = cpu.for_work(cycles(&self.network, tile.rows.len()));
-        let share = tile.rows.len().div_ceil(parts(cpu)).max(1);
+        let share = tile.rows.len().div_ceil(cpu.tasks(TASKS)).max(1);
         let bands = cut(y, tile.rows.iter().step_by(share).skip(1).map(|&row| row as usize));
         cpu.threads.for_each(bands.into_iter().enumerate(), |(part, (band, mut y))| {
             y.iter_mut().for_each(|y| y.fill(A::zero()));
@@ -142,22 +144,10 @@ impl<A: Real> ProceduralProduct<'_, A> {
     }
 }
 
-fn collect<T>(elements: impl Iterator<Item = T>) -> Vec<T> {
-    or_unwind(memory::collect(elements))
-}
-
 /// What it costs to draw and use so many `rows`.
 fn cycles(Network { law, columns, .. }: &Network, rows: usize) -> f64 {
     let synapses = columns.len() as f64 / (1.0 + f64::from(law.scale) / 2f64.ln());
     rows as f64 * (synapses * SYNAPSE + law.segments(columns).len() as f64 * SEGMENT)
-}
-
-/// Into how many tasks to split that. There are more than threads, since those start at odd times.
-fn parts(cpu: Cpu<'_>) -> usize {
-    match cpu.threads.count() {
-        1 => 1,
-        threads => 4 * threads,
-    }
 }
 
 /// Cuts each sample of `y` before these outputs. Gives the outputs of each band, and its samples.

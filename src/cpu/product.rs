@@ -3,7 +3,7 @@
 use ndarray::ArrayViewMut2;
 
 use super::job::Job;
-use super::plan::{self, MOST_LANES, Plan, Task};
+use super::plan::{self, MOST_LANES, Task};
 use super::pull::pull;
 use super::scatter::{scatter, scatter_samples};
 use super::simd::WIDTH;
@@ -21,33 +21,29 @@ pub(crate) fn product<W: Weight, I: Index>(
     y: ArrayViewMut2<'_, W>,
 ) {
     if let (Route::Dense { by_input }, SlotWeights::Each(weights)) = (route, weights) {
-        dense::product(cpu, by_input, weights, x, y);
+        dense::product(cpu, (weights, by_input), x, None, y);
     } else if let Some(plan) = plan::choose(cpu, route, x, Task::Product) {
-        follow(cpu, plan, weights, x, y);
+        follow(Job { cpu, plan, weights, x }, y);
     }
 }
 
-pub(super) fn follow<W: Weight, I: Index>(
-    cpu: Cpu<'_>,
-    plan: Plan<'_, I>,
-    weights: SlotWeights<'_, W>,
-    x: &Operand<'_, W>,
-    y: ArrayViewMut2<'_, W>,
-) {
+/// [`product`] by the job's plan.
+pub(super) fn follow<W: Weight, I: Index>(job: Job<'_, '_, W, I>, y: ArrayViewMut2<'_, W>) {
     if y.is_empty() {
         return;
     }
-    let job = Job { cpu: cpu.for_result(y.len() * size_of::<W::Sum>()), plan, weights, x };
+    let job @ Job { plan, x, .. } =
+        Job { cpu: job.cpu.for_result(y.len() * size_of::<W::Sum>()), ..job };
     let Route::Pull(groups) = plan.route else {
         return match (plan.lanes, x.values) {
             (false, _) => scatter_samples(job, y),
-            (true, None) => job.by_tiles::<Masks<1>>(y, scatter),
-            (true, Some(_)) => job.by_tiles::<Values<_>>(y, scatter),
+            (true, None) => job.by_tiles::<Masks<1>>(x, y, scatter),
+            (true, Some(_)) => job.by_tiles::<Values<_>>(x, y, scatter),
         };
     };
     macro_rules! pull_as {
         ($Source:ty) => {
-            job.by_tiles::<$Source>(y, |job, tile, y| pull(job, groups, tile, y))
+            job.by_tiles::<$Source>(x, y, |job, tile, y| pull(job, groups, tile, y))
         };
     }
     match (plan.lanes, x.values, x.samples.min(MOST_LANES).div_ceil(WIDTH)) {

@@ -22,11 +22,8 @@ pub(super) fn pull<S: Source<W::Sum>, W: Weight, I: Index>(
     y: ArrayViewMut2<'_, W>,
 ) {
     // An output's sum does not depend on the split, so small parts can even out the load.
-    let threads = job.cpu.for_work(job.plan.cycles).threads;
-    let parts = match threads.count() {
-        1 => 1,
-        threads => 8 * threads,
-    };
+    let cpu = job.cpu.for_work(job.plan.cycles);
+    let parts = cpu.tasks(8);
     let (mut tasks, mut rest, mut first) = (Vec::with_capacity(parts), y, 0);
     for entries in split_evenly(groups.indices.len(), parts).skip(1) {
         let end = groups.covering(&entries).start.max(first);
@@ -36,7 +33,7 @@ pub(super) fn pull<S: Source<W::Sum>, W: Weight, I: Index>(
     }
     tasks.push((groups.slice(first..groups.count()), rest));
 
-    threads.for_each(tasks, |(groups, mut y)| {
+    cpu.threads.for_each(tasks, |(groups, mut y)| {
         let mut sums = Scratch::<S::Lanes>::new(y.ncols().min(BLOCK / S::LANES));
         // No entry is taken twice, so groups that overlap add no work.
         let mut taken = 0;

@@ -7,13 +7,13 @@ use ndarray::{ArrayView2, Axis};
 
 use super::activity::{Samples, count};
 use super::plan::{self, Plan, Task};
-use super::scratch::{Scratch, or_unwind};
+use super::scratch::{Scratch, collect};
 use super::shared::Shared;
 use super::simd::{Isa, Portable, vectorized};
 use super::source::{Masks, Single, Source, Tile, Values, to_lanes};
 use super::walk::{Active, Visitor, split_evenly, walk};
 use super::{Cpu, Operand, dense};
-use crate::matrix::memory;
+use crate::cache::prefetch;
 use crate::route::Route;
 use crate::{Index, Real, Weight};
 
@@ -52,8 +52,7 @@ pub(crate) fn accumulate<W: Weight, I: Index>(
     let settle = |(total, sum): (&mut W, &mut W::Sum)| {
         *total = W::narrow(total.widen() + std::mem::take(sum));
     };
-    let sets = batches.iter().map(|(x, _)| (x.union(0..x.samples), x.neurons));
-    let sets = or_unwind(memory::collect(sets));
+    let sets = collect(batches.iter().map(|(x, _)| (x.union(0..x.samples), x.neurons)));
     let active = sets.iter().map(|(set, n)| Active { set, count: count(cpu, set), neurons: *n });
     let grouped = !matches!(route, Route::Pull(_) | Route::List { .. });
     if grouped && active.clone().map(|a| a.count as f64 / a.neurons as f64).sum::<f64>() < 0.05 {
@@ -119,12 +118,12 @@ fn by_tiles<S: Source<W::Sum>, W: Weight, I: Index>(
     let chunks = y.axis_chunks_iter(Axis(0), S::LANES).enumerate();
     let copies = usize::from(ready.is_none()) * y.len()
         + usize::from(x.values.is_some()) * x.samples * x.neurons;
-    let mut tiles = or_unwind(memory::collect((0..chunks.len()).map(|_| None)));
+    let mut tiles = collect((0..chunks.len()).map(|_| None));
     cpu.for_work(copies as f64).threads.for_each(chunks.zip(&mut tiles), |((k, y), made)| {
-        let tile = Tile::<S>::new(cpu, x, k * S::LANES..k * S::LANES + y.nrows(), false);
+        let tile = Tile::<S>::new(cpu, x, x, k * S::LANES..k * S::LANES + y.nrows(), false);
         *made = Some((tile, ready.is_none().then(|| to_lanes(cpu, y))));
     });
-    let sums = Shared::new(sums);
+    let sums = Shared::slice(sums);
     // Threads have no sums of their own to clear and add here, so they pay off sooner.
     let parts = cpu.parts(2.0 * plan.cycles);
     cpu.threads.for_each(split_evenly(plan.route.entries(), parts), |entries| {
@@ -144,7 +143,7 @@ fn add_tile<S: Source<A>, A: Real, I: Index>(
     tile: &Tile<'_, S>,
     y: &[S::Lanes],
     entries: Range<usize>,
-    sums: Shared<'_, A>,
+    sums: &[Shared<A>],
 ) {
     let table = tile.source.table();
     macro_rules! run {
@@ -166,7 +165,7 @@ struct Dot<'a, S: Source<A> + 'a, A: Real, V> {
     isa: V,
     table: &'a [S::Signal],
     y: &'a [S::Lanes],
-    sums: Shared<'a, A>,
+    sums: &'a [Shared<A>],
 }
 
 impl<S: Source<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
@@ -179,14 +178,14 @@ impl<S: Source<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
 
     #[inline(always)]
     fn prefetch(&self, slot: usize) {
-        self.sums.prefetch(slot);
+        prefetch(self.sums, slot);
     }
 
     #[inline(always)]
     fn visit(&mut self, signal: S::Signal, output: usize, slot: usize) {
         if let Some(y) = self.y.get(output) {
             let term = S::dot(self.isa, signal, *y);
-            self.sums.modify(slot, |sum| sum + term);
+            self.sums.get(slot).inspect(|sum| sum.set(sum.get() + term));
         }
     }
 }

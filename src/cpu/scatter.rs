@@ -1,17 +1,20 @@
 //! The product along routes whose outputs come in any order. [`super::sums`] divides it.
 
+use std::ops::Range;
+
 use ndarray::{ArrayViewMut2, Axis};
 
+use super::SlotWeights;
 use super::copy::copy;
-use super::hits::{are_rare, sum_hits};
 use super::job::{Accumulate, Job};
 use super::plan::Plan;
-use super::scratch::Scratch;
+use super::scratch::{Scratch, or_unwind};
 use super::simd::{Isa, Portable, WIDTH, vectorized};
 use super::source::{Single, Source, Tile, as_batch};
-use super::sums::sum;
-use super::walk::{Part, walk};
+use super::sums::{sum, sum_in_order};
+use super::walk::{Part, Visitor, split_evenly, walk};
 use super::window::scatter_all;
+use crate::matrix::memory;
 use crate::route::{Groups, Route};
 use crate::{Index, Weight};
 
@@ -37,14 +40,11 @@ pub(super) fn scatter_samples<W: Weight, I: Index>(
         |job: Job<'_, '_, W, I>, first: usize, outputs: usize, sums: &mut [W::Sum]| {
             let job = Job { plan, ..job };
             for (sample, sums) in (first..).zip(sums.chunks_exact_mut(outputs)) {
-                let tile =
-                    Tile::<Single<_>>::new(job.cpu, job.x, sample..sample + 1, job.plan.whole);
+                let tile = Tile::new(job.cpu, job.x, job.x, sample..sample + 1, plan.whole);
                 match job.plan.route {
                     Route::Push(groups) if job.plan.whole => sum_all(job, groups, &tile, sums),
-                    Route::List { .. } if are_rare(tile.active()) => {
-                        sum_hits(job, &tile, sums, |entries, sums| {
-                            sum_entries(job, &tile, entries.into(), (0, sums));
-                        })
+                    Route::List { .. } if 32 * tile.active().count <= job.x.neurons => {
+                        sum_hits(job, &tile, sums)
                     }
                     _ => sum_tile(job, &tile, sums),
                 }
@@ -94,6 +94,34 @@ fn sum_all<W: Weight, I: Index>(
     });
 }
 
+/// [`sum_tile`] along a list in which so few entries are active that one thread can add them all.
+fn sum_hits<W: Weight, I: Index>(
+    job: Job<'_, '_, W, I>,
+    tile: &Tile<'_, Single<W::Sum>>,
+    sums: &mut [W::Sum],
+) {
+    let (Job { cpu, plan, weights, .. }, active) = (job, tile.active());
+    let find = |entries: Range<usize>, own: Option<&mut [W::Sum]>| {
+        if let Some(sums) = own {
+            sum_entries(job, tile, entries.into(), (0, sums));
+            return Vec::new();
+        }
+        let expected = entries.len() / (active.neurons / active.count.max(1)).max(1);
+        let terms = or_unwind(memory::with_capacity(expected + expected / 8));
+        let mut found = ListTerms::<W, I> { table: tile.source.table(), weights, terms };
+        walk(cpu.simd, plan.route, active, entries.into(), &mut found);
+        found.terms
+    };
+    let parts = split_evenly(plan.route.entries(), cpu.parts(plan.cycles));
+    sum_in_order(cpu, parts, sums, find, |terms, sums| {
+        for &(output, term) in terms {
+            if let Some(sum) = sums.get_mut(output.as_usize()) {
+                *sum += term;
+            }
+        }
+    });
+}
+
 #[inline(never)]
 fn sum_entries<S: Source<W::Sum>, W: Weight, I: Index>(
     job: Job<'_, '_, W, I>,
@@ -117,5 +145,33 @@ fn sum_entries<S: Source<W::Sum>, W: Weight, I: Index>(
         run(Portable, job, tile, part, own)
     } else {
         vectorized!(job.cpu.simd, |isa| run(isa, job, tile, part, own))
+    }
+}
+
+/// Lists what each synapse adds, and to which output.
+struct ListTerms<'a, W: Weight, I> {
+    table: &'a [W::Sum],
+    weights: SlotWeights<'a, W>,
+    terms: Vec<(I, W::Sum)>,
+}
+
+impl<W: Weight, I: Index> Visitor for ListTerms<'_, W, I> {
+    type Signal = W::Sum;
+
+    #[inline(always)]
+    fn signal(&self, input: usize) -> W::Sum {
+        Single::signal(self.table, input)
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, slot: usize) {
+        self.weights.prefetch(slot);
+    }
+
+    #[inline(always)]
+    fn visit(&mut self, signal: W::Sum, output: usize, slot: usize) {
+        if let Some(weight) = self.weights.get(slot).filter(|_| output <= I::MAX) {
+            or_unwind(memory::push(&mut self.terms, (I::from_usize(output), signal * weight)));
+        }
     }
 }

@@ -18,6 +18,11 @@ pub(crate) fn or_unwind<T>(allocated: Result<T>) -> T {
     allocated.unwrap_or_else(|error| resume_unwind(Box::new(error)))
 }
 
+/// Collects into a vector, and unwinds if there is no memory for it.
+pub(super) fn collect<T>(elements: impl IntoIterator<Item = T>) -> Vec<T> {
+    or_unwind(memory::collect(elements))
+}
+
 /// Runs kernels, and returns the error of one that ran out of memory.
 pub(super) fn fallible<T>(kernels: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(kernels)).unwrap_or_else(|cause| {

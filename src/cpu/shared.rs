@@ -1,48 +1,57 @@
-//! Weights that several threads change at once.
+//! An element of an array that several threads may change at once, such as a weight.
+//!
+//! Threads own disjoint slots when the indices are valid, but indices are not trusted. Relaxed
+//! atomics make an overlap harmless, and compile to plain loads and stores.
 
-use std::cell::Cell;
-use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::cell::UnsafeCell;
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use bytemuck::cast;
+use bytemuck::{Pod, cast};
 
-use crate::Weight;
-use crate::cache::prefetch;
+/// A `T` of 1, 2, 4 or 8 bytes that is aligned to its size.
+#[repr(transparent)]
+pub(crate) struct Shared<T>(UnsafeCell<T>);
 
-/// Threads own disjoint slots when the indices are valid, but they are not trusted to be.
-/// Relaxed atomics make an overlap harmless, and compile to plain loads and stores.
-#[derive(Clone, Copy)]
-pub(super) struct Shared<'a, W>(&'a [Cell<W>]);
+// SAFETY: safe code can read and write the cell only atomically.
+unsafe impl<T: Pod> Sync for Shared<T> {}
 
-// SAFETY: the cells are only ever read and written atomically.
-unsafe impl<W: Weight> Sync for Shared<'_, W> {}
+/// Evaluates `$body` with `$atomic` the atomic integer that has the bits of a `Shared<T>`.
+macro_rules! with_atomic {
+    ($shared:ident, |$atomic:ident| $body:expr) => {
+        with_atomic!($shared, $atomic, $body, AtomicU8, AtomicU16, AtomicU32, AtomicU64)
+    };
+    ($shared:ident, $atomic:ident, $body:expr, $($Atomic:ty),+) => {
+        $(if const { size_of::<T>() == size_of::<$Atomic>() } {
+            // SAFETY: the cell has the atomic's size, and `from_raw` checked its alignment.
+            let $atomic = unsafe { <$Atomic>::from_ptr($shared.0.get().cast()) };
+            $body
+        } else)+ { unreachable!("no atomic has this size") }
+    };
+}
 
-impl<'a, W: Weight> Shared<'a, W> {
-    pub(super) fn new(weights: &'a mut [W]) -> Self {
-        assert!(weights.is_empty() || weights.as_ptr().addr().is_multiple_of(size_of::<W>()));
-        Self(Cell::from_mut(weights).as_slice_of_cells())
+impl<T: Pod> Shared<T> {
+    pub(super) fn slice(elements: &mut [T]) -> &[Self] {
+        // SAFETY: the result holds the only borrow of the elements.
+        unsafe { Self::from_raw(elements.as_mut_ptr().cast(), elements.len()) }
     }
 
-    /// Replaces the weight at `slot`, if there is one, with `change` of it.
-    #[inline(always)]
-    pub(super) fn modify(self, slot: usize, change: impl FnOnce(W) -> W) {
-        let Some(cell) = self.0.get(slot) else { return };
-        macro_rules! modify_as {
-            ($Atomic:ty) => {{
-                // SAFETY: the cell has the atomic's size, `new` checked that it is aligned to
-                // that size, and nothing reaches it in any other way.
-                let atomic = unsafe { <$Atomic>::from_ptr(cell.as_ptr().cast()) };
-                atomic.store(cast(change(cast(atomic.load(Relaxed)))), Relaxed);
-            }};
-        }
-        match size_of::<W>() {
-            2 => modify_as!(AtomicU16),
-            4 => modify_as!(AtomicU32),
-            _ => modify_as!(AtomicU64),
-        }
+    /// # Safety
+    /// `length` elements lie at `start` for as long as the result is used, and change only through
+    /// `Shared`. If any is set, they may be written.
+    pub(super) unsafe fn from_raw<'a>(start: *const u8, length: usize) -> &'a [Self] {
+        let start = if length == 0 { std::ptr::dangling::<u64>().cast() } else { start };
+        assert!(start.addr().is_multiple_of(size_of::<T>()) && !start.is_null());
+        // SAFETY: by the caller's promise.
+        unsafe { std::slice::from_raw_parts(start.cast(), length) }
     }
 
     #[inline(always)]
-    pub(super) fn prefetch(self, slot: usize) {
-        prefetch(self.0, slot);
+    pub(super) fn get(&self) -> T {
+        with_atomic!(self, |atomic| cast(atomic.load(Relaxed)))
+    }
+
+    #[inline(always)]
+    pub(super) fn set(&self, value: T) {
+        with_atomic!(self, |atomic| atomic.store(cast(value), Relaxed))
     }
 }

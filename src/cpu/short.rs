@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::scratch::or_unwind;
 use super::simd::vectorized;
+use super::sums::sum_in_order;
 use super::{Cpu, SlotWeights};
 use crate::cache::prefetch;
 use crate::matrix::memory;
@@ -116,9 +117,6 @@ impl<I: Index> Short<'_, I> {
     }
 
     /// Overwrites `sums` with the weights, added in the order of their slots.
-    ///
-    /// Reaching them costs more than adding them. So one thread adds its part, while the others
-    /// fetch theirs, which are then added in turn.
     pub(super) fn sum<W: Weight>(
         self,
         cpu: Cpu<'_>,
@@ -126,17 +124,12 @@ impl<I: Index> Short<'_, I> {
         weights: &[W],
         sums: &mut [W::Sum],
     ) {
-        let mut own = Some(&mut *sums);
-        let fetched = cpu.threads.map(parts.map(|part| (part, own.take())), |(part, mut own)| {
+        let find = |part: Range<usize>, mut own: Option<&mut [W::Sum]>| {
             let mut fetched = (Vec::new(), Vec::new());
-            match &mut own {
-                Some(sums) => bytemuck::fill_zeroes(sums),
-                None => {
-                    let expected =
-                        part.len() * self.all.indices.len().div_ceil(self.all.count()) + LOT;
-                    or_unwind(memory::reserve(&mut fetched.0, expected));
-                    or_unwind(memory::reserve(&mut fetched.1, expected));
-                }
+            if own.is_none() {
+                let expected = part.len() * self.all.indices.len().div_ceil(self.all.count()) + LOT;
+                or_unwind(memory::reserve(&mut fetched.0, expected));
+                or_unwind(memory::reserve(&mut fetched.1, expected));
             }
             vectorized!(cpu.simd, |_isa| {
                 // Checking this once spares each piece a test.
@@ -155,8 +148,8 @@ impl<I: Index> Short<'_, I> {
                 )
             });
             fetched
-        });
-        fetched.iter().for_each(|(outputs, terms)| add(outputs, terms, sums));
+        };
+        sum_in_order(cpu, parts, sums, find, |(outputs, terms), sums| add(outputs, terms, sums));
     }
 }
 

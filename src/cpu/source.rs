@@ -82,27 +82,20 @@ pub(super) struct Tile<'a, S> {
 }
 
 impl<'a, S> Tile<'a, S> {
+    /// Takes these `samples` of `x` for the signals, and of `gate` for the active inputs. The two
+    /// differ only in a gated product.
     pub(super) fn new<W: Weight>(
         cpu: Cpu<'_>,
-        x: &'a Operand<'_, W>,
+        x: &Operand<'_, W>,
+        gate: &'a Operand<'_, W>,
         samples: Range<usize>,
         whole: bool,
     ) -> Self
     where
         S: Source<W::Sum>,
     {
-        Self::of(S::new(cpu, x, samples.clone(), whole), cpu, x, samples)
-    }
-
-    /// `source`, with the inputs that are active in those `samples` of `x`.
-    pub(super) fn of<W: Weight>(
-        source: S,
-        cpu: Cpu<'_>,
-        x: &'a Operand<'_, W>,
-        samples: Range<usize>,
-    ) -> Self {
-        let set = x.union(samples);
-        Self { source, count: count(cpu, &set), set, neurons: x.neurons }
+        let (source, set) = (S::new(cpu, x, samples.clone(), whole), gate.union(samples));
+        Self { source, count: count(cpu, &set), set, neurons: gate.neurons }
     }
 
     pub(super) fn active(&self) -> Active<'_> {

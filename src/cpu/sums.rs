@@ -9,6 +9,7 @@
 //!   where the sums are too large for each thread to have a part.
 
 use std::iter::once;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytemuck::{Pod, cast_slice_mut};
@@ -211,4 +212,23 @@ pub(super) fn sum_by_input<L: Pod + Send>(
         bytemuck::fill_zeroes(sums);
         add(part, first, sums);
     });
+}
+
+/// Overwrites `sums` with the terms of all the `parts`, added in order on any number of threads.
+///
+/// This suits terms that cost more to find than to add. `find` is given the sums for the first part,
+/// and adds to them. For the other parts it returns lists, which `add` then adds in turn.
+pub(super) fn sum_in_order<A: Real, List: Send>(
+    cpu: Cpu<'_>,
+    parts: impl ExactSizeIterator<Item = Range<usize>>,
+    sums: &mut [A],
+    find: impl Fn(Range<usize>, Option<&mut [A]>) -> List + Sync,
+    add: impl Fn(&List, &mut [A]),
+) {
+    let mut own = Some(&mut *sums);
+    let lists = cpu.threads.map(parts.map(|part| (part, own.take())), |(part, mut own)| {
+        own.iter_mut().for_each(|sums| bytemuck::fill_zeroes(sums));
+        find(part, own)
+    });
+    lists.iter().for_each(|list| add(list, sums));
 }

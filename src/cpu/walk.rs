@@ -33,6 +33,12 @@ pub(super) trait Visitor {
             self.visit(signal, output.as_usize(), slot);
         }
     }
+
+    /// Visits the synapses to some `outputs` in a dense matrix's row, which starts at slot `first`.
+    #[inline(always)]
+    fn visit_row(&mut self, signal: Self::Signal, first: usize, outputs: Range<usize>) {
+        outputs.for_each(|output| self.visit(signal, output, first + output));
+    }
 }
 
 /// The active inputs of a route.

@@ -4,7 +4,7 @@
 
 use super::quantile::{SERIES, TAILS, series, tails};
 use crate::cpu::drawing::{STEPS, normal_sizes};
-use crate::cpu::rule::functions::exp;
+use crate::cpu::rule::functions::{Exponent, exp};
 use crate::cpu::simd::{Isa, Vector, WIDTH};
 
 /// How many counts are estimated together.
@@ -187,16 +187,14 @@ fn by_series(means: &Lanes<f32>, highs: &Lanes<u16>, counts: &mut Lanes<i32>) {
         let error = moved + (0.03 + 0.003 * square * square * square) * (step * step).powi(2);
         let below = nearest(offset - 0.5);
         let is_clear = ((offset - 0.5 - below).abs() < 0.5 - error) & (mean < HUGE);
-        let count = (whole + below + ROUNDER).to_bits().wrapping_sub(ROUNDER.to_bits()) as i32;
+        let count =
+            (whole + below + f32::ROUNDER).to_bits().wrapping_sub(f32::ROUNDER.to_bits()) as i32;
         let count = if is_clear { count } else { UNSURE };
         counts[l] = if mean >= LARGE { count } else { counts[l] };
     }
 }
 
-/// Adding this rounds a number within 2²² of 0 to a whole one, which is then in the lowest bits.
-const ROUNDER: f32 = (3 << 22) as f32;
-
 #[inline(always)]
 fn nearest(x: f32) -> f32 {
-    x + ROUNDER - ROUNDER
+    x + f32::ROUNDER - f32::ROUNDER
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::cpu::activity::{list_bits, take_lowest};
-use crate::cpu::scratch::or_unwind;
+use crate::cpu::scratch::{collect, or_unwind};
 use crate::cpu::simd::vectorized;
 use crate::cpu::{Cpu, Operand};
 use crate::matrix::memory;
@@ -32,7 +32,7 @@ impl<A: Real> Lists<A> {
         let mut starts = or_unwind(memory::with_capacity(samples + 1));
         let count: usize = operands.iter().map(|x| x.count(cpu)).sum();
         let event = Term { column: 0, value: A::one() };
-        let mut terms = or_unwind(memory::collect(std::iter::repeat_n(event, count + BLIND)));
+        let mut terms = collect(std::iter::repeat_n(event, count + BLIND));
         starts.push(0);
         vectorized!(cpu.simd, |_isa| for x in operands {
             for sample in 0..x.samples {
@@ -72,7 +72,7 @@ impl<A: Real> Lists<A> {
     /// The columns that have a term, ascending; or none, if there are more terms than `most`.
     pub(super) fn columns(&self, most: usize) -> Vec<usize> {
         let terms = if self.terms.len() <= most { &self.terms[..] } else { &[] };
-        let mut columns = or_unwind(memory::collect(terms.iter().map(|term| term.column)));
+        let mut columns = collect(terms.iter().map(|term| term.column));
         columns.sort_unstable();
         columns.dedup();
         columns

@@ -23,48 +23,22 @@ use self::multiply::{Left, Write, multiply};
 use self::table::{ALONG, Table, has_rows};
 use super::activity::Samples;
 use super::copy::copy;
-use super::scratch::{Scratch, or_unwind};
+use super::scratch::{Scratch, collect};
 use super::{Cpu, Operand};
 use crate::Weight;
-use crate::matrix::memory;
 
 const SHAPED: &str = "there is a weight for each pair";
 
-/// Overwrites `y` with the product.
+/// Overwrites `y` with `x·weights`. With a `gate`, the outputs that it leaves out may get 0 instead.
 pub(super) fn product<W: Weight>(
     cpu: Cpu<'_>,
-    by_input: bool,
-    weights: &[W],
+    (weights, by_input): (&[W], bool),
     x: &Operand<'_, W>,
-    y: ArrayViewMut2<'_, W>,
-) {
-    let shape = (x.neurons, y.ncols()).set_f(!by_input);
-    product_under(cpu, x, ArrayView2::from_shape(shape, weights).expect(SHAPED), None, y);
-}
-
-/// Overwrites `y` with `Σ weight·x[sample, output]` for the inputs under `gate`, and elsewhere
-/// with that or 0.
-pub(super) fn gated<W: Weight>(
-    cpu: Cpu<'_>,
-    by_input: bool,
-    weights: &[W],
-    gate: &Operand<'_, W>,
-    x: ArrayView2<'_, W>,
-    y: ArrayViewMut2<'_, W>,
-) {
-    let shape = (x.ncols(), gate.neurons).set_f(by_input);
-    let weights = ArrayView2::from_shape(shape, weights).expect(SHAPED);
-    product_under(cpu, &Operand::values(cpu, x), weights, Some(gate), y);
-}
-
-/// Overwrites `y` with `x·weights`, at least where a `gate` is set.
-fn product_under<W: Weight>(
-    cpu: Cpu<'_>,
-    x: &Operand<'_, W>,
-    weights: ArrayView2<'_, W>,
     gate: Option<&Operand<'_, W>>,
     mut y: ArrayViewMut2<'_, W>,
 ) {
+    let shape = (x.neurons, y.ncols()).set_f(!by_input);
+    let weights = ArrayView2::from_shape(shape, weights).expect(SHAPED);
     if weights.is_empty() || y.is_empty() {
         return y.fill(W::zero());
     }
@@ -85,7 +59,7 @@ pub(super) fn accumulate<W: Weight>(
     batches: &[Samples<'_, '_, W>],
     total: &mut [W],
 ) {
-    let xs = or_unwind(memory::collect(batches.iter().map(|(x, _)| x)));
+    let xs = collect(batches.iter().map(|(x, _)| x));
     let active = xs.iter().map(|x| x.count(cpu)).sum();
     if active == 0 || total.is_empty() {
         return;

@@ -1,45 +1,31 @@
 //! The arrays that a rule reads and changes. Only the width of their elements matters here.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
+use num_traits::AsPrimitive;
 
 use crate::cache::prefetch;
+use crate::cpu::shared::Shared;
 
-/// Threads own disjoint slots when the indices are valid, but they are not trusted to be.
-/// Relaxed atomics make an overlap harmless, and compile to plain loads and stores.
+/// An array of any type, seen as unsigned integers of the same width.
 #[derive(Clone, Copy)]
 pub(crate) enum SharedArray<'a> {
-    U8(&'a [AtomicU8]),
-    U16(&'a [AtomicU16]),
-    U32(&'a [AtomicU32]),
-    U64(&'a [AtomicU64]),
+    U8(&'a [Shared<u8>]),
+    U16(&'a [Shared<u16>]),
+    U32(&'a [Shared<u32>]),
+    U64(&'a [Shared<u64>]),
 }
 
-/// An element, and the lane of a register that holds its bits.
-trait Element {
-    type Lane: Pod + Default;
-    fn get(&self) -> Self::Lane;
-    fn set(&self, lane: Self::Lane);
+/// An element of an array, and the type of the register's lane that holds its bits.
+trait Stored: Pod + Into<Self::Lane> {
+    type Lane: Pod + Default + AsPrimitive<Self>;
 }
 
-macro_rules! element {
-    ($($Atomic:ty => $Lane:ty),+) => {$(
-        impl Element for $Atomic {
-            type Lane = $Lane;
-            #[inline(always)]
-            fn get(&self) -> $Lane {
-                self.load(Relaxed).into()
-            }
-            #[inline(always)]
-            fn set(&self, lane: $Lane) {
-                self.store(lane as _, Relaxed);
-            }
-        }
-    )+};
+macro_rules! stored {
+    ($($Stored:ty => $Lane:ty),+) => {$(impl Stored for $Stored { type Lane = $Lane; })+};
 }
-element!(AtomicU8 => u32, AtomicU16 => u32, AtomicU32 => u32, AtomicU64 => u64);
+stored!(u8 => u32, u16 => u32, u32 => u32, u64 => u64);
 
 macro_rules! with_elements {
     ($array:expr, |$elements:ident| $body:expr) => {
@@ -74,18 +60,15 @@ impl<'a> OwnRuns<'a> {
 
 impl SharedArray<'_> {
     /// # Safety
-    /// `length` elements of `width` bytes lie at `start` for as long as the array is used, and
-    /// change only through arrays. If a program stores to them, they may be written.
+    /// As for [`Shared::from_raw`], with elements of `width` bytes.
     pub(crate) unsafe fn new(start: *const u8, length: usize, width: usize) -> Self {
-        let start = if length == 0 { std::ptr::dangling::<u64>().cast() } else { start };
-        assert!(start.addr().is_multiple_of(width) && !start.is_null());
-        // SAFETY: by the caller's promise, and an atomic is aligned to its size.
+        // SAFETY: by the caller's promise.
         unsafe {
             match width {
-                1 => Self::U8(std::slice::from_raw_parts(start.cast(), length)),
-                2 => Self::U16(std::slice::from_raw_parts(start.cast(), length)),
-                4 => Self::U32(std::slice::from_raw_parts(start.cast(), length)),
-                8 => Self::U64(std::slice::from_raw_parts(start.cast(), length)),
+                1 => Self::U8(Shared::from_raw(start, length)),
+                2 => Self::U16(Shared::from_raw(start, length)),
+                4 => Self::U32(Shared::from_raw(start, length)),
+                8 => Self::U64(Shared::from_raw(start, length)),
                 _ => unreachable!("no element has {width} bytes"),
             }
         }
@@ -111,15 +94,15 @@ impl SharedArray<'_> {
 }
 
 #[inline(always)]
-fn gather<E: Element, K: Copy>(
-    elements: &[E],
+fn gather<E: Stored, K: Copy>(
+    elements: &[Shared<E>],
     indices: &[K],
     widen: impl Fn(K) -> usize,
     to: &mut [u64],
 ) {
-    let get = |index| elements.get(widen(index)).map(E::get).unwrap_or_default();
+    let get = |index| elements.get(widen(index)).map(|e| e.get().into()).unwrap_or_default();
     let (lots, rest) = indices.as_chunks::<4>();
-    let (lanes, last) = cast_slice_mut(to)[..indices.len()].as_chunks_mut::<4>();
+    let (lanes, last) = cast_slice_mut::<_, E::Lane>(to)[..indices.len()].as_chunks_mut::<4>();
     for (lanes, &indices) in lanes.iter_mut().zip(lots) {
         for k in 0..4 {
             lanes[k] = get(indices[k]);
@@ -128,7 +111,7 @@ fn gather<E: Element, K: Copy>(
     last.iter_mut().zip(rest).for_each(|(lane, &index)| *lane = get(index));
 }
 
-fn load<E: Element>(elements: &[E], slots: Slots<'_>, to: &mut [u64]) {
+fn load<E: Stored>(elements: &[Shared<E>], slots: Slots<'_>, to: &mut [u64]) {
     let (runs, mut lanes) = match slots {
         Slots::Each(slots) => return gather(elements, slots, |k| k, to),
         Slots::Runs(OwnRuns(runs)) => (runs, cast_slice_mut::<_, E::Lane>(to)),
@@ -139,17 +122,17 @@ fn load<E: Element>(elements: &[E], slots: Slots<'_>, to: &mut [u64]) {
             // SAFETY: both have this many bytes, and the run is this thread's own.
             unsafe { to.as_mut_ptr().copy_from_nonoverlapping(from.as_ptr().cast(), to.len()) };
         } else {
-            to.iter_mut().zip(from).for_each(|(lane, element)| *lane = element.get());
+            to.iter_mut().zip(from).for_each(|(lane, element)| *lane = element.get().into());
         }
     }
 }
 
-fn store<E: Element>(elements: &[E], slots: Slots<'_>, from: &[u64]) {
+fn store<E: Stored>(elements: &[Shared<E>], slots: Slots<'_>, from: &[u64]) {
     let mut lanes: &[E::Lane] = cast_slice(from);
     match slots {
         Slots::Each(slots) => {
             for (&slot, &lane) in slots.iter().zip(lanes) {
-                elements.get(slot).inspect(|element| element.set(lane));
+                elements.get(slot).inspect(|element| element.set(lane.as_()));
             }
         }
         Slots::Runs(OwnRuns(runs)) => {
@@ -161,7 +144,7 @@ fn store<E: Element>(elements: &[E], slots: Slots<'_>, from: &[u64]) {
                     // SAFETY: as in `load`, and atomics may change behind a shared reference.
                     unsafe { start.copy_from_nonoverlapping(from.as_ptr(), from.len()) };
                 } else {
-                    to.iter().zip(from).for_each(|(element, &lane)| element.set(lane));
+                    to.iter().zip(from).for_each(|(element, &lane)| element.set(lane.as_()));
                 }
             }
         }

@@ -11,6 +11,7 @@ use super::program::Lot;
 use crate::Index;
 use crate::cache::prefetch;
 use crate::cpu::Simd;
+use crate::cpu::scratch::Scratch;
 use crate::cpu::short::{Piece, STEP};
 use crate::cpu::walk::Visitor;
 
@@ -25,7 +26,7 @@ const ROOM: usize = LANES + STEP;
 /// The synapses of a lot.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct Lanes {
+struct Lanes {
     slots: [usize; ROOM],
     inputs: [u32; ROOM],
     outputs: [u32; ROOM],
@@ -43,27 +44,40 @@ pub(super) struct Lots<'a> {
     runs: Vec<Range<usize>>,
 }
 
-impl<'a> Lots<'a> {
+impl Lots<'_> {
+    /// Runs the rule on all the synapses that `walk` adds.
+    ///
     /// # Safety
-    /// A slot that this is given in a run is given to no other thread, in any way.
+    /// A slot that `walk` adds in a run is given to no other thread, in any way.
     #[inline(always)]
-    pub(super) unsafe fn new(
+    pub(super) unsafe fn run(
         simd: Simd,
-        rule: LearningRule<'a>,
-        registers: &'a mut [u64],
-        lanes: &'a mut Lanes,
-        neurons: Option<&'a [u32]>,
-    ) -> Self {
-        Self { simd, rule, registers, neurons, count: 0, lanes, runs: Vec::with_capacity(RUNS) }
+        rule: LearningRule<'_>,
+        neurons: Option<&[u32]>,
+        walk: impl FnOnce(&mut Lots<'_>),
+    ) {
+        let registers = &mut *Scratch::new(rule.program.words);
+        rule.program.prepare(simd, rule.arrays, registers);
+        let (lanes, runs) = (&mut Scratch::new(1)[0], Vec::with_capacity(RUNS));
+        let mut lots = Lots { simd, rule, registers, neurons, count: 0, lanes, runs };
+        walk(&mut lots);
+        lots.finish();
+    }
+
+    /// Prefetches every state of these `slots`.
+    #[inline(always)]
+    fn prefetch_states(&self, slots: impl IntoIterator<Item = usize> + Clone) {
+        let LearningRule { program, arrays, .. } = self.rule;
+        program.states.iter().for_each(|&state| arrays[state].prefetch(slots.clone()));
     }
 
     /// Runs the program on the lot, and begins another with what did not fit.
     #[inline(never)]
-    pub(super) fn finish(&mut self) {
+    fn finish(&mut self) {
         let (count, Lanes { slots, inputs, outputs }) = (self.count.min(LANES), &mut *self.lanes);
         let listed = match self.runs.len() {
             0 => Slots::Each(&slots[..count]),
-            // SAFETY: by the promise to `new`.
+            // SAFETY: by the promise to `run`.
             _ => Slots::Runs(unsafe { OwnRuns::new(&self.runs) }),
         };
         let lot = Lot { inputs: &inputs[..count], outputs: &outputs[..count], slots: listed };
@@ -112,7 +126,7 @@ impl<'a> Lots<'a> {
 
     /// Adds the synapses in `slots`. `outputs` gives those of some of them.
     #[inline(always)]
-    pub(super) fn add_run<Outputs: Iterator<Item = usize>>(
+    fn add_run<Outputs: Iterator<Item = usize>>(
         &mut self,
         input: u32,
         mut slots: Range<usize>,
@@ -201,7 +215,7 @@ impl Visitor for Lots<'_> {
 
     #[inline(always)]
     fn prefetch(&self, slot: usize) {
-        self.rule.prefetch([slot]);
+        self.prefetch_states([slot]);
     }
 
     #[inline(always)]
@@ -220,6 +234,12 @@ impl Visitor for Lots<'_> {
     #[inline(always)]
     fn visit_run<I: Index>(&mut self, input: u32, outputs: &[I], slots: Range<usize>) {
         self.add_run(input, slots, |slots| outputs[slots].iter().map(|output| output.as_usize()));
+    }
+
+    #[inline(always)]
+    fn visit_row(&mut self, input: u32, first: usize, outputs: Range<usize>) {
+        let slots = first + outputs.start..first + outputs.end;
+        self.add_run(input, slots, |slots| slots.map(|slot| slot - first));
     }
 }
 
@@ -250,7 +270,7 @@ impl<S: Index> Visitor for Scattered<'_, '_, S> {
     fn visit_run<I: Index>(&mut self, input: u32, outputs: &[I], entries: Range<usize>) {
         let (outputs, slots) = (&outputs[entries.clone()], &self.slots[entries]);
         if self.slots.len() > CACHED {
-            self.lots.rule.prefetch(slots.iter().map(|slot| slot.as_usize()));
+            self.lots.prefetch_states(slots.iter().map(|slot| slot.as_usize()));
         }
         self.lots.add_each(input, outputs, slots);
     }

@@ -12,13 +12,11 @@ mod program;
 pub(crate) use self::array::SharedArray;
 use self::lots::{Lots, Scattered};
 pub(crate) use self::program::Program;
-use super::activity::for_each_member;
 use super::arrivals::Arrivals;
-use super::plan::{self, Task};
-use super::scratch::Scratch;
 use super::simd::vectorized;
-use super::walk::{Active, Part, Visitor, split_evenly, walk};
-use super::{Cpu, Operand, Simd};
+use super::touched::{Touched, for_each_share};
+use super::walk::walk;
+use super::{Cpu, Operand};
 use crate::Index;
 use crate::route::Route;
 
@@ -64,7 +62,7 @@ impl LearningRule<'_> {
                 ));
             };
             // SAFETY: pieces are listed slot by slot, and not as runs.
-            unsafe { self.collect(cpu.simd, None, add_pieces) };
+            unsafe { Lots::run(cpu.simd, self, None, add_pieces) };
         });
     }
 
@@ -76,74 +74,20 @@ impl LearningRule<'_> {
         spikes: &Operand<'_, f32>,
         neurons: Option<&[u32]>,
     ) {
-        let set = spikes.union(0..1);
-        let active = Active { set: &set, count: spikes.count(cpu), neurons: spikes.neurons };
-        if active.count == 0 {
-            return;
-        }
-        if let Route::Dense { by_input } = route {
-            return self.on_dense(cpu, by_input, active);
-        }
-        let Some(plan) = plan::choose(cpu, route, spikes, Task::PerSynapse) else { return };
-        let degree = spikes.degree.unwrap_or(route.entries() as f64 / active.neurons as f64);
-        let cycles = 2.0 * plan.cycles + active.count as f64 * degree * self.program.cycles();
-        let simd = cpu.simd;
-        cpu.threads.for_each(Part::all(plan.route, active).split(cpu.parts(cycles)), |part| {
-            let add_part = |lots: &mut Lots<'_>| match plan.route {
-                Route::Push(groups) => {
+        let (simd, cycles) = (cpu.simd, self.program.cycles());
+        for_each_share(cpu, route, (spikes, self.outputs), [2.0 + cycles, cycles], |share| {
+            let add_share = |lots: &mut Lots<'_>| match share {
+                Touched::Sparse(Route::Push(groups), active, part) => {
                     vectorized!(simd, |_isa| walk(simd, Route::Push(groups), active, part, lots))
                 }
-                Route::Indexed(groups, slots) => {
+                Touched::Sparse(Route::Indexed(groups, slots), active, part) => {
                     let (route, visitor) = (Route::Push(groups), &mut Scattered { lots, slots });
                     vectorized!(simd, |_isa| walk(simd, route, active, part, visitor))
                 }
-                route => walk(simd, route, active, part, lots),
+                share => share.walk(simd, lots),
             };
-            // SAFETY: only a push gives runs, which are its spans. Those never overlap, whatever
-            // `indptr` holds, and each is in one part.
-            unsafe { self.collect(simd, neurons, add_part) };
+            // SAFETY: the runs of a share are in no other, and `Scattered` adds no runs.
+            unsafe { Lots::run(simd, self, neurons, add_share) };
         });
-    }
-
-    fn on_dense(self, cpu: Cpu<'_>, by_input: bool, active: Active<'_>) {
-        let parts = cpu.parts((active.count * self.outputs) as f64 * (2.0 + self.program.cycles()));
-        cpu.threads.for_each(split_evenly(self.outputs, parts), |outputs| {
-            let add_columns = |lots: &mut Lots<'_>| {
-                for_each_member(active.set, 0..active.neurons, |input| {
-                    let first = input * self.outputs;
-                    if by_input {
-                        let slots = first + outputs.start..first + outputs.end;
-                        lots.add_run(input as u32, slots, |slots| slots.map(|slot| slot - first));
-                    } else {
-                        outputs.clone().for_each(|output| {
-                            lots.visit(input as u32, output, output * active.neurons + input)
-                        });
-                    }
-                });
-            };
-            // SAFETY: a slot is that of one output, and each output is one task's.
-            unsafe { self.collect(cpu.simd, None, add_columns) };
-        });
-    }
-
-    /// Announces that it will soon run on these `slots`.
-    #[inline(always)]
-    fn prefetch(self, slots: impl IntoIterator<Item = usize> + Clone) {
-        self.program.states.iter().for_each(|&state| self.arrays[state].prefetch(slots.clone()));
-    }
-
-    /// Runs on all that `walk` adds to the lots.
-    ///
-    /// # Safety
-    /// As for [`Lots::new`].
-    #[inline(always)]
-    unsafe fn collect(self, simd: Simd, neurons: Option<&[u32]>, walk: impl FnOnce(&mut Lots<'_>)) {
-        let mut registers = Scratch::new(self.program.words);
-        self.program.prepare(simd, self.arrays, &mut registers);
-        let mut room = Scratch::new(1);
-        // SAFETY: by the caller's promise.
-        let mut lots = unsafe { Lots::new(simd, self, &mut registers, &mut room[0], neurons) };
-        walk(&mut lots);
-        lots.finish();
     }
 }

@@ -14,6 +14,7 @@ use proptest::sample::select;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Rng;
 
+use super::job::Job;
 use super::plan::{Plan, Task, for_each_candidate};
 use super::*;
 use crate::route::{Groups, Route};
@@ -181,7 +182,7 @@ fn check<W: Weight, I: Index>(case: &Case, kind: usize) {
         expect_product(&"chosen", &|out| product(cpu, route, weights, &operand, out.view_mut()));
         for plan in candidates(cpu, route, &operand, Task::Product) {
             expect_product(&plan, &|out| {
-                product::follow(cpu, plan, weights, &operand, out.view_mut())
+                product::follow(Job { cpu, plan, weights, x: &operand }, out.view_mut())
             });
         }
         for plan in candidates(cpu, route, &operand, Task::PerSynapse) {
@@ -223,7 +224,7 @@ fn check<W: Weight, I: Index>(case: &Case, kind: usize) {
         let values = Operand::values(cpu, y.view());
         for plan in candidates(cpu, route, &operand, Task::Gather { from: case.outputs }) {
             expect_gathered(&plan, &|out| {
-                gated::follow(cpu, plan, weights, &operand, &values, out.view_mut())
+                gated::follow(Job { cpu, plan, weights, x: &values }, &operand, out.view_mut())
             });
         }
         if case.samples > 0 {
@@ -284,14 +285,14 @@ proptest! {
         for cpu in cpus() {
             let operand = case.operand(cpu, &x);
             for plan in candidates(cpu, route, &operand, Task::Product) {
-                product::follow(cpu, plan, SlotWeights::Each(weights.1), &operand, y.view_mut());
+                product::follow(Job { cpu, plan, weights: SlotWeights::Each(weights.1), x: &operand }, y.view_mut());
                 prop_assert!(y.iter().all(|sum| sum.is_finite()));
             }
             y.fill(0.0);
             let (cotangent, mut gathered) = (y.to_owned(), x.clone());
             let values = Operand::values(cpu, cotangent.view());
             for plan in candidates(cpu, route, &operand, Task::Gather { from: case.outputs }) {
-                gated::follow(cpu, plan, SlotWeights::Each(weights.1), &operand, &values, gathered.view_mut());
+                gated::follow(Job { cpu, plan, weights: SlotWeights::Each(weights.1), x: &values }, &operand, gathered.view_mut());
                 prop_assert!(gathered.iter().all(|&sum| sum == 0.0));
             }
             for plan in candidates(cpu, route, &operand, Task::PerSynapse) {

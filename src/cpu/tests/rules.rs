@@ -56,14 +56,7 @@ fn a_rule_runs_once_on_each_synapse_that_a_spike_touches() {
         };
         let spikes = case.batch::<f32>(&mut rng, inputs, active);
         let mut routes = Vec::from_iter((0..4).map(|kind| sparse::<i32>(&case, &mut rng, kind)));
-        for by_input in [false, true] {
-            let slot = |i, j| if by_input { i * outputs + j } else { j * inputs + i };
-            let pairs = (0..inputs).flat_map(|i| (0..outputs).map(move |j| (i, j)));
-            routes.push((
-                Route::Dense { by_input },
-                pairs.map(|(i, j)| [i, j, slot(i, j)]).collect(),
-            ));
-        }
+        routes.extend([false, true].map(|by_input| dense(&case, by_input)));
         for (route, synapses) in routes {
             let touched = synapses.into_iter().filter(|synapse| spikes[[0, synapse[0]]] > 0.0);
             check_rule([inputs, outputs, inputs * outputs], touched, |cpu, rule| {
@@ -104,6 +97,8 @@ fn on_pairs<T: Pod>(operation: &str, numbers: &[T]) -> Vec<T> {
     all[0].clone()
 }
 
+type Exact<T> = fn(T, T) -> T;
+
 fn pairs<T: Copy>(numbers: &[T]) -> impl Iterator<Item = (T, T)> {
     numbers.iter().flat_map(move |&a| numbers.iter().map(move |&b| (a, b)))
 }
@@ -112,8 +107,7 @@ fn pairs<T: Copy>(numbers: &[T]) -> impl Iterator<Item = (T, T)> {
 fn operations_on_floats_give_what_the_standard_ones_do() {
     let some = [0.0, 1e-9, 0.5, 1.0, 2.5, 13.0, 80.0, 100.0, 3e38, f32::INFINITY];
     let numbers = Vec::from_iter(some.into_iter().flat_map(|x| [x, -x]));
-    type Exact = fn(f64, f64) -> f64;
-    let operations: [(&str, Exact); 10] = [
+    let operations: [(&str, Exact<f64>); 10] = [
         ("max.f32", |a, b| if a.total_cmp(&b).is_ge() { a } else { b }),
         ("min.f32", |a, b| if a.total_cmp(&b).is_le() { a } else { b }),
         ("round_even.f32", |a, _| a.round_ties_even()),
@@ -137,8 +131,7 @@ fn operations_on_floats_give_what_the_standard_ones_do() {
 #[test]
 fn operations_on_integers_give_what_xla_does_in_the_odd_cases() {
     let numbers = [0, 1, -1, 7, -7, 31, 32, i32::MIN, i32::MAX];
-    type Exact = fn(i32, i32) -> i32;
-    let operations: [(&str, Exact); 4] = [
+    let operations: [(&str, Exact<i32>); 4] = [
         ("div.i32", |a, b| if b == 0 { -1 } else { a.wrapping_div(b) }),
         ("rem.i32", |a, b| if b == 0 { a } else { a.wrapping_rem(b) }),
         ("shift_left.i32", |a, b| a.checked_shl(b as u32).unwrap_or(0)),

@@ -60,10 +60,12 @@ fn results<W: Weight>(
         keep(x, &|out| gated::gated(cpu, [route; 2], weights, &operand, y.view(), out.view_mut()));
     }
     for plan in candidates(cpu, route, &operand, Task::Product) {
-        keep(y, &|out| product::follow(cpu, plan, weights, &operand, out.view_mut()));
+        keep(y, &|out| product::follow(Job { cpu, plan, weights, x: &operand }, out.view_mut()));
     }
     for plan in candidates(cpu, route, &operand, Task::Gather { from: y.ncols() }) {
-        keep(x, &|out| gated::follow(cpu, plan, weights, &operand, &values, out.view_mut()));
+        keep(x, &|out| {
+            gated::follow(Job { cpu, plan, weights, x: &values }, &operand, out.view_mut())
+        });
     }
     let start = Array2::from_shape_vec((1, data.len()), data.to_vec()).unwrap();
     keep(&start, &|out| {
