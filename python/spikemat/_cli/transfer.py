@@ -108,7 +108,7 @@ def copy(
             npz.write(args.output, matrix, state=state)
         elif kind == "checkpoint":
             if state is not None and isinstance(matrix, DelayedMatrix):
-                matrix = matrix._only(matrix._number(state))
+                matrix = matrix._only_state(matrix._state_number(state))
             elif state is not None:
                 matrix = matrix.to_sparse(state=state, column_access=False)
             size = sum(leaf.nbytes for leaf in jax.tree.leaves(matrix))

@@ -16,7 +16,7 @@ from .._formats.wmat import Wmat
 from .._formats.write import ListFormat
 from .._matrix import DelayedMatrix, SparseMatrix, host
 from .._matrix.host import HostArray, Shape
-from .._matrix.states import State
+from .._matrix.states import StateKey
 from . import checkpoint, files, wmat
 from .files import AnyMatrix, File, Path, Progress
 
@@ -171,7 +171,7 @@ def write_edges(
     labels: Any = None,
     format: ListFormat | None = None,
     step_ms: float | None = None,
-    state: State | None = None,
+    state: StateKey | None = None,
 ) -> None:
     """Writes a line for each synapse, with its source, target and weight, and its delay if any.
 
@@ -200,7 +200,7 @@ def write(
     labels: Any,
     format: ListFormat | None,
     step_ms: float | None,
-    state: State | None,
+    state: StateKey | None,
     progress: Progress = None,
 ) -> None:
     """`write_edges`, reporting progress in synapses."""

@@ -5,12 +5,12 @@ import io
 import numpy as np
 
 from .._core import io as core
-from .._matrix.states import State
+from .._matrix.states import StateKey
 from . import files, wmat
 from .files import AnyMatrix, Path
 
 
-def write(path: Path, matrix: AnyMatrix, *, state: State | None) -> None:
+def write(path: Path, matrix: AnyMatrix, *, state: StateKey | None) -> None:
     import scipy.sparse  # here, because it is slow to import
 
     archive = io.BytesIO()

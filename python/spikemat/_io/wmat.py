@@ -11,7 +11,7 @@ from .._formats import streams, wmat
 from .._formats.errors import WmatWarning as WmatWarning
 from .._formats.errors import warn
 from .._matrix import ComplexMatrix, DelayedMatrix, SparseMatrix, host, states
-from .._matrix.states import State
+from .._matrix.states import StateKey
 from . import files
 from .files import AnyMatrix, File, Progress
 
@@ -76,7 +76,7 @@ def to_matrix(found: wmat.Wmat, column_access: bool) -> SparseMatrix:
 
 
 def write_wmat(
-    path: File, matrix: AnyMatrix, *, name: str | None = None, state: State | None = None
+    path: File, matrix: AnyMatrix, *, name: str | None = None, state: StateKey | None = None
 ) -> None:
     """Writes a matrix as a wmat file that Auryn, SciPy and MATLAB load.
 
@@ -99,7 +99,7 @@ def write(
     matrix: AnyMatrix,
     *,
     name: str | None = None,
-    state: State | None = None,
+    state: StateKey | None = None,
     progress: Progress = None,
 ) -> None:
     """`write_wmat`, reporting progress in entries."""
@@ -115,7 +115,7 @@ def write(
     core.write_wmat(sink, matrix.shape, arrays, data.dtype.name, wide, (name, comments), progress)
 
 
-def choose_state(matrix: AnyMatrix, state: State | None, *, keeps_delays: bool = False) -> int:
+def choose_state(matrix: AnyMatrix, state: StateKey | None, *, keeps_delays: bool = False) -> int:
     """The state to write to a file that holds one, with a warning of what else is lost."""
     if isinstance(matrix, DelayedMatrix) and not keeps_delays:
         warn(
@@ -127,4 +127,4 @@ def choose_state(matrix: AnyMatrix, state: State | None, *, keeps_delays: bool =
             f"writing state 0 alone of {len(names)} states, as the file holds one: "
             f"choose {' or '.join(names)} with `state`, or keep them all in a checkpoint"
         )
-    return matrix._number(0 if state is None else state)
+    return matrix._state_number(0 if state is None else state)

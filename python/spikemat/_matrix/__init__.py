@@ -1,4 +1,4 @@
-"""Connection matrices."""
+"""This package holds the connection matrices, their layouts, their sharding and their builder."""
 
 from .base import Matrix
 from .builder import MatrixBuilder

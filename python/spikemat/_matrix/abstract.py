@@ -1,4 +1,4 @@
-"""The base of whatever can be multiplied."""
+"""`AbstractMatrix` is the base of every matrix. It makes each a pytree with a unit and `@`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
@@ -19,7 +19,7 @@ Operand = ArrayLike | Events
 
 
 class WithUnit(NamedTuple):
-    """The static part of the pytree of a matrix that has a unit."""
+    """The static part of a matrix's pytree, if the matrix has a unit."""
 
     static: Hashable
     unit: units.Unit
@@ -34,10 +34,10 @@ class AbstractMatrix(ABC):
     """The hashable attributes that `jit` keeps too. It drops all others."""
 
     _unit: units.Unit = None
-    """That of the weights. The arrays hold plain numbers, and only public methods see it."""
+    """The unit of the weights. The arrays hold plain numbers, and public methods attach it."""
     _EXPECTED: ClassVar[str] = "a spikemat matrix"
     _ADVICE: ClassVar[str] = ""
-    """What a `Matrix` is that this class is not, and what to do where one is expected."""
+    """These two tell a user what was expected in place of this class, and how to get that."""
 
     # NumPy then leaves `array @ matrix` to this class, as JAX does for any unknown type.
     __array_ufunc__ = None
@@ -45,7 +45,7 @@ class AbstractMatrix(ABC):
     def __init_subclass__(cls) -> None:
         def flatten(matrix: AbstractMatrix) -> tuple[list[object], Hashable]:
             static = tuple(getattr(matrix, name) for name in cls._STATIC) if cls._STATIC else None
-            return [getattr(matrix, name) for name in cls._CHILDREN], matrix._marked(static)
+            return [getattr(matrix, name) for name in cls._CHILDREN], matrix._static_part(static)
 
         def with_keys(matrix: AbstractMatrix) -> tuple[list[tuple[object, object]], Hashable]:
             keys = map(jax.tree_util.GetAttrKey, cls._CHILDREN)
@@ -62,12 +62,12 @@ class AbstractMatrix(ABC):
 
     @classmethod
     def _assemble(cls, *parts: object) -> Self:
-        """Of the `_CHILDREN` and `_STATIC`, unchecked: JAX puts all kinds of objects in leaves."""
+        """Sets the `_CHILDREN` and `_STATIC` unchecked, since JAX may put any object in a leaf."""
         matrix = object.__new__(cls)
         vars(matrix).update(zip(cls._CHILDREN + cls._STATIC, parts, strict=True))
         return matrix
 
-    def _marked(self, static: Hashable) -> Hashable:
+    def _static_part(self, static: Hashable) -> Hashable:
         return static if self._unit is None else WithUnit(static, self._unit)
 
     def _expect_no_unit(self, action: str) -> None:
@@ -92,7 +92,7 @@ class AbstractMatrix(ABC):
 
     @property
     @abstractmethod
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         """The type of the weights and of the products."""
 
     def __matmul__(self, operand: Operand) -> jax.Array:

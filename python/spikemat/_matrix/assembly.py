@@ -1,4 +1,4 @@
-"""One matrix of several."""
+"""The public function `block` joins a grid of matrices into one sparse matrix."""
 
 from collections.abc import Sequence
 

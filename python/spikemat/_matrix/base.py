@@ -1,4 +1,4 @@
-"""The public base of the stored matrices with at most one synapse for a pair."""
+"""`Matrix` adds subscripts and the transpose to stored matrices with one synapse a pair at most."""
 
 from collections.abc import Iterator
 from typing import Any, Self
@@ -12,12 +12,12 @@ from .host import AnyArray
 from .layout import Layout, Move, Selection
 from .plastic import PlasticMatrix
 from .slots import read, write
-from .states import State
+from .states import StateKey
 from .stored import StoredMatrix
 from .vector import ConnectionVector, DenseVector, SparseVector
 
 Index = ArrayLike | slice
-Key = Index | tuple[Index, ...]
+Subscript = Index | tuple[Index, ...]
 
 _ALL = slice(None)
 
@@ -33,11 +33,11 @@ class Matrix(StoredMatrix):
     @property
     def T(self) -> Self:
         """The transpose. It copies all the states, which `W @ events(s)` does not."""
-        return self._derived(*self._unstacked()._layout.transpose())
+        return self._new_in_layout(*self._unstacked()._layout.transpose())
 
-    def _derived(self, layout: Layout, move: Move) -> Self:
-        """`_carried`, to a matrix that is another connection."""
-        return self._of(self._carried(layout, move)._states, layout, self._unit)
+    def _new_in_layout(self, layout: Layout, move: Move) -> Self:
+        """A matrix with these states in another layout. As a new connection, it has no name."""
+        return self._of(self._in_layout(layout, move)._states, layout, self._unit)
 
     def find(self, rows: ArrayLike, cols: ArrayLike) -> AnyArray:
         """Looks up pairs.
@@ -64,7 +64,7 @@ class Matrix(StoredMatrix):
         """
         return self.find(rows, cols) >= 0
 
-    def get_row(self, i: ArrayLike, *, state: State = 0) -> ConnectionVector:
+    def get_row(self, i: ArrayLike, *, state: StateKey = 0) -> ConnectionVector:
         """The synapses from one neuron: `W[i, :]`.
 
         Args:
@@ -74,9 +74,9 @@ class Matrix(StoredMatrix):
         Returns:
             A `SparseVector`, or from a `DenseMatrix` a `DenseVector`.
         """
-        return self._get_line(0, i, self._number(state))
+        return self._get_line(0, i, self._state_number(state))
 
-    def get_col(self, j: ArrayLike, *, state: State = 0) -> ConnectionVector:
+    def get_col(self, j: ArrayLike, *, state: StateKey = 0) -> ConnectionVector:
         """The synapses onto one neuron: `W[:, j]`.
 
         Args:
@@ -86,9 +86,9 @@ class Matrix(StoredMatrix):
         Returns:
             A vector, as from `get_row`.
         """
-        return self._get_line(1, j, self._number(state))
+        return self._get_line(1, j, self._state_number(state))
 
-    def set_row(self, i: ArrayLike, values: ArrayLike, *, state: State = 0) -> None:
+    def set_row(self, i: ArrayLike, values: ArrayLike, *, state: StateKey = 0) -> None:
         """Sets the synapses from one neuron, and adds none: `W[i, :] = values`.
 
         Args:
@@ -97,32 +97,36 @@ class Matrix(StoredMatrix):
                 indices of the row.
             state: The name or number of the state to write.
         """
-        self._set_line(0, i, values, self._number(state))
+        self._set_line(0, i, values, self._state_number(state))
 
-    def set_col(self, j: ArrayLike, values: ArrayLike, *, state: State = 0) -> None:
+    def set_col(self, j: ArrayLike, values: ArrayLike, *, state: StateKey = 0) -> None:
         """Sets the synapses onto one neuron, and adds none: `W[:, j] = values`.
 
         Args:
             j: The neuron.
             values, state: As in `set_row`, with an element for each row.
         """
-        self._set_line(1, j, values, self._number(state))
+        self._set_line(1, j, values, self._state_number(state))
 
-    def __getitem__(self, key: Key) -> Any:
+    def __getitem__(self, key: Subscript) -> Any:
         rows, cols, state = self._parse(key)
         if rows is _ALL and cols is _ALL:
-            return self._public(self._state(state), state)
+            return self._with_unit(self._state(state), state)
         data = self._unbatched(state)
         if not isinstance(rows, slice) and not isinstance(cols, slice):
-            return self._public(read(data, self.find(rows, cols))[()], state)
+            return self._with_unit(read(data, self.find(rows, cols))[()], state)
         ends = _selection(rows, self.shape, 0), _selection(cols, self.shape, 1)
         for axis, end in enumerate(ends):
             if not isinstance(end, slice) and end.ndim == 0:
                 return self._get_line(axis, end, state, ends[1 - axis])
-        source = self._only(state) if isinstance(key, tuple) and len(key) == 3 else self._expanded()
-        return source._derived(*source._layout.select(*ends))
+        source = (
+            self._only_state(state)
+            if isinstance(key, tuple) and len(key) == 3
+            else self._expanded()
+        )
+        return source._new_in_layout(*source._layout.select(*ends))
 
-    def __setitem__(self, key: Key, value: ArrayLike) -> None:
+    def __setitem__(self, key: Subscript, value: ArrayLike) -> None:
         rows, cols, state = self._parse(key)
         self._unbatched(state)
         if any(isinstance(end, slice) and end is not _ALL for end in (rows, cols)):
@@ -140,6 +144,7 @@ class Matrix(StoredMatrix):
     def _get_line(
         self, axis: int, neuron: Index, state: int, part: Selection = _ALL
     ) -> ConnectionVector:
+        """A row (`axis` 0) or a column, or a `part` of one."""
         if state == 0:
             self._expect_no_unit(f"reading a {checks.AXES[axis]} as a vector")
         line = self._line(axis, neuron, state)[0]
@@ -151,14 +156,13 @@ class Matrix(StoredMatrix):
 
     def _set_line(self, axis: int, neuron: Index, values: ArrayLike, state: int) -> None:
         line, slots = self._line(axis, neuron, state)
-        each = self._values(
-            line._align(self._magnitude("the value", values, state)), slots.shape, state
-        )
+        aligned = line._align(self._without_unit("the value", values, state))
+        each = self._values(aligned, slots.shape, state)
         self._rebind(state, write(self._state(state), slots, each, distinct=True))
 
     def _set_elements(self, rows: AnyArray, cols: AnyArray, value: ArrayLike, state: int) -> None:
         """Writes to synapses that must be there."""
-        values = self._values(self._magnitude("the value", value, state), rows.shape, state)
+        values = self._values(self._without_unit("the value", value, state), rows.shape, state)
         slots = self._layout.find(rows, cols)
         advice = f", and a {type(self).__name__} cannot gain one"
         advice += " by a state other than its weight" * bool(state)
@@ -175,11 +179,11 @@ class Matrix(StoredMatrix):
         return self._vector(read(data, slots), partners, self.shape[1 - axis]), slots
 
     def _vector(self, values: AnyArray, at: AnyArray, length: int) -> ConnectionVector:
-        return (
-            DenseVector(values) if self._layout.complete else SparseVector._of(values, at, length)
-        )
+        if self._layout.complete:
+            return DenseVector(values)
+        return SparseVector._of(values, at, length)
 
-    def _parse(self, key: Key) -> tuple[Index, Index, int]:
+    def _parse(self, key: Subscript) -> tuple[Index, Index, int]:
         """The rows, columns and state of a subscript, with `_ALL` for `:`."""
         parts = key if isinstance(key, tuple) else (key,)
         if not 1 <= len(parts) <= 3:
@@ -190,7 +194,7 @@ class Matrix(StoredMatrix):
         rows, cols, state = (_ALL if isinstance(p, slice) and p == _ALL else p for p in completed)
         if isinstance(state, slice):
             raise IndexError("the state is a slice, expected one integer or name")
-        return rows, cols, self._number(state)  # type: ignore[arg-type, return-value]
+        return rows, cols, self._state_number(state)  # type: ignore[arg-type, return-value]
 
     def _clear(self, slots: AnyArray) -> None:
         """Sets all the states but the weight to 0 in some slots."""
@@ -211,7 +215,7 @@ class Matrix(StoredMatrix):
 
 
 def _selection(index: Index, shape: host.Shape, axis: int) -> Selection:
-    """A slice as it is, and one neuron, a list of them or a mask as checked indices."""
+    """Turns one neuron, a list of them or a mask into checked indices. A slice stays as it is."""
     if isinstance(index, slice):
         return index
     name = f"the {checks.AXES[axis]} index"

@@ -1,4 +1,4 @@
-"""Populations of neurons, and the synapses that a user gives for the block between two of them."""
+"""These types tell a `MatrixBuilder` which block of its matrix to edit, and with which synapses."""
 
 import warnings
 from collections.abc import Sequence
@@ -14,13 +14,13 @@ from .delayed import DelayedMatrix
 from .host import HostArray, Shape
 from .vector import SparseVector
 
-Neurons = range | slice | Sequence[int] | HostArray | jax.Array | None
-Synapses = tuple[HostArray, ...]
-"""Rows, columns, weights and perhaps delays, without which no pair is there twice."""
+NeuronSet = range | slice | Sequence[int] | HostArray | jax.Array | None
+SynapseList = tuple[HostArray, ...]
+"""Arrays of rows, columns, weights and perhaps delays. Only with delays may a pair repeat."""
 
 
 class Population(NamedTuple):
-    """Neurons as the core takes them, ascending. A neuron's *rank* is its number in that order."""
+    """Some neurons in ascending order, as Rust takes them. A neuron's place in it is its *rank*."""
 
     neurons: tuple[int, int] | HostArray
     """The ends of a range, or a list."""
@@ -59,15 +59,15 @@ class Population(NamedTuple):
         return np.int64(neurons[0]) + ranks if isinstance(neurons, tuple) else neurons[ranks]
 
     def as_given(self, ranks: HostArray) -> HostArray:
-        """Ranks as the user counts those neurons."""
+        """Where the neurons of these ranks stand in the user's list."""
         return ranks if self.order is None else self.order[ranks]
 
     def ranks(self, given: HostArray) -> HostArray:
-        """The opposite of `as_given`."""
+        """The inverse of `as_given`."""
         return given if self.order is None else np.argsort(self.order)[given]
 
 
-class Block(NamedTuple):
+class MatrixBlock(NamedTuple):
     source: Population
     target: Population
     self_connections: bool = True
@@ -123,7 +123,7 @@ def is_sparse(value: Any) -> bool:
     return isinstance(value, Matrix | DelayedMatrix) or hasattr(value, "tocoo")
 
 
-def synapses(value: Any, shape: Shape, line: bool = False) -> Synapses:
+def synapses(value: Any, shape: Shape, line: bool = False) -> SynapseList:
     """The stored entries of a sparse `value`, or the elements of a dense one that are not 0.
 
     They are for a block of `shape`. If that is a `line`, a row or a column, `value` is a vector.
@@ -146,7 +146,7 @@ def synapses(value: Any, shape: Shape, line: bool = False) -> Synapses:
     return rows, cols, dense[rows, cols]
 
 
-def _stored(matrix: Any, shape: Shape) -> Synapses:
+def _stored(matrix: Any, shape: Shape) -> SynapseList:
     operands.expect_shape("the matrix", matrix, shape, "that of the block")
     if isinstance(matrix, Matrix | DelayedMatrix) and len(matrix._states) > 1:
         warnings.warn("a MatrixBuilder has no states: all but the weight are dropped", stacklevel=4)

@@ -1,4 +1,4 @@
-"""The construction stage."""
+"""`MatrixBuilder` checks a user's edits, and hands them to the builder of the Rust core."""
 
 import secrets
 import warnings
@@ -12,7 +12,7 @@ from .._core import matrix as core
 from .._ops import operands
 from . import block, checks, host
 from .base import Matrix
-from .block import Block, Neurons
+from .block import MatrixBlock, NeuronSet
 from .delayed import DelayedMatrix, checked_delays
 from .dense import DenseMatrix
 from .dynamic import DynamicMatrix
@@ -59,7 +59,7 @@ class MatrixBuilder:
         return self._shape
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         """The type of the weights."""
         return self._dtype
 
@@ -75,19 +75,19 @@ class MatrixBuilder:
         return host.refuse_array(self, dtype, "use build().to_dense()")
 
     def __getstate__(self) -> tuple[Any, ...]:
-        synapses = self._core.read(Block.of(None, None, self.shape).bounds)
+        synapses = self._core.read(MatrixBlock.of(None, None, self.shape).bounds)
         delays = [self._core.delays()] if self._core.has_delays() else []
         return self.shape, self.dtype, (*synapses, *delays)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         shape, dtype, synapses = state
         MatrixBuilder.__init__(self, shape, dtype=dtype)
-        self._write(Block.of(None, None, shape), synapses, replace=True)
+        self._write(MatrixBlock.of(None, None, shape), synapses, replace=True)
 
     def connect_random(
         self,
-        source: Neurons = None,
-        target: Neurons = None,
+        source: NeuronSet = None,
+        target: NeuronSet = None,
         *,
         p: PerPair | None = None,
         in_degree: int | None = None,
@@ -116,7 +116,7 @@ class MatrixBuilder:
         Returns:
             This builder.
         """
-        where = Block.of(source, target, self.shape, self_connections)
+        where = MatrixBlock.of(source, target, self.shape, self_connections)
         rules = {"p": p, "in_degree": in_degree, "out_degree": out_degree, "total": total}
         given = [name for name, value in rules.items() if value is not None]
         if len(given) != 1:
@@ -133,8 +133,8 @@ class MatrixBuilder:
 
     def connect_by_distance(
         self,
-        source: Neurons = None,
-        target: Neurons = None,
+        source: NeuronSet = None,
+        target: NeuronSet = None,
         *,
         source_positions: Any,
         target_positions: Any,
@@ -160,7 +160,7 @@ class MatrixBuilder:
         Returns:
             This builder.
         """
-        where = Block.of(source, target, self.shape, self_connections)
+        where = MatrixBlock.of(source, target, self.shape, self_connections)
         space = Space.of(where, source_positions, target_positions, period)
         reach = _number("radius", radius, "one number")
         if not reach >= 0:
@@ -175,8 +175,8 @@ class MatrixBuilder:
 
     def connect_full(
         self,
-        source: Neurons = None,
-        target: Neurons = None,
+        source: NeuronSet = None,
+        target: NeuronSet = None,
         *,
         weight: PerPair = 1.0,
         delay: PerPair = 0,
@@ -190,13 +190,13 @@ class MatrixBuilder:
         Returns:
             This builder.
         """
-        where = Block.of(source, target, self.shape, self_connections)
+        where = MatrixBlock.of(source, target, self.shape, self_connections)
         return self._connect(where, _of_ranks(weight, where), _of_ranks(delay, where), "full")
 
     def connect_one_to_one(
         self,
-        source: Neurons = None,
-        target: Neurons = None,
+        source: NeuronSet = None,
+        target: NeuronSet = None,
         *,
         weight: PerPair = 1.0,
         delay: PerPair = 0,
@@ -209,18 +209,16 @@ class MatrixBuilder:
         Returns:
             This builder.
         """
-        where = Block.of(source, target, self.shape)
-        values, (sources, targets) = (
-            (_of_ranks(weight, where), _of_ranks(delay, where)),
-            where.shape,
-        )
+        where = MatrixBlock.of(source, target, self.shape)
+        values = _of_ranks(weight, where), _of_ranks(delay, where)
+        sources, targets = where.shape
         if sources != targets or (where.source.order is None and where.target.order is None):
             return self._connect(where, *values, "one_to_one")
         partners = where.target.ranks(where.source.as_given(np.arange(sources)))
         return self._connect(where, *values, "partners", _flat(partners))
 
     def connect_from_sparse(
-        self, matrix: Any, source: Neurons = None, target: Neurons = None, *, delay: PerPair = 0
+        self, matrix: Any, source: NeuronSet = None, target: NeuronSet = None, *, delay: PerPair = 0
     ) -> Self:
         """Copies the synapses of a matrix. Further states are dropped, with a warning.
 
@@ -235,7 +233,7 @@ class MatrixBuilder:
         """
         if not block.is_sparse(matrix):
             raise TypeError(f"matrix is a {type(matrix).__name__}, expected a sparse matrix")
-        where = Block.of(source, target, self.shape)
+        where = MatrixBlock.of(source, target, self.shape)
         rows, cols, weights, *delays = block.synapses(matrix, where.shape)
         more = _checked("delay", delay, _delays)
         more = more(_flat(rows), _flat(cols)) if callable(more) else more
@@ -247,14 +245,14 @@ class MatrixBuilder:
 
     def _connect(
         self,
-        where: Block,
+        where: MatrixBlock,
         weight: PerPair,
         delay: PerPair,
         rule: str,
         parameter: Any = None,
         seed: int = 0,
     ) -> Self:
-        """Functions take ranks."""
+        """Runs one of the core's rules. A `weight` or `delay` that is a function takes ranks."""
         values = _checked("weight", weight, self._weights), _checked("delay", delay, _delays)
         self._core.connect(where.bounds, (rule, parameter, seed), *values)
         return self
@@ -265,7 +263,7 @@ class MatrixBuilder:
         rounded = host.cast(name, host.numbers(name, value), self.dtype)
         return _flat(host.broadcast(name, rounded, shape), np.float64)
 
-    def _write(self, where: Block, synapses: block.Synapses, *, replace: bool) -> None:
+    def _write(self, where: MatrixBlock, synapses: block.SynapseList, *, replace: bool) -> None:
         rows, cols, values, *given = synapses
         delays = _delays("delay", given[0], rows.shape) if given else None
         weights = self._weights("the value", values, rows.shape)
@@ -296,7 +294,7 @@ class MatrixBuilder:
         rows, cols, slices = _parse(key)
         if not slices:
             return self._elements(rows, cols)[0]
-        where = Block.at(rows, cols, self.shape)
+        where = MatrixBlock.at(rows, cols, self.shape)
         i, j, weights = self._core.read(where.bounds)
         if slices == 1:
             length = where.shape[0] * where.shape[1]
@@ -310,7 +308,7 @@ class MatrixBuilder:
     def __setitem__(self, key: Any, value: Any) -> None:
         rows, cols, slices = _parse(key)
         if slices:
-            where = Block.at(rows, cols, self.shape)
+            where = MatrixBlock.at(rows, cols, self.shape)
             synapses = block.synapses(value, where.shape, slices == 1)
             if len(synapses) == 3:
                 kept = self._kept_delays(*where.neurons(*synapses[:2]))
@@ -343,7 +341,7 @@ class MatrixBuilder:
             self._core.discard(_flat(rows), _flat(cols))
 
     @property
-    def _core_dtype(self) -> np.dtype[Any]:
+    def _core_dtype(self) -> np.dtype:
         return np.dtype(np.float64 if self.dtype == np.float64 else np.float32)
 
     @overload
@@ -440,15 +438,15 @@ def _number(name: str, value: Any, expected: str = "one number, or a function") 
     return float(given)
 
 
-def _of_ranks(value: PerPair, where: Block) -> PerPair:
-    """A user's number or function, for the core, which counts neurons in ascending order."""
+def _of_ranks(value: PerPair, where: MatrixBlock) -> PerPair:
+    """Makes a user's function take ranks, by which the core counts. A number stays as it is."""
     if not callable(value):
         return value
     return lambda i, j: value(where.source.as_given(i), where.target.as_given(j))
 
 
 def _checked(name: str, value: PerPair, check: Callable[..., HostArray]) -> Any:
-    """A number or a function, whose values pass through `check(name, values, shape)`."""
+    """Passes a number, or each result of a function, through `check(name, values, shape)`."""
     if callable(value):
         return lambda i, j: check(name, value(i, j), i.shape)
     _number(name, value)
@@ -463,7 +461,7 @@ def _delays(name: str, value: Any, shape: tuple[int, ...]) -> HostArray:
     return _flat(host.broadcast(name, checked_delays(name, value), shape), np.uint16)
 
 
-def _probabilities(p: Any, where: Block, first: int, end: int) -> HostArray:
+def _probabilities(p: Any, where: MatrixBlock, first: int, end: int) -> HostArray:
     """`p` for the rows of a block from `first` to `end`."""
     i, j = np.meshgrid(np.arange(first, end), np.arange(where.shape[1]), indexing="ij")
     return _floats("p", p(i.ravel(), j.ravel()), (i.size,)).reshape(i.shape)

@@ -1,4 +1,4 @@
-"""What rewiring did to a matrix's slots, for other arrays with a value for each slot to follow."""
+"""`Changes` records the slots that rewiring changed, so that arrays like `data` can follow."""
 
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -25,7 +25,7 @@ class Changes:
     sources: AnyArray | None
     """If synapses moved, the old slot of each new one, or -1. Otherwise `None`."""
     shape: tuple[int, ...] = field(metadata={"static": True})
-    """That of the old `data`."""
+    """The shape of the old `data`."""
 
     def follow(self, tree: Tree, fill: ArrayLike = 0) -> Tree:
         """Does the same to each array in `tree` that has the shape of the old `data`.

@@ -1,4 +1,4 @@
-"""Checking indices, at once if they are known and else when the compiled code runs."""
+"""These functions check a user's indices: at once if they are known, and else at run time."""
 
 import operator
 from typing import Any

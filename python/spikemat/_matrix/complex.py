@@ -1,4 +1,4 @@
-"""The matrix with several values for each synapse."""
+"""`ComplexMatrix` is Auryn's matrix with several numbered states for each synapse."""
 
 from typing import Self
 
@@ -10,7 +10,7 @@ from .base import Matrix
 from .plastic import StateVectors
 from .sharding.stored import ShardedStoredMatrix
 from .sparse import SparseMatrix
-from .states import State
+from .states import StateKey
 from .stored import FixedMatrix
 
 
@@ -18,7 +18,7 @@ class ShardedComplexMatrix(ShardedStoredMatrix):
     _stack: "ComplexMatrix"
     _NUMBERED = True
 
-    def state(self, state: State) -> ShardedStoredMatrix:
+    def state(self, state: StateKey) -> ShardedStoredMatrix:
         """One state of a sharded `ComplexMatrix`, as a matrix.
 
         Args:
@@ -27,7 +27,7 @@ class ShardedComplexMatrix(ShardedStoredMatrix):
         Returns:
             A sharded matrix that shares these arrays.
         """
-        unit = None if self._number(state) else self._unit
+        unit = None if self._state_number(state) else self._unit
         return ShardedStoredMatrix(self._stack.state(state), self._placement)._replace(_unit=unit)
 
 
@@ -84,7 +84,7 @@ class ComplexMatrix(Matrix, FixedMatrix, StateVectors):
         }
         return self._replace(_states=states.pack(numbered | states.only_named(self._states)))
 
-    def state(self, state: State) -> SparseMatrix:
+    def state(self, state: StateKey) -> SparseMatrix:
         """One state as a matrix, as in `events(s) @ W.state(1)`.
 
         Args:
@@ -93,8 +93,8 @@ class ComplexMatrix(Matrix, FixedMatrix, StateVectors):
         Returns:
             A `SparseMatrix` that shares these arrays.
         """
-        values, unit = self._state(state), None if self._number(state) else self._unit
+        values, unit = self._state(state), None if self._state_number(state) else self._unit
         values = values if host.is_float(values.dtype) else values.astype(float)
         return SparseMatrix._of((values,), self._layout, unit)._named_as(self)
 
-    _only = state  # type: ignore[assignment]
+    _only_state = state  # type: ignore[assignment]

@@ -1,4 +1,4 @@
-"""The matrix with a delay for each synapse."""
+"""`DelayedMatrix` has a delay for each synapse, and sends spikes through a queue."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn, Self
@@ -26,7 +26,7 @@ from .rules import Bound
 from .sharding.stored import ShardedStoredMatrix
 from .slots import inverse, moved
 from .sparse import SparseMatrix, any_states, checked_coordinates, checked_weights
-from .states import State
+from .states import StateKey
 from .stored import FixedMatrix
 
 
@@ -49,11 +49,11 @@ class ShardedDelayedMatrix(ShardedStoredMatrix, QueuedMatrix):
     def _advance(self, queue: Queue, spikes: Events, *, backend: Backend | None = None) -> Queue:
         placement = self._placement
         whole = jax.tree.map(lambda x: placement.lay(operands.events(x), [None] * x.ndim), spikes)
-        return placement.each(_advance_shard, [self._holding(), queue], [whole], backend=backend)
+        return placement.each(_advance_shard, [self._stack_with(), queue], [whole], backend=backend)
 
     @fused()
     def _receive(self, queue: Queue, *, state: int, backend: Backend | None = None) -> jax.Array:
-        stacks, placement = (self._holding(self._state(state)), queue), self._placement
+        stacks, placement = (self._stack_with(self._state(state)), queue), self._placement
         received = placement.each(DelayedMatrix._receive, stacks, [], state=0, backend=backend)
         return placement.merge(received, received.ndim - 2)
 
@@ -63,7 +63,7 @@ class ShardedDelayedMatrix(ShardedStoredMatrix, QueuedMatrix):
     ) -> jax.Array:
         values, placement = self._state(state), self._placement
         own = placement.split(operands.numbers(trace, values.dtype), 0)
-        stacks = self._holding(values), queue, own, readers(values, (placement.devices,))
+        stacks = self._stack_with(values), queue, own, readers(values, (placement.devices,))
         return placement.each(_update_shard, stacks, [limits])
 
 
@@ -226,8 +226,8 @@ class DelayedMatrix(FixedMatrix, QueuedMatrix):
         rows = np.repeat(np.arange(self.shape[0]), np.diff(np.asarray(self.indptr)))
         return np.asarray(sparse._layout.find(rows, self.indices))
 
-    def _host_csr(self, state: State = 0) -> tuple[HostArray, HostArray, HostArray]:
-        sparse = self._only(self._number(state))._as_sparse(column_access=False)
+    def _host_csr(self, state: StateKey = 0) -> tuple[HostArray, HostArray, HostArray]:
+        sparse = self._only_state(self._state_number(state))._as_sparse(column_access=False)
         indptr, indices, data = sparse._host_csr()
         if not host.is_float((values := self._state(state)).dtype):
             data = np.bincount(self._slots_in(sparse), np.asarray(values), data.size)

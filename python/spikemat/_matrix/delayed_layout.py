@@ -1,4 +1,4 @@
-"""The layout of a matrix with delays: each row is cut into bundles, one for each of its delays."""
+"""In the layout of a `DelayedMatrix`, each row is cut into one bundle for each of its delays."""
 
 import zlib
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from .._ops.guards import guard
 from .._ops.queue import Bundles, Timing
 from . import checks, host
 from .host import HostArray, Shape
-from .layout import Arrays, Fixed, Meta, Move, unmoved
+from .layout import Fixed, Meta, Move, Tensors, unmoved
 
 
 @jax.tree_util.register_dataclass
@@ -43,23 +43,23 @@ class Delayed(Fixed):
         """Takes over valid `indices`, and the `indptr`, `delays` and `firsts` of the bundles."""
         indptr, delays, firsts = arrays
         shape, filled = (firsts.size - 1, columns), np.flatnonzero(np.diff(firsts))
-        sizes = np.ones(shape[0], np.int64)  # for the count, and then for the cursors
+        sizes = np.ones(shape[0], np.int64)  # A neuron's buffer holds a count, and then cursors.
         sizes[filled] += 1 + delays[firsts[filled + 1] - 1].astype(np.int64)
-        rooms = np.append(0, np.cumsum(sizes))
+        buffers = np.append(0, np.cumsum(sizes))
         dtype = host.index_dtype((delays.size, max(shape)), indices.size)
         if signature is None:
             signature = zlib.crc32(host.raw(shape, np.int64).data)
             for array in indices.astype(dtype, copy=False), *(a.astype(np.int64) for a in arrays):
                 signature = zlib.crc32(host.raw(array).data, signature)
         timing = Timing(
-            shape[0], delays.size, int(delays.max(initial=0)), int(rooms[-1]), signature
+            shape[0], delays.size, int(delays.max(initial=0)), int(buffers[-1]), signature
         )
 
         def index(array: HostArray) -> jax.Array:
             return host.adopt(array.astype(dtype, copy=False))
 
-        rooms = rooms.clip(max=np.iinfo(dtype).max)  # No queue is made if they do not fit.
-        bundles = Bundles(index(indptr), host.adopt(delays), index(firsts), index(rooms))
+        buffers = buffers.clip(max=np.iinfo(dtype).max)  # No queue is made if they do not fit.
+        bundles = Bundles(index(indptr), host.adopt(delays), index(firsts), index(buffers))
         layout = cls(shape, index(indices), index(indptr[firsts]), (), bundles, timing)
         return layout.with_columns(column_access)
 
@@ -94,7 +94,7 @@ class Delayed(Fixed):
         rows = owners[library.asarray(bundles)]
         return rows if library is jnp else host.adopt(rows), indptr, slots
 
-    def to_arrays(self) -> tuple[Meta, Arrays]:
+    def to_arrays(self) -> tuple[Meta, Tensors]:
         indptr, delays, firsts, _ = self.bundles
         meta = {"column_access": bool(self.columns), "signature": self.timing.signature}
         arrays = {"indptr": indptr, "indices": self.indices}

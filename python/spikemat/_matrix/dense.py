@@ -1,4 +1,4 @@
-"""The matrix with every pair."""
+"""`DenseMatrix` stores a weight for every pair of neurons."""
 
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
@@ -44,7 +44,7 @@ class DenseMatrix(Matrix):
         data = self._unbatched(0)
         rows, cols = checks.requests(rows, cols, where, self.shape)
         slots = host.library(rows).where(rows >= 0, self._layout.find(rows, cols), -1)
-        values = self._values(self._magnitude("weights", weights, 0), rows.shape, 0)
+        values = self._values(self._without_unit("weights", weights, 0), rows.shape, 0)
         self._rebind(0, write(data, slots, values))
         return Changes(slots, None, data.shape)
 

@@ -1,4 +1,4 @@
-"""The matrix that gains and loses synapses."""
+"""`DynamicMatrix` keeps spare slots in its rows, so that it can gain and lose synapses."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -28,9 +28,9 @@ class ShardedDynamicMatrix(ShardedRewirableMatrix):
 
     @property
     def dropped(self) -> jax.Array:
-        """How many insertions found no room in their row of their shard, up to 2³¹ − 1."""
+        """How many insertions found their row of their shard full, up to 2³¹ − 1."""
         each = self._stack.dropped
-        high, low = (each >> 16).sum(), (each & 0xFFFF).sum()  # Their sum itself could wrap.
+        high, low = (each >> 16).sum(), (each & 0xFFFF).sum()  # A plain sum could wrap.
         return jnp.where(high + (low >> 16) < 1 << 15, (high << 16) + low, _MOST_DROPPED)
 
 
@@ -73,7 +73,7 @@ class DynamicMatrix(Matrix, CompressedMatrix):
         if not isinstance(matrix, Matrix):
             raise not_a_matrix(matrix)
         source = matrix._unnumbered("a DynamicMatrix takes named ones, from with_states")
-        source = source._carried(*source._layout.fixed(column_access=False))
+        source = source._in_layout(*source._layout.fixed(column_access=False))
         dynamic = cls._of(source._states, source._layout, source._unit)._named_as(matrix)
         dynamic._repack(dynamic._layout, spare)
         return dynamic
@@ -89,7 +89,7 @@ class DynamicMatrix(Matrix, CompressedMatrix):
         return self._dropped
 
     def reserve(self, spare: ArrayLike) -> Changes:
-        """Changes the room in the rows, and resets `dropped`. It does not work under `jit`.
+        """Sets each row's spare slots anew, and resets `dropped`. It does not work under `jit`.
 
         Args:
             spare: The free slots of each row, or one number for all.
@@ -104,7 +104,7 @@ class DynamicMatrix(Matrix, CompressedMatrix):
     def _repack(self, rows: Compressed, spare: ArrayLike | None, grow: bool = False) -> HostArray:
         """Moves this very matrix to `rows` with `spare` slots, and says where each came from."""
         layout, sources = Slotted.from_rows(rows, spare, grow=grow)
-        self._store(self._carried(layout, lambda values: moved(values, sources))._states)
+        self._store(self._in_layout(layout, lambda values: moved(values, sources))._states)
         self._layout = layout
         return sources
 
@@ -114,8 +114,7 @@ class DynamicMatrix(Matrix, CompressedMatrix):
         """Makes synapses, with their named states at 0, or overwrites their weights, in order.
 
         Outside `jit` full rows grow, which changes the length of `data`. Inside, an insertion into
-        a
-        full row is counted in `dropped`.
+        a full row is counted in `dropped`.
 
         Args:
             rows, cols: The pairs. They broadcast together with the other arguments.
@@ -130,15 +129,15 @@ class DynamicMatrix(Matrix, CompressedMatrix):
         """
         shape = self._unbatched(0).shape
         rows, cols = checks.requests(rows, cols, where, self.shape)
-        values = self._values(self._magnitude("weights", weights, 0), rows.shape, 0)
+        values = self._values(self._without_unit("weights", weights, 0), rows.shape, 0)
         is_new = self._layout.find(rows, cols) < 0 if len(self._states) > 1 else None
         (layout, slots), sources = self._rewire(rows, cols, remove=False), None
         if host.traced(slots):
             full = jnp.count_nonzero(slots == NO_SLOT).astype(np.int32)
             self._dropped += jnp.minimum(full, _MOST_DROPPED - self._dropped)
         elif (unserved := slots == NO_SLOT).any():
-            room = np.bincount(np.asarray(rows).reshape(-1)[unserved], minlength=self.shape[0])
-            sources = self._repack(layout, room, grow=True)
+            needed = np.bincount(np.asarray(rows).reshape(-1)[unserved], minlength=self.shape[0])
+            sources = self._repack(layout, needed, grow=True)
             layout, slots = self._rewire(rows, cols, remove=False)
         self._rebind(0, write(self._state(0), slots, values))._layout = layout
         if is_new is not None:

@@ -1,4 +1,4 @@
-"""What `jax.export` must be told: that our calls may be exported, and how to store our pytrees."""
+"""This module lets `jax.export` accept spikemat's custom calls, and serialize its pytrees."""
 
 import inspect
 import json
@@ -21,9 +21,6 @@ from .vector import DenseVector, SparseVector
 
 __all__ = ["export_checks"]
 
-_TUPLES: dict[str, Any] = {"Timing": Timing}
-"""The named tuples that a pytree's static part may hold."""
-
 
 def export_checks() -> list[jax.export.DisabledSafetyCheck]:
     """The `disabled_checks` with which `jax.export.export` accepts spikemat's kernels.
@@ -45,8 +42,8 @@ def _to_json(static: Hashable) -> object:
 
 
 def _from_json(entry: dict[str, list[Any]]) -> object:
-    ((name, items),) = entry.items()
-    return tuple(items) if name == "tuple" else _TUPLES[name](*items)
+    ((name, items),) = entry.items()  # `Timing` is the only named tuple in a static part.
+    return tuple(items) if name == "tuple" else Timing(*items)
 
 
 def _descendants(base: type) -> Iterator[type]:
@@ -58,18 +55,8 @@ def _descendants(base: type) -> Iterator[type]:
 def _register() -> None:
     matrices = [c for c in _descendants(AbstractMatrix) if getattr(c, "_CHILDREN", ())]
     layouts = [c for c in _descendants(Layout) if not inspect.isabstract(c)]
-    others = (
-        Events,
-        Queue,
-        SpikeLog,
-        Changes,
-        LearnableDelays,
-        Named,
-        OneWeight,
-        DenseVector,
-        SparseVector,
-    )
-    for node in {*matrices, *layouts, *others}:
+    parts = Named, OneWeight, DenseVector, SparseVector
+    for node in {*matrices, *layouts, *parts, Events, Queue, SpikeLog, Changes, LearnableDelays}:
         if node.__module__.startswith("spikemat."):
             jax.export.register_pytree_node_serialization(
                 node,

@@ -1,4 +1,4 @@
-"""Moving arrays between users, the Rust core and JAX, with few copies and no silent loss."""
+"""These functions move arrays between users, Rust and JAX with few copies and no silent loss."""
 
 from types import ModuleType
 from typing import Any, TypeVar
@@ -20,8 +20,8 @@ T = TypeVar("T")
 
 _XLA_ALIGNMENT = 64
 _HUGE = 1 << 22
-"""The size from which NumPy asks Linux for huge pages. XLA never does, and on small ones the
-scattered reads of a large matrix wait for the page tables too."""
+"""From this size on, NumPy asks Linux for huge pages. XLA never does, and on small pages the
+scattered reads of a large matrix also wait for the page tables."""
 
 
 def traced(*values: object) -> bool:
@@ -54,18 +54,18 @@ def unitless(name: str, value: object) -> AnyArray:
     return operands.array(name, value)
 
 
-def weight_dtype(requested: DTypeLike | None, given: DTypeLike = float) -> np.dtype[Any]:
+def weight_dtype(requested: DTypeLike | None, given: DTypeLike = float) -> np.dtype:
     """The `requested` dtype, or if that is `None`, the one that JAX has for `given`."""
     if requested is None:
         return np.dtype(jax.dtypes.canonicalize_dtype(given if given in FLOATS else float))
-    dtype: np.dtype[Any] = np.dtype(requested)
+    dtype: np.dtype = np.dtype(requested)
     if dtype not in FLOATS:
         raise ValueError(f"dtype is {dtype}, expected float16, bfloat16, float32 or float64")
     operands.expect_available(dtype)
     return dtype
 
 
-def index_dtype(shape: Shape, slots: int) -> np.dtype[Any]:
+def index_dtype(shape: Shape, slots: int) -> np.dtype:
     """The narrowest type that numbers a matrix's neurons and slots."""
     if not operands.needs_64_bits(*shape, slots):
         return np.dtype(np.int32)
@@ -76,7 +76,7 @@ def index_dtype(shape: Shape, slots: int) -> np.dtype[Any]:
     return np.dtype(np.int64)
 
 
-def cast(name: str, values: Any, dtype: np.dtype[Any]) -> Any:
+def cast(name: str, values: Any, dtype: np.dtype) -> Any:
     """Rounds to `dtype`. An integer or a NumPy float beyond its range is an error."""
     if not is_float(dtype):
         expect_whole(name, values, dtype)
@@ -92,29 +92,29 @@ def cast(name: str, values: Any, dtype: np.dtype[Any]) -> Any:
     return rounded
 
 
-def is_float(dtype: np.dtype[Any]) -> bool:
+def is_float(dtype: np.dtype) -> bool:
     return dtype in FLOATS or bool(jnp.issubdtype(dtype, jnp.floating))
 
 
-def expect_whole(name: str, values: AnyArray, dtype: np.dtype[Any]) -> None:
+def expect_whole(name: str, values: AnyArray, dtype: np.dtype) -> None:
     """Raises unless `values` are of the kind that a type of integers or booleans takes."""
     if is_float(values.dtype) or (dtype == np.bool_ and values.dtype != np.bool_):
         kind = "booleans" if dtype == np.bool_ else "integers"
         raise ValueError(f"{name} has dtype {values.dtype}, expected {kind}: the state is {dtype}")
 
 
-def is_narrow(dtype: np.dtype[Any]) -> bool:
-    """Whether `dtype` is a 16-bit float, in which a long sum goes astray."""
+def is_narrow(dtype: np.dtype) -> bool:
+    """Whether `dtype` is a 16-bit float, in which a long sum is inaccurate."""
     return dtype in FLOATS and dtype.itemsize == 2
 
 
 def widened(values: A) -> A:
-    """An array in a type to add in."""
+    """Converts 16-bit floats to float32, in which to add them. Other types stay."""
     return values.astype(np.float32) if is_narrow(values.dtype) else values  # type: ignore[return-value]
 
 
 def weights(name: str, value: object, dtype: DTypeLike | None) -> jax.Array:
-    """A user's weights, `placed`."""
+    """Checks and rounds a user's weights, and puts them on the device."""
     given = unitless(name, value)
     return placed(cast(name, given, weight_dtype(dtype, given.dtype)))
 
@@ -127,7 +127,7 @@ def placed(values: AnyArray) -> jax.Array:
 
 
 def apart(tree: T) -> T:
-    """`tree`, with a copy of each array whose memory an earlier one has. Else none is donated."""
+    """Copies each leaf that shares memory with an earlier one, which would prevent donation."""
     leaves, structure = jax.tree.flatten(tree)
     seen = set()
     for k, leaf in enumerate(leaves):

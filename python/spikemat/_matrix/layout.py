@@ -1,4 +1,9 @@
-"""Where a matrix keeps each synapse, apart from the values. A layout is an immutable pytree."""
+"""A layout says in which slot of `data` a matrix keeps each synapse. It is an immutable pytree.
+
+`Dense` has a slot for every pair. In compressed rows, row `i` has the slots from `indptr[i]` up to
+`indptr[i + 1]`, and `indices[k]` is the column of slot `k`. `Fixed` rows are sorted and full, and
+`Slotted` rows are unsorted and have spare slots.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -21,10 +26,10 @@ from .host import AnyArray, HostArray, Shape
 from .slots import gather, moved, read
 
 Move = Callable[[AnyArray], AnyArray]
-"""From a state in one layout to the same state in another, with 0 in the slots that are new."""
+"""A function that takes a state from one layout to another, and puts 0 in the new slots."""
 Selection = slice | AnyArray
 Meta = Mapping[str, object]
-Arrays = Mapping[str, AnyArray]
+Tensors = Mapping[str, AnyArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +49,11 @@ class Layout(ABC):
         return False
 
     def count(self) -> Any:
-        """The number of synapses, in each member if it is `stacked`."""
+        """The number of synapses, or if the layout is `stacked`, that of each matrix."""
         return self.shape[0] * self.shape[1] if self.complete else self.data_shape[-1]
 
     def bare(self) -> Self:
-        """Without whatever only speeds it up."""
+        """The layout without its column index, which only speeds it up."""
         return self
 
     def equals(self, other: "Layout") -> bool | jax.Array:
@@ -90,15 +95,15 @@ class Layout(ABC):
         """For each slot, its element of a 2-D array that broadcasts. A spare slot gets 1."""
 
     @abstractmethod
-    def to_arrays(self) -> tuple[Meta, Arrays]:
+    def to_arrays(self) -> tuple[Meta, Tensors]:
         """The JSON values and the arrays that stand for the layout in a checkpoint."""
 
     @classmethod
     @abstractmethod
     def from_arrays(cls, shape: Shape, meta: Meta, arrays: Mapping[str, HostArray]) -> Self:
-        """The inverse, which raises `ValueError`, or `KeyError` for an array that is missing."""
+        """Undoes `to_arrays`. It raises `ValueError`, or `KeyError` if an array is missing."""
 
-    # Each of the rest gives another layout, and the way there.
+    # Each method below returns a new layout, and the `Move` that takes a state into it.
 
     def fixed(self, column_access: bool) -> "tuple[Fixed, Move]":
         """The same synapses in sorted rows."""
@@ -147,7 +152,7 @@ class Dense(Layout):
         return self.shape
 
     @property
-    def _dtype(self) -> np.dtype[Any]:
+    def _dtype(self) -> np.dtype:
         return host.index_dtype(self.shape, self.count())
 
     def pattern(self) -> Pattern:
@@ -171,7 +176,7 @@ class Dense(Layout):
     def sample(self, x: jax.Array) -> jax.Array:
         return jnp.broadcast_to(x, self.shape)
 
-    def to_arrays(self) -> tuple[Meta, Arrays]:
+    def to_arrays(self) -> tuple[Meta, Tensors]:
         return {}, {}
 
     @classmethod
@@ -201,7 +206,7 @@ class Dense(Layout):
 
 @dataclass(frozen=True, eq=False)
 class Compressed(Layout):
-    """Compressed rows."""
+    """The base of the layouts that store compressed rows."""
 
     indices: jax.Array
     indptr: jax.Array
@@ -262,7 +267,7 @@ class Compressed(Layout):
         ends = (jnp.clip(end, 0, size - 1) for end, size in zip((rows, cols), x.shape, strict=True))
         return jnp.where(cols >= 0, take(x, *ends), 1)
 
-    def to_arrays(self) -> tuple[Meta, Arrays]:
+    def to_arrays(self) -> tuple[Meta, Tensors]:
         return {}, {"indptr": self.indptr, "indices": self.indices}
 
     @classmethod
@@ -299,18 +304,18 @@ class Compressed(Layout):
 
     @property
     def _groups(self) -> jax.Array:
-        """The `indptr` of the runs of slots that every shard of columns keeps."""
+        """The `indptr` of the rows, or with delays of the bundles. Every shard keeps them all."""
         return self.indptr
 
     @abstractmethod
     def _regrouped(self, columns: int, indptr: HostArray, indices: HostArray) -> tuple[Self, Move]:
-        """A layout like this one, or like its shards, of other `_groups` with no spare slots."""
+        """Makes a layout of this kind from the `indptr` of `_groups` that have no spare slots."""
 
 
 def join_rows(
     indptr: AnyArray, indices: AnyArray, width: int
 ) -> tuple[HostArray, HostArray, tuple[HostArray, HostArray]]:
-    """The rows of shards of `width` columns, side by side, and each synapse's shard and slot."""
+    """Joins shards of `width` columns into `indptr`, `indices`, and each one's shard and slot."""
     shards, slots = np.nonzero(indices != FREE)
     ends = enumerate(indptr[:, 1:])
     rows = np.concatenate([np.searchsorted(end, slots[shards == k], "right") for k, end in ends])
@@ -391,7 +396,7 @@ class Fixed(Compressed):
     def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
         return np.asarray(self.indptr), np.asarray(self.indices), slice(None)
 
-    def to_arrays(self) -> tuple[Meta, Arrays]:
+    def to_arrays(self) -> tuple[Meta, Tensors]:
         return {"column_access": bool(self.columns)}, super().to_arrays()[1]
 
     @classmethod
@@ -444,7 +449,7 @@ class Fixed(Compressed):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Slotted(Compressed):
-    """Rows in any order, among spare slots whose column is `FREE`. None outnumbers the columns."""
+    """Unsorted rows with spare slots, whose column is `FREE`. No row is longer than a dense one."""
 
     is_sorted: ClassVar[bool] = False
 
@@ -476,12 +481,12 @@ class Slotted(Compressed):
         return cls(shape, host.adopt(indices), host.adopt(indptr))
 
     def transpose(self) -> tuple[Self, Move]:
-        return self._by_way_of(Fixed.transpose)
+        return self._through_fixed(Fixed.transpose)
 
     def select(self, rows: Selection, cols: Selection) -> tuple[Self, Move]:
-        return self._by_way_of(lambda fixed: fixed.select(rows, cols))
+        return self._through_fixed(lambda fixed: fixed.select(rows, cols))
 
-    def _by_way_of(self, change: Callable[[Fixed], tuple[Fixed, Move]]) -> tuple[Self, Move]:
+    def _through_fixed(self, change: Callable[[Fixed], tuple[Fixed, Move]]) -> tuple[Self, Move]:
         fixed, first = self.fixed(column_access=False)
         changed, second = change(fixed)
         layout, sources = self.from_rows(changed, None)
@@ -501,18 +506,18 @@ def _repack(
     host.expect_concrete("changing the room in a matrix's rows", rows, spare)
     if spare is None:
         spare = max(4, rows.count() // max(1, 4 * rows.shape[0]))
-    room = np.asarray(host.numbers("spare", spare))
-    if not np.issubdtype(room.dtype, np.integer) or (room < 0).any():
+    free = np.asarray(host.numbers("spare", spare))
+    if not np.issubdtype(free.dtype, np.integer) or (free < 0).any():
         raise ValueError(f"spare is {spare!r}, expected integers that are not negative")
-    if room.ndim:
-        operands.expect_shape("spare", room, rows.shape[:1], "one for each row, or one for all")
-    room = np.broadcast_to(room, rows.shape[:1]).astype(np.uintp)
-    most = rows.indices.size + int(np.minimum(room, rows.shape[1]).sum())
+    if free.ndim:
+        operands.expect_shape("spare", free, rows.shape[:1], "one for each row, or one for all")
+    free = np.broadcast_to(free, rows.shape[:1]).astype(np.uintp)
+    most = rows.indices.size + int(np.minimum(free, rows.shape[1]).sum())
     if grow:
         most = 2 * most + 4 * rows.shape[0]
     # Without 64-bit indices the core finds out whether so many slots are really needed.
     wide = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
     dtype = host.index_dtype(rows.shape, most if wide else 0)
     arrays = [host.raw(rows.indptr, dtype), host.raw(rows.indices, dtype)]
-    indptr, indices, sources = core.repack(rows.shape, arrays, room, grow, dtype == np.int64)
+    indptr, indices, sources = core.repack(rows.shape, arrays, free, grow, dtype == np.int64)
     return indptr.view(dtype), indices.view(dtype), sources.view(dtype)

@@ -1,4 +1,4 @@
-"""Delays that have a gradient.
+"""`LearnableDelays` gives each synapse a delay that has a gradient.
 
 A synapse from `i` to `j` with the delay `k` is one from `i` to the output `k · outputs + j` of a
 wider matrix, whose product is the current of each coming step. A delay that is not whole is a few
@@ -29,7 +29,7 @@ from .stored import CompressedMatrix, StoredMatrix
 
 
 class _Taps(NamedTuple):
-    """The wider matrix, in compressed rows."""
+    """The wider matrix that the module describes, in compressed rows."""
 
     indices: jax.Array
     indptr: jax.Array
@@ -70,7 +70,7 @@ class LearnableDelays:
         given, weights = host.unitless("delays", delays), self._matrix._unbatched(0)
         operands.expect_shape("delays", given, weights.shape, "one for each weight")
         self._delays = host.apart((self._matrix, host.weights("delays", given, None)))[1]
-        self._made: _Taps | None = self._taps()
+        self._cached_taps: _Taps | None = self._taps()
 
     @property
     def matrix(self) -> StoredMatrix:
@@ -150,7 +150,7 @@ class LearnableDelays:
         operands.expect_shape("queue", queue, (*batch, self._longest, outputs), why, batch)
         spikes, unit = units.split(events.spikes)
         events = Events(operands.on_host(operands.array("spikes", spikes), bool), unwrap(events)[1])
-        taps = self._made or self._taps()
+        taps = self._cached_taps or self._taps()
         queue, received = _deliver(taps, queue, events, dtype=self._matrix.dtype)
         return queue, units.attach(received, self._matrix._unit, unit)
 
@@ -169,7 +169,7 @@ class LearnableDelays:
         """
         W = self._matrix
         host.expect_concrete("to_delayed", self._delays, W._layout)
-        weights = W._public(W._unbatched(0), 0)
+        weights = W._with_unit(W._unbatched(0), 0)
         pairs = (W.rows, W.indices) if isinstance(W, CompressedMatrix) else np.indices(W.shape)
         rows, cols = map(np.asarray, pairs)
         delays = np.asarray(self._delays, np.float64).clip(0, self._longest).round()
@@ -188,7 +188,7 @@ def _flatten(D: LearnableDelays) -> tuple[Any, tuple[int, bool]]:
 def _unflatten(static: tuple[int, bool], children: Any) -> LearnableDelays:
     """The taps are no leaves, or an optimiser would train each of them on its own."""
     D = object.__new__(LearnableDelays)
-    (D._matrix, D._delays), (D._longest, D._rounded), D._made = children, static, None
+    (D._matrix, D._delays), (D._longest, D._rounded), D._cached_taps = children, static, None
     return D
 
 
@@ -235,16 +235,16 @@ def _tap(
         jnp.arange(inputs + 1, dtype=index) * outputs,
     )
     weights, delays = weights.astype(dtype), host.widened(delays)
-    still = jax.lax.stop_gradient(delays)
-    clipped = jnp.clip(still, 0, longest)
-    moved = jnp.where(jnp.isinf(still), 0, delays - still)  # 0, with the delay's derivative
+    constant = jax.lax.stop_gradient(delays)
+    clipped = jnp.clip(constant, 0, longest)
+    change = jnp.where(jnp.isinf(constant), 0, delays - constant)  # is 0, but has a derivative
     if rounded:
         # A weight that is infinite must not turn the zeros beside it into NaN.
-        slope = jnp.where(jnp.isinf(weights), 0, weights) * (moved / 2).astype(dtype)
+        slope = jnp.where(jnp.isinf(weights), 0, weights) * (change / 2).astype(dtype)
         first, shares = jnp.round(clipped) - 1, [-slope, weights, slope]
     else:
         first = jnp.minimum(jnp.floor(clipped), longest - 1)
-        late = (clipped - first + moved).astype(dtype)
+        late = (clipped - first + change).astype(dtype)
         shares = [weights * (1 - late), weights * late]
     steps = jnp.stack([first.astype(index) + k for k in range(len(shares))], -1).clip(0, longest)
     indices = jnp.where(columns[..., None] < 0, -1, steps * outputs + columns[..., None])

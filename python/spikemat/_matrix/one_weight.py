@@ -1,4 +1,4 @@
-"""One weight for all the synapses of a matrix."""
+"""`OneWeight` lets a sparse matrix store a single weight for all of its synapses."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,23 +13,23 @@ from .layout import Compressed, Layout
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class OneWeight:
-    """Stands in a matrix for the array of its weights."""
+    """It takes the place of the array of weights among a matrix's states."""
 
     value: jax.Array
     """Of shape `(1,)`, or in a stack of shards with an element for each."""
 
     def per_slot(self, layout: Layout) -> jax.Array:
         assert isinstance(layout, Compressed)  # Only a `SparseMatrix` can have one weight.
-        *members, shards = self.value.shape
+        *batch, shards = self.value.shape
         length = layout.indices.shape[-1]
-        each = jnp.broadcast_to(self.value[..., None], (*members, shards, length // shards))
-        weights = each.reshape(*members, length)
+        each = jnp.broadcast_to(self.value[..., None], (*batch, shards, length // shards))
+        weights = each.reshape(*batch, length)
         return weights if shards == 1 else jnp.where(layout.indices == FREE, 0, weights)
 
-    def seen_by(
+    def read_by(
         self, rule: Callable[..., tuple[jax.Array, ...]]
     ) -> Callable[..., tuple[jax.Array, ...]]:
-        """A checked rule that reads this number, and needs no array unless it changes weights."""
+        """Makes a checked rule read this number, so it needs no array unless it changes weights."""
         weight = self.value[0]
 
         def reading(old: Sequence[jax.Array], *ends: object) -> tuple[jax.Array, ...]:

@@ -1,4 +1,4 @@
-"""Matrices whose weights can be read, replaced and updated."""
+"""`PlasticMatrix` has the methods that read, replace, learn and do arithmetic on stored weights."""
 
 import copy
 import numbers
@@ -25,12 +25,12 @@ from .abstract import AbstractMatrix, Operand
 from .host import AnyArray
 from .layout import Layout
 from .one_weight import OneWeight
-from .rules import Bound, PyTree, Rule
-from .states import State, States, Values
+from .rules import Bound, LearningRule, PyTree
+from .states import StateKey, States, StateValues
 
 
 class PlasticMatrix(AbstractMatrix):
-    """What stored and sharded matrices share: one or more *states*, with a value for each slot."""
+    """A matrix, whole or sharded, with one or more *states* that have a value for each slot."""
 
     _states: States
     _layout: Layout
@@ -45,11 +45,11 @@ class PlasticMatrix(AbstractMatrix):
 
     @abstractmethod
     def _sample(self, x: jax.Array) -> jax.Array:
-        """As `Layout.sample`."""
+        """For each slot, its element of a 2-D array that broadcasts to the matrix's shape."""
 
     @abstractmethod
     def _ignoring_delays(self, operand: Operand, *, left: bool) -> jax.Array:
-        """`_multiply`, even if there are delays."""
+        """The product of `_multiply`, which a matrix with delays takes as if it had none."""
 
     @abstractmethod
     def _updated(
@@ -59,7 +59,12 @@ class PlasticMatrix(AbstractMatrix):
 
     @abstractmethod
     def _applied(
-        self, cause: jax.Array | Queue, rule: Rule, pre: PyTree, post: PyTree, by_column: bool
+        self,
+        cause: jax.Array | Queue,
+        rule: LearningRule,
+        pre: PyTree,
+        post: PyTree,
+        by_column: bool,
     ) -> Sequence[jax.Array | None]:
         """Each state that a checked `rule` changed, and `None` for the others.
 
@@ -73,7 +78,7 @@ class PlasticMatrix(AbstractMatrix):
 
     # States
 
-    def _number(self, state: State) -> int:
+    def _state_number(self, state: StateKey) -> int:
         """The number of a state, checked."""
         stored = self._states
         if isinstance(state, str):
@@ -84,15 +89,15 @@ class PlasticMatrix(AbstractMatrix):
             raise IndexError(f"state {state} is out of range: the last one is {len(stored) - 1}")
         return operator.index(state)
 
-    def _float_state(self, state: State, advice: str) -> tuple[int, np.dtype[Any]]:
-        """The number and the type of a state that is for a kernel."""
-        k = self._number(state)
+    def _float_state(self, state: StateKey, advice: str) -> tuple[int, np.dtype]:
+        """The number and the dtype of a state, which must hold floats for a kernel to take it."""
+        k = self._state_number(state)
         if not host.is_float(dtype := self._state(k).dtype if k else self.dtype):
             raise ValueError(f"the state {state} is {dtype}, expected floats: {advice}")
         return k, dtype
 
-    def _state(self, state: State) -> jax.Array:
-        values = self._states[self._number(state)]
+    def _state(self, state: StateKey) -> jax.Array:
+        values = self._states[self._state_number(state)]
         return values.per_slot(self._layout) if isinstance(values, OneWeight) else values
 
     def _store(self, states: States) -> Self:
@@ -100,7 +105,7 @@ class PlasticMatrix(AbstractMatrix):
         self._states = states
         return self
 
-    def _rebind(self, state: int, values: Values) -> Self:
+    def _rebind(self, state: int, values: StateValues) -> Self:
         """Gives this very matrix other values for a state, and returns it."""
         old = self._states
         return self._store(states.like(old, (*old[:state], values, *old[state + 1 :])))
@@ -112,13 +117,13 @@ class PlasticMatrix(AbstractMatrix):
     @property
     def data(self) -> jax.Array:
         """The weights."""
-        return self._public(self._state(0), 0)
+        return self._with_unit(self._state(0), 0)
 
     @property
     def states(self) -> Any:
         """A named tuple of arrays like `data`: `weight`, and then the states of `with_states`."""
         names = states.names(self._states)
-        return states.shown(names, [self._public(self._state(k), k) for k in range(len(names))])
+        return states.shown(names, [self._with_unit(self._state(k), k) for k in range(len(names))])
 
     def with_states(self, /, **values: ArrayLike | None) -> Self:
         """The matrix with named states added or replaced: further values for each synapse.
@@ -142,7 +147,7 @@ class PlasticMatrix(AbstractMatrix):
             if name in stored and states.is_numbered(name):
                 stored[name] = self._per_slot(name, value, self._state(name).dtype)
             elif value is None:
-                self._number(name)
+                self._state_number(name)
                 del stored[name]
             else:
                 own = self._state(name).dtype if name in stored else None
@@ -151,17 +156,17 @@ class PlasticMatrix(AbstractMatrix):
         return matrix._store(states.pack(stored))._unshared()
 
     def _unshared(self) -> Self:
-        """Copies any state of this very matrix that is another of its arrays, and returns it."""
+        """Copies each state that shares memory with another array, so that all can be donated."""
         if len(self._states) == 1:
             return self
         return self._store(host.apart((self._layout, self._states))[1])
 
-    def _public(self, values: jax.Array, state: int) -> jax.Array:
-        """Values of a state, with the matrix's unit if they are weights."""
+    def _with_unit(self, values: jax.Array, state: int) -> jax.Array:
+        """Attaches the matrix's unit to values of a state, if they are weights."""
         return values if state else units.attach(values, self._unit)
 
-    def _magnitude(self, name: str, value: ArrayLike, state: int) -> ArrayLike:
-        """The inverse of `_public`, for a user's value in any unit that fits."""
+    def _without_unit(self, name: str, value: ArrayLike, state: int) -> ArrayLike:
+        """Turns a user's value for a state, in any unit that fits, into plain numbers."""
         return value if state or self._unit is None else units.express(name, value, self._unit)
 
     def with_data(self, data: ArrayLike) -> Self:
@@ -177,12 +182,12 @@ class PlasticMatrix(AbstractMatrix):
         return self._replace(_unit=unit)._rebind(0, self._per_slot("data", data, None))._unshared()
 
     def _set_all(self, value: ArrayLike, state: int) -> None:
-        value = self._magnitude("the value", value, state)
+        value = self._without_unit("the value", value, state)
         values = self._per_slot("the value", value, self._state(state).dtype)
         self._rebind(state, values)._unshared()
 
-    def _per_slot(self, name: str, value: object, dtype: np.dtype[Any] | None) -> jax.Array:
-        """One value for each slot, from as many or from one. `dtype=None` is for weights."""
+    def _per_slot(self, name: str, value: object, dtype: np.dtype | None) -> jax.Array:
+        """Makes a state of an array like `data`, or of one number. Weights have `dtype=None`."""
         given, why = host.unitless(name, value), "the shape of data, or one number for all"
         if given.ndim:
             operands.expect_shape(name, given, self._data_shape, why)
@@ -196,7 +201,7 @@ class PlasticMatrix(AbstractMatrix):
         return self._fill(host.widened(values) if host.traced(values) else values).astype(dtype)
 
     def _values(self, value: ArrayLike, shape: tuple[int, ...], state: int) -> AnyArray:
-        """What is assigned to some synapses, with one for each."""
+        """Rounds a value that is assigned to some synapses, and broadcasts it to their `shape`."""
         given = host.cast("the value", host.numbers("the value", value), self._state(state).dtype)
         return host.broadcast("the value", given, shape)  # type: ignore[no-any-return]
 
@@ -209,7 +214,7 @@ class PlasticMatrix(AbstractMatrix):
         w_min: Bound = None,
         w_max: Bound = None,
         *,
-        state: State = 0,
+        state: StateKey = 0,
     ) -> Self:
         """Adds `post_trace[j]` to each synapse `(i, j)` whose row `i` fired.
 
@@ -235,7 +240,7 @@ class PlasticMatrix(AbstractMatrix):
         w_min: Bound = None,
         w_max: Bound = None,
         *,
-        state: State = 0,
+        state: StateKey = 0,
     ) -> Self:
         """Adds `pre_trace[i]` to each synapse `(i, j)` whose column `j` fired.
 
@@ -250,12 +255,18 @@ class PlasticMatrix(AbstractMatrix):
         return self._update(state, spikes, pre_trace, w_min, w_max, post=True)
 
     def _update(
-        self, state: State, spikes: Operand, trace: ArrayLike, low: Bound, high: Bound, post: bool
+        self,
+        state: StateKey,
+        spikes: Operand,
+        trace: ArrayLike,
+        low: Bound,
+        high: Bound,
+        post: bool,
     ) -> Self:
         if isinstance(trace, Events) or getattr(trace, "dtype", None) == np.bool_:
             raise ValueError("the trace holds spikes, expected numbers: the spikes come first")
         state, dtype = self._float_state(state, "change it with a rule")
-        trace = self._magnitude("the trace", trace, state)
+        trace = self._without_unit("the trace", trace, state)
         limits = bounds(low, high, None if state else self._unit, dtype)
         values = self._moved(limits, spikes, trace, state=state, post=post)
         return copy.copy(self)._rebind(state, values)
@@ -267,7 +278,7 @@ class PlasticMatrix(AbstractMatrix):
         return self._updated(state, spikes, trace, limits, post)
 
     def apply_on_pre(
-        self, spikes: Operand, rule: Rule, *, pre: PyTree = None, post: PyTree = None
+        self, spikes: Operand, rule: LearningRule, *, pre: PyTree = None, post: PyTree = None
     ) -> Self:
         """Sets each synapse `(i, j)` whose row `i` fired to `rule(w, pre[i], post[j])`.
 
@@ -289,7 +300,7 @@ class PlasticMatrix(AbstractMatrix):
         return self._apply(rules.spikes(spikes, self.shape, 0), rule, pre, post, by_column=False)
 
     def apply_on_post(
-        self, spikes: Operand, rule: Rule, *, pre: PyTree = None, post: PyTree = None
+        self, spikes: Operand, rule: LearningRule, *, pre: PyTree = None, post: PyTree = None
     ) -> Self:
         """Sets each synapse `(i, j)` whose column `j` fired to `rule(w, pre[i], post[j])`.
 
@@ -303,7 +314,12 @@ class PlasticMatrix(AbstractMatrix):
         return self._apply(rules.spikes(spikes, self.shape, 1), rule, pre, post, by_column=True)
 
     def _apply(
-        self, cause: jax.Array | Queue, rule: Rule, pre: PyTree, post: PyTree, by_column: bool
+        self,
+        cause: jax.Array | Queue,
+        rule: LearningRule,
+        pre: PyTree,
+        post: PyTree,
+        by_column: bool,
     ) -> Self:
         rule = rules.of_states(rule, self._states, self._NUMBERED, self._unit)
         pre, post = rules.per_neuron(pre, self.shape, 0), rules.per_neuron(post, self.shape, 1)
@@ -313,7 +329,7 @@ class PlasticMatrix(AbstractMatrix):
                 matrix._rebind(state, values)
         return matrix
 
-    # NumPy's arithmetic, on the synapses alone: an absent one stays absent.
+    # Arithmetic is NumPy's, but on the synapses alone: an absent one stays absent.
 
     def astype(self, dtype: DTypeLike) -> Self:
         """Converts the weights, and every other state of floats.
@@ -349,7 +365,7 @@ class PlasticMatrix(AbstractMatrix):
         side, wide = min(axes), self._map_weights(host.widened) if len(axes) == 2 else self
         sums = wide._ignoring_delays(np.ones(self.shape[side], np.float32), left=side == 0)
         sums = sums.sum().astype(self.dtype) if len(axes) == 2 else sums
-        return self._public(jnp.expand_dims(sums, axes) if keepdims else sums, 0)
+        return self._with_unit(jnp.expand_dims(sums, axes) if keepdims else sums, 0)
 
     def _map_weights(self, function: Callable[[jax.Array], jax.Array]) -> Self:
         """Applies an elementwise function to the weights. One weight for all stays one."""
@@ -397,7 +413,7 @@ class PlasticMatrix(AbstractMatrix):
         return self._replace(_unit=None) * number
 
     def __add__(self, other: "PlasticMatrix | int") -> Any:
-        if isinstance(other, int) and other == 0:  # with which Python's `sum` starts
+        if isinstance(other, int) and other == 0:  # Python's `sum` starts with 0.
             return copy.copy(self)
         if not isinstance(other, PlasticMatrix):
             raise TypeError(
@@ -433,7 +449,7 @@ class PlasticMatrix(AbstractMatrix):
 class StateVectors(PlasticMatrix):
     """Adds Auryn's names for reading and writing a state, to complex and sharded matrices."""
 
-    def get_state_vector(self, state: State) -> jax.Array:
+    def get_state_vector(self, state: StateKey) -> jax.Array:
         """Reads one state of every synapse.
 
         Args:
@@ -442,13 +458,13 @@ class StateVectors(PlasticMatrix):
         Returns:
             An array like `data`.
         """
-        return self._public(self._state(state), self._number(state))
+        return self._with_unit(self._state(state), self._state_number(state))
 
-    def set_state_vector(self, state: State, values: ArrayLike) -> None:
+    def set_state_vector(self, state: StateKey, values: ArrayLike) -> None:
         """Sets one state of every synapse.
 
         Args:
             state: Its number or name.
             values: An array like `data`, or one number for all.
         """
-        self._set_all(values, self._number(state))
+        self._set_all(values, self._state_number(state))

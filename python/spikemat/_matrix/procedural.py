@@ -1,4 +1,4 @@
-"""A matrix whose synapses are drawn when they are needed."""
+"""`ProceduralMatrix` stores no synapses, but draws them from a seed whenever they are needed."""
 
 from typing import Any, ClassVar, Self
 
@@ -75,7 +75,7 @@ class ProceduralMatrix(ShardableMatrix):
         return self._shape
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         """The type of the weights and of the products."""
         return self._weights.dtype
 
@@ -110,7 +110,7 @@ class ProceduralMatrix(ShardableMatrix):
         unit = "" if self._unit is None else f", unit={self._unit}"
         return f"{text}, dtype={getattr(self._weights, 'dtype', None)}{unit})"
 
-    def _single(self) -> tuple[jax.Array, jax.Array]:
+    def _arrays(self) -> tuple[jax.Array, jax.Array]:
         if (self._weights.shape, self._key.shape) != ((2,), (3,)):
             raise ValueError(
                 f"weight has shape {self.weight.shape}, which is not that of one matrix: "
@@ -120,16 +120,16 @@ class ProceduralMatrix(ShardableMatrix):
 
     def _known(self, action: str) -> tuple[HostArray, HostArray]:
         host.expect_concrete(action, self)
-        weights, key = self._single()
+        weights, key = self._arrays()
         return np.asarray(weights), np.asarray(key)
 
     def _multiply(self, operand: Operand, *, left: bool) -> jax.Array:
-        weights, key = self._single()
+        weights, key = self._arrays()
         operands.expect_available(weights.dtype)
         pattern = Pattern("procedural", self.shape, (key,), self.p)
         return multiply(pattern, weights, operand, left=left)  # type: ignore[no-any-return]
 
-    # The stored twin
+    # Conversions
 
     def to_sparse(self, *, state: int = 0, column_access: bool = True) -> SparseMatrix:
         """Draws all the synapses, and stores them.
@@ -147,7 +147,7 @@ class ProceduralMatrix(ShardableMatrix):
         if state != 0:
             raise IndexError(f"state {state} is out of range: the last one is 0")
         (weight, spread), key = self._known("storing a procedural matrix")
-        self._expect_room(column_access)
+        self._expect_memory(column_access)
         parts = drawing.law(self.p), key.tolist(), self.shape[1] if self.p else 0
         indptr = np.zeros(self.shape[0] + 1, np.int64)
         core.count_drawn(parts, lengths := indptr[1:])
@@ -167,7 +167,7 @@ class ProceduralMatrix(ShardableMatrix):
         """The weight of every pair, which is 0 where there is no synapse."""
         return self.to_sparse(column_access=False).to_dense()
 
-    def _expect_room(self, column_access: bool) -> None:
+    def _expect_memory(self, column_access: bool) -> None:
         synapses = round(self.shape[0] * self.shape[1] * self.p)
         index = 8 if operands.needs_64_bits(synapses) else 4
         needed = synapses * (self.dtype.itemsize + index * (3 if column_access else 1))
@@ -193,7 +193,7 @@ class ProceduralMatrix(ShardableMatrix):
         """
         if not host.traced(self):
             return super().shard(mesh, axis)
-        (weights, key), placement = self._single(), Placement.of(mesh, axis, self.shape[1])
+        (weights, key), placement = self._arrays(), Placement.of(mesh, axis, self.shape[1])
         firsts = np.outer(np.arange(placement.devices), [0, 0, placement.width]).astype(np.uint32)
         stack = self._replace(
             _weights=jnp.tile(weights, placement.devices),
@@ -222,7 +222,7 @@ class ProceduralMatrix(ShardableMatrix):
 
     @classmethod
     def _restored(cls, shape: Shape, p: object, seed: object, weights: HostArray) -> Self:
-        """From a checkpoint's values, which are checked."""
+        """Checks the values of a checkpoint, and makes a matrix of them."""
         operands.expect_shape("data", weights, (2,), "the weight and the spread")
         host.weight_dtype(weights.dtype)
         return cls._assemble(host.adopt(weights), _key(seed), _shape(shape), _probability(p))

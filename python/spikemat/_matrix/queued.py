@@ -1,6 +1,6 @@
-"""The methods that take a queue of spikes, for a matrix with delays, whether whole or sharded.
+"""`QueuedMatrix` has the methods that take a queue of spikes, for matrices with delays.
 
-They check their arguments, and leave the work to the private methods of those two classes.
+They check their arguments, and leave the work to the whole or the sharded class in `delayed.py`.
 """
 
 import copy
@@ -24,8 +24,8 @@ from . import host
 from .abstract import Operand
 from .host import AnyArray
 from .plastic import PlasticMatrix
-from .rules import Bound, PyTree, Rule
-from .states import State
+from .rules import Bound, LearningRule, PyTree
+from .states import StateKey
 
 
 class QueuedMatrix(PlasticMatrix):
@@ -34,7 +34,7 @@ class QueuedMatrix(PlasticMatrix):
     @property
     @abstractmethod
     def _owner(self) -> tuple[Timing, int | None]:
-        """The timing, and the number of shards if any, which tell its queues from others."""
+        """The timing and the number of shards, if any. A queue must match both."""
 
     def _placed(self, queue: Queue) -> Queue:
         """A queue of the whole matrix, on the devices of this one."""
@@ -88,7 +88,7 @@ class QueuedMatrix(PlasticMatrix):
             ValueError: The queue is another matrix's, or the spikes have the wrong shape or type.
         """
         queue, received = self._deliver(queue, queues.checked_spikes(spikes, queue, *self._owner))
-        return queue, self._public(received, 0)
+        return queue, self._with_unit(received, 0)
 
     def advance(self, queue: Queue, spikes: Operand) -> Queue:
         """Queues `spikes`, and moves all spikes on by a step.
@@ -106,7 +106,7 @@ class QueuedMatrix(PlasticMatrix):
         """
         return self._advance(queue, queues.checked_spikes(spikes, queue, *self._owner))
 
-    def receive(self, queue: Queue, *, state: State = 0) -> jax.Array:
+    def receive(self, queue: Queue, *, state: StateKey = 0) -> jax.Array:
         """Sums a state over the synapses that the last step reached. It changes nothing.
 
         Args:
@@ -121,7 +121,7 @@ class QueuedMatrix(PlasticMatrix):
         """
         queues.check(queue, *self._owner)
         k = self._float_state(state, "keep what is sent in a state of floats")[0]
-        return self._public(self._receive(queue, state=k), k)
+        return self._with_unit(self._receive(queue, state=k), k)
 
     def update_on_arrival(
         self,
@@ -130,7 +130,7 @@ class QueuedMatrix(PlasticMatrix):
         w_min: Bound = None,
         w_max: Bound = None,
         *,
-        state: State = 0,
+        state: StateKey = 0,
     ) -> Self:
         """Adds `post_trace[j]` to each synapse `(i, j)` that the last step reached.
 
@@ -149,14 +149,14 @@ class QueuedMatrix(PlasticMatrix):
         if isinstance(post_trace, Events) or getattr(post_trace, "dtype", None) == np.bool_:
             raise ValueError("post_trace holds spikes, expected numbers: the queue has the spikes")
         (k, dtype), shape = self._float_state(state, "change it with a rule"), self.shape
-        trace = host.unitless("post_trace", self._magnitude("post_trace", post_trace, k))
+        trace = host.unitless("post_trace", self._without_unit("post_trace", post_trace, k))
         operands.expect_shape("post_trace", trace, shape[1:], f"the matrix has shape {shape}")
         limits = bounds(w_min, w_max, None if k else self._unit, dtype)
         values = self._on_arrival(queue, operands.on_host(trace, dtype), limits, state=k)
         return copy.copy(self)._rebind(k, values)
 
     def apply_on_arrival(
-        self, queue: Queue, rule: Rule, *, pre: PyTree = None, post: PyTree = None
+        self, queue: Queue, rule: LearningRule, *, pre: PyTree = None, post: PyTree = None
     ) -> Self:
         """Sets each synapse `(i, j)` that the last step reached to `rule(w, pre[i], post[j])`.
 

@@ -1,4 +1,4 @@
-"""Checking a user's learning rule, and the values that it is to see."""
+"""These functions check a user's learning rule and its arguments, and adapt it to the kernels."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,12 +16,12 @@ from . import checks, host, states
 
 Bound = ArrayLike | None
 PyTree = Any
-Rule = Callable[[Any, Any, Any], Any]
+LearningRule = Callable[[Any, Any, Any], Any]
 """A function of one synapse's states, and of the values of its two neurons."""
 
 
 def spikes(given: object, shape: host.Shape, side: int) -> jax.Array:
-    """The spikes of the rows (`side` 0) or the columns, with their gate in their derivative."""
+    """Checks the spikes of the rows (`side` 0) or the columns, and gates their derivative."""
     values, gate = unwrap(given)
     values = operands.array("spikes", units.split(values)[0])
     why = f"one for each {checks.AXES[side]} of a {shape} matrix"
@@ -30,25 +30,26 @@ def spikes(given: object, shape: host.Shape, side: int) -> jax.Array:
 
 
 def per_neuron(tree: PyTree, shape: host.Shape, side: int) -> PyTree:
-    """A pytree of arrays whose first axis is the rows (`side` 0) or the columns."""
+    """Checks a pytree of arrays whose first axis is for the rows (`side` 0) or the columns."""
 
     def leaf(path: tuple[object, ...], value: object) -> jax.Array:
         name = ("pre", "post")[side] + jax.tree_util.keystr(path)
         array = value if isinstance(value, jax.Array) else operands.array(name, value)
-        why = (
-            f"one for each {checks.AXES[side]} of a {shape} matrix. The rule can close over others"
-        )
+        why = f"one for each {checks.AXES[side]} of a {shape} matrix"
+        why += ". The rule can close over others"
         operands.expect_shape(name, array, (shape[side], *array.shape[1:]), why)
         return to_jax(name, array)
 
     return jax.tree.map_with_path(leaf, tree)
 
 
-def of_states(rule: Rule, stored: states.States, numbered: bool, unit: units.Unit) -> Rule:
-    """The rule as the primitive takes it.
+def of_states(
+    rule: LearningRule, stored: states.States, numbered: bool, unit: units.Unit
+) -> LearningRule:
+    """Wraps a user's rule to take and return a tuple of all the states, as the primitive needs.
 
-    The user's sees a named tuple if any state has a name, else a plain one if they are `numbered`,
-    and else the weight.
+    The user's rule sees a named tuple if any state has a name, else a plain one if they are
+    `numbered`, and else the weight.
     """
     if not callable(rule):
         raise TypeError(f"rule is a {type(rule).__name__}, expected a function (w, pre, post)")
@@ -82,7 +83,7 @@ def of_states(rule: Rule, stored: states.States, numbered: bool, unit: units.Uni
             for k, value in enumerate(new)
         )
 
-    def result(k: int, value: object, dtype: np.dtype[Any]) -> jax.Array:
+    def result(k: int, value: object, dtype: np.dtype) -> jax.Array:
         name = f"state {names[k] if is_named else k} of " * (is_named or numbered)
         name += "the rule's result"
         if value is None or isinstance(value, tuple | list | dict):
@@ -100,7 +101,7 @@ def of_states(rule: Rule, stored: states.States, numbered: bool, unit: units.Uni
     return checked
 
 
-def _runs(rule: Rule, *arguments: Any) -> bool:
+def _runs(rule: LearningRule, *arguments: Any) -> bool:
     try:
         rule(*arguments)
     except Exception:  # A user's function may fail in any way.

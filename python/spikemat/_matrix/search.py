@@ -1,4 +1,7 @@
-"""Finding synapses in compiled code, with no index out of bounds, which `checkify` would report."""
+"""These functions find synapses in compiled code, where the indices are traced.
+
+They never index out of bounds, because `checkify` would report that.
+"""
 
 from functools import partial
 
@@ -39,7 +42,7 @@ def _bisect(indices: Array, start: Array, end: Array, cols: Array) -> Array:
 
 @custom_vmap
 def _scan(indices: Array, start: Array, end: Array, cols: Array) -> Array:
-    # Only loops read `indices`. XLA could put off any other read, and copy them to be rewired.
+    # Only loops read `indices`. XLA could delay any other read, and rewiring would then copy them.
     return _advance(indices, start.ravel(), end.ravel(), cols.ravel()).reshape(start.shape)
 
 
@@ -47,7 +50,7 @@ def _scan(indices: Array, start: Array, end: Array, cols: Array) -> Array:
 def _scan_together(
     size: int, batched: list[bool], indices: Array, *searches: Array
 ) -> tuple[Array, bool]:
-    """A batch of searches in one matrix is more searches, so that they too are thinned out."""
+    """Runs a batch of searches in one matrix as one call, so that finished ones drop out."""
     searches = tuple(
         x if own else jnp.broadcast_to(x, (size, *x.shape))
         for x, own in zip(searches, batched[1:], strict=True)

@@ -1,4 +1,4 @@
-"""Reading and writing weights by slot: where they lie in `data`, or a negative number for none.
+"""These functions read and write a state by slot. A negative slot stands for no synapse.
 
 No index that reaches XLA is out of bounds, since `checkify` reports those whatever the mode.
 """
@@ -27,7 +27,7 @@ def gather(data: AnyArray, slots: AnyArray) -> jax.Array:
 
 
 def read(data: AnyArray, slots: AnyArray) -> Any:
-    """`gather`, in NumPy if nothing is traced, where rows of new lengths need no compiling."""
+    """Does `gather`, but in NumPy if nothing is traced, so that a new length compiles nothing."""
     if host.traced(data, slots):
         return gather(to_jax("an operand", data), slots)
     flat, slots = np.asarray(data).reshape(-1), np.asarray(slots)
@@ -37,7 +37,7 @@ def read(data: AnyArray, slots: AnyArray) -> Any:
 
 
 def moved(data: AnyArray, sources: AnyArray) -> jax.Array:
-    """`read`, for an array that stays on the device."""
+    """Reads the slots `sources` of a state into a new state, which is on the device."""
     values = read(data, sources)
     return host.adopt(values) if isinstance(values, np.ndarray) else values
 
@@ -50,7 +50,7 @@ def inverse(slots: HostArray) -> HostArray:
 
 
 def padded(array: AnyArray, fill: int) -> HostArray:
-    """Flattened, and filled up to a power of two, so that few lengths are compiled."""
+    """Flattens an array and pads it to a power of two, so that few lengths are compiled."""
     length = max(16, 1 << (array.size - 1).bit_length())
     return np.concatenate([array.reshape(-1), np.full(length - array.size, fill, array.dtype)])
 
@@ -73,7 +73,7 @@ def write(
 @partial(jax.jit, static_argnums=3)
 def _scatter(data: jax.Array, slots: jax.Array, values: jax.Array, distinct: bool) -> jax.Array:
     flat, slots, values = data.reshape(-1), slots.reshape(-1), values.reshape(-1)
-    if slots.size == 1:  # XLA makes one write a slice update, which it copies for a kernel to go on
+    if slots.size == 1:  # XLA makes one write a slice update, and copies that for a kernel
         slots, values = jnp.append(slots, -1), jnp.append(values, values)
     wanted = slots >= 0
     if not distinct:  # XLA applies repeated indices in no set order

@@ -1,11 +1,11 @@
-"""The positions of the two populations of a block."""
+"""`Space` holds the neurons' positions for `MatrixBuilder.connect_by_distance`."""
 
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from . import host
-from .block import Block, Population
+from .block import MatrixBlock, Population
 from .host import HostArray
 
 
@@ -17,7 +17,7 @@ class Space(NamedTuple):
     """For each axis; infinite where it does not wrap."""
 
     @classmethod
-    def of(cls, where: Block, sources: Any, targets: Any, period: Any) -> Self:
+    def of(cls, where: MatrixBlock, sources: Any, targets: Any, period: Any) -> Self:
         host.expect_concrete("editing a MatrixBuilder", sources, targets, period)
         sources = _positions("source_positions", sources, where.source)
         targets = _positions("target_positions", targets, where.target)

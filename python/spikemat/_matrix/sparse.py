@@ -1,4 +1,4 @@
-"""Matrices of fixed structure."""
+"""`SparseMatrix` is the usual matrix, whose synapses are fixed and lie in compressed rows."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
@@ -171,7 +171,7 @@ class SparseMatrix(Matrix, FixedMatrix):
         column_access: bool,
         names: Sequence[str] = (),
     ) -> Self:
-        """The sum of matrices with no unit, each with its first row and first column.
+        """Adds up matrices that have no unit, each placed at a given first row and first column.
 
         If they do not overlap, it can keep the states of some `names`.
         """
@@ -204,7 +204,7 @@ class SparseMatrix(Matrix, FixedMatrix):
         *,
         grouped: bool,
     ) -> Self:
-        """From checked indices. If `grouped`, `rows` is an `indptr`."""
+        """Sorts checked entries, and adds duplicates. If `grouped`, `rows` is an `indptr`."""
         data, unit = checked_weights(data, dtype, cols.size)
         dtype, index = data.dtype, host.index_dtype(shape, cols.size)
         known = np.broadcast_to(np.zeros((), dtype) if host.traced(data) else data, cols.shape)
@@ -266,7 +266,7 @@ class SparseMatrix(Matrix, FixedMatrix):
     @property
     def weight(self) -> jax.Array | None:
         """The weight that `with_one_weight` gave, or `None` if each synapse has its own."""
-        return self._public(self._one.value[..., 0], 0) if self._one else None
+        return self._with_unit(self._one_weight.value[..., 0], 0) if self._one_weight else None
 
 
 def checked_coordinates(

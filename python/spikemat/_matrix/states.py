@@ -1,4 +1,4 @@
-"""The names and the types of a matrix's states.
+"""A matrix holds a tuple of states, and these functions keep their names and choose their types.
 
 State 0 is called `weight`. A `ComplexMatrix` goes on with `state1`, `state2` and so forth, and
 the named states come last.
@@ -21,14 +21,14 @@ from . import host
 from .host import AnyArray
 from .one_weight import OneWeight
 
-State = int | str
-Values = jax.Array | OneWeight
-States = tuple[Values, ...]
-"""A plain tuple unless some have names, which keeps the key paths of matrices without any."""
+StateKey = int | str
+StateValues = jax.Array | OneWeight
+States = tuple[StateValues, ...]
+"""It is a plain tuple unless some have names, so that other matrices keep their key paths."""
 
 
-class Named(tuple[Values, ...]):
-    """States of which some have names. One class for all names is one to pickle and export."""
+class Named(tuple[StateValues, ...]):
+    """States of which some have names. One class serves any names, so it pickles and exports."""
 
     names: tuple[str, ...]
 
@@ -59,11 +59,11 @@ def names(states: States) -> tuple[str, ...]:
     return states.names if isinstance(states, Named) else tuple(map(numbered, range(len(states))))
 
 
-def by_name(states: States) -> dict[str, Values]:
+def by_name(states: States) -> dict[str, StateValues]:
     return dict(zip(names(states), states, strict=True))
 
 
-def only_named(states: States) -> dict[str, Values]:
+def only_named(states: States) -> dict[str, StateValues]:
     return {name: values for name, values in by_name(states).items() if not is_numbered(name)}
 
 
@@ -71,13 +71,13 @@ def further_numbered(states: States) -> list[str]:
     return [name for name in names(states)[1:] if is_numbered(name)]
 
 
-def pack(states: Mapping[str, Values]) -> States:
+def pack(states: Mapping[str, StateValues]) -> States:
     """The inverse of `by_name`."""
     values = tuple(states.values())
     return values if all(map(is_numbered, states)) else _named(tuple(states), values)
 
 
-def like(states: States, values: Iterable[Values]) -> States:
+def like(states: States, values: Iterable[StateValues]) -> States:
     """Other values under the same names."""
     return _named(states.names, values) if isinstance(states, Named) else tuple(values)
 
@@ -93,10 +93,8 @@ def check_name(name: object) -> str:
     return name
 
 
-def typed(
-    name: str, value: ArrayLike, weights: np.dtype[Any], own: np.dtype[Any] | None = None
-) -> AnyArray:
-    """A user's values for a named state, in the type that it gets. `own` is that which it has."""
+def typed(name: str, value: ArrayLike, weights: np.dtype, own: np.dtype | None = None) -> AnyArray:
+    """Converts a user's values for a named state. `own` is its present dtype, if it exists."""
     given = host.unitless(f"the state {name}", value)
     # `jit` makes weak arrays of Python's numbers.
     is_python = not hasattr(value, "dtype") or (
@@ -113,8 +111,8 @@ def typed(
     return host.cast(f"the state {name}", given, dtype)  # type: ignore[no-any-return]
 
 
-def _for_type(given: AnyArray, dtype: np.dtype[Any]) -> AnyArray | None:
-    """Python's numbers for a state of `dtype`, if it holds them: integers hold 0.0, but not 0.5."""
+def _for_type(given: AnyArray, dtype: np.dtype) -> AnyArray | None:
+    """Python's numbers if `dtype` can hold them, or else `None`. Integers hold 0.0, but not 0.5."""
     if host.is_float(dtype):
         return given
     if host.traced(given):

@@ -1,4 +1,7 @@
-"""Matrices that store their synapses: a layout, and the values in its slots."""
+"""`StoredMatrix` is the base of the whole matrices that store their synapses.
+
+Each is a layout, which says where the synapses lie, and a tuple of states with a value for each.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
@@ -20,11 +23,11 @@ from .host import HostArray, Shape
 from .layout import Compressed, Fixed, Layout, Move
 from .one_weight import OneWeight
 from .plastic import PlasticMatrix
-from .rules import Bound, PyTree, Rule
+from .rules import Bound, LearningRule, PyTree
 from .sharding import ShardableMatrix
 from .sharding.stored import ShardedStoredMatrix
 from .slots import moved
-from .states import State, States
+from .states import StateKey, States
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -33,7 +36,7 @@ if TYPE_CHECKING:
 
 
 class _Unchosen(int):
-    """The weight as a default, told apart from a 0 that leaves the other states on purpose."""
+    """The default `state` of `to_sparse`. It differs from a given 0, which drops other states."""
 
 
 _UNCHOSEN = _Unchosen(0)
@@ -53,7 +56,7 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
         """A new matrix of this class, with no name."""
         return cls._assemble(states, layout)._replace(_unit=unit)
 
-    def _carried(self, layout: Layout, move: Move) -> Self:
+    def _in_layout(self, layout: Layout, move: Move) -> Self:
         """The matrix with all its states in another layout. One weight for all stays one."""
         carried = jax.tree.map(
             lambda values: values if isinstance(values, OneWeight) else move(values),
@@ -64,12 +67,12 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
 
     def __repr__(self) -> str:
         # The leaves may be anything, such as the gradients of indices, or what `tree.map` made.
-        values = self._one.value if self._one else self._states[0]
+        values = self._one_weight.value if self._one_weight else self._states[0]
         leaves = jax.tree.leaves((values, self._layout), is_leaf=lambda leaf: leaf is None)
         known = all(map(host.is_readable, leaves)) and all(a.dtype.kind in "iu" for a in leaves[1:])
-        known = known and leaves[0].shape == ((1,) if self._one else self._data_shape)
+        known = known and leaves[0].shape == ((1,) if self._one_weight else self._data_shape)
         facts = [f"shape={self.shape}", *([f"nnz={self.nnz}"] if known else [])]
-        if self._one:
+        if self._one_weight:
             facts.append(f"weight={np.asarray(values)[0]!s}" if known else "one weight")
         facts.append(f"dtype={getattr(values, 'dtype', None)}")
         if named := states.only_named(self._states):
@@ -94,14 +97,14 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
 
     @property
     def _single(self) -> Self:
-        """This matrix, unless its layout is a stack, such as `vmap` and `scan` return."""
+        """This matrix. It raises if the layout is a stack, such as `vmap` and `scan` return."""
         if self._layout.stacked:
             self._refuse_stack()
         return self
 
     def _unstacked(self) -> Self:
-        """This matrix, unless its layout or its weights are a stack."""
-        if self._single._weights.shape != ((1,) if self._one else self._data_shape):
+        """This matrix. It raises if the layout or the weights are a stack."""
+        if self._single._weights.shape != ((1,) if self._one_weight else self._data_shape):
             self._refuse_stack()
         return self
 
@@ -117,32 +120,32 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
     # States
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         """The type of the weights and of the products."""
         return self._weights.dtype
 
     @property
-    def _one(self) -> OneWeight | None:
+    def _one_weight(self) -> OneWeight | None:
         return weights if isinstance(weights := self._states[0], OneWeight) else None
 
     @property
     def _weights(self) -> jax.Array:
-        """As the products take them: one for each slot, or one for all."""
+        """The weights as the products take them: one for each slot, or one for all."""
         return weights.value if isinstance(weights := self._states[0], OneWeight) else weights
 
-    def _unbatched(self, state: State) -> jax.Array:
-        """A state, unless the matrix is a stack."""
+    def _unbatched(self, state: StateKey) -> jax.Array:
+        """The values of a state. It raises if they or the layout are a stack."""
         values = self._state(state)
         if self._layout.stacked or values.shape != self._data_shape:
             self._refuse_stack()
         return values
 
     def _expanded(self) -> Self:
-        """One matrix, with a weight for each synapse."""
+        """A copy with a weight for each synapse, even if this matrix has one for all."""
         return self._replace()._rebind(0, self._unbatched(0))
 
-    def _only(self, state: int) -> Self:
-        """With one state as the weights, and no other."""
+    def _only_state(self, state: int) -> Self:
+        """A copy that has one state as its weights, and no other state."""
         values = self._unbatched(state)
         values = values if host.is_float(values.dtype) else values.astype(float)
         return self._replace(_states=(values,), _unit=None if state else self._unit)
@@ -157,10 +160,10 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
     def _sample(self, x: jax.Array) -> jax.Array:
         return self._single._layout.sample(x)
 
-    # Products and updates. A device's shard is told what to wait for, and which columns are real.
+    # Products and updates. `shard` tells a shard what to wait for, and how many columns are real.
 
     def _ignoring_delays(self, operand: Operand, *, left: bool) -> jax.Array:
-        matrix = self._unstacked() if self._one else self
+        matrix = self._unstacked() if self._one_weight else self
         return multiply(matrix._pattern(), self._weights, operand, left=left)  # type: ignore[no-any-return]
 
     _multiply = _ignoring_delays
@@ -180,14 +183,14 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
     def _applied(
         self,
         cause: jax.Array | Queue,
-        rule: Rule,
+        rule: LearningRule,
         pre: PyTree,
         post: PyTree,
         by_column: bool,
         **shard: Any,
     ) -> Sequence[jax.Array | None]:
         old = tuple(map(self._unbatched, range(len(self._states))))
-        rule = self._one.seen_by(rule) if self._one else rule
+        rule = self._one_weight.read_by(rule) if self._one_weight else rule
         new = self._run(old, cause, rule, pre, post, by_column=by_column, **shard)
         return [None if after is before else after for before, after in zip(old, new, strict=True)]
 
@@ -196,7 +199,9 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
 
     # Conversions
 
-    def to_sparse(self, *, state: State = _UNCHOSEN, column_access: bool = True) -> "SparseMatrix":
+    def to_sparse(
+        self, *, state: StateKey = _UNCHOSEN, column_access: bool = True
+    ) -> "SparseMatrix":
         """The present synapses in a fixed structure. Delays are dropped, and each pair's synapses
         added.
 
@@ -212,11 +217,11 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
         if state is _UNCHOSEN:
             source = self._unnumbered("choose one with to_sparse(state=)")
         else:
-            source = self._only(self._number(state))
+            source = self._only_state(self._state_number(state))
         return source._as_sparse(column_access)._named_as(self)
 
     def _unnumbered(self, advice: str) -> Self:
-        """With a weight for each synapse, and the named states. It warns of the others."""
+        """A copy with a weight for each synapse and the named states. It warns of the others."""
         states.warn_of_loss(states.further_numbered(self._states), advice, stacklevel=4)
         kept = {"weight": self._unbatched(0), **states.only_named(self._states)}
         return self._replace(_states=states.pack(kept))
@@ -224,10 +229,10 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
     def _as_sparse(self, column_access: bool) -> "SparseMatrix":
         from .sparse import SparseMatrix  # here, because that class extends this one
 
-        fixed = self._carried(*self._layout.fixed(column_access))
+        fixed = self._in_layout(*self._layout.fixed(column_access))
         return SparseMatrix._of(fixed._states, fixed._layout, self._unit)
 
-    def to_dense(self, *, state: State = 0) -> jax.Array:
+    def to_dense(self, *, state: StateKey = 0) -> jax.Array:
         """One state for every pair. Delays are dropped, and each pair's synapses added.
 
         Args:
@@ -236,9 +241,11 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
         Returns:
             An array of the matrix's shape, with 0 where there is no synapse.
         """
-        return self._public(self._layout.to_dense(self._unbatched(state)), self._number(state))
+        return self._with_unit(
+            self._layout.to_dense(self._unbatched(state)), self._state_number(state)
+        )
 
-    def to_scipy(self, *, state: State = 0) -> "scipy.sparse.csr_array[Any]":
+    def to_scipy(self, *, state: StateKey = 0) -> "scipy.sparse.csr_array[Any]":
         """Copies one state of the synapses. Delays are dropped, and each pair's synapses added.
 
         Args:
@@ -253,10 +260,10 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
         data = data.astype(np.float64 if data.dtype == np.float64 else np.float32)
         return scipy.sparse.csr_array((data, indices.copy(), indptr.copy()), shape=self.shape)
 
-    def _host_csr(self, state: State = 0) -> tuple[HostArray, HostArray, HostArray]:
-        """Sorted `indptr`, `indices` and `data`. Perhaps read-only views, and always floats."""
+    def _host_csr(self, state: StateKey = 0) -> tuple[HostArray, HostArray, HostArray]:
+        """Sorted `indptr`, `indices` and float `data` in NumPy. They may be read-only views."""
         data = self._unbatched(state)
-        if self._number(state) == 0:
+        if self._state_number(state) == 0:
             self._expect_no_unit("exporting the matrix")
         host.expect_concrete("exporting a matrix", data, self._layout)
         indptr, indices, slots = self._layout.host_csr()
@@ -264,7 +271,7 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
         return indptr, indices, values.reshape(-1)[slots]
 
     def _with_entries(self, given: Mapping[str, ArrayLike], order: HostArray) -> Self:
-        """With the `states` of `from_coo`. `order` has the entry of each slot."""
+        """Adds the `states` that `from_coo` was given. `order` has the entry of each slot."""
         values, why = {}, "one for each entry, or one for all"
         for name, value in given.items():
             typed = states.typed(states.check_name(name), value, self.dtype)
@@ -276,18 +283,18 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
     # Shards of columns
 
     def _take_columns(self, start: int, stop: int) -> Self:
-        return self._carried(*self._unstacked()._layout.take_columns(start, stop))
+        return self._in_layout(*self._unstacked()._layout.take_columns(start, stop))
 
     def _pad(self, columns: int, *, first: bool) -> Self:
-        return self._carried(*self._layout.pad(columns))
+        return self._in_layout(*self._layout.pad(columns))
 
     def _concatenate(self, columns: int) -> Self:
         matrix = self._replace()
-        if self._one:
-            each = self._one.value
+        if self._one_weight:
+            each = self._one_weight.value
             weights: Any = np.broadcast_to(each, self._data_shape)
             matrix._rebind(0, OneWeight(each[0]) if (each == each[0]).all() else weights)
-        return matrix._carried(*self._layout.concatenate(columns))
+        return matrix._in_layout(*self._layout.concatenate(columns))
 
 
 class CompressedMatrix(StoredMatrix):

@@ -1,4 +1,4 @@
-"""Connection vectors: the rows and columns of matrices."""
+"""A row or a column of a matrix is a connection vector, which NumPy takes as an array."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Self

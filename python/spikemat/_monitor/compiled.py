@@ -21,7 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from .._jax import effects, lowering
 from .._jax.ordering import readers
 from .._matrix import host
-from .._matrix.states import State
+from .._matrix.states import StateKey
 from .._ops import ffi
 from .._ops.guards import to_jax
 from .._ops.primitive import declare
@@ -67,7 +67,7 @@ def tracing() -> bool:
     return host.traced(jnp.negative(0))
 
 
-def record(link: Link, time: Any, matrix: M, state: State) -> M:
+def record(link: Link, time: Any, matrix: M, state: StateKey) -> M:
     data, rows = watched.arrays(matrix, state)
     arrays = [data, *reversed(rows or ())]
     changeable = 2 if watched.is_rewirable(matrix) else 1

@@ -16,10 +16,10 @@ import numpy as np
 from .._core import monitor as core
 from .._matrix import SparseMatrix, checks, host
 from .._matrix.host import HostArray
-from .._matrix.states import State
+from .._matrix.states import StateKey
 from . import compiled, exchange, group, watched
 from .group import Group
-from .watched import AnyMatrix, Arrays, M
+from .watched import Arrays, M, Watchable
 
 
 class ConnectionMonitor:
@@ -48,7 +48,7 @@ class ConnectionMonitor:
 
     def __init__(
         self,
-        matrix: AnyMatrix,
+        matrix: Watchable,
         path: str | os.PathLike[str] | None = None,
         *,
         interval_s: float = 1.0,
@@ -57,7 +57,7 @@ class ConnectionMonitor:
         pre: Group | str = "pre",
         post: Group | str = "post",
         plastic: bool = True,
-        state: State = 0,
+        state: StateKey = 0,
         if_exists: Literal["refuse", "continue", "rewind", "replace"] = "refuse",
         start_ms: float | None = None,
     ) -> None:
@@ -133,7 +133,7 @@ class ConnectionMonitor:
 
     # Feeding it
 
-    def observe(self, time_ms: Any, matrix: AnyMatrix) -> None:
+    def observe(self, time_ms: Any, matrix: Watchable) -> None:
         """Copies the present weights, and writes a snapshot if one is due.
 
         One is due when time has reached a multiple of the interval since the call before.
@@ -177,7 +177,7 @@ class ConnectionMonitor:
             self._link = weakref.ref(link)
         return link
 
-    def _checked(self, matrix: AnyMatrix) -> Arrays:
+    def _checked(self, matrix: Watchable) -> Arrays:
         arrays = watched.arrays(matrix, self._state)
         if matrix.shape != self._shape:
             raise ValueError(

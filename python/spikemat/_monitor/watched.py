@@ -12,10 +12,10 @@ from .._matrix.abstract import not_a_matrix
 from .._matrix.layout import Compressed, Slotted, join_rows
 from .._matrix.sharding import ShardedMatrix, shards
 from .._matrix.sharding.stored import ShardedStoredMatrix
-from .._matrix.states import State
+from .._matrix.states import StateKey
 
-AnyMatrix: TypeAlias = StoredMatrix | ShardedMatrix
-M = TypeVar("M", bound=AnyMatrix)
+Watchable: TypeAlias = StoredMatrix | ShardedMatrix
+M = TypeVar("M", bound=Watchable)
 
 
 class Arrays(NamedTuple):
@@ -26,7 +26,7 @@ class Arrays(NamedTuple):
     """`indptr` and `indices`, unless the matrix is dense."""
 
 
-def arrays(matrix: AnyMatrix, state: State) -> Arrays:
+def arrays(matrix: Watchable, state: StateKey) -> Arrays:
     if isinstance(matrix, ShardedStoredMatrix):
         data, layout = matrix._state(state), matrix._layout
     elif isinstance(matrix, StoredMatrix):
@@ -38,7 +38,7 @@ def arrays(matrix: AnyMatrix, state: State) -> Arrays:
     return Arrays(data, (layout.indptr, layout.indices) if isinstance(layout, Compressed) else None)
 
 
-def shard_count(matrix: AnyMatrix) -> int:
+def shard_count(matrix: Watchable) -> int:
     return matrix._placement.devices if isinstance(matrix, ShardedMatrix) else 1
 
 
@@ -57,14 +57,14 @@ def on_host(given: Arrays, count: int, columns: int) -> Arrays:
     return Arrays(data[slots], (indptr, indices))
 
 
-def is_rewirable(matrix: AnyMatrix) -> bool:
+def is_rewirable(matrix: Watchable) -> bool:
     return isinstance(matrix._layout, Slotted)
 
 
-def with_arrays(matrix: M, state: State, data: jax.Array, indices: jax.Array | None = None) -> M:
+def with_arrays(matrix: M, state: StateKey, data: jax.Array, indices: jax.Array | None = None) -> M:
     """A copy of `matrix` with the same values in other arrays."""
     result: Any = copy.copy(matrix)
-    result._rebind(matrix._number(state), data)
+    result._rebind(matrix._state_number(state), data)
     if indices is not None:
         result._layout = replace(result._layout, indices=indices)
     return result  # type: ignore[no-any-return]

@@ -1,4 +1,4 @@
-"""Matrices split over devices. Nothing here knows one class of matrix from another."""
+"""This package splits matrices over devices by their columns."""
 
 from .matrix import ShardableMatrix, ShardedMatrix
 

@@ -1,7 +1,7 @@
-"""A connection matrix split by postsynaptic neuron, and the base of those that can be split.
+"""`ShardedMatrix` is a matrix split over devices, and `ShardableMatrix` is one that can be.
 
-`ShardedMatrix` has what every matrix has: a shape and products. Each class of matrix names in
-`_SHARDED` the subclass that adds its other methods.
+`ShardedMatrix` has only what every matrix has: a shape and products. Each class of matrix names in
+`_SHARDED` the private subclass that adds its other methods.
 """
 
 from abc import ABCMeta, abstractmethod
@@ -103,7 +103,7 @@ class ShardedMatrix(AbstractMatrix, metaclass=_ShowsSubclasses):
 
     def tree_flatten(self) -> tuple[list["ShardableMatrix"], object]:
         """The shards and how they are placed, for JAX."""
-        return [self._stack], self._marked(self._placement)
+        return [self._stack], self._static_part(self._placement)
 
     @classmethod
     def tree_unflatten(cls, placement: Any, children: Sequence["ShardableMatrix"]) -> Self:
@@ -123,7 +123,7 @@ class ShardedMatrix(AbstractMatrix, metaclass=_ShowsSubclasses):
 
     def __getattr__(self, name: str) -> Any:
         # This only improves the error. It also tells type checkers that subclasses have more.
-        if hasattr(ShardedMatrix, name) and name not in dir(self):
+        if name[0] != "_" and hasattr(ShardedMatrix, name) and name not in dir(self):
             raise self._lacks(name)
         return super().__getattribute__(name)
 
@@ -133,7 +133,7 @@ class ShardedMatrix(AbstractMatrix, metaclass=_ShowsSubclasses):
         return self._stack.shape[0], self._placement.columns
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         """The type of the weights and of the products."""
         return self._stack.dtype
 
@@ -218,10 +218,10 @@ class ShardableMatrix(AbstractMatrix):
 
     @abstractmethod
     def _pad(self, columns: int, *, first: bool) -> Self:
-        """A shard with `columns` in all. Only the `first` keeps what is counted for the whole.
+        """A shard with `columns` in all. Only the `first` keeps counters such as `dropped`.
 
-        Shards may then differ in nothing but their arrays. On a device those of indices end in
-        `FREE`, and the others in zeros; and one number has become an array of one.
+        Shards may then differ in nothing but their arrays. On a device, arrays of indices are
+        padded with `FREE` and the others with zeros, and a scalar has the shape `(1,)`.
         """
 
     @abstractmethod

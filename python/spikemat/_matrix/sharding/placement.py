@@ -1,4 +1,4 @@
-"""Running an operation on each device's shard, and laying out what goes in and comes out."""
+"""`Placement` runs a function on each device's shard, and shards its arguments and results."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -49,19 +49,19 @@ class Placement(NamedTuple):
         return [None if name == self.axis else name for name in jax.typeof(x).sharding.spec]
 
     def place(self, x: jax.Array, dimension: int | None) -> jax.Array:
-        """`x` with only `dimension` along the axis. Its place on other axes of the mesh stays."""
+        """Splits only `dimension` of `x` over the axis. It stays as it is on the other axes."""
         return self.lay(
             x, [self.axis if d == dimension else name for d, name in enumerate(self.others(x))]
         )
 
     def lay(self, x: jax.Array, spec: Axes) -> jax.Array:
-        """`x` laid out as `spec` says, unless that is left to XLA."""
+        """Shards `x` as `spec` says, unless the mesh leaves that to XLA."""
         if not self.explicit or (spec and tuple(spec) == tuple(jax.typeof(x).sharding.spec)):
             return x
         return jax.sharding.reshard(x, NamedSharding(self.mesh, jax.P(*spec)))  # type: ignore[no-any-return]
 
     def split(self, x: jax.Array, dimension: int, padding: int = 0) -> jax.Array:
-        """From postsynaptic neurons along `dimension` to a shard of them for each device."""
+        """Cuts the postsynaptic neurons along `dimension` into shards, on a new first axis."""
         if spare := self.devices * self.width - self.columns:
             widths = [(0, spare * (d == dimension)) for d in range(x.ndim)]
             x = jnp.pad(self.place(x, None), widths, constant_values=padding)

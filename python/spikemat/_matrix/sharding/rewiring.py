@@ -1,4 +1,4 @@
-"""Inserting and removing the synapses of a sharded dense or dynamic matrix."""
+"""A sharded dense or dynamic matrix inserts and removes synapses with these methods."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class ShardedRewirableMatrix(ShardedStoredMatrix):
         Returns:
             A record of the slots that changed.
         """
-        return self._rewire(rows, cols, where, self._magnitude("weights", weights, 0))
+        return self._rewire(rows, cols, where, self._without_unit("weights", weights, 0))
 
     def remove(self, rows: ArrayLike, cols: ArrayLike, *, where: ArrayLike = True) -> Changes:
         """`DynamicMatrix.remove` as it is under `jit`: an absent synapse is skipped.

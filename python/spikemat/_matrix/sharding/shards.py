@@ -1,4 +1,4 @@
-"""Placing a shard of columns on each device, and fetching them again.
+"""These functions place a shard of columns on each device, and fetch the shards again.
 
 All shards are padded to one shape and to arrays of one length. A *stack* is a matrix of that shape
 whose arrays are those of the shards, end to end. An axis for the shards would be plainer, but XLA
@@ -54,7 +54,7 @@ def _pad(array: HostArray, shape: Sequence[int], fill: int) -> HostArray:
 
 
 def fetch(stacked: Any, count: int) -> Any:
-    """A stack of `count` shards on every process's host, with a first axis for them."""
+    """Copies a stack of `count` shards to every process's host, with a first axis for them."""
 
     def whole(array: jax.Array) -> HostArray:
         if not array.is_fully_addressable:

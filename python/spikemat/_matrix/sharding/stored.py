@@ -1,4 +1,4 @@
-"""A sharded matrix whose shards store their synapses, and so have states, updates and rules."""
+"""`ShardedStoredMatrix` adds states, updates and rules to sharded matrices that store synapses."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from ..abstract import Operand
 from ..host import AnyArray
 from ..layout import Compressed, Layout
 from ..plastic import StateVectors
-from ..rules import Bound, PyTree, Rule
+from ..rules import Bound, LearningRule, PyTree
 from ..states import States
 from . import shards
 from .matrix import ShardedMatrix
@@ -68,8 +68,8 @@ class ShardedStoredMatrix(ShardedMatrix, StateVectors):
         """Raises unless JAX's default integer can number the slots of all the shards."""
         host.index_dtype(self.shape, math.prod(self._data_shape))
 
-    def _holding(self, *states: jax.Array) -> "StoredMatrix":
-        """The stack with these states alone. A call seems to read all that it is given."""
+    def _stack_with(self, *states: jax.Array) -> "StoredMatrix":
+        """The stack with only these states, since to JAX a call reads all that it is given."""
         return self._stack._replace(_states=states)
 
     def _fill(self, value: jax.Array) -> jax.Array:
@@ -99,11 +99,16 @@ class ShardedStoredMatrix(ShardedMatrix, StateVectors):
         added = operands.numbers(given, values.dtype)
         by_column, by_row = (fired, added) if post else (added, fired)
         after = readers(values, (placement.devices,))
-        stacks = self._holding(values), after, placement.split(by_column, 0)
+        stacks = self._stack_with(values), after, placement.split(by_column, 0)
         return placement.each(_update, stacks, (by_row, limits), post=post)
 
     def _applied(
-        self, cause: jax.Array | Queue, rule: Rule, pre: PyTree, post: PyTree, by_column: bool
+        self,
+        cause: jax.Array | Queue,
+        rule: LearningRule,
+        pre: PyTree,
+        post: PyTree,
+        by_column: bool,
     ) -> Sequence[jax.Array | None]:
         placement = self._placement
         after = [readers(x, (placement.devices,)) for x in jax.tree.leaves(self._states)]
@@ -117,7 +122,7 @@ class ShardedStoredMatrix(ShardedMatrix, StateVectors):
         return placement.each(_apply, stacks, common, **options)
 
 
-# What each device does. An array that `Placement.split` made has a first axis of length 1 here.
+# Each device runs these. An array that `Placement.split` made has a first axis of length 1 here.
 
 
 def _count(indices: jax.Array) -> jax.Array:
@@ -147,7 +152,7 @@ def _apply(
     spikes: jax.Array | None,
     pre: PyTree,
     *,
-    rule: Rule,
+    rule: LearningRule,
     by_column: bool,
     placement: Placement,
 ) -> Sequence[jax.Array | None]:
