@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.core import ShapedArray
 from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
-from jax.extend.core import Jaxpr as Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jax.typing import ArrayLike
 
 AnyJaxpr = Jaxpr | ClosedJaxpr

@@ -1,4 +1,4 @@
-"""Marking an operand as spikes, and making spikes that have a derivative."""
+"""This module has `Events`, which mark an operand as spikes, and the functions that make them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from . import foreign, operands, units
 from .eager import fused
+from .operands import AnyArray
 from .pattern import Pattern
 from .product import product
 from .surrogate import surrogate
+from .units import Argument
 
 _ADVICE = "use their .spikes"
 
@@ -33,20 +35,20 @@ class Events:
             `None` stands for everywhere.
     """
 
-    spikes: operands.AnyArray
+    spikes: AnyArray
     grad_where: jax.Array | None = None
 
     # NumPy then leaves `array @ events` to this class.
     __array_ufunc__ = None
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NoReturn:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NoReturn:
         raise TypeError(f"events are not an array: {_ADVICE}")
 
     if not TYPE_CHECKING:  # where it would make any misspelled name valid
 
         def __getattr__(self, name: str) -> NoReturn:
-            is_an_arrays = not name.startswith("_") and hasattr(jax.Array, name)
-            advice = f", as they are not an array: {_ADVICE}" * is_an_arrays
+            arrays_have_it = not name.startswith("_") and hasattr(jax.Array, name)
+            advice = f", as they are not an array: {_ADVICE}" * arrays_have_it
             raise AttributeError(f"events have no attribute {name!r}{advice}")
 
     @property
@@ -95,8 +97,8 @@ class Events:
         kept = _mask("mask", mask, self.shape)
         return self._map(lambda array: jnp.where(kept, x := _on_device(array), jnp.zeros_like(x)))
 
-    def _map(self, change: Callable[[Any], Any]) -> "Events":
-        """With the same `change` made to the spikes and to the gate."""
+    def _map(self, change: Callable[[AnyArray], Any]) -> "Events":
+        """These events, with the same `change` made to the spikes and to the gate."""
         given, gate = unwrap(self)
         spikes, unit = units.split(given)
         spikes = units.attach(change(operands.array("spikes", spikes)), unit)
@@ -109,7 +111,7 @@ class Events:
         return self._with_array(operands.held(weights), left=False)
 
     @fused(lambda *given: admit(*given))
-    def _with_array(self, weights: Any, *, left: bool) -> jax.Array:
+    def _with_array(self, weights: Argument, *, left: bool) -> jax.Array:
         foreign.refuse_matrix(weights)
         array = units.split(weights)[0]
         if not isinstance(array, jax.Array | np.ndarray):
@@ -130,7 +132,7 @@ for _name in (*_BINARY, *(f"r{name}" for name in _BINARY), *_OTHERS):
     setattr(Events, f"__{_name}__", _refuse_arithmetic)
 
 
-def _on_device(spikes: operands.AnyArray) -> jax.Array:
+def _on_device(spikes: AnyArray) -> jax.Array:
     """NumPy's numbers become booleans, since JAX could round or wrap them to other events."""
     return jnp.asarray(operands.on_host(spikes, bool))
 
@@ -194,7 +196,7 @@ def fire(excess: ArrayLike, slope: Callable[[jax.Array], ArrayLike] | None = Non
 
 
 @fused()
-def _fire(excess: Any, steepness: Any) -> Events:
+def _fire(excess: AnyArray, steepness: AnyArray | None) -> Events:
     excess = operands.weights("excess", excess)
     steepness = jax.nn.relu(1 - abs(excess)) if steepness is None else steepness
     steepness = jnp.broadcast_to(jnp.asarray(steepness, excess.dtype), excess.shape)
@@ -202,7 +204,7 @@ def _fire(excess: Any, steepness: Any) -> Events:
     return Events(spikes, steepness != 0)
 
 
-def _mask(name: str, mask: Any, shape: tuple[int, ...]) -> jax.Array:
+def _mask(name: str, mask: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
     given = operands.array(name, mask)
     if given.dtype != np.bool_:
         raise ValueError(f"{name} has dtype {given.dtype}, expected bool")
@@ -215,8 +217,8 @@ def _mask(name: str, mask: Any, shape: tuple[int, ...]) -> jax.Array:
         raise ValueError(f"{name} has shape {given.shape}, expected {expected}") from None
 
 
-def admit(*given: Any) -> list[Any] | None:
-    """Operands as `jit` can take them, or `None` unless their checks need only their types."""
+def admit(*given: Argument) -> list[Argument] | None:
+    """The operands as `jit` can take them, or `None` if checking one takes more than its type."""
     taken = []
     for operand in given:
         if type(operand) is Events:
@@ -235,8 +237,8 @@ def admit(*given: Any) -> list[Any] | None:
     return taken
 
 
-def native(operand: Any) -> Any:
-    """An operand that may be another library's, as events or as an array."""
+def native(operand: Argument) -> Argument:
+    """Converts another library's operand to events or to an array. Any other stays as it is."""
     if isinstance(operand, (Events, jax.Array, np.ndarray)):
         return operand
     if foreign.is_binary(operand):
@@ -244,7 +246,7 @@ def native(operand: Any) -> Any:
     return operands.held(foreign.numbers(operand))
 
 
-def unwrap(operand: Any) -> tuple[Any, jax.Array | None]:
+def unwrap(operand: Argument) -> tuple[Argument, jax.Array | None]:
     """An operand's array, and its gate if it is events that have one."""
     if not isinstance(operand := native(operand), Events):
         return operand, None
@@ -253,7 +255,7 @@ def unwrap(operand: Any) -> tuple[Any, jax.Array | None]:
     return operand.spikes, _mask("grad_where", operand.grad_where, operand.shape)
 
 
-def multiply(pattern: Pattern, data: Any, operand: Any, *, left: bool) -> Any:
+def multiply(pattern: Pattern, data: Argument, operand: Argument, *, left: bool) -> Argument:
     """`operand @ matrix` if `left`, else `matrix @ operand`, with the axes of NumPy's matmul."""
     binary, (x, gate) = isinstance(operand, Events), unwrap(operand)
     name = "spikes" if binary else "the operand"
