@@ -1,4 +1,4 @@
-//! Drawing Poisson counts: the call, and what the CPU does with it.
+//! Decodes the call that draws Poisson counts, and runs it on the CPU.
 
 use bytemuck::Pod;
 
@@ -13,13 +13,13 @@ use crate::{Dtype, Result};
 const SINGLE: Element = Element::Float(Dtype::F32);
 const DOUBLE: Element = Element::Float(Dtype::F64);
 
-/// Every array starts with the axes of a batch.
+/// The buffers of the call. Every array starts with the axes of a batch.
 pub(super) struct CountsCall<'a> {
-    /// Two words for each sample.
+    /// The random key of each sample, as two `u32`s.
     keys: Buffer<'a>,
     /// One for each sample, or for each count.
     means: Buffer<'a>,
-    /// What was left over when the means were rounded to `f32`, or nothing.
+    /// The error of each mean from being rounded to `f32`. It may be empty.
     rests: Buffer<'a>,
     counts: Buffer<'a>,
 }
@@ -28,7 +28,7 @@ impl<'a> CountsCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let ([keys, means, rests], counts) = (frame.operands(0)?, frame.result_apart(0)?);
         let samples = keys.len() / 2;
-        let each = counts.len() / samples.max(1);
+        let per_sample = counts.len() / samples.max(1);
         ensure!(
             matches!(means.element, SINGLE | DOUBLE)
                 && matches!(counts.element, SINGLE | DOUBLE | Element::I32 | Element::I64),
@@ -41,7 +41,7 @@ impl<'a> CountsCall<'a> {
             keys: expect("the keys", keys, Element::U32, 2 * samples)?,
             means: expect("the means", means, means.element, length)?,
             rests: expect("the rests", rests, SINGLE, if rests.len() == 0 { 0 } else { length })?,
-            counts: expect("the counts", counts, counts.element, samples * each)?,
+            counts: expect("the counts", counts, counts.element, samples * per_sample)?,
         })
     }
 
@@ -59,13 +59,13 @@ impl<'a> CountsCall<'a> {
         let all = unsafe { write::<C>(self.counts) };
         let keys = read::<u32>(self.keys).as_chunks().0;
         for (k, &key) in keys.iter().enumerate() {
-            let own = |length: usize| k * (length / keys.len())..(k + 1) * (length / keys.len());
-            let (places, rests) = (own(self.means.len()), own(self.rests.len()));
+            let part = |length: usize| k * (length / keys.len())..(k + 1) * (length / keys.len());
+            let (means, rests) = (part(self.means.len()), part(self.rests.len()));
             let means = match self.means.element {
-                SINGLE => Means::Single(&read(self.means)[places], &read(self.rests)[rests]),
-                _ => Means::Double(&read(self.means)[places]),
+                SINGLE => Means::Single(&read(self.means)[means], &read(self.rests)[rests]),
+                _ => Means::Double(&read(self.means)[means]),
             };
-            counts(cpu, key, means, &mut all[own(self.counts.len())]);
+            counts(cpu, key, means, &mut all[part(self.counts.len())]);
         }
     }
 }

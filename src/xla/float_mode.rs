@@ -1,6 +1,6 @@
-//! Running with subnormal numbers intact.
+//! Keeps the processor from flushing subnormal numbers to zero while a handler runs.
 //!
-//! XLA's threads flush them to zero and spikemat's workers do not, so a result would depend on
+//! XLA's threads flush them and spikemat's workers do not, so a result would depend on
 //! which thread took a task. Rust also assumes the default mode.
 
 /// Keeps this thread from flushing subnormals until it is dropped.

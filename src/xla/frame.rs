@@ -1,4 +1,7 @@
-//! XLA's call frame: its buffers and attributes, the metadata query, and errors.
+//! Reads the call frame that XLA passes to a handler, and reports the handler's errors to XLA.
+//!
+//! The frame is a C struct of raw pointers. [`Frame`] gives its operands and results as [`Buffer`]s
+//! and its attributes by name, so that the code which decodes a call needs no `unsafe`.
 
 use std::ffi::{CString, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -23,7 +26,8 @@ pub(super) enum Element {
 }
 
 impl Element {
-    /// The element with XLA's number `dtype`, and its size. Decoding a call asks dozens of times.
+    /// The element that XLA calls `dtype`, and its size. It is a table because decoding a call
+    /// looks up dozens.
     #[inline(always)]
     fn of(dtype: XLA_FFI_DataType) -> Option<(Self, u8)> {
         const fn sized(element: Element) -> Option<(Element, u8)> {
@@ -77,8 +81,9 @@ pub(super) struct Buffer<'a> {
     memory: Memory,
     pub(super) element: Element,
     pub(super) shape: &'a [i64],
-    /// What follows from those two.
+    /// The size of `element`, kept because it is needed often.
     width: u8,
+    /// The product of `shape`, likewise.
     length: usize,
 }
 
@@ -95,7 +100,7 @@ impl<'a> Buffer<'a> {
         self.width.into()
     }
 
-    /// Where it starts. It must lie in this `memory`.
+    /// The address of its first element. It panics if the buffer is not in this `memory`.
     #[inline(always)]
     pub(super) fn start(&self, memory: Memory) -> *mut c_void {
         assert!(self.memory == memory, "a buffer was taken for one in another memory");
@@ -108,7 +113,7 @@ impl<'a> Buffer<'a> {
         self.data == other.data
     }
 
-    /// Part `index`, if it is divided into parts of this `shape`. That must lie within it.
+    /// Divides the buffer into parts of this `shape`, and gives number `index`, which must exist.
     #[inline(always)]
     pub(super) fn part(self, shape: &'a [i64], index: usize) -> Self {
         let length = volume(shape);
@@ -125,7 +130,8 @@ impl<'a> Buffer<'a> {
     }
 }
 
-/// Decoding a call asks this dozens of times, mostly of vectors and numbers.
+/// The number of elements in an array of this `shape`. Decoding a call needs dozens of these,
+/// mostly for vectors and scalars.
 #[inline(always)]
 pub(super) fn volume(shape: &[i64]) -> usize {
     #[inline(never)]
@@ -162,7 +168,7 @@ impl<'a> Frame<'a> {
         self.buffer("operand", self.all_operands(), k)
     }
 
-    /// So many operands, from `first` on.
+    /// The `N` operands from number `first` on.
     #[inline(always)]
     pub(super) fn operands<const N: usize>(self, first: usize) -> Result<[Buffer<'a>; N]> {
         let mut operands = [self.operand(first)?; N];
@@ -191,13 +197,13 @@ impl<'a> Frame<'a> {
 
     #[inline(always)]
     fn all_operands(self) -> &'a [&'a XLA_FFI_Buffer] {
-        // SAFETY: XLA lists so many buffers.
+        // SAFETY: XLA lists `size` buffers.
         unsafe { list(self.0.args.args.cast(), self.0.args.size) }
     }
 
     #[inline(always)]
     fn all_results(self) -> &'a [&'a XLA_FFI_Buffer] {
-        // SAFETY: XLA lists so many buffers.
+        // SAFETY: XLA lists `size` buffers.
         unsafe { list(self.0.rets.rets.cast(), self.0.rets.size) }
     }
 
@@ -213,7 +219,7 @@ impl<'a> Frame<'a> {
         all.get(k).and_then(|given| self.view(given)).ok_or_else(|| refusal(kind, k, all.get(k)))
     }
 
-    /// One of the frame's buffers, if any kernel takes its elements.
+    /// One of the frame's buffers, or `None` if no kernel takes its element type.
     #[inline(always)]
     fn view(self, given: &'a XLA_FFI_Buffer) -> Option<Buffer<'a>> {
         let (shape, (element, width)) = (Self::shape(given), Element::of(given.dtype)?);
@@ -246,13 +252,13 @@ impl<'a> Frame<'a> {
         usize::try_from(number).map_err(|_| Error::Invalid(format!("{name} is {number}")))
     }
 
-    /// An attribute that a call may leave out, which then costs no message.
+    /// An attribute that a call may leave out. No error message is built if it does.
     #[inline]
     pub(super) fn number_or_zero(self, name: &str) -> Result<usize> {
         if self.find(name).is_some() { self.number(name) } else { Ok(0) }
     }
 
-    /// Where among the attributes one is.
+    /// The position of the attribute `name`.
     #[inline]
     fn find(self, name: &str) -> Option<usize> {
         let XLA_FFI_Attrs { size, names, .. } = self.0.attrs;
@@ -279,7 +285,7 @@ impl<'a> Frame<'a> {
         found.ok_or_else(|| Error::Invalid(format!("the call lacks the attribute {name}")))
     }
 
-    /// Where to put the answer, if this call only asks what the handler is.
+    /// Where to put the answer, if XLA only asks for the handler's version and traits.
     fn metadata_query(self) -> Option<*mut XLA_FFI_Metadata> {
         // SAFETY: extensions form a linked list, and each one's type tells its layout.
         unsafe {

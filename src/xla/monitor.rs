@@ -1,4 +1,7 @@
-//! The handlers through which a compiled simulation reaches a monitor.
+//! The handler through which a compiled simulation shows its weights to a connection monitor.
+//!
+//! A compiled program cannot hold a pointer to a monitor, which it may outlive. It holds a key
+//! instead, and the handler looks that up among the monitors that are still alive.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -12,52 +15,52 @@ use crate::monitor::{ConnectionMonitor, Weights};
 use crate::{Dtype, Error, Index, Result, Weight, bf16, f16};
 
 /// A monitor of any weight and index type.
-pub(crate) enum Typed {
+pub(crate) enum AnyMonitor {
     Single(ConnectionMonitor<f32, i32>),
     SingleWide(ConnectionMonitor<f32, i64>),
     Double(ConnectionMonitor<f64, i32>),
     DoubleWide(ConnectionMonitor<f64, i64>),
 }
 
-/// Evaluates `$body` with `$monitor` bound to the monitor in a [`Typed`].
-macro_rules! typed {
-    ($typed:expr, $monitor:ident => $body:expr) => {
-        match $typed {
-            Typed::Single($monitor) => $body,
-            Typed::SingleWide($monitor) => $body,
-            Typed::Double($monitor) => $body,
-            Typed::DoubleWide($monitor) => $body,
+/// Evaluates `$body` with `$monitor` bound to the monitor in an [`AnyMonitor`].
+macro_rules! with_monitor {
+    ($any:expr, $monitor:ident => $body:expr) => {
+        match $any {
+            AnyMonitor::Single($monitor) => $body,
+            AnyMonitor::SingleWide($monitor) => $body,
+            AnyMonitor::Double($monitor) => $body,
+            AnyMonitor::DoubleWide($monitor) => $body,
         }
     };
 }
-pub(crate) use typed;
+pub(crate) use with_monitor;
 
 /// A monitor that its owner and compiled code take turns in using.
-pub(crate) struct Shared {
-    pub(crate) monitor: Typed,
+pub(crate) struct SharedMonitor {
+    pub(crate) monitor: AnyMonitor,
     /// What made a handler fail. XLA passes on only its text.
     pub(crate) failure: Option<Error>,
 }
 
-impl Shared {
-    /// The times at which the monitor wants no weights.
+impl SharedMonitor {
+    /// The times at which no snapshot is due.
     pub(crate) fn idle_times(&self) -> Range<i64> {
-        typed!(&self.monitor, m => m.idle_times())
+        with_monitor!(&self.monitor, m => m.idle_times())
     }
 }
 
-type ByKey = BTreeMap<usize, Weak<Mutex<Shared>>>;
+type MonitorsByKey = BTreeMap<usize, Weak<Mutex<SharedMonitor>>>;
 
 /// The last key that was given out, and the monitors.
-static MONITORS: Mutex<(usize, ByKey)> = Mutex::new((0, BTreeMap::new()));
+static MONITORS: Mutex<(usize, MonitorsByKey)> = Mutex::new((0, BTreeMap::new()));
 
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Shares a monitor, and gives the key by which compiled code finds it for as long as it lives.
-pub(crate) fn share(monitor: Typed) -> (usize, Arc<Mutex<Shared>>) {
-    let shared = Arc::new(Mutex::new(Shared { monitor, failure: None }));
+pub(crate) fn share(monitor: AnyMonitor) -> (usize, Arc<Mutex<SharedMonitor>>) {
+    let shared = Arc::new(Mutex::new(SharedMonitor { monitor, failure: None }));
     let (last_key, monitors) = &mut *lock(&MONITORS);
     *last_key += 1;
     monitors.retain(|_, monitor| monitor.strong_count() > 0);
@@ -78,21 +81,22 @@ pub(super) unsafe extern "C" fn record(frame: *mut XLA_FFI_CallFrame) -> *mut XL
     let run = |frame: Frame<'_>| -> Result<()> {
         let shared = lock(&MONITORS).1.get(&frame.number("key")?).and_then(Weak::upgrade);
         let Some(shared) = shared else {
-            // A monitor with a recording lives until it is closed. No one misses any other.
+            // A monitor with a recording lives until it is closed, so this call is a mistake. Any
+            // other has been dropped by its owner, and nobody could read what it would record.
             ensure!(!frame.flag("stored")?, "the monitor is closed");
             return Ok(());
         };
-        let Shared { monitor, failure } = &mut *lock(&shared);
+        let SharedMonitor { monitor, failure } = &mut *lock(&shared);
         show(monitor, frame).map_err(|error| Error::Invalid(failure.insert(error).to_string()))
     };
     // SAFETY: only XLA calls a handler.
     unsafe { serve(frame, Memory::Host, 0, run) }
 }
 
-fn show(monitor: &mut Typed, frame: Frame<'_>) -> Result<()> {
+fn show(monitor: &mut AnyMonitor, frame: Frame<'_>) -> Result<()> {
+    use AnyMonitor::*;
     use Dtype::*;
     use Element::Float;
-    use Typed::*;
 
     match (monitor, frame.operand(2)?.element) {
         (Single(m), Float(F32)) => show_as::<f32, _>(m, frame),

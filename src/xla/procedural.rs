@@ -1,4 +1,5 @@
-//! The product of a procedural matrix: its call, and what the CPU does with it.
+//! Decodes the product with a procedural matrix, whose synapses are drawn afresh in every call, and
+//! runs it on the CPU.
 
 use ndarray::ArrayView2;
 
@@ -19,7 +20,7 @@ pub(super) struct ProceduralCall<'a> {
     pub(super) key: Buffer<'a>,
     /// Which rows to draw.
     pub(super) rows: Buffer<'a>,
-    /// `None` if the rows that are drawn have fired.
+    /// The operand. It is `None` for a product with events, which `rows` then holds.
     pub(super) x: Option<Buffer<'a>>,
     pub(super) y: Buffer<'a>,
     /// Whether the rows are the inputs.

@@ -1,4 +1,7 @@
-//! XLA's buffers on the CPU, as slices.
+//! Turns XLA's buffers into the slices that the CPU's kernels take.
+//!
+//! XLA may pass one buffer both as an operand that changes in place and as another that is only
+//! read. Rust allows no such pair of slices, so [`read_apart`] then reads from a copy.
 
 use std::borrow::Cow;
 
@@ -23,7 +26,7 @@ fn start<T: Pod>(buffer: Buffer<'_>) -> *mut T {
 #[inline(always)]
 pub(super) fn read<T: Pod>(buffer: Buffer<'_>) -> &[T] {
     // SAFETY: `start` checked that this is the host's memory, and a buffer has its length there.
-    // Any bits are a `T`. Callers of `write` answer for its not changing.
+    // Any bits are a `T`. Callers of `write` promise not to change it while it is read.
     unsafe { std::slice::from_raw_parts(start(buffer), buffer.len()) }
 }
 

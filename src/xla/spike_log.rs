@@ -1,4 +1,4 @@
-//! Appending a step's spikes to a log: the call, and what the CPU does with it.
+//! Decodes the call that appends one step's spikes to a spike log, and runs it on the CPU.
 
 use super::call::{Member, expect, in_place};
 use super::frame::{Buffer, Element, Frame};
@@ -6,11 +6,11 @@ use super::slices::{read, read_apart, write};
 use crate::Result;
 use crate::error::ensure;
 
-/// Every array starts with the axes of a batch of logs.
+/// The buffers of the call. Every array starts with the axes of a batch of logs.
 pub(super) struct AppendCall<'a> {
     /// The step and the neuron of each spike. It is both an operand and a result.
     entries: Buffer<'a>,
-    /// How many spikes were kept, and how many dropped. So is this.
+    /// How many spikes were kept, and how many dropped. It too is an operand and a result.
     counts: Buffer<'a>,
     steps: Buffer<'a>,
     fired: Buffer<'a>,
@@ -51,17 +51,17 @@ impl<'a> AppendCall<'a> {
     }
 }
 
-/// How many neurons are passed over at once if none of them fired.
-const RUN: usize = 128;
+/// How many neurons are skipped at once if none of them fired.
+const CHUNK: usize = 128;
 
-/// The counts come from the caller, so they may be anything.
+/// Appends to one log. The two counts come from the caller, so they may hold any value.
 fn append(entries: &mut [[i32; 2]], [kept, dropped]: &mut [i32; 2], step: i32, fired: &[u8]) {
-    let mut visit = |first: usize, run: &[u8; RUN]| {
-        let words: [u64; RUN / 8] = bytemuck::cast(*run);
+    let mut visit = |first: usize, chunk: &[u8; CHUNK]| {
+        let words: [u64; CHUNK / 8] = bytemuck::cast(*chunk);
         if words.iter().fold(0, |any, word| any | word) == 0 {
             return;
         }
-        // Multiplying gathers the low bits of a word's eight bytes in its highest one.
+        // The multiplication gathers the lowest bit of each of the eight bytes in the highest byte.
         let byte = |word: u64| {
             (u64::from_le(word) & 0x0101_0101_0101_0101).wrapping_mul(0x0102_0408_1020_4080) >> 56
         };
@@ -77,9 +77,9 @@ fn append(entries: &mut [[i32; 2]], [kept, dropped]: &mut [i32; 2], step: i32, f
             bits &= bits - 1;
         }
     };
-    let (runs, rest) = fired.as_chunks::<RUN>();
-    runs.iter().enumerate().for_each(|(k, run)| visit(k * RUN, run));
-    let mut last = [0; RUN];
+    let (chunks, rest) = fired.as_chunks::<CHUNK>();
+    chunks.iter().enumerate().for_each(|(k, chunk)| visit(k * CHUNK, chunk));
+    let mut last = [0; CHUNK];
     last[..rest.len()].copy_from_slice(rest);
-    visit(runs.len() * RUN, &last);
+    visit(chunks.len() * CHUNK, &last);
 }

@@ -1,4 +1,4 @@
-//! What a handler makes of call frames that Python never builds.
+//! Tests how a handler treats failures, and call frames that the Python package never builds.
 
 use std::ffi::{CStr, c_void};
 use std::panic::resume_unwind;
@@ -71,7 +71,7 @@ fn a_panic_becomes_an_error() {
 }
 
 #[test]
-fn a_lack_of_memory_is_told_as_such() {
+fn a_lack_of_memory_is_reported_as_such() {
     let expected = Some((XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "spikemat: full".to_owned()));
     assert_eq!(reported(|| resume_unwind(Box::new(Error::TooLarge("full".into())))), expected);
 }

@@ -12,7 +12,7 @@ use crate::matrix::memory;
 use crate::monitor::{ConnectionMonitor, IfExists, Options, Weights, check_fits, neuron_id};
 use crate::python::array::{Bytes, borrow, give};
 use crate::python::interrupt::detached;
-use crate::xla::monitor::{Shared, Typed, lock, share, typed};
+use crate::xla::monitor::{AnyMonitor, SharedMonitor, lock, share, with_monitor};
 use crate::{Index, Real};
 
 /// A matrix's shape, the bytes of its `data`, and unless it is dense those of `indptr` and `indices`.
@@ -71,7 +71,7 @@ fn export<'py, W: Real, I: Index>(
 
 #[pyclass(frozen)]
 pub struct Monitor {
-    shared: Arc<Mutex<Shared>>,
+    shared: Arc<Mutex<SharedMonitor>>,
     /// By which compiled code finds it.
     #[pyo3(get)]
     key: usize,
@@ -106,30 +106,30 @@ impl Monitor {
                 }
             });
         }
-        let typed = match double_and_wide {
-            (false, false) => Typed::Single(start(py, &matrix, options)?),
-            (false, true) => Typed::SingleWide(start(py, &matrix, options)?),
-            (true, false) => Typed::Double(start(py, &matrix, options)?),
-            (true, true) => Typed::DoubleWide(start(py, &matrix, options)?),
+        let monitor = match double_and_wide {
+            (false, false) => AnyMonitor::Single(start(py, &matrix, options)?),
+            (false, true) => AnyMonitor::SingleWide(start(py, &matrix, options)?),
+            (true, false) => AnyMonitor::Double(start(py, &matrix, options)?),
+            (true, true) => AnyMonitor::DoubleWide(start(py, &matrix, options)?),
         };
-        let (key, shared) = share(typed);
+        let (key, shared) = share(monitor);
         Ok(Self { shared, key })
     }
 
     fn connection(&self) -> ConnectionTuple {
-        typed!(&lock(&self.shared).monitor, m => to_tuple(m.connection()))
+        with_monitor!(&lock(&self.shared).monitor, m => to_tuple(m.connection()))
     }
 
     fn path(&self) -> Option<PathBuf> {
-        typed!(&lock(&self.shared).monitor, m => m.path().map(PathBuf::from))
+        with_monitor!(&lock(&self.shared).monitor, m => m.path().map(PathBuf::from))
     }
 
     fn discarded(&self) -> Option<String> {
-        typed!(&lock(&self.shared).monitor, m => m.discarded().map(String::from))
+        with_monitor!(&lock(&self.shared).monitor, m => m.discarded().map(String::from))
     }
 
     fn observe(&self, py: Python<'_>, time_ms: i64, matrix: Matrix<'_>) -> PyResult<()> {
-        typed!(&mut lock(&self.shared).monitor, m => observe(py, m, time_ms, &matrix))
+        with_monitor!(&mut lock(&self.shared).monitor, m => observe(py, m, time_ms, &matrix))
     }
 
     fn is_due(&self, time_ms: i64) -> bool {
@@ -143,12 +143,12 @@ impl Monitor {
 
     fn set_interval(&self, interval_s: f64) -> PyResult<()> {
         Ok(
-            typed!(&mut lock(&self.shared).monitor, m => m.set_update_time_interval_sec(interval_s))?,
+            with_monitor!(&mut lock(&self.shared).monitor, m => m.set_update_time_interval_sec(interval_s))?,
         )
     }
 
     fn close(&self, py: Python<'_>) -> PyResult<()> {
-        Ok(py.detach(|| typed!(&mut lock(&self.shared).monitor, m => m.close()))?)
+        Ok(py.detach(|| with_monitor!(&mut lock(&self.shared).monitor, m => m.close()))?)
     }
 
     fn export<'py>(
@@ -157,12 +157,12 @@ impl Monitor {
         changes: bool,
         sparse: bool,
     ) -> PyResult<Vec<Given<'py>>> {
-        typed!(&mut lock(&self.shared).monitor, m => export(py, m, changes, sparse))
+        with_monitor!(&mut lock(&self.shared).monitor, m => export(py, m, changes, sparse))
     }
 
     /// The times of the current and the last snapshot, and their difference.
     fn stamps(&self) -> [i64; 3] {
-        typed!(&lock(&self.shared).monitor, m => [
+        with_monitor!(&lock(&self.shared).monitor, m => [
             m.get_time_ms_current_snapshot(),
             m.get_time_ms_last_snapshot(),
             m.get_time_ms_since_last_snapshot(),
@@ -170,48 +170,52 @@ impl Monitor {
     }
 
     fn synapses(&self) -> usize {
-        typed!(&lock(&self.shared).monitor, m => m.get_num_synapses())
+        with_monitor!(&lock(&self.shared).monitor, m => m.get_num_synapses())
     }
 
     fn fan_in(&self, id: i64) -> PyResult<usize> {
-        Ok(typed!(&lock(&self.shared).monitor, m => m.get_fan_in(neuron_id(id)?))?)
+        Ok(with_monitor!(&lock(&self.shared).monitor, m => m.get_fan_in(neuron_id(id)?))?)
     }
 
     fn fan_out(&self, id: i64) -> PyResult<usize> {
-        Ok(typed!(&lock(&self.shared).monitor, m => m.get_fan_out(neuron_id(id)?))?)
+        Ok(with_monitor!(&lock(&self.shared).monitor, m => m.get_fan_out(neuron_id(id)?))?)
     }
 
     fn min_weight(&self, current: bool) -> f64 {
-        typed!(&mut lock(&self.shared).monitor, m => m.get_min_weight(current))
+        with_monitor!(&mut lock(&self.shared).monitor, m => m.get_min_weight(current))
     }
 
     fn max_weight(&self, current: bool) -> f64 {
-        typed!(&mut lock(&self.shared).monitor, m => m.get_max_weight(current))
+        with_monitor!(&mut lock(&self.shared).monitor, m => m.get_max_weight(current))
     }
 
     fn total_change(&self) -> f64 {
-        typed!(&mut lock(&self.shared).monitor, m => m.get_total_abs_weight_change())
+        with_monitor!(&mut lock(&self.shared).monitor, m => m.get_total_abs_weight_change())
     }
 
     fn num_changed(&self, least: f64) -> PyResult<usize> {
-        Ok(typed!(&mut lock(&self.shared).monitor, m => m.get_num_weights_changed(least))?)
+        Ok(with_monitor!(&mut lock(&self.shared).monitor, m => m.get_num_weights_changed(least))?)
     }
 
     fn num_in_range(&self, min: f64, max: f64) -> PyResult<usize> {
-        Ok(typed!(&mut lock(&self.shared).monitor, m => m.get_num_weights_in_range(min, max))?)
+        Ok(
+            with_monitor!(&mut lock(&self.shared).monitor, m => m.get_num_weights_in_range(min, max))?,
+        )
     }
 
     fn num_with_value(&self, value: f64) -> PyResult<usize> {
-        Ok(typed!(&mut lock(&self.shared).monitor, m => m.get_num_weights_with_value(value))?)
+        Ok(
+            with_monitor!(&mut lock(&self.shared).monitor, m => m.get_num_weights_with_value(value))?,
+        )
     }
 
     /// `count` in percent of the synapses of the current snapshot.
     fn percent(&self, count: usize) -> f64 {
-        typed!(&lock(&self.shared).monitor, m => m.percent(count))
+        with_monitor!(&lock(&self.shared).monitor, m => m.percent(count))
     }
 
     fn format<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyString>> {
-        let text = typed!(&mut lock(&self.shared).monitor, m => m.format())?;
+        let text = with_monitor!(&mut lock(&self.shared).monitor, m => m.format())?;
         PyString::from_bytes(py, text.as_bytes())
     }
 
@@ -223,8 +227,7 @@ impl Monitor {
         per_line: usize,
     ) -> PyResult<Bound<'py, PyString>> {
         let id = id.map(neuron_id).transpose()?;
-        let text =
-            typed!(&mut lock(&self.shared).monitor, m => m.format_sparse(id, most, per_line))?;
+        let text = with_monitor!(&mut lock(&self.shared).monitor, m => m.format_sparse(id, most, per_line))?;
         PyString::from_bytes(py, text.as_bytes())
     }
 }
