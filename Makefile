@@ -12,7 +12,7 @@ SOURCES := Cargo.toml Cargo.lock build.rs pyproject.toml \
 PIP = -m pip install --quiet --disable-pip-version-check
 
 .PHONY: help demo test test-rust test-python test-newest test-random test-wheel test-install \
-	lint lint-rust lint-python lint-scripts bindings check-bindings wheel docs bench
+	lint lint-rust lint-python lint-scripts wheel docs bench
 .DELETE_ON_ERROR:
 .SECONDARY:
 
@@ -83,15 +83,6 @@ bench: .venv-bench/bench.installed .venv-bench-coo/bench-coo.group ## Run the be
 	@for part in $(or $(ONLY),models advice operators rules ordinary eager training procedural network delays brainpy_networks busy scaling simd poisson sweep memory files edges matrices monitor); do \
 		.venv-bench/bin/python benches/$$part.py || exit 1; \
 	done
-
-# XLA's bindings are made from the header of the oldest jaxlib that spikemat supports.
-BINDINGS = tools/xla_bindings.sh $(PY) build/bindings
-
-bindings: .venv/pyvenv.cfg ## Regenerate src/xla/sys.rs
-	$(BINDINGS) > build/sys.rs && mv build/sys.rs src/xla/sys.rs
-
-check-bindings: .venv/pyvenv.cfg
-	$(BINDINGS) | diff -u src/xla/sys.rs -
 
 wheel: $(WHEEL) ## Build the wheel, in build/wheel
 

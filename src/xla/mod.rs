@@ -25,6 +25,7 @@ mod rule;
 mod slices;
 mod spike_log;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
+#[rustfmt::skip]
 mod sys;
 mod table;
 #[cfg(test)]

@@ -18,6 +18,7 @@ mod memory;
 mod ptx;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]
 #[path = "../../../../src/xla/sys.rs"]
+#[rustfmt::skip]
 mod sys;
 mod traffic;
 mod xla;
