@@ -40,6 +40,8 @@ mod cache;
 mod cpp;
 mod cpu;
 #[cfg(feature = "cuda")]
+// Only Python asks for the driver's version.
+#[cfg_attr(not(feature = "python"), allow(dead_code, unused_imports))]
 mod cuda;
 mod element;
 mod error;
