@@ -1,4 +1,5 @@
-//! The operand of a kernel: which neurons are active in each sample, as bits, and their values.
+//! This module turns a batch into the [`Operand`] that kernels take: a bit set of the active
+//! neurons in each sample, and their values. It also has the helpers that work on such bits.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -15,19 +16,19 @@ use crate::{Event, Weight};
 pub(crate) struct Operand<'a, W> {
     pub(super) samples: usize,
     pub(super) neurons: usize,
-    /// A [`Set`] for each sample.
+    /// A [`BitSet`] for each sample.
     bits: Scratch<u64>,
     /// `None` for events.
     pub(super) values: Option<ArrayView2<'a, W>>,
-    /// How many synapses an active input has on average, if that is not as for all the inputs.
+    /// The mean number of synapses of an active input, if it differs from that of all the inputs.
     pub(super) degree: Option<f64>,
 }
 
-/// Samples of an operand on the inputs, and as many of numbers on the outputs.
+/// A batch on the inputs and a batch on the outputs, with the same number of samples.
 pub(super) type Samples<'x, 'y, W> = (Operand<'x, W>, ArrayView2<'y, W>);
 
-/// Some neurons, as bits. There is at least one clear bit beyond the last neuron.
-pub(super) type Set = [u64];
+/// A set of neurons, with a bit for each. At least one clear bit follows the last neuron.
+pub(super) type BitSet = [u64];
 
 impl<'a, W: Weight> Operand<'a, W> {
     pub(crate) fn events<E: Event>(cpu: Cpu<'_>, events: ArrayView2<'_, E>) -> Self {
@@ -67,7 +68,7 @@ impl<'a, W: Weight> Operand<'a, W> {
     }
 
     /// The neurons that are active in any of `samples`.
-    pub(super) fn union(&self, samples: Range<usize>) -> Cow<'_, Set> {
+    pub(super) fn union(&self, samples: Range<usize>) -> Cow<'_, BitSet> {
         if samples.len() == 1 {
             return self.sets(samples).into();
         }
@@ -89,7 +90,7 @@ impl<'a, W: Weight> Operand<'a, W> {
         count(cpu, &self.bits)
     }
 
-    /// For each neuron, the bits of those among at most 64 `samples` in which it is active.
+    /// A mask for each neuron, with a bit for each of up to 64 `samples`: set if it is active.
     pub(super) fn masks(&self, cpu: Cpu<'_>, samples: Range<usize>) -> Scratch<u64> {
         let mut masks = Scratch::new(self.neurons);
         let shape = (samples.len(), self.neurons);
@@ -108,28 +109,28 @@ pub(super) fn count(cpu: Cpu<'_>, bits: &[u64]) -> usize {
 
 /// Calls `visit` with the number of each set bit in `range`, ascending.
 #[inline(always)]
-pub(super) fn for_each_member(bits: &[u64], range: Range<usize>, mut visit: impl FnMut(usize)) {
+pub(super) fn for_each_bit(bits: &[u64], range: Range<usize>, mut visit: impl FnMut(usize)) {
     let words = &bits[..bits.len().min(range.end.div_ceil(64))];
-    for (lot, words) in words.chunks(64).enumerate().skip(range.start / (64 * 64)) {
-        // Finding the words that have members first saves an unpredictable branch on each word.
+    for (chunk, words) in words.chunks(64).enumerate().skip(range.start / (64 * 64)) {
+        // Finding the nonzero words first saves an unpredictable branch on each word.
         let mut occupied = words.iter().rev().fold(0, |all, &word| all << 1 | u64::from(word != 0));
         while occupied != 0 {
             let k = take_lowest(&mut occupied);
             let mut word = words[k];
             while word != 0 {
-                let member = 64 * (64 * lot + k) + take_lowest(&mut word);
-                if range.contains(&member) {
-                    visit(member);
+                let bit = 64 * (64 * chunk + k) + take_lowest(&mut word);
+                if range.contains(&bit) {
+                    visit(bit);
                 }
             }
         }
     }
 }
 
-/// Has `put` write the number of each set bit to `list`, from `next` on, and returns where they end.
+/// Lists the set bits' numbers in `list` from `next` on, using `put`, and returns where they end.
 ///
-/// It writes `N` at a time, needed or not, since a branch for each would be unpredictable. So up to
-/// `N` more elements are overwritten.
+/// It always writes `N` at a time, since a branch for each bit would be unpredictable. So up to `N`
+/// elements beyond the end are overwritten.
 #[inline(always)]
 pub(super) fn list_bits<const N: usize, T>(
     mut bits: u64,
@@ -149,15 +150,21 @@ pub(super) fn list_bits<const N: usize, T>(
     }
 }
 
+/// The numbers of the bits that are set.
+#[inline(always)]
+pub(super) fn set_bits(mut bits: u64) -> impl Iterator<Item = usize> + Clone {
+    std::iter::from_fn(move || (bits != 0).then(|| take_lowest(&mut bits)))
+}
+
 /// Clears the lowest set bit, and returns its number.
 #[inline(always)]
-pub(super) fn take_lowest(bits: &mut u64) -> usize {
+fn take_lowest(bits: &mut u64) -> usize {
     let lowest = bits.trailing_zeros() as usize;
     *bits &= bits.wrapping_sub(1);
     lowest
 }
 
-/// One [`Set`] for each row of `x`, read in the order in which it lies in memory.
+/// One [`BitSet`] for each row of `x`, read in the order in which it lies in memory.
 fn sets<E: Copy + Sync>(
     cpu: Cpu<'_>,
     x: ArrayView2<'_, E>,
@@ -225,7 +232,7 @@ fn transpose(cpu: Cpu<'_>, from: &[u64], stride: usize, shape: (usize, usize), t
     let words = to.len() / columns.max(1);
     to.fill(0);
     if count(cpu, from) < 32 * rows.div_ceil(64) * columns.div_ceil(64) {
-        return for_each_member(from, 0..64 * from.len(), |bit| {
+        return for_each_bit(from, 0..64 * from.len(), |bit| {
             let (row, column) = (bit / stride, bit % stride);
             to[column * words + row / 64] |= 1 << (row % 64);
         });

@@ -1,21 +1,21 @@
-//! The operators on the bundles that spikes reach in one step.
+//! This module runs the operators on the bundles that delayed spikes reach in one step.
 //!
-//! [`Short`] bundles have a walk of their own. Long ones become the even groups of a
-//! [`Route::Push`], whose odd groups are the gaps between them and stay silent, and the ordinary
-//! kernels do the rest.
+//! [`ShortBundles`] have their own traversal. Long bundles are presented to the ordinary kernels as
+//! a [`Route::Push`] in which every even input fires: group `2k` is the `k`th bundle that was
+//! reached, and the silent odd groups cover the entries between those bundles.
 
 use std::ops::Range;
 
 use ndarray::{ArrayView2, ArrayViewMut2};
 
-use super::job::Job;
-use super::listing::members;
-use super::plan::{self, Task};
+use super::job::ProductJob;
+use super::listing::set_positions;
+use super::plan::{self, Operator};
 use super::product::product;
 use super::scratch::{Scratch, collect, or_unwind};
-use super::short::{Piece, Short};
+use super::short::{Piece, ShortBundles};
 use super::simd::vectorized;
-use super::update::{Learn, update};
+use super::update::{AddAndClip, update};
 use super::walk::{Visitor, split_evenly};
 use super::{Cpu, Operand, SlotWeights, gated, sampled};
 use crate::cache::prefetch;
@@ -37,7 +37,7 @@ pub(crate) struct Arrivals<'a, I> {
     bundles: Scratch<usize>,
 }
 
-/// The ring of values that spikes carry, with a row for each recent step, as a bundle finds it.
+/// Describes the ring buffer of the values that spikes carry, which has a row for each recent step.
 #[derive(Clone, Copy)]
 pub(crate) struct Ring<'a, I> {
     pub(crate) now: u16,
@@ -49,9 +49,9 @@ pub(crate) struct Ring<'a, I> {
 }
 
 impl<'a, I: Index> Arrivals<'a, I> {
-    /// Of the bundles whose bits are set in `arrived`.
+    /// Lists the bundles whose bits are set in `arrived`.
     pub(crate) fn new(cpu: Cpu<'a>, all: Groups<&'a [I]>, arrived: &[u64]) -> Self {
-        let bundles = members(cpu, arrived, 0);
+        let bundles = set_positions(cpu, arrived, 0);
         let count = bundles.partition_point(|&bundle| bundle < all.count());
         Self { cpu, all, bundles: bundles.truncated(count) }
     }
@@ -64,7 +64,7 @@ impl<'a, I: Index> Arrivals<'a, I> {
             neurons.iter_mut().zip(&*self.bundles)
         {
             let (bundle, ends) = (I::from_usize(bundle.min(I::MAX)), &firsts[1..]);
-            // It moves by whole leaps, so that one bundle's search need not wait for the last one's.
+            // Moving by whole leaps lets one bundle's search start before the last one's ends.
             if ends.get(passed + NEAR - 1).is_some_and(|&end| end <= bundle) {
                 passed += NEAR;
             }
@@ -82,7 +82,7 @@ impl<'a, I: Index> Arrivals<'a, I> {
         neurons
     }
 
-    /// Where in a ring the value of each bundle's spike lies.
+    /// For each bundle, the index in the ring of the value that its spike carries.
     fn cells(&self, ring: Ring<'_, I>) -> impl Iterator<Item = usize> {
         self.bundles.iter().zip(self.neurons(ring.firsts)).map(move |(&bundle, neuron)| {
             let row = usize::from(ring.now.wrapping_sub(ring.delays[bundle])) % ring.rows;
@@ -90,13 +90,13 @@ impl<'a, I: Index> Arrivals<'a, I> {
         })
     }
 
-    /// The bundles, if those of the matrix are short.
-    pub(super) fn short(&self) -> Option<Short<'_, I>> {
+    /// The bundles that were reached, if the matrix's bundles are short on average.
+    pub(super) fn short(&self) -> Option<ShortBundles<'_, I>> {
         let Self { all, ref bundles, .. } = *self;
-        (all.indices.len() < SHORT * all.count()).then_some(Short { all, bundles })
+        (all.indices.len() < SHORT * all.count()).then_some(ShortBundles { all, bundles })
     }
 
-    /// Shares of the bundles, for work that takes so many more `cycles` at each synapse.
+    /// Divides the bundles among threads, for work that takes `cycles` more at each synapse.
     pub(super) fn parts(
         &self,
         cycles: f64,
@@ -175,10 +175,10 @@ impl<'a, I: Index> Arrivals<'a, I> {
     ) {
         let (cpu, mut sums) = (self.cpu, or_unwind(memory::zeros::<W>(2 * self.bundles.len())));
         self.as_groups(None, |route, gate| {
-            let task = Task::Gather { from: y.len() };
-            if let Some(plan) = plan::choose(cpu, route, &gate, task) {
+            let operator = Operator::Gather { from: y.len() };
+            if let Some(plan) = plan::choose(cpu, route, &gate, operator) {
                 let (weights, x) = (SlotWeights::Each(weights), &Operand::values(cpu, row(y)));
-                gated::follow(Job { cpu, plan, weights, x }, &gate, row_mut(&mut sums));
+                gated::follow(ProductJob { cpu, plan, weights, x }, &gate, row_mut(&mut sums));
             }
         });
         for (cell, sum) in self.cells(ring).zip(sums.iter().step_by(2)) {
@@ -194,10 +194,10 @@ impl<'a, I: Index> Arrivals<'a, I> {
             return self
                 .as_groups(None, |route, x| update(self.cpu, route, weights, &x, trace, bounds));
         };
-        let learn = Learn::new(weights, trace, bounds);
+        let learn = AddAndClip::new(weights, trace, bounds);
         self.cpu.threads.for_each(self.parts(3.0), |part| {
             let mut own = learn;
-            vectorized!(self.cpu.simd, |_isa| short.for_each_lot(
+            vectorized!(self.cpu.simd, |_isa| short.for_each_chunk(
                 part,
                 |slot| learn.prefetch(slot),
                 Piece::slots,

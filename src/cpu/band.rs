@@ -1,7 +1,8 @@
-//! Bands of outputs, and the entries of a sorted group that lie in one.
+//! This module lets threads share a product by each owning a *band* of consecutive outputs. The
+//! outputs of a sorted group ascend, so a search finds the entries that lie in a band.
 //!
-//! Nothing is taken on trust. Neighbouring bands cut a group at the same place whatever it holds,
-//! so each entry falls to some band, whose owner notices if its output lies in another.
+//! The groups are not trusted to be sorted. Neighbouring bands cut any group at the same place, so
+//! each entry falls to some band, whose owner notices if its output lies in another.
 
 use std::ops::Range;
 
@@ -13,15 +14,15 @@ use crate::matrix::memory;
 
 /// How many entries are compared with a band's edge at once.
 const WINDOW: usize = 32;
-/// The outputs of all the entries, and the spans of a walk.
-pub(super) type Groups<'a, I> = (&'a [I], &'a [Span]);
+/// What a walk reaches: the outputs of all the entries, and the spans that it visits among them.
+pub(super) type Reached<'a, I> = (&'a [I], &'a [Span]);
 
 /// Where one band ends and the next starts.
 #[derive(Clone, Copy, Debug)]
 struct Edge {
     output: usize,
-    /// The share of a group that is expected before it. It follows the groups that have been cut,
-    /// since neighbouring neurons tend to reach the same outputs.
+    /// The fraction of a group that is expected before the edge. It is a running mean over the
+    /// groups that have been cut, since neighbouring neurons tend to reach the same outputs.
     share: f32,
 }
 
@@ -31,7 +32,7 @@ impl Edge {
         entries.start + (self.share * entries.len() as f32) as u32 as usize
     }
 
-    /// The first of `entries` that lies beyond the edge, if they are sorted, and else any or their end.
+    /// The first of the sorted `entries` beyond the edge. If unsorted, any of them or their end.
     #[inline(always)]
     fn cut<I: Index>(&mut self, outputs: &[I], entries: &Range<usize>) -> usize {
         let (group, edge) = (&outputs[entries.clone()], I::from_usize(self.output.min(I::MAX)));
@@ -71,9 +72,12 @@ impl Band {
         self.0[0].map_or(0, |edge| edge.output)
     }
 
-    /// What it has of the spans. If a group is not sorted, this may have outputs of other bands, or
-    /// give nothing at all, as when its edges are not in order.
-    pub(super) fn narrow<I: Index>(mut self, (outputs, spans): Groups<'_, I>) -> Option<Vec<Span>> {
+    /// The parts of the spans that lie in this band. If a group is not sorted, they may include
+    /// outputs of other bands, or be `None` because the two cuts are out of order.
+    pub(super) fn narrow<I: Index>(
+        mut self,
+        (outputs, spans): Reached<'_, I>,
+    ) -> Option<Vec<Span>> {
         /// How many groups ahead to prefetch the places of the edges.
         const AHEAD: usize = 12;
         let mut upcoming = whole_groups(spans);
@@ -117,9 +121,9 @@ fn sample(spans: &[Span], count: usize) -> impl Iterator<Item = Range<usize>> + 
     })
 }
 
-/// The mean length of the groups, if the ends of some are sorted, and lead to `count` outputs.
+/// The mean length of the groups, if a sample of their last entries is sorted and below `count`.
 pub(super) fn sorted_length<I: Index>(
-    (outputs, spans): Groups<'_, I>,
+    (outputs, spans): Reached<'_, I>,
     count: usize,
 ) -> Option<usize> {
     let ends = sample(spans, 8).map(|all| all.end - all.len().min(8)..all.end);
@@ -133,7 +137,7 @@ pub(super) fn sorted_length<I: Index>(
 
 /// Divides `count` outputs into `bands` that have about as many of the entries each.
 pub(super) fn divide<I: Index>(
-    (outputs, spans): Groups<'_, I>,
+    (outputs, spans): Reached<'_, I>,
     count: usize,
     bands: usize,
 ) -> Vec<Band> {

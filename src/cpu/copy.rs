@@ -1,4 +1,4 @@
-//! Copying between a caller's batch and a kernel's working layout.
+//! This module copies a batch between the caller's memory order and type and those of a kernel.
 
 use std::hint::black_box;
 

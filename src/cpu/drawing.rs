@@ -1,7 +1,7 @@
-//! Drawing a [`Network`], with one segment of one row in each lane.
+//! This module draws the synapses of a procedural matrix, with a segment of a row in each lane.
 //!
-//! Lanes share nothing, so these are plain loops, which LLVM vectorises for any target. Random words
-//! become numbers in a pass of their own, where the long chains of several vectors overlap.
+//! Lanes share nothing, so these are plain loops, which LLVM vectorises for any target. Random
+//! words are converted to gaps and weights in a separate pass, where several conversions overlap.
 
 use super::Simd;
 use super::scratch::Scratch;
@@ -9,18 +9,18 @@ use super::simd::vectorized;
 use crate::network::{Law, Network};
 
 const LANES: usize = 32;
-/// Room for the synapses of a segment. Their mean is at most 128, and the chance of more than this
-/// is below 10⁻⁷⁰.
+/// The capacity for a segment's synapses. Their mean number is at most 128, and the probability of
+/// more than this is below 10⁻⁷⁰.
 const DEPTH: usize = 384;
-/// How many synapses each lane draws between two looks at whether all have ended.
+/// How many synapses each lane draws between two checks of whether all segments have ended.
 pub(super) const STEPS: usize = 4;
 
-type Lanes<T> = [T; LANES];
+type PerLane<T> = [T; LANES];
 type Steps<T> = [T; STEPS];
 
 /// `-log₂(1 - x/2)` from 0 to 1, where it is exact, and within 3·10⁻⁶ between.
 const LOG: [f32; 6] = [0.7212215, 0.18257241, 0.047077898, 0.056537416, -0.033250563, 0.025841346];
-/// The `z` that `|normal|` exceeds with chance `u`, from `-log₂(1 - log₂ u)`, within 2·10⁻⁵.
+/// The `z` with `P(|normal| > z) = u`, as a function of `-log₂(1 - log₂ u)`, within 2·10⁻⁵.
 const NORMAL: [f32; 6] =
     [-0.60214007, 0.06411951, -0.0073905285, 0.00080272957, -3.1840795e-5, 5.8581504e-6];
 
@@ -48,8 +48,8 @@ fn next(a: &mut u32, b: &mut u32) -> u32 {
     word
 }
 
-/// `each` of every step. A number takes a long chain of operations, so these functions take each
-/// operation for several numbers in turn, which makes their chains overlap.
+/// Calls `each` for every step. A conversion is a long chain of dependent operations, so the
+/// functions below apply each operation to several steps in turn, and their chains overlap.
 #[inline(always)]
 fn steps<T: Copy + Default>(each: impl Fn(usize) -> T) -> Steps<T> {
     let mut all = [T::default(); STEPS];
@@ -78,7 +78,7 @@ fn below(top: i32, x: Steps<f32>) -> Steps<f32> {
     steps(|k| (top + 126 - (x[k].to_bits() >> 23) as i32) as f32 + rest[k])
 }
 
-/// Gaps of geometric distribution, but for their dither. One longer than a segment is cut to that.
+/// Geometrically distributed gaps, without their dithered low bits, of at most a segment's width.
 #[inline(always)]
 fn gaps(law: Law, words: Steps<u32>) -> Steps<u32> {
     let width = (1 << law.log_width) as f32;
@@ -92,7 +92,7 @@ fn gaps(law: Law, words: Steps<u32>) -> Steps<u32> {
     })
 }
 
-/// The `z` that a normal number exceeds with each of these `chances` in 2³², of at most a half.
+/// The `z` that a normal number exceeds with each probability `chances / 2³²`, of at most a half.
 #[inline(always)]
 pub(super) fn normal_sizes(chances: Steps<f32>) -> Steps<f32> {
     polynomial(NORMAL, below(0, below(32, chances)))
@@ -108,7 +108,7 @@ fn normal(words: Steps<u32>) -> Steps<u32> {
 /// Replaces the words of some steps with what `convert` makes of each lane's.
 #[inline(always)]
 #[allow(clippy::needless_range_loop)] // This is the loop that is vectorised.
-fn convert_lanes(all: &mut Steps<Lanes<u32>>, convert: impl Fn(Steps<u32>) -> Steps<u32>) {
+fn convert_lanes(all: &mut Steps<PerLane<u32>>, convert: impl Fn(Steps<u32>) -> Steps<u32>) {
     for l in 0..LANES {
         let converted = convert(steps(|k| all[k][l]));
         for k in 0..STEPS {
@@ -119,16 +119,16 @@ fn convert_lanes(all: &mut Steps<Lanes<u32>>, convert: impl Fn(Steps<u32>) -> St
 
 /// The segments that are drawn together.
 #[derive(Default)]
-struct Group {
-    rows: Lanes<u32>,
-    segments: Lanes<u32>,
+struct LaneSegments {
+    rows: PerLane<u32>,
+    segments: PerLane<u32>,
     /// How many of the segment's columns are wanted.
-    widths: Lanes<i32>,
+    widths: PerLane<i32>,
 }
 
-impl Group {
+impl LaneSegments {
     #[inline(always)]
-    fn streams(&self, seed: [u32; 2], flip: u32) -> (Lanes<u32>, Lanes<u32>) {
+    fn streams(&self, seed: [u32; 2], flip: u32) -> (PerLane<u32>, PerLane<u32>) {
         let (mut a, mut b) = ([0; LANES], [0; LANES]);
         for l in 0..LANES {
             [a[l], b[l]] = threefry(seed, [self.rows[l], self.segments[l] ^ flip]);
@@ -138,7 +138,7 @@ impl Group {
 
     /// Fills `offsets` with the synapses' columns within their segments, and counts them.
     #[inline(never)]
-    fn columns(&self, simd: Simd, network: &Network, offsets: &mut [Lanes<u32>]) -> Lanes<u32> {
+    fn columns(&self, simd: Simd, network: &Network, offsets: &mut [PerLane<u32>]) -> PerLane<u32> {
         vectorized!(simd, |_isa| {
             let (law, widths) = (network.law, self.widths);
             let (mut a, mut b) = self.streams(network.seed, 0);
@@ -174,7 +174,7 @@ impl Group {
 
     #[inline(never)]
     #[allow(clippy::redundant_closure)] // A function is called through a shim that may not be inlined.
-    fn normals(&self, simd: Simd, seed: [u32; 2], normals: &mut [Lanes<f32>]) {
+    fn normals(&self, simd: Simd, seed: [u32; 2], normals: &mut [PerLane<f32>]) {
         vectorized!(simd, |_isa| {
             let (mut a, mut b) = self.streams(seed, !0);
             for words in &mut *normals {
@@ -195,14 +195,14 @@ impl Group {
 
 /// The synapses of one segment of one row, by ascending column.
 pub(super) struct Segment<'a> {
-    /// The segment's first column, counted from the network's. It wraps if that lies within.
+    /// The segment's first column minus the network's. It wraps if the network starts later.
     start: usize,
-    /// Above every offset.
+    /// Every offset is less than this.
     width: usize,
     lane: usize,
-    offsets: &'a [Lanes<u32>],
+    offsets: &'a [PerLane<u32>],
     /// As many as `offsets`, and arbitrary unless they were asked for.
-    normals: &'a [Lanes<f32>],
+    normals: &'a [PerLane<f32>],
 }
 
 impl Segment<'_> {
@@ -215,7 +215,7 @@ impl Segment<'_> {
         let synapses = synapses.map(|(at, z)| (start.wrapping_add(at[lane] as usize), z[lane]));
         if start.saturating_add(self.width) <= columns {
             for (column, z) in synapses {
-                // SAFETY: `Group::columns` counts only offsets below the width, and they ascend.
+                // SAFETY: `LaneSegments` counts only offsets below the width, and they ascend.
                 unsafe { std::hint::assert_unchecked(column < columns) };
                 visit(column, z);
             }
@@ -234,12 +234,12 @@ pub(super) fn draw(
     visit: &mut dyn FnMut(usize, &Segment<'_>),
 ) {
     let (mut offsets, mut normals) = (Scratch::new(DEPTH), Scratch::new(DEPTH));
-    let (offsets, normals): (&mut [Lanes<u32>], &mut [Lanes<f32>]) = (&mut offsets, &mut normals);
+    let (offsets, normals) = (&mut *offsets, &mut *normals);
     let Network { law: Law { log_width, .. }, ref columns, .. } = *network;
     let mut waiting =
         segments.iter().flat_map(|&segment| (0..rows.len()).map(move |k| (k, segment)));
     loop {
-        let (mut group, mut owners, mut used) = (Group::default(), [0; LANES], 0);
+        let (mut group, mut owners, mut used) = (LaneSegments::default(), [0; LANES], 0);
         for (l, (k, segment)) in (0..LANES).zip(&mut waiting) {
             (group.rows[l], group.segments[l], owners[l], used) =
                 (rows[k], segment as u32, k, l + 1);

@@ -1,4 +1,4 @@
-//! The synapses of a procedural matrix as compressed rows.
+//! This module converts a procedural matrix to CSR: one pass counts each row, and one lists it.
 
 use super::Cpu;
 use super::drawing::draw;
@@ -8,7 +8,7 @@ use crate::network::Network;
 /// How many rows a task takes.
 const ROWS: usize = 256;
 
-/// The rows of task `k`, of which there are `count`, and all the segments.
+/// The `count` rows of task `k`, and the segments that each of them has.
 fn task(network: &Network, k: usize, count: usize) -> (Vec<u32>, Vec<usize>) {
     let rows = (k * ROWS..).take(count).map(|row| row as u32);
     (rows.collect(), network.law.segments(&network.columns).collect())
@@ -26,7 +26,7 @@ pub(crate) fn count_rows(cpu: Cpu<'_>, network: &Network, lengths: &mut [i64]) -
     })
 }
 
-/// Lists the columns of the rows that were counted, and their normal numbers if there is room.
+/// Lists the columns of the counted rows, and their normal numbers unless `normals` is empty.
 pub(crate) fn list_rows(
     cpu: Cpu<'_>,
     network: &Network,

@@ -1,4 +1,4 @@
-//! The product for only the outputs under a gate, which is the spike gradient.
+//! This module computes the spike gradient: a product of which only the gated outputs are needed.
 //!
 //! It walks from the gated neurons, and gathers where a product would scatter. So here the
 //! *inputs* of the route are the neurons that get the sums, and `x` lies on its outputs.
@@ -9,13 +9,13 @@ use bytemuck::cast_slice;
 use ndarray::{ArrayView2, ArrayViewMut2};
 
 use super::copy::copy;
-use super::job::Job;
-use super::plan::{self, Task};
+use super::job::ProductJob;
+use super::plan::{self, Operator};
 use super::scratch::Scratch;
+use super::signals::{Signals, Single, SubBatch, Vectors, as_batch};
 use super::simd::{Isa, times, vectorized};
-use super::source::{Single, Source, Tile, Values, as_batch};
 use super::sums::{sum, sum_by_input};
-use super::walk::{Part, Visitor, walk};
+use super::walk::{Visitor, WalkPart, walk};
 use super::{Cpu, Operand, SlotWeights, dense, product};
 use crate::route::Route;
 use crate::{Index, Real, Weight};
@@ -32,12 +32,13 @@ pub(crate) fn gated<W: Weight, I: Index>(
     x: ArrayView2<'_, W>,
     y: ArrayViewMut2<'_, W>,
 ) {
-    let (task, x) = (Task::Gather { from: x.ncols() }, &Operand::values(cpu, x));
+    let (operator, x) = (Operator::Gather { from: x.ncols() }, &Operand::values(cpu, x));
     if let (Route::Dense { by_input }, SlotWeights::Each(weights)) = (route, weights) {
         return dense::product(cpu, (weights, !by_input), x, Some(gate), y);
     }
-    let job = |plan| Job { cpu, plan, weights, x };
-    match (plan::choose(cpu, route, gate, task), plan::choose(cpu, whole, x, Task::Product)) {
+    let job = |plan| ProductJob { cpu, plan, weights, x };
+    match (plan::choose(cpu, route, gate, operator), plan::choose(cpu, whole, x, Operator::Product))
+    {
         (Some(plan), Some(all)) if plan.cycles < all.cycles => follow(job(plan), gate, y),
         (_, Some(all)) => product::follow(job(all), y),
         _ => {}
@@ -46,30 +47,30 @@ pub(crate) fn gated<W: Weight, I: Index>(
 
 /// [`gated`] by the job's plan, which leads from the gate's neurons.
 pub(super) fn follow<W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
+    job: ProductJob<'_, '_, W, I>,
     gate: &Operand<'_, W>,
     y: ArrayViewMut2<'_, W>,
 ) {
     if job.plan.lanes {
-        job.by_tiles::<Values<_>>(gate, y, gather_tile)
+        job.by_sub_batches::<Vectors<_>>(gate, y, gather_sub_batch)
     } else {
-        job.by_tiles::<Single<_>>(gate, y, gather_tile)
+        job.by_sub_batches::<Single<_>>(gate, y, gather_sub_batch)
     }
 }
 
-/// A source of numbers, whose table has the layout of the sums.
-trait Numbers<A: Real>: Source<A, Signal = <Self as Source<A>>::Lanes> {}
-impl<A: Real, S: Source<A, Signal = <S as Source<A>>::Lanes>> Numbers<A> for S {}
+/// Signals that are numbers and not masks, so that they have the same type as the sums.
+trait Numbers<A: Real>: Signals<A, Signal = <Self as Signals<A>>::Lanes> {}
+impl<A: Real, S: Signals<A, Signal = <S as Signals<A>>::Lanes>> Numbers<A> for S {}
 
-fn gather_tile<S: Numbers<W::Sum>, W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
-    tile: &Tile<'_, S>,
+fn gather_sub_batch<S: Numbers<W::Sum>, W: Weight, I: Index>(
+    job: ProductJob<'_, '_, W, I>,
+    sub_batch: &SubBatch<'_, S>,
     y: ArrayViewMut2<'_, W>,
 ) {
-    let (Job { cpu, plan, .. }, mut sums) = (job, Scratch::<S::Lanes>::new(y.ncols()));
-    let all = (Part::all(plan.route, tile.active()), plan.cycles);
-    let add = |part: Part<'_>, first, sums: &mut _| {
-        gather(job, tile, part, first, sums);
+    let (ProductJob { cpu, plan, .. }, mut sums) = (job, Scratch::<S::Lanes>::new(y.ncols()));
+    let all = (WalkPart::all(plan.route, sub_batch.active()), plan.cycles);
+    let add = |part: WalkPart<'_>, first, sums: &mut _| {
+        gather(job, sub_batch, part, first, sums);
         true
     };
     match plan.route.by_input() {
@@ -81,20 +82,20 @@ fn gather_tile<S: Numbers<W::Sum>, W: Weight, I: Index>(
 
 #[inline(never)]
 fn gather<S: Numbers<W::Sum>, W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
-    tile: &Tile<'_, S>,
-    part: Part<'_>,
+    job: ProductJob<'_, '_, W, I>,
+    sub_batch: &SubBatch<'_, S>,
+    part: WalkPart<'_>,
     first: usize,
     sums: &mut [S::Lanes],
 ) {
-    let (table, weights) = (tile.source.table(), job.weights);
+    let (table, weights) = (sub_batch.signals.table(), job.weights);
     vectorized!(job.cpu.simd.narrowed_if(S::LANES == 1), |isa| {
         let mut visitor = Gather::<S, W, _> { isa, table, weights, first, sums };
-        walk(job.cpu.simd, job.plan.route, tile.active(), part, &mut visitor)
+        walk(job.cpu.simd, job.plan.route, sub_batch.active(), part, &mut visitor)
     });
 }
 
-/// Adds what each synapse's output holds, weighted, to the sums of its input.
+/// Adds the weighted value of each synapse's output to the sums of its input.
 struct Gather<'a, S: Numbers<W::Sum> + 'a, W: Weight, V> {
     isa: V,
     table: &'a [S::Lanes],

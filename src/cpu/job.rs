@@ -1,27 +1,27 @@
-//! What the product's kernels share: the job that they divide, and their visitor.
+//! This module has what the product's kernels share: their arguments, and the visitor that sums.
 
 use std::ops::Range;
 
 use ndarray::{ArrayViewMut2, Axis};
 
 use super::plan::Plan;
+use super::signals::{Signals, SubBatch};
 use super::simd::Isa;
-use super::source::{Source, Tile};
 use super::walk::Visitor;
 use super::{Cpu, Operand, SlotWeights};
 use crate::{Index, Weight};
 
-/// A product, or the share of it that falls to some samples.
+/// The arguments of a product, or of the part of it that covers some samples.
 #[derive(Clone, Copy)]
-pub(super) struct Job<'a, 'x, W, I> {
+pub(super) struct ProductJob<'a, 'x, W, I> {
     pub(super) cpu: Cpu<'a>,
     pub(super) plan: Plan<'a, I>,
     pub(super) weights: SlotWeights<'a, W>,
     pub(super) x: &'a Operand<'x, W>,
 }
 
-impl<W: Weight, I: Index> Job<'_, '_, W, I> {
-    /// Runs `work` on each chunk of `width` samples, with the number of the chunk's first.
+impl<W: Weight, I: Index> ProductJob<'_, '_, W, I> {
+    /// Runs `work` on each chunk of `width` samples, with the number of the chunk's first sample.
     pub(super) fn by_chunks(
         self,
         width: usize,
@@ -36,33 +36,33 @@ impl<W: Weight, I: Index> Job<'_, '_, W, I> {
         });
     }
 
-    /// Runs `kernel` on each tile. `gate` is as for [`Tile::new`].
-    pub(super) fn by_tiles<S: Source<W::Sum>>(
+    /// Runs `kernel` on each sub-batch. `gate` is as for [`SubBatch::new`].
+    pub(super) fn by_sub_batches<S: Signals<W::Sum>>(
         self,
         gate: &Operand<'_, W>,
         y: ArrayViewMut2<'_, W>,
-        kernel: impl Fn(Self, &Tile<'_, S>, ArrayViewMut2<'_, W>) + Sync,
+        kernel: impl Fn(Self, &SubBatch<'_, S>, ArrayViewMut2<'_, W>) + Sync,
     ) {
         self.by_chunks(S::LANES, y, |job, first, y| {
             let samples = first..first + y.nrows();
-            kernel(job, &Tile::new(job.cpu, job.x, gate, samples, job.plan.whole), y);
+            kernel(job, &SubBatch::new(job.cpu, job.x, gate, samples, job.plan.whole), y);
         });
     }
 }
 
-/// Adds each synapse's share to the sums of its output.
-pub(super) struct Accumulate<'a, S: Source<W::Sum> + 'a, W: Weight, V> {
+/// Adds each synapse's weighted signal to the sums of its output.
+pub(super) struct Accumulate<'a, S: Signals<W::Sum> + 'a, W: Weight, V> {
     isa: V,
     table: &'a [S::Signal],
     weights: SlotWeights<'a, W>,
     /// The output with which `sums` start.
     first: usize,
     sums: &'a mut [S::Lanes],
-    /// Whether every output so far had sums.
+    /// Whether every output so far lay within `sums`.
     pub(super) complete: bool,
 }
 
-impl<'a, S: Source<W::Sum>, W: Weight, V> Accumulate<'a, S, W, V> {
+impl<'a, S: Signals<W::Sum>, W: Weight, V> Accumulate<'a, S, W, V> {
     #[inline(always)]
     pub(super) fn new(
         isa: V,
@@ -74,7 +74,7 @@ impl<'a, S: Source<W::Sum>, W: Weight, V> Accumulate<'a, S, W, V> {
     }
 }
 
-impl<S: Source<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
+impl<S: Signals<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
     type Signal = S::Signal;
 
     #[inline(always)]
@@ -110,7 +110,7 @@ impl<S: Source<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
                 )
             };
         }
-        // The subtraction would cost one sample a tenth of its time.
+        // For a single sample, subtracting `first` would add a tenth to the time.
         self.complete &=
             if S::LANES == 1 && self.first == 0 { add_from!(0) } else { add_from!(self.first) };
     }

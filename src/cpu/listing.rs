@@ -1,4 +1,4 @@
-//! Listing the few elements of a long array that stand out, with hardly a branch on any one.
+//! This module lists the positions of a few elements in a long array, almost without branches.
 
 use super::Cpu;
 use super::activity::{list_bits, pack};
@@ -13,24 +13,24 @@ pub(super) fn positions<T: Copy>(
 ) -> Scratch<usize> {
     let mut bits = Scratch::new(elements.len() / 64 + 1);
     pack(cpu, elements, &mut bits, wanted);
-    members(cpu, &bits, first)
+    set_positions(cpu, &bits, first)
 }
 
 /// The numbers of the set bits, counted from `first`.
-pub(super) fn members(cpu: Cpu<'_>, bits: &[u64], first: usize) -> Scratch<usize> {
+pub(super) fn set_positions(cpu: Cpu<'_>, bits: &[u64], first: usize) -> Scratch<usize> {
     if bits.len() <= 64 {
         return list(cpu, bits.iter().enumerate().map(|(k, &word)| (first + 64 * k, word)));
     }
-    let (lots, rest) = bits.as_chunks();
-    let mut summary = Scratch::new(lots.len() + 1);
-    vectorized!(cpu.simd, |isa| for (word, lot) in summary.iter_mut().zip(lots) {
-        *word = isa.occupied(lot);
+    let (chunks, rest) = bits.as_chunks();
+    let mut summary = Scratch::new(chunks.len() + 1);
+    vectorized!(cpu.simd, |isa| for (word, chunk) in summary.iter_mut().zip(chunks) {
+        *word = isa.occupied(chunk);
     });
-    summary[lots.len()] = rest.iter().rev().fold(0, |all, &word| all << 1 | u64::from(word != 0));
-    list(cpu, members(cpu, &summary, 0).iter().map(|&k| (first + 64 * k, bits[k])))
+    summary[chunks.len()] = rest.iter().rev().fold(0, |all, &word| all << 1 | u64::from(word != 0));
+    list(cpu, set_positions(cpu, &summary, 0).iter().map(|&k| (first + 64 * k, bits[k])))
 }
 
-/// The numbers of the set bits in some words, each given with the number of its lowest.
+/// The numbers of the set bits in some words, each of which comes with the number of its bit 0.
 fn list(
     cpu: Cpu<'_>,
     words: impl ExactSizeIterator<Item = (usize, u64)> + Clone,
@@ -85,7 +85,7 @@ mod tests {
 
                 let mut bits = vec![0; length.div_ceil(64)];
                 expected.iter().for_each(|k| bits[k / 64] |= 1 << (k % 64));
-                assert_eq!(*members(cpu, &bits, 0), expected);
+                assert_eq!(*set_positions(cpu, &bits, 0), expected);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The kernels as methods of the connection matrices.
+//! This module offers the kernels to Rust users, as methods of the connection matrices.
 
 use std::ops::{Deref, DerefMut};
 

@@ -1,8 +1,8 @@
-//! Kernels for the CPU.
+//! This module holds the CPU's kernels: the product, its two gradients, updates, rules and delays.
 //!
-//! Every call is oriented as a [`Route`](crate::route::Route) before it gets here. Batches are
-//! views with one sample a row, in either memory order. Indices are never trusted: an entry that
-//! is out of range is ignored.
+//! Every call is oriented as a [`Route`](crate::route::Route) before it gets here. A batch is a
+//! view with one sample in each row, in either memory order. Indices are never trusted: an entry
+//! that is out of range is ignored. `product.rs` and `walk.rs` are the best files to read first.
 
 // Only the XLA handlers use some kernels.
 #![cfg_attr(not(feature = "xla"), allow(dead_code))]
@@ -41,8 +41,8 @@ mod scratch;
 mod shared;
 #[cfg(feature = "xla")]
 mod short;
+mod signals;
 mod simd;
-mod source;
 mod sums;
 #[cfg(test)]
 mod tests;
@@ -86,19 +86,19 @@ impl<'a> Cpu<'a> {
         Ok(Self { threads: threads.team(), simd: Simd::chosen()?, grain: 100_000.0 })
     }
 
-    /// Into how many parts to split work of an estimated number of cycles. It depends on the
-    /// threads, so it may choose who computes a sum, but never the order of its terms.
+    /// The number of parts for work of an estimated number of cycles. It depends on the threads, so
+    /// it may decide who computes a sum, but never the order of its terms.
     fn parts(self, cycles: f64) -> usize {
         ((cycles / self.grain) as usize).clamp(1, self.threads.count())
     }
 
-    /// How many tasks give `each` to every thread. One thread alone needs only one.
+    /// The number of tasks that gives `each` to every thread. A single thread needs only one.
     fn tasks(self, each: usize) -> usize {
         if self.threads.count() == 1 { 1 } else { each * self.threads.count() }
     }
 
-    /// For work with a result of this many bytes. A small one is quick to pass between the cores'
-    /// caches, so threads pay off sooner.
+    /// Adjusts the grain to a result of this many bytes. A small result passes quickly between the
+    /// cores' caches, so threads pay off sooner.
     fn for_result(self, bytes: usize) -> Self {
         Self { grain: self.grain * (0.25 + bytes as f64 / 50e3).min(1.0), ..self }
     }
@@ -113,8 +113,8 @@ impl<'a> Cpu<'a> {
         self.at_most(self.parts(cycles))
     }
 
-    /// Runs independent tasks of `cycles` in all. While there are enough to go round, each gets one
-    /// thread. The rest run at once, and divide the threads among them.
+    /// Runs independent tasks that take `cycles` in all. While there are as many tasks as threads,
+    /// each runs on one thread. The last few run together, and divide the threads among them.
     fn nest<T: Send>(
         self,
         cycles: f64,
@@ -128,7 +128,7 @@ impl<'a> Cpu<'a> {
         }
     }
 
-    /// How many of [`Cpu::nest`]'s `tasks` run in each of its two rounds, and on what each.
+    /// For each of the two rounds of [`Cpu::nest`], the number of tasks and the threads of each.
     fn rounds(self, tasks: usize) -> [(usize, Self); 2] {
         let (threads, rest) = (self.threads.count(), tasks % self.threads.count());
         [(tasks - rest, self.at_most(1)), (rest, self.at_most(threads / rest.max(1)))]

@@ -1,6 +1,6 @@
-//! Choosing a traversal from the activity, by estimating what each would cost.
+//! This module chooses how to traverse a matrix, by estimating the cost of each way for an operand.
 //!
-//! The figures are rough cycles, fitted to timings of every plan on Zen 4. They depend on nothing but the
+//! The figures are rough cycles, fitted to timings of every plan on Zen 4. They depend only on the
 //! operand and the sizes, so the same input is always summed in the same order.
 
 use super::activity::count;
@@ -23,9 +23,9 @@ pub(super) struct Plan<'a, I> {
     pub(super) cycles: f64,
 }
 
-/// What a plan is for.
+/// The operator that a plan is for.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Task {
+pub(super) enum Operator {
     Product,
     /// The weight gradient, or an update.
     PerSynapse,
@@ -53,7 +53,7 @@ pub(super) fn for_each_candidate<'a, W: Weight, I: Copy>(
     cpu: Cpu<'_>,
     route: Route<&'a [I]>,
     x: &Operand<'_, W>,
-    task: Task,
+    operator: Operator,
     mut offer: impl FnMut(Plan<'a, I>),
 ) {
     let routes = match route {
@@ -64,7 +64,7 @@ pub(super) fn for_each_candidate<'a, W: Weight, I: Copy>(
         only => [Some(only), None],
     };
     for route in routes.into_iter().flatten() {
-        let is_pull = task == Task::Product && matches!(route, Route::Pull(_));
+        let is_pull = operator == Operator::Product && matches!(route, Route::Pull(_));
         let outputs = if let Route::Pull(groups) = route { groups.indptr.len() } else { 0 };
         let entries = route.entries() as f64;
         let degree = x.degree.unwrap_or(entries / x.neurons.max(1) as f64);
@@ -76,17 +76,17 @@ pub(super) fn for_each_candidate<'a, W: Weight, I: Copy>(
                 true => WIDTH,
             };
             let passes = x.samples.div_ceil(width) as f64;
-            let active = if lanes { active_in_tiles(cpu, x, width) } else { x.count(cpu) } as f64;
+            let active = if lanes { active_in_passes(cpu, x, width) } else { x.count(cpu) } as f64;
             let vectors = if lanes { width.div_ceil(WIDTH) as f64 } else { 0.0 };
             // Looking a neuron up in a table, which is slower once that outgrows a cache.
             let look_up = |neurons: usize| {
                 let near = neurons <= if lanes { 1 << 13 } else { 1 << 14 };
                 (1.7 + 1.2 * vectors) * if near { 1.0 } else { 2.2 }
             };
-            let visit = match task {
-                Task::Product => 1.5 + 2.5 * vectors,
-                Task::PerSynapse => 1.5 + 3.5 * vectors,
-                Task::Gather { from } => look_up(from),
+            let visit = match operator {
+                Operator::Product => 1.5 + 2.5 * vectors,
+                Operator::PerSynapse => 1.5 + 3.5 * vectors,
+                Operator::Gather { from } => look_up(from),
             };
             let cycles = match route {
                 Route::Push(_) => active * (group + degree * visit),
@@ -95,11 +95,11 @@ pub(super) fn for_each_candidate<'a, W: Weight, I: Copy>(
             };
             offer(Plan { route, lanes, whole: false, cycles });
             if is_pull {
-                // Masks are small enough to stay near.
+                // Masks are small enough to stay in a cache.
                 let table = if lanes && x.values.is_none() { 0 } else { x.neurons };
                 let cycles = passes * (entries * look_up(table) + outputs as f64 * PASSING);
                 offer(Plan { route, lanes, whole: true, cycles });
-            } else if let (Task::Product, Route::Push(_), false) = (task, route, lanes) {
+            } else if let (Operator::Product, Route::Push(_), false) = (operator, route, lanes) {
                 let fetch = if entries > CACHED { 2.0 } else { 0.0 };
                 let cycles = passes * (entries * (visit + fetch) + x.neurons as f64 * PASSING);
                 offer(Plan { route, lanes, whole: true, cycles });
@@ -113,10 +113,10 @@ pub(super) fn choose<'a, W: Weight, I: Copy>(
     cpu: Cpu<'_>,
     route: Route<&'a [I]>,
     x: &Operand<'_, W>,
-    task: Task,
+    operator: Operator,
 ) -> Option<Plan<'a, I>> {
     let mut best: Option<Plan<'a, I>> = None;
-    for_each_candidate(cpu, route, x, task, |plan| {
+    for_each_candidate(cpu, route, x, operator, |plan| {
         if best.is_none_or(|best| plan.cycles < best.cycles) {
             best = Some(plan);
         }
@@ -124,8 +124,8 @@ pub(super) fn choose<'a, W: Weight, I: Copy>(
     best
 }
 
-/// The inputs that are active in any lane, summed over tiles of `width` samples.
-fn active_in_tiles<W: Weight>(cpu: Cpu<'_>, x: &Operand<'_, W>, width: usize) -> usize {
-    let tiles = (0..x.samples).step_by(width).map(|first| first..x.samples.min(first + width));
-    tiles.map(|samples| count(cpu, &x.union(samples))).sum()
+/// The inputs that are active in any lane, summed over sub-batches of `width` samples.
+fn active_in_passes<W: Weight>(cpu: Cpu<'_>, x: &Operand<'_, W>, width: usize) -> usize {
+    let firsts = (0..x.samples).step_by(width);
+    firsts.map(|first| count(cpu, &x.union(first..x.samples.min(first + width)))).sum()
 }

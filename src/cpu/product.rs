@@ -1,13 +1,14 @@
-//! The product `y[sample, output] = Σ weight · x[sample, input]`.
+//! This module computes `y[sample, output] = Σ weight · x[sample, input]`. It chooses a plan, and
+//! hands the work to `scatter.rs`, `pull.rs` or `dense`.
 
 use ndarray::ArrayViewMut2;
 
-use super::job::Job;
-use super::plan::{self, MOST_LANES, Task};
+use super::job::ProductJob;
+use super::plan::{self, MOST_LANES, Operator};
 use super::pull::pull;
 use super::scatter::{scatter, scatter_samples};
+use super::signals::{Masks, Single, Vectors};
 use super::simd::WIDTH;
-use super::source::{Masks, Single, Values};
 use super::{Cpu, Operand, SlotWeights, dense};
 use crate::route::Route;
 use crate::{Index, Weight};
@@ -22,33 +23,33 @@ pub(crate) fn product<W: Weight, I: Index>(
 ) {
     if let (Route::Dense { by_input }, SlotWeights::Each(weights)) = (route, weights) {
         dense::product(cpu, (weights, by_input), x, None, y);
-    } else if let Some(plan) = plan::choose(cpu, route, x, Task::Product) {
-        follow(Job { cpu, plan, weights, x }, y);
+    } else if let Some(plan) = plan::choose(cpu, route, x, Operator::Product) {
+        follow(ProductJob { cpu, plan, weights, x }, y);
     }
 }
 
 /// [`product`] by the job's plan.
-pub(super) fn follow<W: Weight, I: Index>(job: Job<'_, '_, W, I>, y: ArrayViewMut2<'_, W>) {
+pub(super) fn follow<W: Weight, I: Index>(job: ProductJob<'_, '_, W, I>, y: ArrayViewMut2<'_, W>) {
     if y.is_empty() {
         return;
     }
-    let job @ Job { plan, x, .. } =
-        Job { cpu: job.cpu.for_result(y.len() * size_of::<W::Sum>()), ..job };
+    let (cpu, plan, x) = (job.cpu.for_result(y.len() * size_of::<W::Sum>()), job.plan, job.x);
+    let job = ProductJob { cpu, ..job };
     let Route::Pull(groups) = plan.route else {
         return match (plan.lanes, x.values) {
             (false, _) => scatter_samples(job, y),
-            (true, None) => job.by_tiles::<Masks<1>>(x, y, scatter),
-            (true, Some(_)) => job.by_tiles::<Values<_>>(x, y, scatter),
+            (true, None) => job.by_sub_batches::<Masks<1>>(x, y, scatter),
+            (true, Some(_)) => job.by_sub_batches::<Vectors<_>>(x, y, scatter),
         };
     };
     macro_rules! pull_as {
-        ($Source:ty) => {
-            job.by_tiles::<$Source>(x, y, |job, tile, y| pull(job, groups, tile, y))
+        ($Signals:ty) => {
+            job.by_sub_batches::<$Signals>(x, y, |job, batch, y| pull(job, groups, batch, y))
         };
     }
     match (plan.lanes, x.values, x.samples.min(MOST_LANES).div_ceil(WIDTH)) {
         (false, ..) => pull_as!(Single<_>),
-        (true, Some(_), _) => pull_as!(Values<_>),
+        (true, Some(_), _) => pull_as!(Vectors<_>),
         (true, None, 1) => pull_as!(Masks<1>),
         (true, None, 2) => pull_as!(Masks<2>),
         (true, None, _) => pull_as!(Masks<4>),

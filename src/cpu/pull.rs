@@ -1,12 +1,12 @@
-//! The product over entries grouped by output. Threads share out the outputs.
+//! This module computes the product over entries grouped by output. Threads divide the outputs.
 
 use ndarray::{ArrayViewMut2, Axis};
 
 use super::copy::copy;
-use super::job::{Accumulate, Job};
+use super::job::{Accumulate, ProductJob};
 use super::scratch::Scratch;
+use super::signals::{Signals, SubBatch, as_batch};
 use super::simd::vectorized;
-use super::source::{Source, Tile, as_batch};
 use super::walk::{scan_groups, split_evenly};
 use crate::route::Groups;
 use crate::{Index, Weight};
@@ -14,11 +14,11 @@ use crate::{Index, Weight};
 /// How many sums to hold at a time: few enough to stay in the first-level cache.
 const BLOCK: usize = 4096;
 
-/// Computes one tile of samples.
-pub(super) fn pull<S: Source<W::Sum>, W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
+/// Computes one sub-batch of samples.
+pub(super) fn pull<S: Signals<W::Sum>, W: Weight, I: Index>(
+    job: ProductJob<'_, '_, W, I>,
     groups: Groups<&[I]>,
-    tile: &Tile<'_, S>,
+    sub_batch: &SubBatch<'_, S>,
     y: ArrayViewMut2<'_, W>,
 ) {
     // An output's sum does not depend on the split, so small parts can even out the load.
@@ -39,19 +39,19 @@ pub(super) fn pull<S: Source<W::Sum>, W: Weight, I: Index>(
         let mut taken = 0;
         for (k, y) in y.axis_chunks_iter_mut(Axis(1), BLOCK / S::LANES).enumerate() {
             let (first, sums) = (k * BLOCK / S::LANES, &mut sums[..y.ncols()]);
-            taken = sum_block(job, groups.slice(first..first + sums.len()), taken, tile, sums);
+            taken = sum_block(job, groups.slice(first..first + sums.len()), taken, sub_batch, sums);
             copy(job.cpu.simd, as_batch::<W::Sum, _>(sums, y.nrows()).view(), y);
         }
     });
 }
 
-/// Leaves out the entries that have been `taken`, and returns how many have been now.
+/// Sums the `groups`, skipping the first `taken` entries, and returns how many are taken now.
 #[inline(never)]
-fn sum_block<S: Source<W::Sum>, W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
+fn sum_block<S: Signals<W::Sum>, W: Weight, I: Index>(
+    job: ProductJob<'_, '_, W, I>,
     groups: Groups<&[I]>,
     taken: usize,
-    tile: &Tile<'_, S>,
+    sub_batch: &SubBatch<'_, S>,
     sums: &mut [S::Lanes],
 ) -> usize {
     let simd = job.cpu.simd.narrowed_if(size_of::<W>() == 8);
@@ -64,16 +64,16 @@ fn sum_block<S: Source<W::Sum>, W: Weight, I: Index>(
                 taken = taken.max(end.as_usize().min(inputs.len()));
                 start..taken
             });
-            S::sum_runs(isa, tile.source.table(), inputs, job.weights, runs, sums);
+            S::sum_runs(isa, sub_batch.signals.table(), inputs, job.weights, runs, sums);
             taken
         })
     } else {
         bytemuck::fill_zeroes(sums);
         vectorized!(simd, |isa| {
-            let (weights, table) = (job.weights, tile.source.table());
+            let (weights, table) = (job.weights, sub_batch.signals.table());
             let mut visitor = Accumulate::<S, W, _>::new(isa, table, weights, (0, sums));
             let (outputs, entries) = (0..groups.count(), taken..groups.indices.len());
-            scan_groups(simd, groups, outputs, tile.active(), entries, &mut visitor);
+            scan_groups(simd, groups, outputs, sub_batch.active(), entries, &mut visitor);
         });
         taken.max(groups.start(groups.count()))
     }

@@ -1,4 +1,4 @@
-//! Moving the spikes in flight on by a step. `python/spikemat/_ops/queue.py` describes the queue.
+//! This module advances delayed spikes by one step. `_ops/queue.py` describes the queue's arrays.
 
 use std::hint::select_unpredictable;
 use std::ops::Range;
@@ -11,8 +11,8 @@ use crate::cache::prefetch;
 
 /// The estimated cycles to move a spike on to its next bundle.
 const MOVE: f64 = 40.0;
-/// How many neurons go through one pass before the next, which uses what it prefetched.
-const LOT: usize = 64;
+/// How many neurons go through one pass before the next pass, which uses what it prefetched.
+const CHUNK: usize = 64;
 
 /// What a queue needs to know of its matrix.
 #[derive(Clone, Copy)]
@@ -21,7 +21,7 @@ pub(crate) struct Timing<'a, I> {
     pub(crate) delays: &'a [u16],
     /// Each neuron's first bundle, and the end of the last one's.
     pub(crate) firsts: &'a [I],
-    /// Where each neuron's room among the cursors starts, and the last one ends.
+    /// Where each neuron's buffer starts among the cursors, and where the last one ends.
     pub(crate) buffers: &'a [I],
 }
 
@@ -33,7 +33,7 @@ pub(crate) struct Flight<'a> {
     pub(crate) arrived: &'a mut [u32],
 }
 
-/// Takes in `spikes`, and overwrites `arrived` with the bundles that a spike reaches `now`.
+/// Enqueues `spikes`, and overwrites `arrived` with the bundles that a spike reaches `now`.
 pub(crate) fn advance<I: Index>(
     cpu: Cpu<'_>,
     timing: Timing<'_, I>,
@@ -53,14 +53,15 @@ pub(crate) fn advance<I: Index>(
             if part == parts { usize::MAX } else { timing.firsts[end].as_usize().div_ceil(32) };
         let cursors = up_to(&mut flight.cursors, cursor, timing.buffers[end].as_usize());
         let soonest = up_to(&mut flight.soonest, neuron, end);
-        let marks = Marks { words: up_to(&mut flight.arrived, word, words), first: word, spill: 0 };
-        let share = Share { timing, now, cursors, soonest, cursor, neuron, marks };
+        let marks =
+            ArrivedBits { words: up_to(&mut flight.arrived, word, words), first: word, spill: 0 };
+        let share = QueuePart { timing, now, cursors, soonest, cursor, neuron, marks };
         (neuron, cursor, word) =
             (end, cursor + share.cursors.len(), word + share.marks.words.len());
         share
     });
     let mut marks = cpu.threads.map(shares, |share| share.advance(cpu, &fired));
-    while let Some(Marks { spill, .. }) = marks.pop() {
+    while let Some(ArrivedBits { spill, .. }) = marks.pop() {
         if let Some(word) = marks.iter_mut().rev().find_map(|marks| marks.words.last_mut()) {
             *word |= spill;
         }
@@ -73,27 +74,27 @@ fn up_to<'a, T>(rest: &mut &'a mut [T], start: usize, end: usize) -> &'a mut [T]
 }
 
 /// The part of a queue that belongs to some neurons.
-struct Share<'a, I> {
+struct QueuePart<'a, I> {
     timing: Timing<'a, I>,
     now: u16,
     cursors: &'a mut [u32],
     soonest: &'a mut [u16],
-    /// Where those two start in the whole arrays.
+    /// Where `cursors` and `soonest` start in the whole arrays.
     cursor: usize,
     neuron: usize,
-    marks: Marks<'a>,
+    marks: ArrivedBits<'a>,
 }
 
-/// The bits of some neurons' bundles.
-struct Marks<'a> {
+/// The part of `arrived` that belongs to some neurons' bundles.
+struct ArrivedBits<'a> {
     words: &'a mut [u32],
-    /// Where those start in the whole array.
+    /// Where `words` starts in the whole array.
     first: usize,
-    /// Their bits of the word before, which they have in common with earlier neurons.
+    /// The bits that fall in the word before `first`, which belongs to earlier neurons.
     spill: u32,
 }
 
-impl Marks<'_> {
+impl ArrivedBits<'_> {
     #[inline(always)]
     fn set(&mut self, bundle: usize, arrives: bool) {
         let bit = u32::from(arrives) << (bundle % 32);
@@ -104,20 +105,20 @@ impl Marks<'_> {
     }
 }
 
-impl<'a, I: Index> Share<'a, I> {
-    fn advance(mut self, cpu: Cpu<'_>, fired: &[usize]) -> Marks<'a> {
+impl<'a, I: Index> QueuePart<'a, I> {
+    fn advance(mut self, cpu: Cpu<'_>, fired: &[usize]) -> ArrivedBits<'a> {
         self.marks.words.fill(0);
         let [start, end] =
             [0, self.soonest.len()].map(|k| fired.partition_point(|&n| n < self.neuron + k));
-        fired[start..end].chunks(LOT).for_each(|lot| self.take_in(lot));
+        fired[start..end].chunks(CHUNK).for_each(|chunk| self.enqueue(chunk));
         let now = self.now;
         let mut woken = positions(cpu, (self.soonest, self.neuron), |soonest| soonest == now);
         vectorized!(cpu.simd, |_isa| {
             // A local is known not to overlap the arrays, so its fields can stay in registers.
             let (mut share, woken) = (self, &mut *woken);
-            for first in (0..woken.len()).step_by(LOT) {
-                let others = share.move_on(&mut woken[first..]);
-                woken[first..first + others].iter().for_each(|&neuron| share.serve(neuron));
+            for first in (0..woken.len()).step_by(CHUNK) {
+                let others = share.advance_usual(&mut woken[first..]);
+                woken[first..first + others].iter().for_each(|&neuron| share.advance_any(neuron));
             }
             share.marks
         })
@@ -128,17 +129,17 @@ impl<'a, I: Index> Share<'a, I> {
         self.timing.firsts[neuron].as_usize()..self.timing.firsts[neuron + 1].as_usize()
     }
 
-    /// Where a neuron's count lies, which its cursors follow.
+    /// Where a neuron's buffer starts. It holds a count, and then that many cursors.
     #[inline(always)]
     fn head(&self, neuron: usize) -> usize {
         self.timing.buffers[neuron].as_usize().wrapping_sub(self.cursor)
     }
 
-    /// A neuron's count, and the room for its cursors.
+    /// A neuron's count, and the rest of its buffer.
     #[inline(always)]
-    fn room(&mut self, neuron: usize) -> Option<(&mut u32, &mut [u32])> {
-        let room = self.head(neuron)..self.head(neuron + 1);
-        self.cursors.get_mut(room)?.split_first_mut()
+    fn buffer(&mut self, neuron: usize) -> Option<(&mut u32, &mut [u32])> {
+        let buffer = self.head(neuron)..self.head(neuron + 1);
+        self.cursors.get_mut(buffer)?.split_first_mut()
     }
 
     /// Makes sure that a neuron is woken by the time `when`.
@@ -149,7 +150,7 @@ impl<'a, I: Index> Share<'a, I> {
     }
 
     /// Puts a cursor on the first bundle of each of the `fired`.
-    fn take_in(&mut self, fired: &[usize]) {
+    fn enqueue(&mut self, fired: &[usize]) {
         for &neuron in fired {
             prefetch(self.cursors, self.head(neuron));
             prefetch(self.timing.delays, self.bundles(neuron).start);
@@ -157,7 +158,7 @@ impl<'a, I: Index> Share<'a, I> {
         for &neuron in fired {
             if let Some([delay, ..]) = self.timing.delays.get(self.bundles(neuron))
                 && let when = self.now.wrapping_add(*delay)
-                && let Some((count, list)) = self.room(neuron)
+                && let Some((count, list)) = self.buffer(neuron)
                 && let Some(new) = list.get_mut(*count as usize)
             {
                 (*new, *count) = (when.into(), *count + 1);
@@ -166,7 +167,7 @@ impl<'a, I: Index> Share<'a, I> {
         }
     }
 
-    /// Asks for the delay that a neuron's oldest spike is waiting for.
+    /// Prefetches the delay that a neuron's oldest spike is waiting for.
     #[inline(always)]
     fn prefetch_delay(&self, neuron: usize) {
         if let Some(&cursor) = self.cursors.get(self.head(neuron).wrapping_add(1)) {
@@ -175,14 +176,14 @@ impl<'a, I: Index> Share<'a, I> {
         }
     }
 
-    /// Moves on those of the first lot of the `woken` that are of the usual kind: with one spike in
-    /// flight, which arrives and goes on. Puts the others first, and counts them.
+    /// Handles the usual case in the first chunk of `woken`: one spike in flight, which arrives
+    /// now and has a further bundle. Moves the other neurons to the front, and counts them.
     #[inline(always)]
-    fn move_on(&mut self, woken: &mut [usize]) -> usize {
+    fn advance_usual(&mut self, woken: &mut [usize]) -> usize {
         /// How many neurons ahead to prefetch their delays, and twice that for their cursors.
         const AHEAD: usize = 16;
         let (delays, now, mut others) = (self.timing.delays, self.now, 0);
-        for k in 0..LOT.min(woken.len()) {
+        for k in 0..CHUNK.min(woken.len()) {
             if let Some(ahead) = woken[k..].first_chunk::<{ 2 * AHEAD }>() {
                 prefetch(self.cursors, self.head(ahead[2 * AHEAD - 1]).wrapping_add(1));
                 self.prefetch_delay(ahead[AHEAD]);
@@ -193,7 +194,7 @@ impl<'a, I: Index> Share<'a, I> {
                 && let reached = bundles.start.wrapping_add(rank(*cursor))
                 && let Some(&[delay, next, ..]) = delays.get(reached..)
             {
-                // Which are usual is unpredictable, so all take the same way.
+                // Which neurons are usual is unpredictable, so nothing branches on it.
                 usual = (*count == 1) & (*cursor as u16 == now) & (reached + 1 < bundles.end);
                 let when = now.wrapping_add(next.wrapping_sub(delay));
                 *cursor = select_unpredictable(usual, following(*cursor, when), *cursor);
@@ -206,14 +207,14 @@ impl<'a, I: Index> Share<'a, I> {
         others
     }
 
-    /// Moves on any number of one neuron's spikes.
+    /// Advances all of one neuron's spikes, however many it has.
     #[inline(always)]
-    fn serve(&mut self, neuron: usize) {
-        let (bundles, room, now) =
+    fn advance_any(&mut self, neuron: usize) {
+        let (bundles, buffer, now) =
             (self.bundles(neuron), self.head(neuron)..self.head(neuron + 1), self.now);
         let wait = |cursor: u32| (cursor as u16).wrapping_sub(now);
         let (Some(delays @ [_, ..]), Some([count, list @ ..])) =
-            (self.timing.delays.get(bundles.clone()), self.cursors.get_mut(room))
+            (self.timing.delays.get(bundles.clone()), self.cursors.get_mut(buffer))
         else {
             return;
         };
@@ -227,15 +228,15 @@ impl<'a, I: Index> Share<'a, I> {
             }
         }
         let mut least = u16::MAX;
-        for lot in list[..length].chunks_mut(8) {
-            if let Ok(lot) = <&[u32; 8]>::try_from(&*lot)
-                && let soonest @ 1.. = lot.iter().fold(u16::MAX, |least, &c| least.min(wait(c)))
+        for chunk in list[..length].chunks_mut(8) {
+            if let Ok(chunk) = <&[u32; 8]>::try_from(&*chunk)
+                && let soonest @ 1.. = chunk.iter().fold(u16::MAX, |least, &c| least.min(wait(c)))
             {
                 least = least.min(soonest);
                 continue;
             }
-            // Which cursors are due is unpredictable, so all take the same way.
-            for cursor in lot {
+            // Which cursors are due is unpredictable, so nothing branches on it.
+            for cursor in chunk {
                 let (rank, due) = (rank(*cursor).min(last), wait(*cursor) == 0);
                 let gap = delays[last.min(rank + 1)].wrapping_sub(delays[rank]);
                 self.marks.set(bundles.start + rank, due);

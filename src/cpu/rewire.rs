@@ -1,4 +1,4 @@
-//! Finding, filling and freeing slots in rows that have spare ones.
+//! This module inserts and removes synapses in a matrix whose rows have spare slots.
 
 use crate::Index;
 use crate::matrix::slots::free;

@@ -1,16 +1,16 @@
-//! The sampled product `out[slot] = Σ x[sample, input] · y[sample, output]`, which is the
-//! weight gradient.
+//! This module computes the weight gradient, which is the sampled product
+//! `out[slot] = Σ x[sample, input] · y[sample, output]`.
 
 use std::ops::Range;
 
 use ndarray::{ArrayView2, Axis};
 
 use super::activity::{Samples, count};
-use super::plan::{self, Plan, Task};
+use super::plan::{self, Operator, Plan};
 use super::scratch::{Scratch, collect};
-use super::shared::Shared;
+use super::shared::SharedCell;
+use super::signals::{Masks, Signals, Single, SubBatch, Vectors, to_lanes};
 use super::simd::{Isa, Portable, vectorized};
-use super::source::{Masks, Single, Source, Tile, Values, to_lanes};
 use super::walk::{Active, Visitor, split_evenly, walk};
 use super::{Cpu, Operand, dense};
 use crate::cache::prefetch;
@@ -47,7 +47,7 @@ pub(crate) fn accumulate<W: Weight, I: Index>(
     if const { size_of::<W>() == size_of::<W::Sum>() } {
         return add(cpu, route, batches, bytemuck::cast_slice_mut(total));
     }
-    // 16 bits are rounded once, so the batch is summed apart.
+    // A 16-bit total is rounded only once, so the batches are first summed in a wider array.
     let mut sums = Scratch::new(total.len());
     let settle = |(total, sum): (&mut W, &mut W::Sum)| {
         *total = W::narrow(total.widen() + std::mem::take(sum));
@@ -58,7 +58,7 @@ pub(crate) fn accumulate<W: Weight, I: Index>(
     if grouped && active.clone().map(|a| a.count as f64 / a.neurons as f64).sum::<f64>() < 0.05 {
         let reach = |visit: &mut dyn FnMut(usize)| {
             for active in active.clone() {
-                walk(cpu.simd, route, active, (0..route.entries()).into(), &mut Slots(visit));
+                walk(cpu.simd, route, active, (0..route.entries()).into(), &mut EachSlot(visit));
             }
         };
         reach(&mut |slot| sums.get_mut(slot).into_iter().for_each(|sum| *sum = Default::default()));
@@ -82,7 +82,7 @@ fn add<W: Weight, I: Index>(
     sums: &mut [W::Sum],
 ) {
     for (x, y) in batches {
-        if let Some(plan) = plan::choose(cpu, route, x, Task::PerSynapse) {
+        if let Some(plan) = plan::choose(cpu, route, x, Operator::PerSynapse) {
             follow(cpu, plan, x, *y, sums);
         }
     }
@@ -97,14 +97,14 @@ pub(super) fn follow<W: Weight, I: Index>(
     sums: &mut [W::Sum],
 ) {
     match (plan.lanes, x.values) {
-        (false, _) => by_tiles::<Single<_>, _, _>(cpu, plan, x, y, sums),
-        (true, None) => by_tiles::<Masks<1>, _, _>(cpu, plan, x, y, sums),
-        (true, Some(_)) => by_tiles::<Values<_>, _, _>(cpu, plan, x, y, sums),
+        (false, _) => by_sub_batches::<Single<_>, _, _>(cpu, plan, x, y, sums),
+        (true, None) => by_sub_batches::<Masks<1>, _, _>(cpu, plan, x, y, sums),
+        (true, Some(_)) => by_sub_batches::<Vectors<_>, _, _>(cpu, plan, x, y, sums),
     }
 }
 
-/// Each thread takes its own entries through all the tiles, so none shares a slot.
-fn by_tiles<S: Source<W::Sum>, W: Weight, I: Index>(
+/// Each thread takes its own entries through all the sub-batches, so none shares a slot.
+fn by_sub_batches<S: Signals<W::Sum>, W: Weight, I: Index>(
     cpu: Cpu<'_>,
     plan: Plan<'_, I>,
     x: &Operand<'_, W>,
@@ -118,40 +118,41 @@ fn by_tiles<S: Source<W::Sum>, W: Weight, I: Index>(
     let chunks = y.axis_chunks_iter(Axis(0), S::LANES).enumerate();
     let copies = usize::from(ready.is_none()) * y.len()
         + usize::from(x.values.is_some()) * x.samples * x.neurons;
-    let mut tiles = collect((0..chunks.len()).map(|_| None));
-    cpu.for_work(copies as f64).threads.for_each(chunks.zip(&mut tiles), |((k, y), made)| {
-        let tile = Tile::<S>::new(cpu, x, x, k * S::LANES..k * S::LANES + y.nrows(), false);
-        *made = Some((tile, ready.is_none().then(|| to_lanes(cpu, y))));
+    let mut sub_batches = collect((0..chunks.len()).map(|_| None));
+    cpu.for_work(copies as f64).threads.for_each(chunks.zip(&mut sub_batches), |((k, y), made)| {
+        let sub_batch =
+            SubBatch::<S>::new(cpu, x, x, k * S::LANES..k * S::LANES + y.nrows(), false);
+        *made = Some((sub_batch, ready.is_none().then(|| to_lanes(cpu, y))));
     });
-    let sums = Shared::slice(sums);
+    let sums = SharedCell::slice(sums);
     // Threads have no sums of their own to clear and add here, so they pay off sooner.
     let parts = cpu.parts(2.0 * plan.cycles);
     cpu.threads.for_each(split_evenly(plan.route.entries(), parts), |entries| {
-        for (k, (tile, copy)) in tiles.iter().flatten().enumerate() {
+        for (k, (sub_batch, copy)) in sub_batches.iter().flatten().enumerate() {
             let y = copy
                 .as_deref()
                 .unwrap_or_else(|| &ready.unwrap_or_default()[k * y.ncols()..][..y.ncols()]);
-            add_tile(cpu, plan, tile, y, entries.clone(), sums);
+            add_sub_batch(cpu, plan, sub_batch, y, entries.clone(), sums);
         }
     });
 }
 
 #[inline(never)]
-fn add_tile<S: Source<A>, A: Real, I: Index>(
+fn add_sub_batch<S: Signals<A>, A: Real, I: Index>(
     cpu: Cpu<'_>,
     plan: Plan<'_, I>,
-    tile: &Tile<'_, S>,
+    sub_batch: &SubBatch<'_, S>,
     y: &[S::Lanes],
     entries: Range<usize>,
-    sums: &[Shared<A>],
+    sums: &[SharedCell<A>],
 ) {
-    let table = tile.source.table();
+    let table = sub_batch.signals.table();
     macro_rules! run {
         ($isa:expr) => {
             walk(
                 cpu.simd,
                 plan.route,
-                tile.active(),
+                sub_batch.active(),
                 entries.into(),
                 &mut Dot::<S, A, _> { isa: $isa, table, y, sums },
             )
@@ -160,15 +161,15 @@ fn add_tile<S: Source<A>, A: Real, I: Index>(
     if const { S::LANES == 1 } { run!(Portable) } else { vectorized!(cpu.simd, |isa| run!(isa)) }
 }
 
-/// Adds to each synapse's sum the product of what its two ends hold.
-struct Dot<'a, S: Source<A> + 'a, A: Real, V> {
+/// Adds to each synapse's sum the product of its input's signal and its output's `y`.
+struct Dot<'a, S: Signals<A> + 'a, A: Real, V> {
     isa: V,
     table: &'a [S::Signal],
     y: &'a [S::Lanes],
-    sums: &'a [Shared<A>],
+    sums: &'a [SharedCell<A>],
 }
 
-impl<S: Source<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
+impl<S: Signals<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
     type Signal = S::Signal;
 
     #[inline(always)]
@@ -191,9 +192,9 @@ impl<S: Source<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
 }
 
 /// Calls a function on each synapse's slot.
-struct Slots<'a>(&'a mut dyn FnMut(usize));
+struct EachSlot<'a>(&'a mut dyn FnMut(usize));
 
-impl Visitor for Slots<'_> {
+impl Visitor for EachSlot<'_> {
     type Signal = ();
 
     fn signal(&self, _: usize) {}

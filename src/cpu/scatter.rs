@@ -1,4 +1,5 @@
-//! The product along routes whose outputs come in any order. [`super::sums`] divides it.
+//! This module computes the product along routes whose outputs come in any order, by adding each
+//! synapse to its output's sum. [`super::sums`] divides that work among threads.
 
 use std::ops::Range;
 
@@ -6,47 +7,48 @@ use ndarray::{ArrayViewMut2, Axis};
 
 use super::SlotWeights;
 use super::copy::copy;
-use super::job::{Accumulate, Job};
+use super::job::{Accumulate, ProductJob};
 use super::plan::Plan;
 use super::scratch::{Scratch, or_unwind};
+use super::signals::{Signals, Single, SubBatch, as_batch};
 use super::simd::{Isa, Portable, WIDTH, vectorized};
-use super::source::{Single, Source, Tile, as_batch};
 use super::sums::{sum, sum_in_order};
-use super::walk::{Part, Visitor, split_evenly, walk};
+use super::walk::{Visitor, WalkPart, split_evenly, walk};
 use super::window::scatter_all;
 use crate::matrix::memory;
 use crate::route::{Groups, Route};
 use crate::{Index, Weight};
 
-/// Computes one tile of samples.
-pub(super) fn scatter<S: Source<W::Sum>, W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
-    tile: &Tile<'_, S>,
+/// Computes one sub-batch of samples.
+pub(super) fn scatter<S: Signals<W::Sum>, W: Weight, I: Index>(
+    job: ProductJob<'_, '_, W, I>,
+    sub_batch: &SubBatch<'_, S>,
     y: ArrayViewMut2<'_, W>,
 ) {
     let mut sums = Scratch::new(y.ncols());
-    sum_tile(job, tile, &mut sums);
+    sum_sub_batch(job, sub_batch, &mut sums);
     copy(job.cpu.simd, as_batch::<W::Sum, _>(&mut sums, y.nrows()).view(), y);
 }
 
 /// Computes one sample after another, which keeps the sums in the nearest cache.
 pub(super) fn scatter_samples<W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
+    job: ProductJob<'_, '_, W, I>,
     y: ArrayViewMut2<'_, W>,
 ) {
-    // How the samples are chunked depends on the threads, and must not reach the sums.
+    // The plan orders the sums, so it is for one sample: a chunk's size depends on the threads.
     let plan = Plan { cycles: job.plan.cycles / job.x.samples as f64, ..job.plan };
     let sum_samples =
-        |job: Job<'_, '_, W, I>, first: usize, outputs: usize, sums: &mut [W::Sum]| {
-            let job = Job { plan, ..job };
+        |job: ProductJob<'_, '_, W, I>, first: usize, outputs: usize, sums: &mut [W::Sum]| {
+            let job = ProductJob { plan, ..job };
             for (sample, sums) in (first..).zip(sums.chunks_exact_mut(outputs)) {
-                let tile = Tile::new(job.cpu, job.x, job.x, sample..sample + 1, plan.whole);
+                let sub_batch =
+                    SubBatch::new(job.cpu, job.x, job.x, sample..sample + 1, plan.whole);
                 match job.plan.route {
-                    Route::Push(groups) if job.plan.whole => sum_all(job, groups, &tile, sums),
-                    Route::List { .. } if 32 * tile.active().count <= job.x.neurons => {
-                        sum_hits(job, &tile, sums)
+                    Route::Push(groups) if job.plan.whole => sum_all(job, groups, &sub_batch, sums),
+                    Route::List { .. } if 32 * sub_batch.active().count <= job.x.neurons => {
+                        sum_hits(job, &sub_batch, sums)
                     }
-                    _ => sum_tile(job, &tile, sums),
+                    _ => sum_sub_batch(job, &sub_batch, sums),
                 }
             }
         };
@@ -69,46 +71,48 @@ pub(super) fn scatter_samples<W: Weight, I: Index>(
     });
 }
 
-fn sum_tile<S: Source<W::Sum>, W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
-    tile: &Tile<'_, S>,
+fn sum_sub_batch<S: Signals<W::Sum>, W: Weight, I: Index>(
+    job: ProductJob<'_, '_, W, I>,
+    sub_batch: &SubBatch<'_, S>,
     sums: &mut [S::Lanes],
 ) {
-    let (all, groups) = (Part::all(job.plan.route, tile.active()), job.plan.route.by_input());
-    let add = |part: Part<'_>, first, sums: &mut _| sum_entries(job, tile, part, (first, sums));
+    let (all, groups) =
+        (WalkPart::all(job.plan.route, sub_batch.active()), job.plan.route.by_input());
+    let add =
+        |part: WalkPart<'_>, first, sums: &mut _| sum_entries(job, sub_batch, part, (first, sums));
     sum::<W::Sum, _, _>(job.cpu, (all, job.plan.cycles), groups.map(|g| g.indices), sums, &add);
 }
 
-/// [`sum_tile`] through every entry, active or not.
+/// [`sum_sub_batch`] through every entry, active or not.
 fn sum_all<W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
+    job: ProductJob<'_, '_, W, I>,
     groups: Groups<&[I]>,
-    tile: &Tile<'_, Single<W::Sum>>,
+    sub_batch: &SubBatch<'_, Single<W::Sum>>,
     sums: &mut [W::Sum],
 ) {
-    let (table, weights) = (tile.source.table(), job.weights);
+    let (table, weights) = (sub_batch.signals.table(), job.weights);
     let all = ((0..groups.indices.len()).into(), job.plan.cycles);
-    sum::<W::Sum, _, I>(job.cpu, all, None, sums, &|Part { entries, .. }, _, sums| {
+    sum::<W::Sum, _, I>(job.cpu, all, None, sums, &|WalkPart { entries, .. }, _, sums| {
         vectorized!(job.cpu.simd, |isa| scatter_all(isa, groups, entries, table, weights, sums));
         true
     });
 }
 
-/// [`sum_tile`] along a list in which so few entries are active that one thread can add them all.
+/// [`sum_sub_batch`] along a list with so few hits that one thread can add them all.
 fn sum_hits<W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
-    tile: &Tile<'_, Single<W::Sum>>,
+    job: ProductJob<'_, '_, W, I>,
+    sub_batch: &SubBatch<'_, Single<W::Sum>>,
     sums: &mut [W::Sum],
 ) {
-    let (Job { cpu, plan, weights, .. }, active) = (job, tile.active());
+    let (ProductJob { cpu, plan, weights, .. }, active) = (job, sub_batch.active());
     let find = |entries: Range<usize>, own: Option<&mut [W::Sum]>| {
         if let Some(sums) = own {
-            sum_entries(job, tile, entries.into(), (0, sums));
+            sum_entries(job, sub_batch, entries.into(), (0, sums));
             return Vec::new();
         }
         let expected = entries.len() / (active.neurons / active.count.max(1)).max(1);
         let terms = or_unwind(memory::with_capacity(expected + expected / 8));
-        let mut found = ListTerms::<W, I> { table: tile.source.table(), weights, terms };
+        let mut found = ListTerms::<W, I> { table: sub_batch.signals.table(), weights, terms };
         walk(cpu.simd, plan.route, active, entries.into(), &mut found);
         found.terms
     };
@@ -123,28 +127,29 @@ fn sum_hits<W: Weight, I: Index>(
 }
 
 #[inline(never)]
-fn sum_entries<S: Source<W::Sum>, W: Weight, I: Index>(
-    job: Job<'_, '_, W, I>,
-    tile: &Tile<'_, S>,
-    part: Part<'_>,
+fn sum_entries<S: Signals<W::Sum>, W: Weight, I: Index>(
+    job: ProductJob<'_, '_, W, I>,
+    sub_batch: &SubBatch<'_, S>,
+    part: WalkPart<'_>,
     own: (usize, &mut [S::Lanes]),
 ) -> bool {
     #[inline(always)]
-    fn run<S: Source<W::Sum>, W: Weight, I: Index>(
+    fn run<S: Signals<W::Sum>, W: Weight, I: Index>(
         isa: impl Isa,
-        job: Job<'_, '_, W, I>,
-        tile: &Tile<'_, S>,
-        part: Part<'_>,
+        job: ProductJob<'_, '_, W, I>,
+        sub_batch: &SubBatch<'_, S>,
+        part: WalkPart<'_>,
         own: (usize, &mut [S::Lanes]),
     ) -> bool {
-        let mut visitor = Accumulate::<S, W, _>::new(isa, tile.source.table(), job.weights, own);
-        walk(job.cpu.simd, job.plan.route, tile.active(), part, &mut visitor);
+        let mut visitor =
+            Accumulate::<S, W, _>::new(isa, sub_batch.signals.table(), job.weights, own);
+        walk(job.cpu.simd, job.plan.route, sub_batch.active(), part, &mut visitor);
         visitor.complete
     }
     if const { S::LANES == 1 } {
-        run(Portable, job, tile, part, own)
+        run(Portable, job, sub_batch, part, own)
     } else {
-        vectorized!(job.cpu.simd, |isa| run(isa, job, tile, part, own))
+        vectorized!(job.cpu.simd, |isa| run(isa, job, sub_batch, part, own))
     }
 }
 

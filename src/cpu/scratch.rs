@@ -1,4 +1,4 @@
-//! Working memory that is reused from call to call, because fresh pages cost more than a kernel.
+//! This module lends kernels working memory. It is reused, as fresh pages cost more than a kernel.
 
 use std::cell::RefCell;
 use std::marker::PhantomData;
@@ -11,8 +11,8 @@ use bytemuck::Pod;
 use crate::matrix::memory;
 use crate::{Error, Result};
 
-/// What a kernel allocated. Kernels have no other way to fail, so instead of returning results
-/// they unwind to [`fallible`].
+/// Unwraps an allocation. Kernels have no other way to fail, so instead of returning results they
+/// unwind to [`fallible`].
 #[inline]
 pub(crate) fn or_unwind<T>(allocated: Result<T>) -> T {
     allocated.unwrap_or_else(|error| resume_unwind(Box::new(error)))
@@ -35,10 +35,10 @@ type Line = [u8; 64];
 
 /// Buffers of up to this many lines come in powers of two, and stay with a thread.
 const SMALL: usize = 1 << 10;
-/// The most lines that stay in the pool of the others: 256 MiB.
+/// The most lines that stay in the pool of larger buffers: 256 MiB.
 const KEPT: usize = 4 << 20;
 
-/// A few places for idle buffers, for each small size. An empty vector is a free one.
+/// A thread's idle buffers, with four places for each small size. An empty vector is a free place.
 type Shelves = [[Vec<Line>; 4]; SMALL.ilog2() as usize + 1];
 
 thread_local!(static SHELVES: RefCell<Shelves> = const {
@@ -73,8 +73,8 @@ fn give_back(lines: Vec<Line>) {
     }
 }
 
-/// Swaps a buffer for a free place on this thread's shelf for a `size`, or the other way round.
-/// Without a match, `lines` come back.
+/// Puts `lines` in a free place among this thread's buffers of this `size`, or if `lines` is empty,
+/// takes an idle buffer out. If neither is possible, it returns `lines`.
 #[inline(always)]
 fn exchange(size: usize, mut lines: Vec<Line>) -> Vec<Line> {
     let _ = SHELVES.try_with(|shelves| {

@@ -1,4 +1,4 @@
-//! An element of an array that several threads may change at once, such as a weight.
+//! This module lets several threads change the elements of one array, such as the weights.
 //!
 //! Threads own disjoint slots when the indices are valid, but indices are not trusted. Relaxed
 //! atomics make an overlap harmless, and compile to plain loads and stores.
@@ -10,12 +10,12 @@ use bytemuck::{Pod, cast};
 
 /// A `T` of 1, 2, 4 or 8 bytes that is aligned to its size.
 #[repr(transparent)]
-pub(crate) struct Shared<T>(UnsafeCell<T>);
+pub(crate) struct SharedCell<T>(UnsafeCell<T>);
 
 // SAFETY: safe code can read and write the cell only atomically.
-unsafe impl<T: Pod> Sync for Shared<T> {}
+unsafe impl<T: Pod> Sync for SharedCell<T> {}
 
-/// Evaluates `$body` with `$atomic` the atomic integer that has the bits of a `Shared<T>`.
+/// Evaluates `$body` with `$atomic` the atomic integer that has the bits of a `SharedCell<T>`.
 macro_rules! with_atomic {
     ($shared:ident, |$atomic:ident| $body:expr) => {
         with_atomic!($shared, $atomic, $body, AtomicU8, AtomicU16, AtomicU32, AtomicU64)
@@ -29,7 +29,7 @@ macro_rules! with_atomic {
     };
 }
 
-impl<T: Pod> Shared<T> {
+impl<T: Pod> SharedCell<T> {
     pub(super) fn slice(elements: &mut [T]) -> &[Self] {
         // SAFETY: the result holds the only borrow of the elements.
         unsafe { Self::from_raw(elements.as_mut_ptr().cast(), elements.len()) }
@@ -37,7 +37,7 @@ impl<T: Pod> Shared<T> {
 
     /// # Safety
     /// `length` elements lie at `start` for as long as the result is used, and change only through
-    /// `Shared`. If any is set, they may be written.
+    /// `SharedCell`. If any is set, they may be written.
     pub(super) unsafe fn from_raw<'a>(start: *const u8, length: usize) -> &'a [Self] {
         let start = if length == 0 { std::ptr::dangling::<u64>().cast() } else { start };
         assert!(start.addr().is_multiple_of(size_of::<T>()) && !start.is_null());

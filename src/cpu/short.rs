@@ -1,4 +1,5 @@
-//! Bundles of a few synapses each, which are laid end to end so that no branch depends on a length.
+//! This module traverses bundles of only a few synapses. A loop over each would end in a
+//! mispredicted branch, so they are copied end to end in pieces of fixed size, and then visited.
 
 use std::array::from_fn;
 use std::ops::Range;
@@ -12,22 +13,22 @@ use crate::matrix::memory;
 use crate::route::Groups;
 use crate::{Index, Weight};
 
-/// The most entries in a [`Piece`]. So many are copied for each, needed or not.
+/// The most entries in a [`Piece`]. This many are always copied, whatever its length.
 pub(super) const STEP: usize = 8;
-/// How many entries are laid out before they are visited.
-const LOT: usize = 256;
+/// How many entries are copied end to end before they are visited.
+const CHUNK: usize = 256;
 
 /// Consecutive entries of a bundle.
 #[derive(Clone, Copy)]
 pub(super) struct Piece {
     pub(super) start: usize,
     pub(super) length: usize,
-    /// Which of the listed bundles it is.
+    /// The position of its bundle in the list of bundles.
     pub(super) place: usize,
 }
 
 impl Piece {
-    /// Its elements of an array, and then any.
+    /// The piece's elements of `array`, padded with arbitrary ones.
     #[inline(always)]
     pub(super) fn of<T: Copy + Default>(self, array: &[T]) -> [T; STEP] {
         #[cold]
@@ -40,7 +41,7 @@ impl Piece {
         }
     }
 
-    /// Its slots, and then others.
+    /// The piece's slots, padded with those that follow.
     #[inline(always)]
     pub(super) fn slots(self) -> [usize; STEP] {
         from_fn(|k| self.start + k)
@@ -49,13 +50,13 @@ impl Piece {
 
 /// Some bundles, in ascending order.
 #[derive(Clone, Copy)]
-pub(super) struct Short<'a, I> {
+pub(super) struct ShortBundles<'a, I> {
     pub(super) all: Groups<&'a [I]>,
     pub(super) bundles: &'a [usize],
 }
 
-impl<I: Index> Short<'_, I> {
-    /// Calls `visit` on each piece of some of the bundles, and `fetch` earlier on their first slots.
+impl<I: Index> ShortBundles<'_, I> {
+    /// Calls `visit` on each piece of the bundles in `part`, and `fetch` to prefetch later slots.
     #[inline(always)]
     pub(super) fn for_each_piece(
         self,
@@ -87,24 +88,24 @@ impl<I: Index> Short<'_, I> {
         }
     }
 
-    /// Calls `visit` with lots of synapses from some of the bundles: their outputs, and what
-    /// `values` gives for them.
+    /// Calls `visit` on chunks of the synapses of the bundles in `part`, with their outputs and
+    /// what `values` gives for them.
     #[inline(always)]
-    pub(super) fn for_each_lot<T: Copy + Default>(
+    pub(super) fn for_each_chunk<T: Copy + Default>(
         self,
         part: Range<usize>,
         fetch: impl Fn(usize),
         values: impl Fn(Piece) -> [T; STEP],
         mut visit: impl FnMut(&[I], &[T]),
     ) {
-        let (mut outputs, mut laid) = ([I::default(); LOT + STEP], [T::default(); LOT + STEP]);
+        let (mut outputs, mut laid) = ([I::default(); CHUNK + STEP], [T::default(); CHUNK + STEP]);
         let mut count = 0;
         self.for_each_piece(
             part,
             fetch,
             #[inline(always)]
             |piece| {
-                if count >= LOT {
+                if count >= CHUNK {
                     visit(&outputs[..count], &laid[..count]);
                     count = 0;
                 }
@@ -127,14 +128,15 @@ impl<I: Index> Short<'_, I> {
         let find = |part: Range<usize>, mut own: Option<&mut [W::Sum]>| {
             let mut fetched = (Vec::new(), Vec::new());
             if own.is_none() {
-                let expected = part.len() * self.all.indices.len().div_ceil(self.all.count()) + LOT;
+                let expected =
+                    part.len() * self.all.indices.len().div_ceil(self.all.count()) + CHUNK;
                 or_unwind(memory::reserve(&mut fetched.0, expected));
                 or_unwind(memory::reserve(&mut fetched.1, expected));
             }
             vectorized!(cpu.simd, |_isa| {
                 // Checking this once spares each piece a test.
                 let weights = &weights[..self.all.indices.len()];
-                self.for_each_lot(
+                self.for_each_chunk(
                     part,
                     |start| prefetch_piece(weights, start),
                     |piece| piece.of(weights),
@@ -153,7 +155,7 @@ impl<I: Index> Short<'_, I> {
     }
 }
 
-/// Asks for what [`Piece::of`] will copy.
+/// Prefetches what [`Piece::of`] will copy.
 #[inline(always)]
 fn prefetch_piece<T>(array: &[T], start: usize) {
     prefetch(array, start);

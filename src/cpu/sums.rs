@@ -1,9 +1,9 @@
-//! Sums that threads share, with the same bits however many they are.
+//! This module divides sums among threads, so that the bits do not depend on how many there are.
 //!
-//! There are two ways to divide them, and they combine.
+//! [`sum`] divides them in two ways, which combine.
 //!
 //! - *Parts* of the walk have sums of their own, which are then added in pairs. That rounds in its
-//!   own way, so their number follows from the work alone, and one thread goes through them all.
+//!   own way, so their number follows from the work alone, and a lone thread does them all too.
 //! - *Bands* of the outputs have one owner each, which adds in the order of the walk. That does not
 //!   show in the result, so their number follows the threads. It takes sorted groups, and serves
 //!   where the sums are too large for each thread to have a part.
@@ -14,17 +14,17 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytemuck::{Pod, cast_slice_mut};
 
-use super::band::{self, Band, Groups};
+use super::band::{self, Band, Reached};
 use super::scratch::Scratch;
 use super::simd::vectorized;
-use super::walk::Part;
+use super::walk::WalkPart;
 use super::{Cpu, Simd};
 use crate::{Index, Real};
 
 /// The cycles for each byte of its sums that a part takes to clear and add them.
 pub(super) const CLEAR_AND_ADD: f64 = 0.07;
-/// The share of the work that the second part may add, and that many may. One thread pays for them
-/// and gains nothing.
+/// The overhead that two parts may add, and that many may, as a fraction of the work. A single
+/// thread pays it too, and gains nothing.
 const SPARE: [f64; 2] = [0.08, 0.015];
 const MOST_PARTS: usize = 64;
 /// The fewest entries that a group should have in a band, to be worth finding them.
@@ -32,19 +32,19 @@ const FEWEST_ENTRIES: usize = 48;
 /// The cycles for each byte of the sums that bands take to pass them between the cores.
 const TRAVEL: f64 = 0.7;
 
-/// How some sums are divided. A task takes one band of one share.
+/// How some sums are divided. A task computes one band for one share of the parts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Division {
     /// A power of two that does not depend on the threads.
     pub(super) parts: usize,
-    /// Into how many equal runs the parts fall.
+    /// The number of equal runs of parts, each of which one thread sums for each band.
     pub(super) shares: usize,
     pub(super) bands: usize,
 }
 
 impl Division {
-    /// For work of so many `cycles` on sums of so many `bytes`. `sorted` gives the mean length of
-    /// the groups, if they seem to be sorted.
+    /// Divides work of `cycles` on sums of `bytes`. `sorted` gives the mean length of the groups,
+    /// if they seem to be sorted.
     pub(super) fn new(
         cpu: Cpu<'_>,
         cycles: f64,
@@ -70,20 +70,19 @@ impl Division {
     }
 }
 
-/// Adds a part of a walk to sums that start at some neuron. Tells whether there were sums for all
-/// that it had to add.
-pub(super) type Add<'a, L> = dyn Fn(Part<'_>, usize, &mut [L]) -> bool + Sync + 'a;
+/// Adds a part of a walk to sums that start at a given neuron. Tells if all terms lay in them.
+pub(super) type AddPart<'a, L> = dyn Fn(WalkPart<'_>, usize, &mut [L]) -> bool + Sync + 'a;
 
-/// Overwrites `sums` with what `add` makes of zeros in a walk of so many `cycles`. If `outputs` has
-/// the output of each of its entries, threads may own bands of them.
+/// Clears `sums`, and has `add` add a walk of about `cycles` to them. If `outputs` has the output
+/// of each of the walk's entries, threads may own bands of the sums.
 pub(super) fn sum<A: Real, L: Pod + Send + Sync, I: Index>(
     cpu: Cpu<'_>,
-    (walk, cycles): (Part<'_>, f64),
+    (walk, cycles): (WalkPart<'_>, f64),
     outputs: Option<&[I]>,
     sums: &mut [L],
-    add: &Add<'_, L>,
+    add: &AddPart<'_, L>,
 ) {
-    let groups: Option<Groups<'_, I>> = outputs.zip(walk.spans.as_deref());
+    let groups: Option<Reached<'_, I>> = outputs.zip(walk.spans.as_deref());
     let sorted = || groups.and_then(|groups| band::sorted_length(groups, sums.len()));
     let Division { parts, shares, bands } = Division::new(cpu, cycles, size_of_val(sums), sorted);
     if (parts, bands) == (1, 1) {
@@ -93,26 +92,26 @@ pub(super) fn sum<A: Real, L: Pod + Send + Sync, I: Index>(
     }
     let parts = walk.split(parts);
     if let Some(groups) = groups.filter(|_| bands > 1) {
-        let add = |part: &Part<'_>, band: Band, sums: &mut [L]| {
+        let add = |part: &WalkPart<'_>, band: Band, sums: &mut [L]| {
             let own = band.narrow((groups.0, part.spans.as_deref().unwrap_or_default()));
-            own.is_some_and(|own| add(Part::of(&own), band.first(), sums))
+            own.is_some_and(|own| add(WalkPart::of(&own), band.first(), sums))
         };
         let bands = band::divide(groups, sums.len(), bands);
         if sum_shares::<A, L>(cpu, (&parts, shares), &bands, sums, &add) {
             return;
         }
     }
-    let add = |part: &Part<'_>, _, sums: &mut [L]| add(part.clone(), 0, sums);
+    let add = |part: &WalkPart<'_>, _, sums: &mut [L]| add(part.clone(), 0, sums);
     sum_shares::<A, L>(cpu, (&parts, shares), &[Band::ALL], sums, &add);
 }
 
-/// [`Add`] for what a band has of a part.
-type AddBand<'a, L> = dyn Fn(&Part<'_>, Band, &mut [L]) -> bool + Sync + 'a;
+/// [`AddPart`] for the entries of a part that lie in one band.
+type AddBand<'a, L> = dyn Fn(&WalkPart<'_>, Band, &mut [L]) -> bool + Sync + 'a;
 
-/// Tells whether the groups kept to the `bands`. If not, the sums are of no use.
+/// Sums every share and band. Returns false, with useless sums, if an entry lay in the wrong band.
 fn sum_shares<A: Real, L: Pod + Send + Sync>(
     cpu: Cpu<'_>,
-    (parts, shares): (&[Part<'_>], usize),
+    (parts, shares): (&[WalkPart<'_>], usize),
     bands: &[Band],
     sums: &mut [L],
     add: &AddBand<'_, L>,
@@ -130,7 +129,7 @@ fn sum_shares<A: Real, L: Pod + Send + Sync>(
     let kept = AtomicBool::new(true);
     cpu.threads.for_each(tasks, |(parts, band, sums)| {
         let mut spare = Vec::from_iter((0..parts.len().ilog2()).map(|_| Scratch::new(sums.len())));
-        // A core fetches the lines beyond those that it adds to, and so would take a neighbour's.
+        // A core prefetches beyond the lines that it adds to, which would steal its neighbour's.
         let mut own = (band.first() > 0).then(|| Scratch::new(sums.len()));
         let target = own.as_deref_mut().unwrap_or(sums);
         if !sum_pairs::<A, L>(cpu.simd, parts, band, target, &mut spare, add) {
@@ -149,7 +148,7 @@ fn sum_shares<A: Real, L: Pod + Send + Sync>(
 /// Overwrites `sums` with those of the first half of the `parts` plus those of the second.
 fn sum_pairs<A: Real, L: Pod>(
     simd: Simd,
-    parts: &[Part<'_>],
+    parts: &[WalkPart<'_>],
     band: Band,
     sums: &mut [L],
     spare: &mut [Scratch<L>],
@@ -167,7 +166,7 @@ fn sum_pairs<A: Real, L: Pod>(
     kept
 }
 
-/// Goes on adding in pairs where [`sum_pairs`] left off, with the threads on outputs of their own.
+/// Adds the shares' sums in pairs, continuing [`sum_pairs`]. Each thread takes some outputs.
 fn add_shares<A: Real>(cpu: Cpu<'_>, sums: &mut [A], others: Vec<&mut [A]>) {
     if others.is_empty() {
         return;
@@ -191,13 +190,12 @@ fn add_to<A: Real>(simd: Simd, sums: &mut [A], other: &[A]) {
     vectorized!(simd, |_isa| sums.iter_mut().zip(other).for_each(|(sum, other)| *sum += *other));
 }
 
-/// Overwrites `sums`, which belong to the inputs, with what `add` makes of zeros in a walk whose
-/// spans ascend. Threads own inputs.
+/// [`sum`] for sums that belong to the inputs, which threads divide. The spans ascend.
 pub(super) fn sum_by_input<L: Pod + Send>(
     cpu: Cpu<'_>,
-    (walk, cycles): (Part<'_>, f64),
+    (walk, cycles): (WalkPart<'_>, f64),
     mut sums: &mut [L],
-    add: &Add<'_, L>,
+    add: &AddPart<'_, L>,
 ) {
     let spans = walk.spans.as_deref().unwrap_or_default();
     let parts = walk.split(cpu.parts(cycles));
@@ -206,7 +204,7 @@ pub(super) fn sum_by_input<L: Pod + Send>(
     let tasks = Vec::from_iter(cuts.chain([sums.len()]).map(|end| {
         let [start, stop] = [first, end].map(|input| spans.partition_point(|s| s.input < input));
         let own = sums.split_off_mut(..end - first).expect("the inputs ascend");
-        (Part::of(&spans[start..stop]), std::mem::replace(&mut first, end), own)
+        (WalkPart::of(&spans[start..stop]), std::mem::replace(&mut first, end), own)
     }));
     cpu.threads.for_each(tasks, |(part, first, sums)| {
         bytemuck::fill_zeroes(sums);
@@ -216,8 +214,8 @@ pub(super) fn sum_by_input<L: Pod + Send>(
 
 /// Overwrites `sums` with the terms of all the `parts`, added in order on any number of threads.
 ///
-/// This suits terms that cost more to find than to add. `find` is given the sums for the first part,
-/// and adds to them. For the other parts it returns lists, which `add` then adds in turn.
+/// This suits terms that cost more to find than to add. `find` is given the sums for the first
+/// part, and adds to them. For the other parts it returns lists, which `add` then adds in turn.
 pub(super) fn sum_in_order<A: Real, List: Send>(
     cpu: Cpu<'_>,
     parts: impl ExactSizeIterator<Item = Range<usize>>,

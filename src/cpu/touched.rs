@@ -3,9 +3,9 @@
 
 use std::ops::Range;
 
-use super::activity::for_each_member;
-use super::plan::{self, Task};
-use super::walk::{Active, Part, Visitor, split_evenly, walk};
+use super::activity::for_each_bit;
+use super::plan::{self, Operator};
+use super::walk::{Active, Visitor, WalkPart, split_evenly, walk};
 use super::{Cpu, Operand, Simd};
 use crate::route::Route;
 use crate::{Index, Weight};
@@ -13,7 +13,7 @@ use crate::{Index, Weight};
 /// One thread's share of the touched synapses. The runs of slots that it gives a visitor are in no
 /// other share: spans never overlap, whatever `indptr` holds, and a dense slot has one output.
 pub(super) enum Touched<'a, I> {
-    Sparse(Route<&'a [I]>, Active<'a>, Part<'a>),
+    Sparse(Route<&'a [I]>, Active<'a>, WalkPart<'a>),
     Dense { by_input: bool, active: Active<'a>, own_outputs: Range<usize>, outputs: usize },
 }
 
@@ -23,7 +23,7 @@ impl<I: Index> Touched<'_, I> {
         match self {
             Self::Sparse(route, active, part) => walk(simd, route, active, part, visitor),
             Self::Dense { by_input, active: Active { set, neurons, .. }, own_outputs, outputs } => {
-                for_each_member(set, 0..neurons, |input| {
+                for_each_bit(set, 0..neurons, |input| {
                     let (signal, own) = (visitor.signal(input), own_outputs.clone());
                     if by_input {
                         return visitor.visit_row(signal, input * outputs, own);
@@ -54,10 +54,10 @@ pub(super) fn for_each_share<W: Weight, I: Index>(
         cpu.threads.for_each(parts, |own_outputs| {
             work(Touched::Dense { by_input, active, own_outputs, outputs })
         });
-    } else if let Some(plan) = plan::choose(cpu, route, spikes, Task::PerSynapse) {
+    } else if let Some(plan) = plan::choose(cpu, route, spikes, Operator::PerSynapse) {
         let degree = spikes.degree.unwrap_or(route.entries() as f64 / active.neurons as f64);
         let parts = cpu.parts(2.0 * plan.cycles + count as f64 * degree * sparse);
-        cpu.threads.for_each(Part::all(plan.route, active).split(parts), |part| {
+        cpu.threads.for_each(WalkPart::all(plan.route, active).split(parts), |part| {
             work(Touched::Sparse(plan.route, active, part))
         });
     }

@@ -1,6 +1,6 @@
-//! Plasticity: add a trace to the synapses of the inputs that fired, and clip them.
+//! This module is the built-in weight update: it adds a trace to the touched synapses, and clips.
 
-use super::shared::Shared;
+use super::shared::SharedCell;
 use super::touched::for_each_share;
 use super::walk::Visitor;
 use super::{Cpu, Operand};
@@ -18,7 +18,7 @@ pub(crate) fn update<W: Weight, I: Index>(
     trace: &[W],
     bounds: [W; 2],
 ) {
-    let learn = Learn::new(weights, trace, bounds);
+    let learn = AddAndClip::new(weights, trace, bounds);
     for_each_share(
         cpu,
         route,
@@ -30,19 +30,19 @@ pub(crate) fn update<W: Weight, I: Index>(
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Learn<'a, W: Weight> {
-    weights: &'a [Shared<W>],
+pub(super) struct AddAndClip<'a, W: Weight> {
+    weights: &'a [SharedCell<W>],
     trace: &'a [W],
     bounds: [W::Sum; 2],
 }
 
-impl<'a, W: Weight> Learn<'a, W> {
+impl<'a, W: Weight> AddAndClip<'a, W> {
     pub(super) fn new(weights: &'a mut [W], trace: &'a [W], bounds: [W; 2]) -> Self {
-        Self { weights: Shared::slice(weights), trace, bounds: bounds.map(W::widen) }
+        Self { weights: SharedCell::slice(weights), trace, bounds: bounds.map(W::widen) }
     }
 }
 
-impl<W: Weight> Visitor for Learn<'_, W> {
+impl<W: Weight> Visitor for AddAndClip<'_, W> {
     type Signal = ();
 
     #[inline(always)]

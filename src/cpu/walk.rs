@@ -1,12 +1,13 @@
-//! Visiting the synapses of the active inputs, along any route.
+//! This module is the *walk*: the traversal of the active inputs' synapses, along any route.
 //!
-//! The product, the two gradients and the plasticity update are [`Visitor`]s of this one traversal.
+//! The product, the two gradients, the update and the rule are [`Visitor`]s of this one traversal.
+//! Entries that are not grouped by input are all tested, and one with an active input is a *hit*.
 
 use std::borrow::Cow;
 use std::ops::Range;
 
 use super::Simd;
-use super::activity::{Set, for_each_member, list_bits};
+use super::activity::{BitSet, for_each_bit, list_bits};
 use super::scratch::or_unwind;
 use super::simd::{Isa, vectorized};
 use crate::Index;
@@ -26,7 +27,7 @@ pub(super) trait Visitor {
 
     fn visit(&mut self, signal: Self::Signal, output: usize, slot: usize);
 
-    /// Visits the synapses in `slots`, all of which exist. `outputs` has those of every slot.
+    /// Visits the synapses in `slots`, all of which exist. `outputs` is indexed by slot.
     #[inline(always)]
     fn visit_run<I: Index>(&mut self, signal: Self::Signal, outputs: &[I], slots: Range<usize>) {
         for (slot, output) in slots.clone().zip(&outputs[slots]) {
@@ -44,7 +45,7 @@ pub(super) trait Visitor {
 /// The active inputs of a route.
 #[derive(Clone, Copy)]
 pub(super) struct Active<'a> {
-    pub(super) set: &'a Set,
+    pub(super) set: &'a BitSet,
     /// How many there are.
     pub(super) count: usize,
     /// How many inputs there are, active or not.
@@ -59,24 +60,24 @@ const AHEAD: usize = 6;
 const HITS: usize = 24;
 /// How many blocks of 64 entries to probe before listing their hits.
 const PROBED: usize = 4;
-/// Room for a lot of hits.
+/// A buffer for one chunk of hits.
 type Hits = [usize; HITS + 64 * PROBED];
 
-/// A share of a walk.
+/// The part of a walk that one task does.
 #[derive(Clone)]
-pub(super) struct Part<'a> {
+pub(super) struct WalkPart<'a> {
     pub(super) entries: Range<usize>,
-    /// The active ones among them, if they have been found already.
+    /// The spans of the active entries among them, if those have been found already.
     pub(super) spans: Option<Cow<'a, [Span]>>,
 }
 
-impl From<Range<usize>> for Part<'_> {
+impl From<Range<usize>> for WalkPart<'_> {
     fn from(entries: Range<usize>) -> Self {
         Self { entries, spans: None }
     }
 }
 
-impl<'a> Part<'a> {
+impl<'a> WalkPart<'a> {
     /// All of a walk.
     pub(super) fn all<I: Index>(route: Route<&[I]>, active: Active<'_>) -> Self {
         let entries = 0..route.entries();
@@ -90,11 +91,13 @@ impl<'a> Part<'a> {
     }
 
     /// Splits it into `parts` that take about equally long.
-    pub(super) fn split(&self, parts: usize) -> Vec<Part<'_>> {
+    pub(super) fn split(&self, parts: usize) -> Vec<WalkPart<'_>> {
         let first = self.entries.start;
         match &self.spans {
             // Spans are short, so this cuts within a row if need be: networks have hubs.
-            Some(spans) => split_evenly(spans.len(), parts).map(|k| Part::of(&spans[k])).collect(),
+            Some(spans) => {
+                split_evenly(spans.len(), parts).map(|k| WalkPart::of(&spans[k])).collect()
+            }
             None => split_evenly(self.entries.len(), parts)
                 .map(|share| (first + share.start..first + share.end).into())
                 .collect(),
@@ -108,7 +111,7 @@ pub(super) fn walk<I: Index>(
     simd: Simd,
     route: Route<&[I]>,
     active: Active<'_>,
-    part: Part<'_>,
+    part: WalkPart<'_>,
     visitor: &mut impl Visitor,
 ) {
     let entries = part.entries;
@@ -141,7 +144,7 @@ pub(super) struct Span {
     pub(super) entries: Range<usize>,
 }
 
-/// Appends the spans that some `entries` of an `input` make.
+/// Cuts some `entries` of an `input` into spans, and appends those.
 #[inline(always)]
 pub(super) fn add_spans(spans: &mut Vec<Span>, input: usize, entries: Range<usize>) {
     let Range { mut start, end } = entries;
@@ -155,7 +158,7 @@ pub(super) fn add_spans(spans: &mut Vec<Span>, input: usize, entries: Range<usiz
 fn spans<I: Index>(groups: Groups<&[I]>, active: Active<'_>, within: &Range<usize>) -> Vec<Span> {
     // Two passes, so that the first one's mispredicted branches do not wait for `indptr`.
     let mut inputs = or_unwind(memory::with_capacity(active.count));
-    for_each_member(active.set, groups.covering(within), |input| {
+    for_each_bit(active.set, groups.covering(within), |input| {
         prefetch(groups.indptr, input);
         inputs.push(input);
     });
@@ -249,10 +252,10 @@ fn push_indexed<I: Index>(
     );
 }
 
-/// The output of each of a series of ascending entries.
+/// Finds the outputs of entries, which are asked for in ascending order.
 trait Outputs {
     /// How many hits to collect before visiting them.
-    const LOT: usize = HITS;
+    const CHUNK: usize = HITS;
 
     fn prefetch(&self, _entry: usize) {}
     fn of(&mut self, entry: usize) -> usize;
@@ -265,7 +268,7 @@ trait Outputs {
 
 impl<I: Index> Outputs for &[I] {
     /// Each hit takes two prefetches here, and too many at once do not all arrive in time.
-    const LOT: usize = 10;
+    const CHUNK: usize = 10;
 
     #[inline(always)]
     fn prefetch(&self, entry: usize) {
@@ -278,22 +281,22 @@ impl<I: Index> Outputs for &[I] {
     }
 }
 
-/// Follows the entries through the groups. It stops at the last one, whatever `indptr` holds.
+/// Finds the group of each entry. It stops at the last group, whatever `indptr` holds.
 #[derive(Clone)]
-struct Cursor<'a, I> {
+struct GroupFinder<'a, I> {
     groups: Groups<&'a [I]>,
     remaining: Range<usize>,
     /// Whether the entries are so far apart that a branch on each group's end is unpredictable.
     leaps: bool,
 }
 
-impl<I: Index> Cursor<'_, I> {
+impl<I: Index> GroupFinder<'_, I> {
     /// [`Outputs::of`], which compares the entry with many groups' ends at once.
     #[inline(always)]
     fn leap(&mut self, entry: usize) -> usize {
         const LEAP: usize = 32;
         let narrow = I::from_usize(entry.min(I::MAX));
-        // It moves by whole leaps only, so that one entry's search need not wait for the last one's.
+        // Moving by whole leaps lets one entry's search start before the last one's ends.
         while self.remaining.len() > LEAP {
             let ends = &self.groups.indptr[self.remaining.start + 1..][..LEAP];
             let passed = ends.iter().filter(|&&end| end <= narrow).count();
@@ -306,7 +309,7 @@ impl<I: Index> Cursor<'_, I> {
     }
 }
 
-impl<I: Index> Outputs for Cursor<'_, I> {
+impl<I: Index> Outputs for GroupFinder<'_, I> {
     #[inline(always)]
     fn of(&mut self, entry: usize) -> usize {
         while self.remaining.len() > 1 && self.groups.start(self.remaining.start + 1) <= entry {
@@ -341,8 +344,9 @@ pub(super) fn scan_groups<I: Index>(
         let entries =
             entries.start.max(groups.start(which.start))..entries.end.min(groups.start(which.end));
         let hits = entries.len() as f64 * active.count as f64 / active.neurons as f64;
-        let cursor = Cursor { groups, leaps: hits < 4.0 * which.len() as f64, remaining: which };
-        scan(simd, groups.indices, active, entries, visitor, cursor);
+        let finder =
+            GroupFinder { groups, leaps: hits < 4.0 * which.len() as f64, remaining: which };
+        scan(simd, groups.indices, active, entries, visitor, finder);
     }
 }
 
@@ -364,12 +368,12 @@ fn scan<I: Index, O: Outputs>(
         }
         return;
     }
-    // The weights of one lot of hits arrive while the next lot is being found.
-    let mut lots: [Hits; 3] = [[0; _]; 3];
-    let [mut found, mut waiting, their_outputs] = lots.each_mut();
+    // The weights of one chunk of hits are prefetched while the next chunk is being found.
+    let mut chunks: [Hits; 3] = [[0; _]; 3];
+    let [mut found, mut waiting, their_outputs] = chunks.each_mut();
     let mut count = 0;
     while active.count > 0 && (count > 0 || !entries.is_empty()) {
-        let next = find_hits(simd, inputs, active.set, &mut entries, O::LOT, found);
+        let next = find_hits(simd, inputs, active.set, &mut entries, O::CHUNK, found);
         for &entry in &found[..next] {
             visitor.prefetch(entry);
             outputs.prefetch(entry);
@@ -383,14 +387,14 @@ fn scan<I: Index, O: Outputs>(
     }
 }
 
-/// Consumes `entries` until `hits` has a `lot` of those whose input is in `set`, and counts them.
+/// Consumes `entries` until `hits` has over `chunk` whose input is in `set`, and counts those.
 #[inline(never)]
 fn find_hits<I: Index>(
     simd: Simd,
     inputs: &[I],
-    set: &Set,
+    set: &BitSet,
     entries: &mut Range<usize>,
-    lot: usize,
+    chunk: usize,
     hits: &mut Hits,
 ) -> usize {
     let (blocks, rest) = inputs.get(entries.clone()).unwrap_or_default().as_chunks::<64>();
@@ -417,7 +421,7 @@ fn find_hits<I: Index>(
                 count = list_bits::<4, _>(found, hits, count, |to, bit| *to = next + bit);
                 next += 64;
             }
-            if count > lot {
+            if count > chunk {
                 break;
             }
         }

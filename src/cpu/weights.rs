@@ -1,10 +1,10 @@
-//! The weights that a product reads.
+//! This module gives a product its weights, whether each slot has its own or all share one.
 
 use crate::cache::prefetch;
 use crate::{Index, Weight};
 
 /// How many entries of a run to load at a time.
-const LOT: usize = 4;
+const CHUNK: usize = 4;
 
 /// The weights of a matrix.
 #[derive(Clone, Copy, Debug)]
@@ -44,8 +44,8 @@ impl<W: Weight> SlotWeights<'_, W> {
         self.zip_within(indices, first, (0, limit), visit);
     }
 
-    /// [`SlotWeights::zip`] for the indices `within` a first one and a count. `visit` gets them counted
-    /// from that first. Tells whether there were no others.
+    /// [`SlotWeights::zip`] for the indices in the range `within`, which is a start and a length.
+    /// `visit` gets them relative to that start. Returns whether all lay in the range.
     #[inline(always)]
     pub(super) fn zip_within<I: Index>(
         self,
@@ -57,29 +57,29 @@ impl<W: Weight> SlotWeights<'_, W> {
         match self {
             Self::Each(weights) => {
                 let weights = &weights[first..first + indices.len()];
-                let lots = weights.as_chunks().0.iter();
-                zip(indices, within, lots, |entry| weights[entry], visit)
+                let chunks = weights.as_chunks().0.iter();
+                zip(indices, within, chunks, |entry| weights[entry], visit)
             }
             Self::Same(weight) => {
-                zip(indices, within, std::iter::repeat(&[weight; LOT]), |_| weight, visit)
+                zip(indices, within, std::iter::repeat(&[weight; CHUNK]), |_| weight, visit)
             }
         }
     }
 }
 
-/// [`SlotWeights::zip_within`], given the weights both in lots and one by one.
+/// [`SlotWeights::zip_within`], given the weights both in chunks and one by one.
 #[inline(always)]
 fn zip<'a, W: Weight, I: Index>(
     indices: &[I],
     (least, limit): (usize, usize),
-    lots: impl Iterator<Item = &'a [W; LOT]>,
+    chunks: impl Iterator<Item = &'a [W; CHUNK]>,
     weight: impl Fn(usize) -> W,
     mut visit: impl FnMut(usize, W::Sum),
 ) -> bool {
     let (mut done, mut all) = (0, true);
-    // Testing a lot at once puts its loads ahead of its stores. A load that follows a store to an
+    // Testing a chunk at once puts its loads ahead of its stores. A load that follows a store to an
     // indexed place may have to wait for that index, which would chain all the loads together.
-    for (indices, weights) in indices.as_chunks::<LOT>().0.iter().zip(lots) {
+    for (indices, weights) in indices.as_chunks::<CHUNK>().0.iter().zip(chunks) {
         let [a, b, c, d] = indices.map(|index| index.as_usize().wrapping_sub(least));
         if a >= limit || b >= limit || c >= limit || d >= limit {
             break;
@@ -88,7 +88,7 @@ fn zip<'a, W: Weight, I: Index>(
         visit(b, weights[1].widen());
         visit(c, weights[2].widen());
         visit(d, weights[3].widen());
-        done += LOT;
+        done += CHUNK;
     }
     for (entry, index) in indices.iter().enumerate().skip(done) {
         match index.as_usize().wrapping_sub(least) {

@@ -1,8 +1,8 @@
-//! Every entry of some groups, for one sample.
+//! This module multiplies one sample by every entry, which is quickest when most inputs are active.
 //!
 //! A loop over each group's entries ends in a mispredicted branch, which costs more than a short
-//! group's work. So the scattered accesses run through a window of entries, without regard to
-//! groups, and the groups meet that window a whole vector at a time.
+//! group's work. So the scattered accesses run through a *window* of entries, without regard to
+//! groups, and each group reads or fills its part of that window a whole vector at a time.
 
 use std::ops::Range;
 
@@ -18,17 +18,17 @@ const WINDOW: usize = 512;
 const AHEAD: usize = 2 * WINDOW;
 
 /// `signal·weight` for a window of entries, whose indices are inputs.
-pub(super) struct Terms<'a, W: Weight, I> {
+pub(super) struct TermWindow<'a, W: Weight, I> {
     table: &'a [W::Sum],
-    /// Those of all entries, up to the last that is wanted.
+    /// The input of each entry, up to the last that is wanted.
     inputs: &'a [I],
     weights: SlotWeights<'a, W>,
-    /// The entries from which `window` holds a whole vector.
+    /// The entries at which a whole vector of terms starts within `window`.
     held: Range<usize>,
     window: [W::Sum; WINDOW],
 }
 
-impl<'a, W: Weight, I: Index> Terms<'a, W, I> {
+impl<'a, W: Weight, I: Index> TermWindow<'a, W, I> {
     #[inline(always)]
     pub(super) fn new(table: &'a [W::Sum], inputs: &'a [I], weights: SlotWeights<'a, W>) -> Self {
         Self { table, inputs, weights, held: 0..0, window: [W::Sum::default(); WINDOW] }
@@ -104,11 +104,11 @@ unsafe fn look_up_unchecked<A: Real, I: Index>(
         // SAFETY: by the caller's promise.
         *signal = unsafe { *table.get_unchecked(input.as_usize()) };
     };
-    let ((lots, rest), (their_inputs, others)) =
+    let ((chunks, rest), (their_inputs, others)) =
         (signals.as_chunks_mut::<WIDTH>(), inputs.as_chunks::<WIDTH>());
-    for (k, (lot, their_inputs)) in lots.iter_mut().zip(their_inputs).enumerate() {
+    for (k, (chunk, their_inputs)) in chunks.iter_mut().zip(their_inputs).enumerate() {
         announce(WIDTH * k);
-        lot.iter_mut().zip(their_inputs).for_each(one);
+        chunk.iter_mut().zip(their_inputs).for_each(one);
     }
     rest.iter_mut().zip(others).for_each(one);
 }

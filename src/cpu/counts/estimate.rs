@@ -1,6 +1,6 @@
-//! Counts from the high halves of their words alone, in single precision and on whole vectors.
+//! This module estimates vectors of Poisson counts from the high halves of their words, in `f32`.
 //!
-//! Each is either what `quantile` gives for any low half, or else [`UNSURE`], which is rare.
+//! An estimate is either what `quantile` gives for every low half, or in rare cases [`UNSURE`].
 
 use super::quantile::{SERIES, TAILS, series, tails};
 use crate::cpu::drawing::{STEPS, normal_sizes};
@@ -14,9 +14,9 @@ pub(super) type Lanes<T> = [T; LANES];
 /// Stands for a count that has to be worked out.
 pub(super) const UNSURE: i32 = -1;
 
-/// The chance that a high half stands for is known to within this.
+/// A high half gives the probability to within this.
 const STEP: f32 = 1.0 / 65536.0;
-/// Below this mean, adding up chances settles most counts.
+/// Below this mean, adding up probabilities decides most counts.
 const SMALL: f32 = 16.0;
 /// From this mean on, the first [`ROWS`] of the series settle most counts.
 const LARGE: f32 = 12.0;
@@ -24,13 +24,13 @@ const ROWS: usize = 4;
 /// From this mean on, a high half leaves several counts open.
 const HUGE: f32 = 4e6;
 
-/// The high halves of the tails of one mean that is summed.
-pub(super) struct Table {
+/// The high halves of the upper tails of one mean that is below `SUMMED`.
+pub(super) struct TailTable {
     halves: [u16; TAILS],
     length: usize,
 }
 
-impl Table {
+impl TailTable {
     pub(super) fn new(mean: f64) -> Self {
         let mut table = Self { halves: [0; TAILS], length: 0 };
         for (half, tail) in table.halves.iter_mut().zip(tails(mean)) {
@@ -48,7 +48,7 @@ impl Table {
     }
 }
 
-/// For one mean, by comparing with the tails that are `reached`.
+/// Estimates counts that have one mean, by comparing with the tails that are `reached`.
 #[inline(always)]
 pub(super) fn by_table(reached: &[u16], highs: &Lanes<u16>, counts: &mut Lanes<i32>) {
     let (mut passed, mut ties) = ([0i16; LANES], [0i16; LANES]);
@@ -63,15 +63,15 @@ pub(super) fn by_table(reached: &[u16], highs: &Lanes<u16>, counts: &mut Lanes<i
     }
 }
 
-/// Which ways suit the means of a block, so that similar means take only one.
+/// The methods that the means of a block need, so that similar means take only one.
 #[derive(Clone, Copy)]
-pub(super) struct Ways {
-    /// How many chances to add up, if any.
+pub(super) struct Methods {
+    /// How many probabilities to add up, if any.
     terms: usize,
     series: bool,
 }
 
-impl Ways {
+impl Methods {
     #[inline(always)]
     pub(super) fn of(means: &[f32]) -> Self {
         // The bits of floats that are not negative are in their order.
@@ -87,7 +87,7 @@ impl Ways {
         Self { terms: if least >= LARGE { 0 } else { terms }, series }
     }
 
-    /// For any means of the block, which may be rounded.
+    /// Estimates the counts for some of the block's means, which may have been rounded.
     #[inline(always)]
     pub(super) fn estimate(
         self,
@@ -123,7 +123,7 @@ const FACTORS: [f32; 34] = {
     factors
 };
 
-/// Counts how many of the first `terms` sums of the chances of 0, 1, … fall short of `1 - u`.
+/// Counts how many of the first `terms` values of the distribution function fall short of `1 - u`.
 #[inline(always)]
 fn by_sums(
     isa: impl Isa,
@@ -134,7 +134,7 @@ fn by_sums(
 ) {
     /// More than all the rounding errors of a sum.
     const ERROR: f32 = 0.25 * STEP;
-    // The excess is how far the sum is above the least that it might have to pass.
+    // `excess` is the sum so far minus the least `1 - u` that the high half allows.
     let (mut small, mut power, mut excess) = ([0.0; WIDTH], [0.0; WIDTH], [0.0; WIDTH]);
     let (mut short, mut first_excess) = ([0; WIDTH], [u32::MAX; WIDTH]);
     for l in 0..WIDTH {
@@ -146,7 +146,7 @@ fn by_sums(
         excess = isa.mul_add(power, isa.splat(factor), excess);
         for l in 0..WIDTH {
             power[l] *= small[l];
-            // Among the bits of floats, the least are those of the least that is not negative.
+            // As unsigned bits, the least float is the least one that is not negative.
             let bits = excess[l].to_bits();
             (short[l], first_excess[l]) = (short[l] + (bits >> 31), first_excess[l].min(bits));
         }

@@ -1,7 +1,7 @@
-//! Poisson counts.
+//! This module draws Poisson counts, by inverting the distribution at a random 32-bit word.
 //!
-//! A count is the [`quantile`] of its mean at a random word. The high half of the word nearly always
-//! settles it, for which an [`estimate`] is enough. Only for the others is the low half drawn.
+//! A count is the [`quantile`] of its mean at that word. The word's high half nearly always decides
+//! it, through a quick [`estimate`]. The low half is drawn only for the other counts.
 
 mod estimate;
 mod quantile;
@@ -10,7 +10,7 @@ mod tests;
 
 use std::ops::Range;
 
-use self::estimate::{LANES, Lanes, Table, UNSURE, Ways};
+use self::estimate::{LANES, Lanes, Methods, TailTable, UNSURE};
 pub(crate) use self::quantile::SUMMED;
 use self::quantile::quantile;
 #[cfg(feature = "python")]
@@ -19,13 +19,13 @@ use super::Cpu;
 use super::drawing::threefry;
 use super::simd::vectorized;
 
-/// The counts that share [`LANES`] ciphers, each of which gives the high halves of four words.
+/// How many counts [`LANES`] calls of Threefry serve. Each gives the high halves of four words.
 const BLOCK: usize = 4 * LANES;
 
 /// One mean for all the counts, or one for each.
 #[derive(Clone, Copy)]
 pub(crate) enum Means<'a> {
-    /// Rounded means, and either what the rounding left over or nothing.
+    /// Means rounded to `f32`, and their rounding errors, which may be empty.
     Single(&'a [f32], &'a [f32]),
     Double(&'a [f64]),
 }
@@ -66,7 +66,7 @@ impl Means<'_> {
 /// A type that holds counts.
 pub(crate) trait Count: Copy {
     fn of_estimate(count: i32) -> Self;
-    /// The nearest that it has. NaN is -1 in an integer.
+    /// The nearest value of this type. In an integer, NaN becomes -1.
     fn of_quantile(count: f64) -> Self;
 }
 
@@ -85,10 +85,10 @@ macro_rules! count {
 }
 count!(f32 => f32::NAN, f64 => f64::NAN, i32 => -1, i64 => -1);
 
-/// Overwrites `counts`. `python/spikemat/_ops/counts.py` makes the same random words whole.
+/// Overwrites `counts`. `_ops/counts.py` draws the same random words, both halves at once.
 pub(crate) fn counts<C: Count>(cpu: Cpu<'_>, key: [u32; 2], means: Means<'_>, counts: &mut [C]) {
     let Some(first) = (!counts.is_empty()).then(|| means.exact(0)) else { return };
-    let table = (means.len() == 1 && (0.0..SUMMED).contains(&first)).then(|| Table::new(first));
+    let table = (means.len() == 1 && (0.0..SUMMED).contains(&first)).then(|| TailTable::new(first));
     let mut rounded = [if first < 0.0 { -1.0 } else { first as f32 }; BLOCK];
     vectorized!(cpu.simd, |isa| for (block, counts) in counts.chunks_mut(BLOCK).enumerate() {
         let (start, highs) = (block * BLOCK, high_halves(key, block));
@@ -96,7 +96,7 @@ pub(crate) fn counts<C: Count>(cpu: Cpu<'_>, key: [u32; 2], means: Means<'_>, co
         let lanes = highs.as_chunks::<LANES>().0.iter().zip(estimates.as_chunks_mut().0);
         let lanes = lanes.take(counts.len().div_ceil(LANES));
         if let Some(table) = &table {
-            // The far tails are seldom reached by any word, and then need no comparing.
+            // Seldom does any word reach the far tails, and then they need not be compared.
             let reached = table.reached(highs.iter().fold(u16::MAX, |least, &h| least.min(h)));
             if reached.is_empty() {
                 counts.fill(C::of_estimate(0));
@@ -107,9 +107,9 @@ pub(crate) fn counts<C: Count>(cpu: Cpu<'_>, key: [u32; 2], means: Means<'_>, co
             }
         } else {
             means.round(start..start + counts.len(), &mut rounded);
-            let ways = Ways::of(&rounded[..counts.len()]);
+            let methods = Methods::of(&rounded[..counts.len()]);
             for ((highs, estimates), means) in lanes.zip(rounded.as_chunks().0) {
-                ways.estimate(isa, means, highs, estimates);
+                methods.estimate(isa, means, highs, estimates);
             }
         }
         counts.iter_mut().zip(&estimates).for_each(|(count, &n)| *count = C::of_estimate(n));

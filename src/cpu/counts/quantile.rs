@@ -1,4 +1,4 @@
-//! The Poisson count for a mean and a random word, in double precision.
+//! This module finds the Poisson count for a mean and a random word, in double precision.
 //!
 //! The word `b` stands for the chance `u = (b + ½)/2³²`, and the count is the number of upper tails
 //! `P(X > k)` that exceed `u`. `python/spikemat/_ops/counts.py` does the same in XLA's operations.
@@ -15,9 +15,9 @@ pub(crate) const TAILS: usize = 75;
 /// The Cornish-Fisher expansion of the quantile. With `z` the normal number that is exceeded with
 /// the chance `u`, the count is the whole part of `mean + √mean·z + Σ pₙ(z)/√meanⁿ`.
 ///
-/// Row `n` has the coefficients of `pₙ`: of `1, z², z⁴, …` if `n` is even, and else of `z, z³, …`. They
-/// follow from the cumulants `mean - Bᵣ/r`, with `Bᵣ` a Bernoulli number. These rows leave each
-/// probability right to 2⁻³⁴.
+/// Row `n` has the coefficients of `pₙ`: of `1, z², z⁴, …` if `n` is even, and else of `z, z³, …`.
+/// They follow from the cumulants `mean - Bᵣ/r`, with `Bᵣ` a Bernoulli number. These rows leave
+/// each probability right to 2⁻³⁴.
 pub(crate) const SERIES: [&[f64]; 12] = [
     &[0.3333333333333, 0.1666666666667],
     &[-0.02777777777778, -0.01388888888889],

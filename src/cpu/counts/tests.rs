@@ -1,4 +1,4 @@
-//! The quantile against sums of the distribution, and the estimates against the quantile.
+//! These tests check the quantile against the distribution, and the estimates against the quantile.
 
 use super::*;
 use crate::Threads;
@@ -33,17 +33,18 @@ fn an_estimate_holds_for_every_low_half_and_is_seldom_unsure() {
     let (highs, simd) = (Vec::from_iter(0..=u16::MAX), Simd::chosen().unwrap());
     let extra = (0..if cfg!(debug_assertions) { 0 } else { 2000 }).map(|k| 1.008f64.powi(k) * 0.5);
     for mean in MEANS.into_iter().chain(extra) {
-        let (table, mut unsure) = ((mean < SUMMED).then(|| Table::new(mean)), 0);
+        let (table, mut unsure) = ((mean < SUMMED).then(|| TailTable::new(mean)), 0);
         for highs in highs.as_chunks::<LANES>().0 {
             let (mut estimated, mut looked_up) = ([0; LANES], [UNSURE; LANES]);
             let (means, mut beside_small) = ([mean as f32; LANES], [0; LANES]);
-            vectorized!(simd, |isa| Ways::of(&means).estimate(isa, &means, highs, &mut estimated));
-            Ways::of(&[0.0, means[0]]).estimate(Portable, &means, highs, &mut beside_small);
+            let methods = Methods::of(&means);
+            vectorized!(simd, |isa| methods.estimate(isa, &means, highs, &mut estimated));
+            Methods::of(&[0.0, means[0]]).estimate(Portable, &means, highs, &mut beside_small);
             if let Some(table) = &table {
                 estimate::by_table(table.reached(0), highs, &mut looked_up);
             }
             unsure += estimated.iter().filter(|&&count| count == UNSURE).count();
-            // A count falls as the word rises, so only the ends of a run of equal ones can be wrong.
+            // Counts fall as words rise, so only the ends of a run of equal ones can be wrong.
             for counts in [estimated, beside_small, looked_up] {
                 for l in (0..LANES).filter(|&l| counts[l] != UNSURE) {
                     for (beside, low) in [(l.wrapping_sub(1), 0), (l + 1, 0xffff)] {

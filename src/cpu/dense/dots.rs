@@ -1,18 +1,19 @@
-//! Elements of a matrix product, each as the dot product of two rows.
+//! This module computes chosen elements of a matrix product, each as the dot product of two rows.
 
 use ndarray::{ArrayView2, ArrayViewMut2, Axis, s};
 
-use super::lists::{Lists, all, members};
-use super::table::{ACROSS, ALONG, PICK, Table, load, pack, pick, widen};
+use super::lists::{Lists, all};
+use super::table::{ACROSS, ALONG, PICK, PaddedRows, load, pack, pick, widen};
 use crate::cpu::Cpu;
+use crate::cpu::activity::set_bits;
 use crate::cpu::scratch::Scratch;
 use crate::cpu::simd::{Isa, Vector, WIDTH, vectorized};
 use crate::{Real, Weight};
 
-/// How many rows of the weights are brought side by side at a time, if they are not so.
+/// How many rows of the weights are packed at a time, if they are not contiguous.
 const BLOCK: usize = 64;
 
-/// An estimate for [`dots`], of which only some may be `wanted`.
+/// The estimated cycles of [`dots`], for all the elements or only a `wanted` number of them.
 pub(super) fn cycles<W>(samples: usize, wanted: Option<usize>, weights: ArrayView2<'_, W>) -> f64 {
     let (rows, length) = (weights.nrows() as f64, weights.ncols().next_multiple_of(WIDTH) as f64);
     let (count, each) = wanted.map_or((samples as f64 * rows, 12.0), |count| (count as f64, 30.0));
@@ -28,7 +29,7 @@ pub(super) fn cycles<W>(samples: usize, wanted: Option<usize>, weights: ArrayVie
 pub(super) fn dots<W: Weight>(
     cpu: Cpu<'_>,
     cycles: f64,
-    x: &Table<W::Sum>,
+    x: &PaddedRows<W::Sum>,
     weights: ArrayView2<'_, W>,
     wanted: Option<&Lists<W::Sum>>,
     mut y: ArrayViewMut2<'_, W>,
@@ -40,13 +41,13 @@ pub(super) fn dots<W: Weight>(
     cpu.for_work(cycles).threads.for_each(blocks, |(k, y)| {
         let rows = k * block..k * block + y.ncols();
         let used = wanted.map_or(all(rows.len()), |lists| lists.occupied(rows.clone()));
-        let job = Block { x, wanted, first: rows.start, used };
+        let job = RowBlock { x, wanted, first: rows.start, used };
         if let Some(whole) = weights.to_slice() {
             return job.run(cpu, &whole[rows.start * length..], length, y);
         }
         let (own, mut table) = (weights.slice(s![rows, ..]), Scratch::new(block * width));
         if f64::from(used.count_ones()) * PICK < own.nrows() as f64 * ACROSS {
-            pick(own, members(used), &mut table, width);
+            pick(own, set_bits(used), &mut table, width);
         } else {
             pack(cpu.simd, own, &mut table, [width, 1]);
         }
@@ -55,14 +56,14 @@ pub(super) fn dots<W: Weight>(
 }
 
 /// The work on the rows of the weights from `first` on that are `used`.
-struct Block<'a, A> {
-    x: &'a Table<A>,
+struct RowBlock<'a, A> {
+    x: &'a PaddedRows<A>,
     wanted: Option<&'a Lists<A>>,
     first: usize,
     used: u64,
 }
 
-impl<A: Real> Block<'_, A> {
+impl<A: Real> RowBlock<'_, A> {
     fn run<T: Weight<Sum = A>, W: Weight<Sum = A>>(
         &self,
         cpu: Cpu<'_>,
@@ -70,7 +71,7 @@ impl<A: Real> Block<'_, A> {
         stride: usize,
         mut y: ArrayViewMut2<'_, W>,
     ) {
-        vectorized!(cpu.simd, |isa| for k in members(self.used) {
+        vectorized!(cpu.simd, |isa| for k in set_bits(self.used) {
             let listed = self.wanted.map(|lists| lists.row(self.first + k));
             for turn in 0..listed.map_or(y.nrows(), <[_]>::len) {
                 let sample = listed.map_or(turn, |listed| listed[turn].column);

@@ -1,16 +1,16 @@
-//! A matrix that is mostly zeros, as the other elements of each row.
+//! This module stores a factor that is mostly zeros as a list of the nonzero terms of each row.
 
 use std::ops::Range;
 
-use crate::cpu::activity::{list_bits, take_lowest};
+use crate::cpu::activity::list_bits;
 use crate::cpu::scratch::{collect, or_unwind};
 use crate::cpu::simd::vectorized;
 use crate::cpu::{Cpu, Operand};
 use crate::matrix::memory;
 use crate::{Real, Weight};
 
-/// How many members of a word are listed without asking whether it has so many.
-const BLIND: usize = 4;
+/// How many set bits of a word are listed at a time, whether or not it has that many.
+const UNROLL: usize = 4;
 
 #[derive(Clone, Copy)]
 pub(super) struct Term<A> {
@@ -32,7 +32,7 @@ impl<A: Real> Lists<A> {
         let mut starts = or_unwind(memory::with_capacity(samples + 1));
         let count: usize = operands.iter().map(|x| x.count(cpu)).sum();
         let event = Term { column: 0, value: A::one() };
-        let mut terms = collect(std::iter::repeat_n(event, count + BLIND));
+        let mut terms = collect(std::iter::repeat_n(event, count + UNROLL));
         starts.push(0);
         vectorized!(cpu.simd, |_isa| for x in operands {
             for sample in 0..x.samples {
@@ -51,7 +51,8 @@ impl<A: Real> Lists<A> {
 
     /// A row for each of the `columns`.
     pub(super) fn transposed(&self, columns: usize) -> Self {
-        // Each count lies two places on. Summing makes it a start one place on, and filling an end.
+        // Column `c` is counted at `c + 2`. The prefix sum then leaves its start at `c + 1`, and
+        // filling the column moves that on to its end.
         let mut starts = or_unwind(memory::zeros::<usize>(columns + 2));
         self.terms.iter().for_each(|term| starts[term.column + 2] += 1);
         starts.iter_mut().fold(0, |before, count| {
@@ -91,22 +92,16 @@ impl<A: Real> Lists<A> {
     }
 }
 
-/// Makes the members of `set` the columns of the first `terms`, and counts them. Up to [`BLIND`]
+/// Makes the neurons in `set` the columns of the first `terms`, and counts them. Up to [`UNROLL`]
 /// more columns are overwritten, which spares most words an unpredictable branch.
 #[inline(always)]
 fn list<A>(set: &[u64], terms: &mut [Term<A>]) -> usize {
     set.iter().enumerate().fold(0, |length, (k, &word)| {
-        list_bits::<BLIND, _>(word, terms, length, |to, bit| to.column = 64 * k + bit)
+        list_bits::<UNROLL, _>(word, terms, length, |to, bit| to.column = 64 * k + bit)
     })
 }
 
-/// A bit for each of 1 to 64 things.
+/// A word whose lowest `count` bits are set, for a `count` from 1 to 64.
 pub(super) fn all(count: usize) -> u64 {
     u64::MAX >> (64 - count)
-}
-
-/// The numbers of the bits that are set.
-#[inline(always)]
-pub(super) fn members(mut bits: u64) -> impl Iterator<Item = usize> + Clone {
-    std::iter::from_fn(move || (bits != 0).then(|| take_lowest(&mut bits)))
 }

@@ -1,4 +1,4 @@
-//! The product with a dense matrix and its gradients.
+//! This module computes the product with a dense matrix, and its gradients.
 //!
 //! Each is a product of two matrices, of which one may be mostly zeros. [`multiply`] adds up rows
 //! of the right one, and [`dots`] computes the elements that are wanted, one by one. The choice
@@ -20,7 +20,7 @@ use num_traits::Float;
 use self::dots::dots;
 use self::lists::Lists;
 use self::multiply::{Left, Write, multiply};
-use self::table::{ALONG, Table, has_rows};
+use self::table::{ALONG, PaddedRows, has_rows};
 use super::activity::Samples;
 use super::copy::copy;
 use super::scratch::{Scratch, collect};
@@ -29,7 +29,7 @@ use crate::Weight;
 
 const SHAPED: &str = "there is a weight for each pair";
 
-/// Overwrites `y` with `x·weights`. With a `gate`, the outputs that it leaves out may get 0 instead.
+/// Overwrites `y` with `x·weights`. The outputs that a `gate` leaves out may get 0 instead.
 pub(super) fn product<W: Weight>(
     cpu: Cpu<'_>,
     (weights, by_input): (&[W], bool),
@@ -46,9 +46,9 @@ pub(super) fn product<W: Weight>(
     let cycles = dots::cycles(x.samples, gate.map(|gate| gate.count(cpu)), weights.t());
     if cycles < plan.cycles {
         let wanted = gate.map(|gate| Lists::of(cpu, &[gate]).transposed(gate.neurons));
-        return dots(cpu, cycles, &Table::of(cpu, &[x]), weights.t(), wanted.as_ref(), y);
+        return dots(cpu, cycles, &PaddedRows::of(cpu, &[x]), weights.t(), wanted.as_ref(), y);
     }
-    let left = Left::of(cpu, plan, &[x]);
+    let left = Left::of(cpu, plan.lists, &[x]);
     multiply(cpu, plan, &left, weights, y, Write::Over);
 }
 
@@ -74,33 +74,34 @@ pub(super) fn accumulate<W: Weight>(
     let copying = ALONG * (samples * inputs) as f64 + y.len() as f64;
     let numbers = || xs.iter().filter_map(|x| x.values);
     if other.cycles + copying < plan.cycles && is_finite(y) && numbers().all(is_finite) {
-        let left = Left::of(cpu, other, &[&Operand::values(cpu, y)]).transposed(cpu, outputs);
-        let x = Table::of(cpu, &xs);
+        let left = Left::of(cpu, other.lists, &[&Operand::values(cpu, y)]).transposed(cpu, outputs);
+        let x = PaddedRows::of(cpu, &xs);
         return multiply(cpu, other, &left, x.view(), total.reversed_axes(), Write::Add);
     }
-    multiply(cpu, plan, &Left::of(cpu, plan, &xs).transposed(cpu, inputs), y, total, Write::Add);
+    let left = Left::of(cpu, plan.lists, &xs).transposed(cpu, inputs);
+    multiply(cpu, plan, &left, y, total, Write::Add);
 }
 
 fn is_finite<W: Weight>(numbers: ArrayView2<'_, W>) -> bool {
     numbers.fold(true, |all, number| all & number.widen().is_finite())
 }
 
-/// The numbers of all the batches as one. If there are several, they are copied to `room`.
+/// The `y` of all the batches as one matrix. If there are several, they are copied to `buffer`.
 fn stack<'a, W: Weight>(
     cpu: Cpu<'_>,
     batches: &'a [Samples<'_, '_, W>],
-    room: &'a mut Option<Scratch<W>>,
+    buffer: &'a mut Option<Scratch<W>>,
 ) -> ArrayView2<'a, W> {
     if let [(_, y)] = batches {
         return y.view();
     }
     let shape = (batches.iter().map(|(_, y)| y.nrows()).sum(), batches[0].1.ncols());
-    let room = room.insert(Scratch::new(shape.0 * shape.1));
-    let rest = ArrayViewMut2::from_shape(shape, room).expect("the room has this shape");
+    let buffer = buffer.insert(Scratch::new(shape.0 * shape.1));
+    let rest = ArrayViewMut2::from_shape(shape, buffer).expect("the buffer has this shape");
     batches.iter().fold(rest, |rest, &(_, y)| {
         let (own, rest) = rest.split_at(Axis(0), y.nrows());
         copy(cpu.simd, y, own);
         rest
     });
-    ArrayView2::from_shape(shape, room).expect("the room has this shape")
+    ArrayView2::from_shape(shape, buffer).expect("the buffer has this shape")
 }

@@ -1,16 +1,17 @@
-//! A matrix product, each of whose rows is a weighted sum of rows of the right factor.
+//! This module computes each row of a matrix product as a weighted sum of the right factor's rows.
 //!
-//! The result is made a tile at a time, in strips of columns. A strip of the right factor is first
-//! packed into a *panel* if its rows do not lie side by side, or if each is read many times. So a
-//! matrix that lies the other way costs one transposition for a whole batch. Each element is summed
-//! in the order of its terms, whichever way is taken.
+//! The result is made a block at a time, in strips of columns. A strip of the right factor is first
+//! packed into a *panel* if its rows are not contiguous, or if each is read many times. So a
+//! column-major matrix costs one transposition for a whole batch. Each element is summed in the
+//! order of its terms, whichever way is taken.
 
 use std::ops::Range;
 
 use ndarray::{ArrayView2, ArrayViewMut2, Axis, s};
 
-use super::lists::{Lists, Term, all, members};
-use super::table::{ACROSS, ALONG, PICK, Table, has_rows, load, pack, pick, view, widen};
+use super::lists::{Lists, Term, all};
+use super::table::{ACROSS, ALONG, PICK, PaddedRows, has_rows, load, pack, pick, view, widen};
+use crate::cpu::activity::set_bits;
 use crate::cpu::copy::copy;
 use crate::cpu::scratch::{Scratch, or_unwind};
 use crate::cpu::simd::{Isa, Vector, WIDTH, vectorized};
@@ -20,23 +21,27 @@ use crate::{Real, Weight};
 
 /// The vectors of sums that stay in registers while terms are added. A panel is as wide.
 const HELD: usize = 4;
-/// The most columns of a strip that is read where it lies.
+/// The most columns of a strip that is read in place, without packing.
 const WIDEST: usize = 2048;
-/// The bytes of a right factor that stays in the cache as it is.
+/// The most bytes of a right factor that stays in the cache without packing.
 const CACHED: usize = 1 << 18;
-/// The elements of a tile, which stays in the nearest cache.
-const TILE: usize = 4096;
+/// The elements of a block, which stays in the nearest cache.
+const BLOCK: usize = 4096;
 
 /// The left factor. Its zeros add nothing, even if the right one is not finite.
 pub(super) enum Left<A> {
     Lists(Lists<A>),
-    Table(Table<A>),
+    Table(PaddedRows<A>),
 }
 
 impl<A: Real> Left<A> {
-    /// A row for each sample of the operands.
-    pub(super) fn of<W: Weight<Sum = A>>(cpu: Cpu<'_>, plan: Plan, xs: &[&Operand<'_, W>]) -> Self {
-        if plan.lists { Self::Lists(Lists::of(cpu, xs)) } else { Self::Table(Table::of(cpu, xs)) }
+    /// A row for each sample of the operands, as `lists` or else as a table.
+    pub(super) fn of<W: Weight<Sum = A>>(
+        cpu: Cpu<'_>,
+        lists: bool,
+        xs: &[&Operand<'_, W>],
+    ) -> Self {
+        if lists { Self::Lists(Lists::of(cpu, xs)) } else { Self::Table(PaddedRows::of(cpu, xs)) }
     }
 
     pub(super) fn transposed(self, cpu: Cpu<'_>, columns: usize) -> Self {
@@ -47,7 +52,7 @@ impl<A: Real> Left<A> {
     }
 }
 
-/// What becomes of the array that takes the result.
+/// Whether the result overwrites its array or is added to it.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Write {
     Over,
@@ -56,20 +61,20 @@ pub(super) enum Write {
 
 /// The quicker form of the left factor, and an estimate for [`multiply`] with it.
 #[derive(Clone, Copy)]
-pub(super) struct Plan {
+pub(super) struct MatmulPlan {
     pub(super) lists: bool,
     pub(super) cycles: f64,
 }
 
-/// For a left factor with `active` elements that are not 0, and a right one of this `shape`, which
-/// may lie `by_rows`. The result has so many `rows`, and is `flipped` if it lies by columns.
+/// Plans for a left factor with `active` nonzeros, and a right one of this `shape`, which is
+/// row-major if `by_rows`. The result has `rows` rows, and is column-major if `flipped`.
 pub(super) fn plan(
     active: usize,
     shape: (usize, usize),
     by_rows: bool,
     rows: usize,
     flipped: bool,
-) -> Plan {
+) -> MatmulPlan {
     let (depth, lanes) = (shape.0 as f64, shape.1.next_multiple_of(WIDTH) as f64);
     let (active, rows, size) =
         (active as f64, rows as f64, rows.next_multiple_of(4) as f64 * depth);
@@ -78,13 +83,14 @@ pub(super) fn plan(
     let flipping = if flipped { 2.0 * (ACROSS * rows).min(PICK * reached) } else { 0.0 };
     let lists = 10.0 * active + 20.0 * reached + lanes * (0.15 * active + picking);
     let table = 0.3 * size + lanes * (0.07 * size + packing + 0.2 * rows);
-    Plan { lists: lists < table, cycles: lists.min(table) + lanes * (ALONG * reached + flipping) }
+    let cycles = lists.min(table) + lanes * (ALONG * reached + flipping);
+    MatmulPlan { lists: lists < table, cycles }
 }
 
 /// Writes `left·right` to `out`. None of the three is empty.
 pub(super) fn multiply<T: Weight, W: Weight<Sum = T::Sum>>(
     cpu: Cpu<'_>,
-    plan: Plan,
+    plan: MatmulPlan,
     left: &Left<T::Sum>,
     right: ArrayView2<'_, T>,
     mut out: ArrayViewMut2<'_, W>,
@@ -108,7 +114,7 @@ pub(super) fn multiply<T: Weight, W: Weight<Sum = T::Sum>>(
     let columns = out.ncols().div_ceil(parts).next_multiple_of(HELD * WIDTH);
     let rows = out.nrows().div_ceil(parts.div_ceil(out.ncols().div_ceil(columns)));
     let strip = if unpacked.is_some() && !is_flipped { WIDEST } else { HELD * WIDTH };
-    let job = Job { simd: cpu.simd, left, right, unpacked, few: &few, strip, write };
+    let job = MatmulJob { simd: cpu.simd, left, right, unpacked, few: &few, strip, write };
     let mut tasks = or_unwind(memory::with_capacity(2 * parts));
     for (j, mut out) in out.axis_chunks_iter_mut(Axis(1), columns).enumerate() {
         for i in (0..out.nrows()).step_by(rows) {
@@ -121,11 +127,11 @@ pub(super) fn multiply<T: Weight, W: Weight<Sum = T::Sum>>(
     cpu.threads.for_each(tasks, |(corner, out)| job.run(corner, out));
 }
 
-struct Job<'a, T: Weight> {
+struct MatmulJob<'a, T: Weight> {
     simd: Simd,
     left: &'a Left<T::Sum>,
     right: ArrayView2<'a, T>,
-    /// The elements of `right`, if they are read where they lie.
+    /// The elements of `right`, if they are read in place.
     unpacked: Option<&'a [T]>,
     /// The rows of `right` that are read, if they are so few that only those are packed.
     few: &'a [usize],
@@ -134,14 +140,14 @@ struct Job<'a, T: Weight> {
     write: Write,
 }
 
-impl<T: Weight> Job<'_, T> {
+impl<T: Weight> MatmulJob<'_, T> {
     /// Makes the part of the result whose first row and column are `corner`.
     fn run<W: Weight<Sum = T::Sum>>(&self, corner: (usize, usize), mut out: ArrayViewMut2<'_, W>) {
         let widest = self.strip.min(out.ncols()).div_ceil(WIDTH);
-        let height = (TILE / WIDTH / widest).clamp(1, 64);
+        let height = (BLOCK / WIDTH / widest).clamp(1, 64);
         let depth = if self.unpacked.is_some() { 0 } else { self.right.nrows() };
-        let mut room = Scratch::new((depth + height.min(out.nrows())) * widest);
-        let (panel, tile) = room.split_at_mut(depth * widest);
+        let mut buffer = Scratch::new((depth + height.min(out.nrows())) * widest);
+        let (panel, block) = buffer.split_at_mut(depth * widest);
         let mut flipped = None;
         for (j, mut out) in out.axis_chunks_iter_mut(Axis(1), self.strip).enumerate() {
             let (column, width) = (corner.1 + j * self.strip, out.ncols().div_ceil(WIDTH));
@@ -150,22 +156,22 @@ impl<T: Weight> Job<'_, T> {
             }
             for (i, mut out) in out.axis_chunks_iter_mut(Axis(0), height).enumerate() {
                 let rows = corner.0 + i * height..corner.0 + i * height + out.nrows();
-                let tile = &mut tile[..rows.len() * width];
+                let block = &mut block[..rows.len() * width];
                 let total = (self.write == Write::Add && has_rows(&out.view())).then_some(&mut out);
                 let made = match (self.left, self.unpacked) {
                     (Left::Lists(lists), Some(whole)) => {
                         let right = (&whole[column..], self.right.ncols());
-                        sum_lists(self.simd, lists, rows, right, tile, total)
+                        sum_lists(self.simd, lists, rows, right, block, total)
                     }
                     (Left::Lists(lists), None) => {
                         let right = (panel.as_flattened(), width * WIDTH);
-                        sum_lists::<T::Sum, W>(self.simd, lists, rows, right, tile, total)
+                        sum_lists::<T::Sum, W>(self.simd, lists, rows, right, block, total)
                     }
                     (Left::Table(table), _) => {
-                        sum_table(self.simd, table, rows, &panel[..depth * width], tile)
+                        sum_table(self.simd, table, rows, &panel[..depth * width], block)
                     }
                 };
-                self.settle(tile, made, out, &mut flipped);
+                self.write_block(block, made, out, &mut flipped);
             }
         }
     }
@@ -180,36 +186,36 @@ impl<T: Weight> Job<'_, T> {
         }
     }
 
-    /// Writes a tile, of which the rows that were not `made` stand for zeros.
-    fn settle<W: Weight<Sum = T::Sum>>(
+    /// Writes a block to `out`. The rows whose bits are clear in `made` count as zeros.
+    fn write_block<W: Weight<Sum = T::Sum>>(
         &self,
-        tile: &mut [Vector<W::Sum>],
+        block: &mut [Vector<W::Sum>],
         made: u64,
         mut out: ArrayViewMut2<'_, W>,
         flipped: &mut Option<Scratch<Vector<W::Sum>>>,
     ) {
         let (shape, width) = (out.dim(), out.ncols().div_ceil(WIDTH));
         if self.write == Write::Add && has_rows(&out.view()) {
-            return add_rows(self.simd, tile, width, made, out);
+            return add_rows(self.simd, block, width, made, out);
         }
         if self.write == Write::Add && f64::from(made.count_ones()) * PICK < shape.0 as f64 * ACROSS
         {
             for (column, mut out) in out.columns_mut().into_iter().enumerate() {
-                for row in members(made) {
-                    let sum = tile.as_flattened()[row * width * WIDTH + column];
+                for row in set_bits(made) {
+                    let sum = block.as_flattened()[row * width * WIDTH + column];
                     out[row] = W::narrow(out[row].widen() + sum);
                 }
             }
             return;
         }
-        for row in members(!made & all(shape.0)) {
-            bytemuck::fill_zeroes(&mut tile[row * width..][..width]);
+        for row in set_bits(!made & all(shape.0)) {
+            bytemuck::fill_zeroes(&mut block[row * width..][..width]);
         }
         if self.write == Write::Over {
-            return copy(self.simd, view(tile, shape, width), out);
+            return copy(self.simd, view(block, shape, width), out);
         }
-        let flipped = flipped.get_or_insert_with(|| Scratch::new(TILE / WIDTH));
-        pack(self.simd, view(tile, shape, width).t(), flipped, [HELD, 1]);
+        let flipped = flipped.get_or_insert_with(|| Scratch::new(BLOCK / WIDTH));
+        pack(self.simd, view(block, shape, width).t(), flipped, [HELD, 1]);
         add_rows(self.simd, flipped, HELD, all(shape.1), out.reversed_axes());
     }
 }
@@ -222,13 +228,13 @@ fn add_rows<W: Weight>(
     rows: u64,
     mut out: ArrayViewMut2<'_, W>,
 ) {
-    vectorized!(simd.narrowed_if(size_of::<W>() == 8), |isa| for row in members(rows) {
+    vectorized!(simd.narrowed_if(size_of::<W>() == 8), |isa| for row in set_bits(rows) {
         let out = out.row_mut(row).into_slice().expect("a total lies by rows or by columns");
         add_to(isa, out, &sums[row * step..][..step]);
     });
 }
 
-/// Adds as many of the `sums` to `out` as that has room for.
+/// Adds `sums` to `out`, up to the end of `out`.
 #[inline(always)]
 fn add_to<W: Weight>(isa: impl Isa, out: &mut [W], sums: &[Vector<W::Sum>]) {
     let (whole, rest) = out.as_chunks_mut();
@@ -242,21 +248,21 @@ fn add_to<W: Weight>(isa: impl Isa, out: &mut [W], sums: &[Vector<W::Sum>]) {
     }
 }
 
-/// Overwrites the rows of a tile that have terms, and returns a bit for each of those. If there is
+/// Overwrites the rows of a block that have terms, and returns a bit for each of those. If there is
 /// a `total`, they are added to that instead. `right` is elements, and the stride of their rows.
 fn sum_lists<T: Weight, W: Weight<Sum = T::Sum>>(
     simd: Simd,
     lists: &Lists<T::Sum>,
     rows: Range<usize>,
     (right, stride): (&[T], usize),
-    tile: &mut [Vector<T::Sum>],
+    block: &mut [Vector<T::Sum>],
     mut total: Option<&mut ArrayViewMut2<'_, W>>,
 ) -> u64 {
-    let (made, width) = (lists.occupied(rows.clone()), tile.len() / rows.len());
-    // Long rows are read a few at a time from end to end, which the processor can foresee.
+    let (made, width) = (lists.occupied(rows.clone()), block.len() / rows.len());
+    // Long rows are read a few at a time from end to end, which the hardware prefetches.
     let together = if width > HELD { 8 } else { usize::MAX };
-    vectorized!(simd.narrowed_if(size_of::<W>() == 8), |isa| for row in members(made) {
-        let (sums, mut terms) = (&mut tile[row * width..][..width], lists.row(rows.start + row));
+    vectorized!(simd.narrowed_if(size_of::<W>() == 8), |isa| for row in set_bits(made) {
+        let (sums, mut terms) = (&mut block[row * width..][..width], lists.row(rows.start + row));
         let mut resumes = false;
         while !terms.is_empty() {
             let own = terms.split_off(..together.min(terms.len())).unwrap_or_default();
@@ -272,7 +278,7 @@ fn sum_lists<T: Weight, W: Weight<Sum = T::Sum>>(
     if total.is_some() { 0 } else { made }
 }
 
-/// Adding some terms to a row.
+/// One pass that adds some terms to a row of the result.
 struct Pass<'a, T: Weight, W> {
     terms: &'a [Term<T::Sum>],
     right: &'a [T],
@@ -307,13 +313,13 @@ impl<T: Weight, W: Weight<Sum = T::Sum>> Pass<'_, T, W> {
     }
 }
 
-/// Overwrites a whole tile, and returns a bit for each row.
+/// Overwrites a whole block, and returns a bit for each row.
 fn sum_table<A: Real>(
     simd: Simd,
-    table: &Table<A>,
+    table: &PaddedRows<A>,
     rows: Range<usize>,
     panel: &[Vector<A>],
-    tile: &mut [Vector<A>],
+    block: &mut [Vector<A>],
 ) -> u64 {
     /// Eight registers of sums keep two multipliers busy.
     #[inline(always)]
@@ -321,9 +327,9 @@ fn sum_table<A: Real>(
         8 * V::REGISTER / size_of::<Vector<A>>()
     }
     vectorized!(simd, |isa| match rows_held::<_, A>(isa) {
-        ..4 => sum_table_by::<2, A>(isa, table, rows.clone(), panel, tile),
-        4..8 => sum_table_by::<4, A>(isa, table, rows.clone(), panel, tile),
-        _ => sum_table_by::<8, A>(isa, table, rows.clone(), panel, tile),
+        ..4 => sum_table_by::<2, A>(isa, table, rows.clone(), panel, block),
+        4..8 => sum_table_by::<4, A>(isa, table, rows.clone(), panel, block),
+        _ => sum_table_by::<8, A>(isa, table, rows.clone(), panel, block),
     });
     all(rows.len())
 }
@@ -332,15 +338,15 @@ fn sum_table<A: Real>(
 #[inline(always)]
 fn sum_table_by<const N: usize, A: Real>(
     isa: impl Isa,
-    table: &Table<A>,
+    table: &PaddedRows<A>,
     rows: Range<usize>,
     panel: &[Vector<A>],
-    tile: &mut [Vector<A>],
+    block: &mut [Vector<A>],
 ) {
-    let (width, zeros) = (tile.len() / rows.len(), isa.splat(A::zero()));
+    let (width, zeros) = (block.len() / rows.len(), isa.splat(A::zero()));
     for (column, right) in panel.chunks_exact(panel.len() / width).enumerate() {
         let mut whole = zeros;
-        for (first, tile) in rows.clone().step_by(N).zip(tile.chunks_mut(N * width)) {
+        for (first, block) in rows.clone().step_by(N).zip(block.chunks_mut(N * width)) {
             let (mut left, mut held) = ([&[][..]; N], [zeros; N]);
             for (row, left) in (first..).zip(&mut left) {
                 *left = &table.row(row.min(rows.end - 1)).as_flattened()[..right.len()];
@@ -352,17 +358,17 @@ fn sum_table_by<const N: usize, A: Real>(
             }
             for (row, &held) in held.iter().enumerate() {
                 whole = isa.add(whole, held);
-                if let Some(sums) = tile.get_mut(row * width + column) {
+                if let Some(sums) = block.get_mut(row * width + column) {
                     *sums = held;
                 }
             }
         }
         if isa.total(whole).is_nan() {
             // A zero may have met something that is not finite.
-            for (row, tile) in rows.clone().zip(tile.chunks_mut(width)) {
-                tile[column] = zeros;
+            for (row, block) in rows.clone().zip(block.chunks_mut(width)) {
+                block[column] = zeros;
                 for (&value, &right) in table.row(row).as_flattened().iter().zip(right) {
-                    tile[column] = isa.add_product(tile[column], isa.splat(value), right);
+                    block[column] = isa.add_product(block[column], isa.splat(value), right);
                 }
             }
         }

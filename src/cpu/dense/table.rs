@@ -1,4 +1,4 @@
-//! Matrices in the type of sums, whose rows are whole vectors.
+//! This module packs matrices for the dense kernels: widened, with rows padded to whole vectors.
 
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use ndarray::{ArrayView2, ArrayViewMut2, Axis, ShapeBuilder};
@@ -15,17 +15,17 @@ pub(super) const ACROSS: f64 = 0.35;
 pub(super) const PICK: f64 = 1.4;
 
 /// A matrix whose rows are padded with zeros.
-pub(super) struct Table<A> {
+pub(super) struct PaddedRows<A> {
     vectors: Scratch<Vector<A>>,
     shape: (usize, usize),
 }
 
-impl<A: Real> Table<A> {
+impl<A: Real> PaddedRows<A> {
     fn new(shape: (usize, usize)) -> Self {
         Self { vectors: Scratch::new(shape.0 * shape.1.div_ceil(WIDTH)), shape }
     }
 
-    /// A row for each sample of the operands, which have some neurons.
+    /// A row for each sample of the operands, which have at least one neuron.
     pub(super) fn of<W: Weight<Sum = A>>(cpu: Cpu<'_>, operands: &[&Operand<'_, W>]) -> Self {
         let mut table = Self::new((operands.iter().map(|x| x.samples).sum(), operands[0].neurons));
         let (width, mut first) = (table.width(), 0);
@@ -79,7 +79,7 @@ pub(super) fn view<A: Real>(
         .expect("the rows lie within the vectors")
 }
 
-/// Whether the elements of a row lie side by side.
+/// Whether the elements of a row are contiguous.
 pub(super) fn has_rows<T>(matrix: &ArrayView2<'_, T>) -> bool {
     matrix.ncols() <= 1 || matrix.strides()[1] == 1
 }
@@ -107,7 +107,7 @@ pub(super) fn pack<W: Weight>(
             }
         });
     }
-    // A vector's worth of columns at a time are few enough for the processor to read ahead in.
+    // One vector's columns are few enough for the hardware to prefetch them all.
     for (k, from) in from.axis_chunks_iter(Axis(1), WIDTH).enumerate() {
         let shape = from.dim().strides((step * WIDTH, 1));
         let to = ArrayViewMut2::<W::Sum>::from_shape(shape, cast_slice_mut(&mut to[k * across..]));

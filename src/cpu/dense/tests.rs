@@ -1,8 +1,8 @@
-//! Each way to a dense product, whatever the estimates would choose.
+//! These tests run each way of computing a dense product, whatever the estimates would choose.
 
 use ndarray::Array2;
 
-use super::multiply::Plan;
+use super::multiply::MatmulPlan;
 use super::*;
 use crate::cpu::Simd;
 use crate::{Threads, bf16};
@@ -27,8 +27,8 @@ fn check<W: Weight>(cpu: Cpu<'_>, (rows, depth, columns): (usize, usize, usize),
         let (x, what) = (Operand::values(cpu, left.view()), (cpu, right_flipped, out_flipped));
 
         for (lists, write) in [true, false].map(|l| [(l, Write::Over), (l, Write::Add)]).concat() {
-            let (plan, mut out) = (Plan { lists, cycles: 1e9 }, start.clone());
-            multiply(cpu, plan, &Left::of(cpu, plan, &[&x]), right.view(), out.view_mut(), write);
+            let (plan, mut out) = (MatmulPlan { lists, cycles: 1e9 }, start.clone());
+            multiply(cpu, plan, &Left::of(cpu, lists, &[&x]), right.view(), out.view_mut(), write);
             let kept = start.mapv(|w| if write == Write::Add { w.as_f64() } else { 0.0 });
             assert_eq!(out, (kept + &exact).mapv(W::from_f64), "{what:?} {lists}");
         }
@@ -36,7 +36,7 @@ fn check<W: Weight>(cpu: Cpu<'_>, (rows, depth, columns): (usize, usize, usize),
         let wanted = Lists::of(cpu, &[&Operand::values(cpu, gate.view())]).transposed(columns);
         for wanted in [None, Some(&wanted)] {
             let mut out = start.clone();
-            dots(cpu, 1e9, &Table::of(cpu, &[&x]), right.t(), wanted, out.view_mut());
+            dots(cpu, 1e9, &PaddedRows::of(cpu, &[&x]), right.t(), wanted, out.view_mut());
             let kept = gate.mapv(|g| f64::from(wanted.is_none() || g != W::zero()));
             assert_eq!(out, (kept * &exact).mapv(W::from_f64), "{what:?}");
         }

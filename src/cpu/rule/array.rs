@@ -1,4 +1,4 @@
-//! The arrays that a rule reads and changes. Only the width of their elements matters here.
+//! This module moves a rule's arrays into and out of registers. Only an element's width matters.
 
 use std::ops::Range;
 
@@ -6,15 +6,15 @@ use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use num_traits::AsPrimitive;
 
 use crate::cache::prefetch;
-use crate::cpu::shared::Shared;
+use crate::cpu::shared::SharedCell;
 
 /// An array of any type, seen as unsigned integers of the same width.
 #[derive(Clone, Copy)]
 pub(crate) enum SharedArray<'a> {
-    U8(&'a [Shared<u8>]),
-    U16(&'a [Shared<u16>]),
-    U32(&'a [Shared<u32>]),
-    U64(&'a [Shared<u64>]),
+    U8(&'a [SharedCell<u8>]),
+    U16(&'a [SharedCell<u16>]),
+    U32(&'a [SharedCell<u32>]),
+    U64(&'a [SharedCell<u64>]),
 }
 
 /// An element of an array, and the type of the register's lane that holds its bits.
@@ -38,7 +38,7 @@ macro_rules! with_elements {
     };
 }
 
-/// Where in a state the synapses of a lot lie.
+/// Where in a state the synapses of a chunk lie.
 #[derive(Clone, Copy)]
 pub(super) enum Slots<'a> {
     Each(&'a [usize]),
@@ -60,15 +60,15 @@ impl<'a> OwnRuns<'a> {
 
 impl SharedArray<'_> {
     /// # Safety
-    /// As for [`Shared::from_raw`], with elements of `width` bytes.
+    /// As for [`SharedCell::from_raw`], with elements of `width` bytes.
     pub(crate) unsafe fn new(start: *const u8, length: usize, width: usize) -> Self {
         // SAFETY: by the caller's promise.
         unsafe {
             match width {
-                1 => Self::U8(Shared::from_raw(start, length)),
-                2 => Self::U16(Shared::from_raw(start, length)),
-                4 => Self::U32(Shared::from_raw(start, length)),
-                8 => Self::U64(Shared::from_raw(start, length)),
+                1 => Self::U8(SharedCell::from_raw(start, length)),
+                2 => Self::U16(SharedCell::from_raw(start, length)),
+                4 => Self::U32(SharedCell::from_raw(start, length)),
+                8 => Self::U64(SharedCell::from_raw(start, length)),
                 _ => unreachable!("no element has {width} bytes"),
             }
         }
@@ -95,15 +95,15 @@ impl SharedArray<'_> {
 
 #[inline(always)]
 fn gather<E: Stored, K: Copy>(
-    elements: &[Shared<E>],
+    elements: &[SharedCell<E>],
     indices: &[K],
     widen: impl Fn(K) -> usize,
     to: &mut [u64],
 ) {
     let get = |index| elements.get(widen(index)).map(|e| e.get().into()).unwrap_or_default();
-    let (lots, rest) = indices.as_chunks::<4>();
+    let (chunks, rest) = indices.as_chunks::<4>();
     let (lanes, last) = cast_slice_mut::<_, E::Lane>(to)[..indices.len()].as_chunks_mut::<4>();
-    for (lanes, &indices) in lanes.iter_mut().zip(lots) {
+    for (lanes, &indices) in lanes.iter_mut().zip(chunks) {
         for k in 0..4 {
             lanes[k] = get(indices[k]);
         }
@@ -111,7 +111,7 @@ fn gather<E: Stored, K: Copy>(
     last.iter_mut().zip(rest).for_each(|(lane, &index)| *lane = get(index));
 }
 
-fn load<E: Stored>(elements: &[Shared<E>], slots: Slots<'_>, to: &mut [u64]) {
+fn load<E: Stored>(elements: &[SharedCell<E>], slots: Slots<'_>, to: &mut [u64]) {
     let (runs, mut lanes) = match slots {
         Slots::Each(slots) => return gather(elements, slots, |k| k, to),
         Slots::Runs(OwnRuns(runs)) => (runs, cast_slice_mut::<_, E::Lane>(to)),
@@ -127,7 +127,7 @@ fn load<E: Stored>(elements: &[Shared<E>], slots: Slots<'_>, to: &mut [u64]) {
     }
 }
 
-fn store<E: Stored>(elements: &[Shared<E>], slots: Slots<'_>, from: &[u64]) {
+fn store<E: Stored>(elements: &[SharedCell<E>], slots: Slots<'_>, from: &[u64]) {
     let mut lanes: &[E::Lane] = cast_slice(from);
     match slots {
         Slots::Each(slots) => {
@@ -151,4 +151,4 @@ fn store<E: Stored>(elements: &[Shared<E>], slots: Slots<'_>, from: &[u64]) {
     }
 }
 
-const FITS: &str = "a register has a lane for each synapse of a lot";
+const FITS: &str = "a register has a lane for each synapse of a chunk";

@@ -1,6 +1,6 @@
-//! Exponentials and logarithms without branches or tables, which the compiler can vectorise.
+//! This module has exponentials and logarithms without branches or tables, so that they vectorise.
 //!
-//! Each is right to a few units in the last place for the arguments that it names. They use no
+//! Each is accurate to a few units in the last place for the arguments that it names. They use no
 //! fused multiply-add, so every instruction set gives the same bits.
 
 use std::f64::consts::{FRAC_1_SQRT_2, LN_2, LOG2_E};

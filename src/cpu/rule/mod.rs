@@ -1,16 +1,16 @@
-//! A user's learning rule, on the synapses that spikes touch.
+//! This module runs a user's learning rule on the synapses that spikes touch.
 //!
-//! A walk collects synapses in *lots*, and a [`Program`] runs on each lot with one synapse in each
-//! lane. An instruction is a loop over all the lanes, so that interpreting it costs next to nothing.
+//! A walk collects the synapses in chunks, and a [`Program`] runs on each chunk with one synapse in
+//! each lane. An instruction is a loop over all the lanes, so interpreting it costs very little.
 
 mod array;
+mod collector;
 pub(super) mod functions;
-mod lots;
 mod operations;
 mod program;
 
 pub(crate) use self::array::SharedArray;
-use self::lots::{Lots, Scattered};
+use self::collector::{Collector, Scattered};
 pub(crate) use self::program::Program;
 use super::arrivals::Arrivals;
 use super::simd::vectorized;
@@ -20,7 +20,7 @@ use super::{Cpu, Operand};
 use crate::Index;
 use crate::route::Route;
 
-/// A program with its arrays. Those that it takes by slot have an element for each.
+/// A program with its arrays. An array that it reads by slot has an element for every slot.
 #[derive(Clone, Copy)]
 pub(crate) struct LearningRule<'a> {
     pub(crate) program: &'a Program,
@@ -49,24 +49,24 @@ impl LearningRule<'_> {
         };
         let parts = found.parts(self.program.cycles()).filter(|part| !part.is_empty());
         cpu.threads.for_each(parts, |part| {
-            let add_pieces = |lots: &mut Lots<'_>| {
+            let add_pieces = |chunks: &mut Collector<'_>| {
                 vectorized!(cpu.simd, |_isa| short.for_each_piece(
                     part,
-                    // The states of a whole lot are loaded at once, which prefetching does not hasten.
+                    // A whole chunk's states are loaded at once, so prefetching gains nothing.
                     |_| (),
                     #[inline(always)]
                     |piece| {
                         let input = neurons.map(|all| all[piece.place]);
-                        lots.add_piece(input, piece.of(short.all.indices), piece);
+                        chunks.add_piece(input, piece.of(short.all.indices), piece);
                     },
                 ));
             };
             // SAFETY: pieces are listed slot by slot, and not as runs.
-            unsafe { Lots::run(cpu.simd, self, None, add_pieces) };
+            unsafe { Collector::run(cpu.simd, self, None, add_pieces) };
         });
     }
 
-    /// If there are `neurons`, the inputs are even groups, and those are their neurons.
+    /// Runs on the active inputs' synapses. For arrivals, input `2k` belongs to `neurons[k]`.
     fn on_inputs<I: Index>(
         self,
         cpu: Cpu<'_>,
@@ -76,18 +76,18 @@ impl LearningRule<'_> {
     ) {
         let (simd, cycles) = (cpu.simd, self.program.cycles());
         for_each_share(cpu, route, (spikes, self.outputs), [2.0 + cycles, cycles], |share| {
-            let add_share = |lots: &mut Lots<'_>| match share {
+            let add_share = |chunks: &mut Collector<'_>| match share {
                 Touched::Sparse(Route::Push(groups), active, part) => {
-                    vectorized!(simd, |_isa| walk(simd, Route::Push(groups), active, part, lots))
+                    vectorized!(simd, |_isa| walk(simd, Route::Push(groups), active, part, chunks))
                 }
                 Touched::Sparse(Route::Indexed(groups, slots), active, part) => {
-                    let (route, visitor) = (Route::Push(groups), &mut Scattered { lots, slots });
+                    let (route, visitor) = (Route::Push(groups), &mut Scattered { chunks, slots });
                     vectorized!(simd, |_isa| walk(simd, route, active, part, visitor))
                 }
-                share => share.walk(simd, lots),
+                share => share.walk(simd, chunks),
             };
             // SAFETY: the runs of a share are in no other, and `Scattered` adds no runs.
-            unsafe { Lots::run(simd, self, neurons, add_share) };
+            unsafe { Collector::run(simd, self, neurons, add_share) };
         });
     }
 }

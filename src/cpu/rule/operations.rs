@@ -1,4 +1,4 @@
-//! The operations on registers, under JAX's names and with XLA's results in the odd cases.
+//! This module has a rule's operations, with JAX's names and with XLA's results in the edge cases.
 //!
 //! A boolean is an `i32` that is 0 or 1, and a 16-bit float is computed as an `f32`.
 
@@ -10,10 +10,10 @@ use crate::cpu::Simd;
 use crate::cpu::simd::vectorized;
 use crate::{Weight, bf16, f16};
 
-/// The most synapses in a lot. A dozen registers then fit in the nearest cache.
+/// The most synapses in a chunk. A dozen registers then fit in the nearest cache.
 pub(super) const LANES: usize = 256;
 
-/// Computes the first so many lanes of a register from those of up to three others.
+/// Computes a given number of a register's lanes from those of up to three other registers.
 pub(super) type Operation = fn(Simd, usize, &mut [u64], [&[u64]; 3]);
 
 #[inline(always)]

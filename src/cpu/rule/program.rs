@@ -1,7 +1,7 @@
-//! A rule as instructions on registers. `python/spikemat/_ops/translation` writes them.
+//! This module parses and interprets a rule's program, which `_ops/translation` writes as text.
 //!
 //! The text is `setup|body|complaint`. The first two have instructions that end in `;`. The setup
-//! runs once, on one lane, and the body on each lot of synapses. A register's lanes have 32 or 64
+//! runs once, on one lane, and the body on each chunk of synapses. A register's lanes have 32 or 64
 //! bits, and no type.
 //!
 //! | instruction | does |
@@ -49,7 +49,7 @@ struct Instruction {
 
 /// Some synapses, with one in each lane.
 #[derive(Clone, Copy)]
-pub(super) struct Lot<'a> {
+pub(super) struct Chunk<'a> {
     pub(super) inputs: &'a [u32],
     pub(super) outputs: &'a [u32],
     pub(super) slots: Slots<'a>,
@@ -114,13 +114,13 @@ impl Program {
         Some(Self { setup, body, complaint, words, states, arrays, changed, reads_inputs })
     }
 
-    /// Roughly what a synapse costs.
+    /// The estimated cycles for one synapse.
     pub(super) fn cycles(&self) -> f64 {
         (self.states.len() + self.changed) as f64 + 0.3 * self.body.len() as f64
     }
 
     pub(super) fn prepare(&self, simd: Simd, arrays: &[SharedArray<'_>], registers: &mut [u64]) {
-        let one = Lot { inputs: &[0], outputs: &[0], slots: Slots::Each(&[]) };
+        let one = Chunk { inputs: &[0], outputs: &[0], slots: Slots::Each(&[]) };
         self.setup.iter().for_each(|step| step.run(simd, arrays, one, registers, &self.complaint));
     }
 
@@ -129,10 +129,10 @@ impl Program {
         &self,
         simd: Simd,
         arrays: &[SharedArray<'_>],
-        lot: Lot<'_>,
+        chunk: Chunk<'_>,
         registers: &mut [u64],
     ) {
-        self.body.iter().for_each(|step| step.run(simd, arrays, lot, registers, &self.complaint));
+        self.body.iter().for_each(|step| step.run(simd, arrays, chunk, registers, &self.complaint));
     }
 }
 
@@ -167,7 +167,7 @@ impl Instruction {
         &self,
         simd: Simd,
         arrays: &[SharedArray<'_>],
-        lot: Lot<'_>,
+        chunk: Chunk<'_>,
         registers: &mut [u64],
         complaint: &str,
     ) {
@@ -177,14 +177,14 @@ impl Instruction {
             Some(register) => &after[register * STRIDE..][..STRIDE],
             None => &before[self.reads[k] * STRIDE..][..STRIDE],
         };
-        let count = lot.outputs.len();
+        let count = chunk.outputs.len();
         match self.action {
             Action::Number(bits) => own[0] = bits,
-            Action::Inputs => cast_slice_mut(own)[..count].copy_from_slice(lot.inputs),
-            Action::Outputs => cast_slice_mut(own)[..count].copy_from_slice(lot.outputs),
-            Action::State(array) => arrays[array].load(lot.slots, own),
+            Action::Inputs => cast_slice_mut(own)[..count].copy_from_slice(chunk.inputs),
+            Action::Outputs => cast_slice_mut(own)[..count].copy_from_slice(chunk.outputs),
+            Action::State(array) => arrays[array].load(chunk.slots, own),
             Action::Table(array) => arrays[array].look_up(&cast_slice(read(0))[..count], own),
-            Action::Store(array) => arrays[array].store(lot.slots, own),
+            Action::Store(array) => arrays[array].store(chunk.slots, own),
             Action::Require if cast_slice(own)[..count].contains(&0u32) => {
                 or_unwind(Err(Error::Invalid(complaint.into())))
             }

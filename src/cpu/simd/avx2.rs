@@ -1,4 +1,4 @@
-//! AVX2 with FMA: a vector of `f32` is two registers.
+//! These are the vector operations for AVX2 with FMA, where a vector of `f32` is two registers.
 
 use std::arch::x86_64::*;
 use std::array::from_fn;

@@ -1,4 +1,4 @@
-//! AVX-512: a vector of `f32` is one register, and lane masks are native.
+//! These are the vector operations for AVX-512, where a vector of `f32` is one register.
 
 use std::arch::x86_64::*;
 use std::hint::black_box;

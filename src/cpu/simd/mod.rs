@@ -1,4 +1,4 @@
-//! The few vector operations that the kernels need, and the run-time choice among their versions.
+//! This module has the kernels' vector operations, and chooses an instruction set at run time.
 //!
 //! [`Isa`]'s provided methods are the portable path, written so that LLVM vectorises them for
 //! any target. The other paths replace them for `f32` and `i32`.
@@ -137,7 +137,7 @@ pub(super) trait Isa: Copy {
     /// The bytes in a register.
     const REGISTER: usize = 16;
 
-    /// The way back to these instructions from a function that is not inlined.
+    /// This instruction set as a value, for a function that is not inlined to dispatch on.
     fn simd(self) -> Simd;
 
     /// Bit `k` is `flags[k]`, which is 0 or 1.

@@ -1,4 +1,4 @@
-//! NEON: a vector of `f32` is four registers.
+//! These are the vector operations for NEON, where a vector of `f32` is four registers.
 
 use std::arch::aarch64::{float32x4_t, uint8x16_t, uint32x4_t};
 use std::array::from_fn;

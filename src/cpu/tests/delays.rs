@@ -1,4 +1,4 @@
-//! The queue, and the operators on short and long bundles, against a history of spikes.
+//! These tests check the queue and the operators on arrivals against a history of spikes.
 
 use super::*;
 

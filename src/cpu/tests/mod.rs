@@ -1,4 +1,4 @@
-//! Every plan, on every instruction set and several thread counts, against plain loops.
+//! These tests compare every plan with plain loops, on each instruction set and several threads.
 
 #[cfg(feature = "xla")]
 mod delays;
@@ -14,8 +14,8 @@ use proptest::sample::select;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Rng;
 
-use super::job::Job;
-use super::plan::{Plan, Task, for_each_candidate};
+use super::job::ProductJob;
+use super::plan::{Operator, Plan, for_each_candidate};
 use super::*;
 use crate::route::{Groups, Route};
 use crate::{Index, Weight, bf16};
@@ -34,10 +34,10 @@ fn candidates<'a, W: Weight, I: Copy>(
     cpu: Cpu<'_>,
     route: Route<&'a [I]>,
     x: &Operand<'_, W>,
-    task: Task,
+    operator: Operator,
 ) -> Vec<Plan<'a, I>> {
     let mut plans = Vec::new();
-    for_each_candidate(cpu, route, x, task, |plan| plans.push(plan));
+    for_each_candidate(cpu, route, x, operator, |plan| plans.push(plan));
     plans
 }
 
@@ -180,12 +180,12 @@ fn check<W: Weight, I: Index>(case: &Case, kind: usize) {
             assert_eq!(out, sums.mapv(W::from_f64), "{cpu:?} {what:?}");
         };
         expect_product(&"chosen", &|out| product(cpu, route, weights, &operand, out.view_mut()));
-        for plan in candidates(cpu, route, &operand, Task::Product) {
+        for plan in candidates(cpu, route, &operand, Operator::Product) {
             expect_product(&plan, &|out| {
-                product::follow(Job { cpu, plan, weights, x: &operand }, out.view_mut())
+                product::follow(ProductJob { cpu, plan, weights, x: &operand }, out.view_mut())
             });
         }
-        for plan in candidates(cpu, route, &operand, Task::PerSynapse) {
+        for plan in candidates(cpu, route, &operand, Operator::PerSynapse) {
             let mut out = vec![W::Sum::default(); count];
             sampled::follow(cpu, plan, &operand, y.view(), &mut out);
             assert_eq!(
@@ -222,9 +222,10 @@ fn check<W: Weight, I: Index>(case: &Case, kind: usize) {
             });
         }
         let values = Operand::values(cpu, y.view());
-        for plan in candidates(cpu, route, &operand, Task::Gather { from: case.outputs }) {
+        for plan in candidates(cpu, route, &operand, Operator::Gather { from: case.outputs }) {
             expect_gathered(&plan, &|out| {
-                gated::follow(Job { cpu, plan, weights, x: &values }, &operand, out.view_mut())
+                let job = ProductJob { cpu, plan, weights, x: &values };
+                gated::follow(job, &operand, out.view_mut())
             });
         }
         if case.samples > 0 {
@@ -284,18 +285,18 @@ proptest! {
         let x = case.batch::<f32>(rng, case.inputs, case.active);
         for cpu in cpus() {
             let operand = case.operand(cpu, &x);
-            for plan in candidates(cpu, route, &operand, Task::Product) {
-                product::follow(Job { cpu, plan, weights: SlotWeights::Each(weights.1), x: &operand }, y.view_mut());
+            for plan in candidates(cpu, route, &operand, Operator::Product) {
+                product::follow(ProductJob { cpu, plan, weights: SlotWeights::Each(weights.1), x: &operand }, y.view_mut());
                 prop_assert!(y.iter().all(|sum| sum.is_finite()));
             }
             y.fill(0.0);
             let (cotangent, mut gathered) = (y.to_owned(), x.clone());
             let values = Operand::values(cpu, cotangent.view());
-            for plan in candidates(cpu, route, &operand, Task::Gather { from: case.outputs }) {
-                gated::follow(Job { cpu, plan, weights: SlotWeights::Each(weights.1), x: &values }, &operand, gathered.view_mut());
+            for plan in candidates(cpu, route, &operand, Operator::Gather { from: case.outputs }) {
+                gated::follow(ProductJob { cpu, plan, weights: SlotWeights::Each(weights.1), x: &values }, &operand, gathered.view_mut());
                 prop_assert!(gathered.iter().all(|&sum| sum == 0.0));
             }
-            for plan in candidates(cpu, route, &operand, Task::PerSynapse) {
+            for plan in candidates(cpu, route, &operand, Operator::PerSynapse) {
                 sampled::follow(cpu, plan, &operand, y.view(), weights.1);
             }
             if case.samples > 0 {

@@ -1,4 +1,4 @@
-//! The interpreter of rules, on every route and instruction set, against plain loops.
+//! These tests compare the rule interpreter with plain loops, on every route and instruction set.
 
 use bytemuck::Pod;
 
@@ -78,7 +78,7 @@ fn a_rule_runs_once_on_each_synapse_that_a_spike_reaches() {
     }
 }
 
-/// The results of an operation on each pair of `numbers`, which every instruction set must agree on.
+/// The results of an operation on each pair of `numbers`. All instruction sets must agree.
 fn on_pairs<T: Pod>(operation: &str, numbers: &[T]) -> Vec<T> {
     let text = format!("|inputs 1;table 2 1 1;outputs 1;table 3 1 1;{operation} 1 2 3;store 1 0;|");
     let (program, count) = (Program::of(text.as_bytes()).unwrap(), numbers.len());

@@ -1,13 +1,12 @@
-//! The same bits at any thread count, and how work is divided among more threads than there are here.
+//! These tests check that any number of threads gives the same bits, and divides work evenly.
 
-use ndarray::{Array2, ShapeBuilder};
-
+use self::RowOrder::*;
 use super::super::sums::{CLEAR_AND_ADD, Division};
-use super::super::walk::{Active, Part};
+use super::super::walk::{Active, WalkPart};
 use super::*;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Rows {
+enum RowOrder {
     Sorted,
     /// So nearly sorted that a sample misses the exceptions.
     Stray,
@@ -20,19 +19,19 @@ enum Rows {
 fn groups(
     rng: &mut Rng,
     (inputs, outputs, length): (usize, usize, usize),
-    rows: Rows,
+    rows: RowOrder,
     wanted: impl Fn(usize) -> bool,
 ) -> Groups<Vec<i32>> {
     let (mut indices, mut indptr) = (Vec::new(), vec![0]);
     for input in 0..inputs {
         let count = if wanted(input) { rng.random_range(length / 2..=3 * length / 2) } else { 0 };
-        let power = if rows == Rows::Skewed { 4 } else { 1 };
+        let power = if rows == Skewed { 4 } else { 1 };
         let output = |_| (rng.random::<f64>().powi(power) * outputs as f64) as i32;
         let mut row = Vec::from_iter((0..count).map(output));
-        if rows != Rows::Shuffled {
+        if rows != Shuffled {
             row.sort_unstable();
         }
-        if rows == Rows::Stray && input % 7 == 3 && count > 20 {
+        if rows == Stray && input % 7 == 3 && count > 20 {
             row[rng.random_range(0..count - 10)] = rng.random_range(-1..outputs as i32);
         }
         indices.extend(row);
@@ -59,12 +58,14 @@ fn results<W: Weight>(
         keep(y, &|out| product(cpu, route, weights, &operand, out.view_mut()));
         keep(x, &|out| gated::gated(cpu, [route; 2], weights, &operand, y.view(), out.view_mut()));
     }
-    for plan in candidates(cpu, route, &operand, Task::Product) {
-        keep(y, &|out| product::follow(Job { cpu, plan, weights, x: &operand }, out.view_mut()));
+    for plan in candidates(cpu, route, &operand, Operator::Product) {
+        keep(y, &|out| {
+            product::follow(ProductJob { cpu, plan, weights, x: &operand }, out.view_mut())
+        });
     }
-    for plan in candidates(cpu, route, &operand, Task::Gather { from: y.ncols() }) {
+    for plan in candidates(cpu, route, &operand, Operator::Gather { from: y.ncols() }) {
         keep(x, &|out| {
-            gated::follow(Job { cpu, plan, weights, x: &values }, &operand, out.view_mut())
+            gated::follow(ProductJob { cpu, plan, weights, x: &values }, &operand, out.view_mut())
         });
     }
     let start = Array2::from_shape_vec((1, data.len()), data.to_vec()).unwrap();
@@ -81,7 +82,7 @@ fn results<W: Weight>(
 
 fn expect_the_same_bits<W: Weight>(teams: &[Threads], seed: u64) {
     let rng = &mut Rng::seed_from_u64(seed);
-    let rows = [Rows::Sorted, Rows::Stray, Rows::Skewed, Rows::Shuffled][seed as usize % 4];
+    let rows = [Sorted, Stray, Skewed, Shuffled][seed as usize % 4];
     let shape = [(80, 1000, 200), (90, 70, 70), (12, 900, 400)][seed as usize / 4 % 3];
     let (inputs, outputs, _) = shape;
     let (samples, (events, interleaved)) = ([1, 1, 3, 1, 19][seed as usize % 5], rng.random());
@@ -134,12 +135,12 @@ fn every_kernel_gives_the_same_bits_on_any_threads() {
     expect_the_same_bits::<bf16>(&teams, 13);
 }
 
-/// Of one sample's push: the largest task's share of the entries, and the cycles that dividing
-/// adds, over those of the push.
+/// For one sample's push, the largest task's share of the entries, and the overhead of dividing as
+/// a fraction of the push's cycles.
 fn push_on(cpu: Cpu<'_>, route: Route<&[i32]>, x: &Operand<'_, f32>, outputs: usize) -> [f64; 2] {
-    let plan = plan::choose(cpu, route, x, Task::Product).unwrap();
+    let plan = plan::choose(cpu, route, x, Operator::Product).unwrap();
     let set = x.union(0..1);
-    let all = Part::all(route, Active { set: &set, count: x.count(cpu), neurons: x.neurons });
+    let all = WalkPart::all(route, Active { set: &set, count: x.count(cpu), neurons: x.neurons });
     let groups = (route.by_input().unwrap().indices, all.spans.as_deref().unwrap());
     let sorted = || band::sorted_length(groups, outputs);
     let Division { parts, shares, bands } = Division::new(cpu, plan.cycles, 4 * outputs, sorted);
@@ -148,7 +149,7 @@ fn push_on(cpu: Cpu<'_>, route: Route<&[i32]>, x: &Operand<'_, f32>, outputs: us
     let lines_of = |entries: &std::ops::Range<usize>| entries.end.div_ceil(16) - entries.start / 16;
     for share in all.split(parts).chunks(parts / shares) {
         for band in band::divide(groups, outputs, bands) {
-            let narrow = |part: &Part<'_>| band.narrow((groups.0, part.spans.as_deref()?));
+            let narrow = |part: &WalkPart<'_>| band.narrow((groups.0, part.spans.as_deref()?));
             let spans = share.iter().flat_map(|part| narrow(part).unwrap());
             let own = Vec::from_iter(spans.map(|span| span.entries));
             lines += own.iter().map(lines_of).sum::<usize>();
@@ -167,16 +168,16 @@ fn push_on(cpu: Cpu<'_>, route: Route<&[i32]>, x: &Operand<'_, f32>, outputs: us
 
 #[test]
 fn more_threads_divide_a_push_further_at_little_cost() {
-    // Neurons, their synapses, the step between active ones, the rows, and the most threads it suits.
+    // Neurons, row length, the step between active neurons, row order, and most useful threads.
     for (neurons, length, every, rows, most) in [
-        (100_000, 100, 100, Rows::Sorted, 4),
-        (100_000, 100, 100, Rows::Skewed, 4),
-        (100_000, 100, 100, Rows::Shuffled, 2),
-        (10_000, 350, 100, Rows::Sorted, 2),
-        (10_000, 1_000, 10, Rows::Sorted, 32),
-        (10_000, 1_000, 10, Rows::Shuffled, 8),
-        (77_000, 130, 100, Rows::Sorted, 4),
-        (50_000, 3_000, 100, Rows::Sorted, 32),
+        (100_000, 100, 100, Sorted, 4),
+        (100_000, 100, 100, Skewed, 4),
+        (100_000, 100, 100, Shuffled, 2),
+        (10_000, 350, 100, Sorted, 2),
+        (10_000, 1_000, 10, Sorted, 32),
+        (10_000, 1_000, 10, Shuffled, 8),
+        (77_000, 130, 100, Sorted, 4),
+        (50_000, 3_000, 100, Sorted, 32),
     ] {
         let rng = &mut Rng::seed_from_u64(0);
         let mut owned = groups(rng, (neurons, neurons, length), rows, |input| input % every == 0);

@@ -1,4 +1,4 @@
-//! Collecting synapses until there is a lot of them, for a program to run on.
+//! This module collects the synapses that a walk visits, and runs a rule on each full chunk.
 
 use std::ops::Range;
 
@@ -7,7 +7,7 @@ use bytemuck::{Pod, Zeroable};
 use super::LearningRule;
 use super::array::{OwnRuns, Slots};
 use super::operations::LANES;
-use super::program::Lot;
+use super::program::Chunk;
 use crate::Index;
 use crate::cache::prefetch;
 use crate::cpu::Simd;
@@ -15,36 +15,36 @@ use crate::cpu::scratch::Scratch;
 use crate::cpu::short::{Piece, STEP};
 use crate::cpu::walk::Visitor;
 
-/// The most runs in a lot. The slots of shorter ones are quicker to gather than to copy.
+/// The most runs in a chunk. The slots of shorter ones are quicker to gather than to copy.
 const RUNS: usize = LANES / 16;
 
-/// The most synapses whose scattered states are near enough to load with no prefetch.
+/// The most synapses whose scattered states stay in a cache, and so need no prefetch.
 const CACHED: usize = 1 << 18;
-/// A piece that does not fit in a lot still has room after it.
-const ROOM: usize = LANES + STEP;
+/// The arrays are longer than a chunk, so that the last piece may run over its end.
+const CAPACITY: usize = LANES + STEP;
 
-/// The synapses of a lot.
+/// The synapses of a chunk, with one in each lane.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Lanes {
-    slots: [usize; ROOM],
-    inputs: [u32; ROOM],
-    outputs: [u32; ROOM],
+struct ChunkArrays {
+    slots: [usize; CAPACITY],
+    inputs: [u32; CAPACITY],
+    outputs: [u32; CAPACITY],
 }
 
-/// The lot that is being collected. Its slots are listed either in `runs` or one by one.
-pub(super) struct Lots<'a> {
+/// Collects a chunk. Its slots are listed either as `runs` of consecutive ones, or one by one.
+pub(super) struct Collector<'a> {
     simd: Simd,
     rule: LearningRule<'a>,
     registers: &'a mut [u64],
-    /// The neuron of each even input, if the inputs are not neurons themselves.
+    /// For arrivals, the neuron that input `2k` belongs to.
     neurons: Option<&'a [u32]>,
     count: usize,
-    lanes: &'a mut Lanes,
+    lanes: &'a mut ChunkArrays,
     runs: Vec<Range<usize>>,
 }
 
-impl Lots<'_> {
+impl Collector<'_> {
     /// Runs the rule on all the synapses that `walk` adds.
     ///
     /// # Safety
@@ -54,14 +54,14 @@ impl Lots<'_> {
         simd: Simd,
         rule: LearningRule<'_>,
         neurons: Option<&[u32]>,
-        walk: impl FnOnce(&mut Lots<'_>),
+        walk: impl FnOnce(&mut Collector<'_>),
     ) {
         let registers = &mut *Scratch::new(rule.program.words);
         rule.program.prepare(simd, rule.arrays, registers);
         let (lanes, runs) = (&mut Scratch::new(1)[0], Vec::with_capacity(RUNS));
-        let mut lots = Lots { simd, rule, registers, neurons, count: 0, lanes, runs };
-        walk(&mut lots);
-        lots.finish();
+        let mut chunks = Collector { simd, rule, registers, neurons, count: 0, lanes, runs };
+        walk(&mut chunks);
+        chunks.finish();
     }
 
     /// Prefetches every state of these `slots`.
@@ -71,18 +71,19 @@ impl Lots<'_> {
         program.states.iter().for_each(|&state| arrays[state].prefetch(slots.clone()));
     }
 
-    /// Runs the program on the lot, and begins another with what did not fit.
+    /// Runs the program on the chunk, and begins another with what did not fit.
     #[inline(never)]
     fn finish(&mut self) {
-        let (count, Lanes { slots, inputs, outputs }) = (self.count.min(LANES), &mut *self.lanes);
+        let (count, ChunkArrays { slots, inputs, outputs }) =
+            (self.count.min(LANES), &mut *self.lanes);
         let listed = match self.runs.len() {
             0 => Slots::Each(&slots[..count]),
             // SAFETY: by the promise to `run`.
             _ => Slots::Runs(unsafe { OwnRuns::new(&self.runs) }),
         };
-        let lot = Lot { inputs: &inputs[..count], outputs: &outputs[..count], slots: listed };
+        let chunk = Chunk { inputs: &inputs[..count], outputs: &outputs[..count], slots: listed };
         if count > 0 {
-            self.rule.program.run(self.simd, self.rule.arrays, lot, self.registers);
+            self.rule.program.run(self.simd, self.rule.arrays, chunk, self.registers);
         }
         slots.copy_within(LANES.., 0);
         inputs.copy_within(LANES.., 0);
@@ -91,7 +92,7 @@ impl Lots<'_> {
         self.runs.clear();
     }
 
-    /// Goes over to listing the lot's slots one by one.
+    /// Expands the runs, so that the chunk's slots are listed one by one.
     #[cold]
     fn unroll(&mut self) {
         let slots = self.runs.drain(..).flatten();
@@ -109,7 +110,7 @@ impl Lots<'_> {
         all_exist
     }
 
-    /// Counts so many more lanes as taken.
+    /// Marks this many more lanes as filled, and runs the program if the chunk is full.
     #[inline(always)]
     fn take(&mut self, lanes: usize) {
         self.count += lanes;
@@ -124,7 +125,7 @@ impl Lots<'_> {
         self.visit(input, output, slot);
     }
 
-    /// Adds the synapses in `slots`. `outputs` gives those of some of them.
+    /// Adds the synapses in `slots`. `outputs` gives the outputs of any range of those slots.
     #[inline(always)]
     fn add_run<Outputs: Iterator<Item = usize>>(
         &mut self,
@@ -158,8 +159,8 @@ impl Lots<'_> {
         }
     }
 
-    /// Adds a piece of a short bundle to a lot that has no runs. Its `input` is needed only if the
-    /// program reads it.
+    /// Adds a piece of a short bundle to a chunk that has no runs. Its `input` is needed only if
+    /// the program reads it.
     #[inline(always)]
     pub(super) fn add_piece<I: Index>(
         &mut self,
@@ -205,7 +206,7 @@ impl Lots<'_> {
     }
 }
 
-impl Visitor for Lots<'_> {
+impl Visitor for Collector<'_> {
     type Signal = u32;
 
     #[inline(always)]
@@ -243,9 +244,9 @@ impl Visitor for Lots<'_> {
     }
 }
 
-/// Follows a column index as if its entries were slots, so as to take them in runs.
+/// Walks a column index as a push, to get its entries in runs, and then looks up their slots.
 pub(super) struct Scattered<'a, 'l, I> {
-    pub(super) lots: &'a mut Lots<'l>,
+    pub(super) chunks: &'a mut Collector<'l>,
     pub(super) slots: &'a [I],
 }
 
@@ -254,7 +255,7 @@ impl<S: Index> Visitor for Scattered<'_, '_, S> {
 
     #[inline(always)]
     fn signal(&self, input: usize) -> u32 {
-        self.lots.signal(input)
+        self.chunks.signal(input)
     }
 
     #[inline(always)]
@@ -263,15 +264,15 @@ impl<S: Index> Visitor for Scattered<'_, '_, S> {
     }
 
     fn visit(&mut self, input: u32, output: usize, entry: usize) {
-        self.lots.add_one(input, output, self.slots[entry].as_usize());
+        self.chunks.add_one(input, output, self.slots[entry].as_usize());
     }
 
     #[inline(always)]
     fn visit_run<I: Index>(&mut self, input: u32, outputs: &[I], entries: Range<usize>) {
         let (outputs, slots) = (&outputs[entries.clone()], &self.slots[entries]);
         if self.slots.len() > CACHED {
-            self.lots.prefetch_states(slots.iter().map(|slot| slot.as_usize()));
+            self.chunks.prefetch_states(slots.iter().map(|slot| slot.as_usize()));
         }
-        self.lots.add_each(input, outputs, slots);
+        self.chunks.add_each(input, outputs, slots);
     }
 }

@@ -1,7 +1,8 @@
-//! A tile of samples, laid out for a kernel to look inputs up in.
+//! This module arranges a *sub-batch*, the samples that a kernel handles in one pass over the
+//! matrix, as a table of the signals that the inputs send.
 //!
-//! A kernel handles one sample at a time, or several with one in each vector lane. It is written
-//! once for all, against [`Source`].
+//! A sub-batch is one sample, or several with one in each vector lane. A kernel is written once for
+//! both, against the trait [`Signals`].
 
 use std::borrow::Cow;
 use std::iter::repeat;
@@ -10,25 +11,25 @@ use std::ops::Range;
 use bytemuck::{Pod, Zeroable, cast};
 use ndarray::{ArrayView2, ArrayViewMut2, Axis};
 
-use super::activity::{Set, count, for_each_member};
+use super::activity::{BitSet, count, for_each_bit};
 use super::copy::copy;
 use super::scratch::Scratch;
 use super::simd::{Isa, Vector, WIDTH, times};
 use super::walk::Active;
-use super::window::Terms;
+use super::window::TermWindow;
 use super::{Cpu, Operand, SlotWeights};
 use crate::{Index, Real, Weight};
 
-/// What the inputs send in each of [`Source::LANES`] samples.
-pub(super) trait Source<A: Real>: Sync + Send {
+/// What the inputs send in each of [`Signals::LANES`] samples.
+pub(super) trait Signals<A: Real>: Sync + Send {
     const LANES: usize = size_of::<Self::Lanes>() / size_of::<A>();
     /// One `A` for each sample.
     type Lanes: Pod + Send + Sync;
     /// What one input sends.
     type Signal: Copy;
 
-    /// Lays out `samples`, of which there are at most `LANES`. If `whole`, the source can also
-    /// serve [`Source::sum_run`].
+    /// Builds the table for at most `LANES` samples. If `whole`, it also covers the silent inputs,
+    /// as [`Signals::sum_run`] needs.
     fn new<W: Weight<Sum = A>>(
         cpu: Cpu<'_>,
         x: &Operand<'_, W>,
@@ -57,7 +58,7 @@ pub(super) trait Source<A: Real>: Sync + Send {
         entries: Range<usize>,
     ) -> Self::Lanes;
 
-    /// [`Source::sum_run`] of each of some ascending `runs`.
+    /// [`Signals::sum_run`] of each of some ascending `runs`.
     #[inline(always)]
     fn sum_runs<W: Weight<Sum = A>, I: Index>(
         isa: impl Isa,
@@ -73,15 +74,15 @@ pub(super) trait Source<A: Real>: Sync + Send {
     }
 }
 
-/// A source, and the inputs that are active in any of its lanes.
-pub(super) struct Tile<'a, S> {
-    pub(super) source: S,
-    set: Cow<'a, Set>,
+/// The signals of some samples, and the inputs that are active in any of them.
+pub(super) struct SubBatch<'a, S> {
+    pub(super) signals: S,
+    set: Cow<'a, BitSet>,
     count: usize,
     neurons: usize,
 }
 
-impl<'a, S> Tile<'a, S> {
+impl<'a, S> SubBatch<'a, S> {
     /// Takes these `samples` of `x` for the signals, and of `gate` for the active inputs. The two
     /// differ only in a gated product.
     pub(super) fn new<W: Weight>(
@@ -92,10 +93,10 @@ impl<'a, S> Tile<'a, S> {
         whole: bool,
     ) -> Self
     where
-        S: Source<W::Sum>,
+        S: Signals<W::Sum>,
     {
-        let (source, set) = (S::new(cpu, x, samples.clone(), whole), gate.union(samples));
-        Self { source, count: count(cpu, &set), set, neurons: gate.neurons }
+        let (signals, set) = (S::new(cpu, x, samples.clone(), whole), gate.union(samples));
+        Self { signals, count: count(cpu, &set), set, neurons: gate.neurons }
     }
 
     pub(super) fn active(&self) -> Active<'_> {
@@ -125,7 +126,7 @@ fn values<'a, W>(x: &Operand<'a, W>, samples: Range<usize>) -> Option<ArrayView2
 /// One sample. Events need no table unless silent inputs are looked up too.
 pub(super) struct Single<A>(Option<Scratch<A>>);
 
-impl<A: Real> Source<A> for Single<A> {
+impl<A: Real> Signals<A> for Single<A> {
     type Lanes = A;
     type Signal = A;
 
@@ -138,9 +139,7 @@ impl<A: Real> Source<A> for Single<A> {
         let ones = || {
             let mut ones = Scratch::zeroed(x.neurons);
             let table = &mut *ones;
-            for_each_member(&x.union(samples.clone()), 0..x.neurons, |input| {
-                table[input] = A::one()
-            });
+            for_each_bit(&x.union(samples.clone()), 0..x.neurons, |input| table[input] = A::one());
             ones
         };
         Self(
@@ -177,7 +176,7 @@ impl<A: Real> Source<A> for Single<A> {
         weights: SlotWeights<'_, W>,
         entries: Range<usize>,
     ) -> A {
-        // Four chains, so that one addition need not wait for the last.
+        // Four partial sums take turns, so that one addition need not wait for the last.
         let mut sums = [A::zero(); 4];
         weights.zip(
             &inputs[entries.clone()],
@@ -201,7 +200,7 @@ impl<A: Real> Source<A> for Single<A> {
         runs: impl Iterator<Item = Range<usize>>,
         sums: &mut [A],
     ) {
-        let mut terms = Terms::new(table, inputs, weights);
+        let mut terms = TermWindow::new(table, inputs, weights);
         for (sum, entries) in sums.iter_mut().zip(runs) {
             *sum = terms.sum(isa, entries);
         }
@@ -211,7 +210,7 @@ impl<A: Real> Source<A> for Single<A> {
 /// The events of up to `K` vectors of samples, as one mask for each input.
 pub(super) struct Masks<const K: usize>(Scratch<u64>);
 
-impl<A: Real, const K: usize> Source<A> for Masks<K>
+impl<A: Real, const K: usize> Signals<A> for Masks<K>
 where
     [Vector<A>; K]: Pod,
 {
@@ -272,8 +271,8 @@ where
             return sums;
         }
         let mask = |input: &I| table.get(input.as_usize()).unwrap_or(&0);
-        let (lots, rest) = inputs[entries.clone()].as_chunks();
-        let masks = lots.iter().map(|[a, b, c, d]| [*mask(a), *mask(b), *mask(c), *mask(d)]);
+        let (chunks, rest) = inputs[entries.clone()].as_chunks();
+        let masks = chunks.iter().map(|[a, b, c, d]| [*mask(a), *mask(b), *mask(c), *mask(d)]);
         let mut sums = cast(match weights {
             SlotWeights::Each(all) => isa.sum_masked(masks.zip(all[entries.clone()].as_chunks().0)),
             SlotWeights::Same(weight) => isa.sum_masked(masks.zip(repeat(&[weight; 4]))),
@@ -286,9 +285,9 @@ where
 }
 
 /// The values of up to one vector of samples.
-pub(super) struct Values<A>(Scratch<Vector<A>>);
+pub(super) struct Vectors<A>(Scratch<Vector<A>>);
 
-impl<A: Real> Source<A> for Values<A> {
+impl<A: Real> Signals<A> for Vectors<A> {
     type Lanes = Vector<A>;
     type Signal = Vector<A>;
 
@@ -335,7 +334,7 @@ impl<A: Real> Source<A> for Values<A> {
 
 /// Sums even and odd entries apart, so that one addition need not wait for the last.
 #[inline(always)]
-fn two_chains<S: Source<W::Sum>, W: Weight, I: Index>(
+fn two_chains<S: Signals<W::Sum>, W: Weight, I: Index>(
     isa: impl Isa,
     table: &[S::Signal],
     inputs: &[I],
