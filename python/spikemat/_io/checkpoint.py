@@ -127,7 +127,7 @@ def read(
             if name.startswith(matrices.NAMED) and not host.is_float(arrays[name].dtype):
                 continue
             if dtype is not None:
-                arrays[name] = host.cast(name, arrays[name], dtype)
+                arrays[name] = np.asarray(host.cast(name, arrays[name], dtype))
             elif arrays[name].dtype == np.float64 and not files.has_x64():
                 raise ValueError(f"{name} is float64: set jax_enable_x64, or pass dtype='float32'")
         matrix = matrices.from_arrays(file.cls, meta, arrays)

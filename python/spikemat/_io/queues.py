@@ -7,7 +7,7 @@ import numpy as np
 
 from .._matrix import DelayedMatrix, ShardedMatrix, host
 from .._matrix.host import HostArray
-from .._matrix.sharding import shards
+from .._matrix.sharding.placement import fetch
 from .._ops.queue import Queue, Timing, check, empty
 
 PREFIX = "queue."
@@ -33,7 +33,7 @@ def to_arrays(queue: Queue, matrix: Any) -> dict[str, HostArray]:
     host.expect_concrete("saving a queue", queue)
     leaves = jax.tree.leaves(queue)
     if queue.devices is not None:  # Each device has a copy, and one of them is enough.
-        leaves = [copies[0, 0] for copies in shards.fetch(leaves, queue.devices)]
+        leaves = [copies[0, 0] for copies in fetch(leaves, queue.devices)]
     return {PREFIX + name: np.asarray(leaf) for name, leaf in zip(_NAMES, leaves, strict=False)}
 
 

@@ -118,3 +118,11 @@ def not_a_matrix(
     expected, hint = expected or ours._EXPECTED, ours._ADVICE or hint
     complaint = f"{name} is a {type(value).__name__}, expected {expected}"
     return TypeError(f"{complaint}: {hint}" if hint else complaint)
+
+
+def not_one_matrix(name: str, shape: tuple[int, ...]) -> ValueError:
+    """The error for a stack of matrices, such as `vmap` returns, where one is needed."""
+    return ValueError(
+        f"{name} has shape {shape}, which is not that of one matrix: "
+        "use vmap, or take one with jax.tree.map(lambda leaf: leaf[k], W)"
+    )

@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._ops import units
 from .._ops.guards import guard
 from . import checks, host
 from .host import AnyArray
-from .layout import Layout, Move, Selection
+from .layout import Dense, Layout, Move, Selection
 from .plastic import PlasticMatrix
 from .slots import read, write
 from .states import StateKey
@@ -114,16 +115,14 @@ class Matrix(StoredMatrix):
             return self._with_unit(self._state(state), state)
         data = self._unbatched(state)
         if not isinstance(rows, slice) and not isinstance(cols, slice):
-            return self._with_unit(read(data, self.find(rows, cols))[()], state)
+            values = read(data, self.find(rows, cols))[()]
+            return values if state else units.attach(values, self._unit)
         ends = _selection(rows, self.shape, 0), _selection(cols, self.shape, 1)
         for axis, end in enumerate(ends):
             if not isinstance(end, slice) and end.ndim == 0:
                 return self._get_line(axis, end, state, ends[1 - axis])
-        source = (
-            self._only_state(state)
-            if isinstance(key, tuple) and len(key) == 3
-            else self._expanded()
-        )
+        has_state = isinstance(key, tuple) and len(key) == 3
+        source = self._only_state(state) if has_state else self._replace()._rebind(0, data)
         return source._new_in_layout(*source._layout.select(*ends))
 
     def __setitem__(self, key: Subscript, value: ArrayLike) -> None:
@@ -179,7 +178,7 @@ class Matrix(StoredMatrix):
         return self._vector(read(data, slots), partners, self.shape[1 - axis]), slots
 
     def _vector(self, values: AnyArray, at: AnyArray, length: int) -> ConnectionVector:
-        if self._layout.complete:
+        if isinstance(self._layout, Dense):
             return DenseVector(values)
         return SparseVector._of(values, at, length)
 
@@ -206,7 +205,7 @@ class Matrix(StoredMatrix):
         if not isinstance(other, Matrix):
             return super()._merge(other)
         for matrix in self, other:
-            if matrix._layout.complete:
+            if isinstance(matrix._layout, Dense):
                 return matrix._of((self.to_dense() + other.to_dense(),), matrix._layout)
         from .sparse import SparseMatrix  # here, because that class extends this one
 
@@ -225,7 +224,7 @@ def _selection(index: Index, shape: host.Shape, axis: int) -> Selection:
         if mask.shape != (shape[axis],):
             raise IndexError(f"{name} is a mask of shape {mask.shape}, expected ({shape[axis]},)")
         return np.flatnonzero(mask)
-    neurons: AnyArray = checks.neurons(index, shape, axis)
+    neurons = checks.neurons(index, shape, axis)
     if neurons.ndim > 1:
         raise IndexError(f"{name} has shape {neurons.shape}, expected at most one axis")
     return neurons

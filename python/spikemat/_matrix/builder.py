@@ -7,22 +7,26 @@ from functools import partial
 from typing import Any, Literal, Self, overload
 
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from .._core import matrix as core
 from .._ops import operands
+from .._ops.units import Argument
 from . import block, checks, host
-from .base import Matrix
-from .block import MatrixBlock, NeuronSet
+from .base import Index, Matrix, Subscript
+from .block import MatrixBlock, NeuronSet, Space
 from .delayed import DelayedMatrix, checked_delays
 from .dense import DenseMatrix
 from .dynamic import DynamicMatrix
 from .host import HostArray, Shape
-from .space import Space
 from .sparse import SparseMatrix
 from .vector import SparseVector
 
-PerPair = float | Callable[[HostArray, HostArray], Any]
-PerDistance = float | Callable[[HostArray], Any]
+OfPairs = Callable[[HostArray, HostArray], ArrayLike]
+PerPair = float | OfPairs
+PerDistance = float | Callable[[HostArray], ArrayLike]
+_Pickled = tuple[Shape, np.dtype, block.SynapseList]
 
 
 class MatrixBuilder:
@@ -48,7 +52,7 @@ class MatrixBuilder:
         dtype: The weights' float type, by default JAX's.
     """
 
-    def __init__(self, shape: Shape, *, dtype: Any = None) -> None:
+    def __init__(self, shape: Shape, *, dtype: DTypeLike | None = None) -> None:
         self._shape, self._dtype = operands.matrix_shape(shape), host.weight_dtype(dtype)
         host.index_dtype(self._shape, 0)
         self._core = core.Builder(self._shape, bool(self._dtype == np.float64))
@@ -71,15 +75,15 @@ class MatrixBuilder:
     def __repr__(self) -> str:
         return f"MatrixBuilder(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostArray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> HostArray:
         return host.refuse_array(self, dtype, "use build().to_dense()")
 
-    def __getstate__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> _Pickled:
         synapses = self._core.read(MatrixBlock.of(None, None, self.shape).bounds)
         delays = [self._core.delays()] if self._core.has_delays() else []
         return self.shape, self.dtype, (*synapses, *delays)
 
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
+    def __setstate__(self, state: _Pickled) -> None:
         shape, dtype, synapses = state
         MatrixBuilder.__init__(self, shape, dtype=dtype)
         self._write(MatrixBlock.of(None, None, shape), synapses, replace=True)
@@ -121,11 +125,11 @@ class MatrixBuilder:
         given = [name for name, value in rules.items() if value is not None]
         if len(given) != 1:
             raise ValueError("give either p or in_degree or out_degree or total")
-        parameter: Any
+        parameter: float | Callable[[int, int], HostArray]
         if p is None:
             rule, parameter = f"fixed_{given[0]}", checks.count(given[0], rules[given[0]])
         elif callable(p):
-            rule, parameter = "random", partial(_probabilities, _of_ranks(p, where), where)
+            rule, parameter = "random", partial(_probabilities, p, where)
         else:
             rule, parameter = "random", _number("p", p)
         values = _of_ranks(weight, where), _of_ranks(delay, where)
@@ -136,13 +140,13 @@ class MatrixBuilder:
         source: NeuronSet = None,
         target: NeuronSet = None,
         *,
-        source_positions: Any,
-        target_positions: Any,
+        source_positions: ArrayLike,
+        target_positions: ArrayLike,
         radius: float,
         p: PerDistance = 1.0,
         weight: PerDistance = 1.0,
         delay: PerDistance = 0,
-        period: Any = None,
+        period: ArrayLike | None = None,
         seed: int | None = None,
         self_connections: bool = True,
     ) -> Self:
@@ -218,7 +222,12 @@ class MatrixBuilder:
         return self._connect(where, *values, "partners", _flat(partners))
 
     def connect_from_sparse(
-        self, matrix: Any, source: NeuronSet = None, target: NeuronSet = None, *, delay: PerPair = 0
+        self,
+        matrix: Argument,
+        source: NeuronSet = None,
+        target: NeuronSet = None,
+        *,
+        delay: PerPair = 0,
     ) -> Self:
         """Copies the synapses of a matrix. Further states are dropped, with a warning.
 
@@ -249,7 +258,7 @@ class MatrixBuilder:
         weight: PerPair,
         delay: PerPair,
         rule: str,
-        parameter: Any = None,
+        parameter: object = None,
         seed: int = 0,
     ) -> Self:
         """Runs one of the core's rules. A `weight` or `delay` that is a function takes ranks."""
@@ -257,7 +266,7 @@ class MatrixBuilder:
         self._core.connect(where.bounds, (rule, parameter, seed), *values)
         return self
 
-    def _weights(self, name: str, value: Any, shape: tuple[int, ...]) -> HostArray:
+    def _weights(self, name: str, value: ArrayLike, shape: tuple[int, ...]) -> HostArray:
         """Rounded weights, as the core takes them."""
         host.expect_concrete("editing a MatrixBuilder", value)
         rounded = host.cast(name, host.numbers(name, value), self.dtype)
@@ -269,7 +278,7 @@ class MatrixBuilder:
         weights = self._weights("the value", values, rows.shape)
         self._core.write(where.bounds, (_flat(rows), _flat(cols), weights), delays, replace)
 
-    def has_synapse(self, rows: Any, cols: Any) -> Any:
+    def has_synapse(self, rows: ArrayLike, cols: ArrayLike) -> HostArray:
         """Tests pairs.
 
         Args:
@@ -280,16 +289,16 @@ class MatrixBuilder:
         """
         return self._elements(rows, cols)[1]
 
-    def _pairs(self, rows: Any, cols: Any) -> tuple[HostArray, ...]:
+    def _pairs(self, rows: Index, cols: Index) -> tuple[HostArray, ...]:
         host.expect_concrete("indexing a MatrixBuilder", rows, cols)
-        return checks.pairs(rows, cols, self.shape)
+        return tuple(map(np.asarray, checks.pairs(rows, cols, self.shape)))
 
-    def _elements(self, rows: Any, cols: Any) -> tuple[Any, Any]:
+    def _elements(self, rows: Index, cols: Index) -> tuple[HostArray, HostArray]:
         rows, cols = self._pairs(rows, cols)
         weights, present = self._core.get(_flat(rows), _flat(cols))
         return weights.astype(self.dtype).reshape(rows.shape)[()], present.reshape(rows.shape)[()]
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Subscript) -> Any:
         """Elements; a row or a column as a `SparseVector`; a block as a SciPy `csr_array`."""
         rows, cols, slices = _parse(key)
         if not slices:
@@ -305,7 +314,7 @@ class MatrixBuilder:
 
         return scipy.sparse.csr_array((weights.astype(self._core_dtype), (i, j)), where.shape)
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: Subscript, value: Argument) -> None:
         rows, cols, slices = _parse(key)
         if slices:
             where = MatrixBlock.at(rows, cols, self.shape)
@@ -331,7 +340,7 @@ class MatrixBuilder:
             )
         return shortest
 
-    def __delitem__(self, key: Any) -> None:
+    def __delitem__(self, key: Subscript) -> None:
         rows, cols, slices = _parse(key)
         if slices:
             self[key] = 0
@@ -351,14 +360,20 @@ class MatrixBuilder:
     @overload
     def build(self, structure: Literal["dense"]) -> DenseMatrix: ...
     @overload
-    def build(self, structure: Literal["dynamic"], *, spare: Any = ...) -> DynamicMatrix: ...
+    def build(
+        self, structure: Literal["dynamic"], *, spare: ArrayLike | None = ...
+    ) -> DynamicMatrix: ...
     @overload
     def build(
         self, structure: Literal["delayed"], *, column_access: bool | None = ...
     ) -> DelayedMatrix: ...
 
     def build(
-        self, structure: str = "sparse", *, column_access: bool | None = None, spare: Any = None
+        self,
+        structure: str = "sparse",
+        *,
+        column_access: bool | None = None,
+        spare: ArrayLike | None = None,
     ) -> Matrix | DelayedMatrix:
         """Makes a matrix of the present synapses, which later edits do not affect.
 
@@ -410,10 +425,11 @@ class MatrixBuilder:
         data = host.allocate(nnz, self._core_dtype)
         out = [host.raw(array) for array in (indptr, indices, data)]
         self._core.write_csr(out, None if delays is None else host.raw(delays), index == np.int64)
-        return indptr, indices, host.cast("a sum of repeated synapses", data, self.dtype)
+        data = np.asarray(host.cast("a sum of repeated synapses", data, self.dtype))
+        return indptr, indices, data
 
 
-def _parse(key: Any) -> tuple[Any, Any, int]:
+def _parse(key: Subscript) -> tuple[Index, Index, int]:
     """The rows and columns of a subscript, and how many of the two are ranges."""
     parts = key if isinstance(key, tuple) else (key, slice(None))
     if len(parts) != 2:
@@ -423,7 +439,7 @@ def _parse(key: Any) -> tuple[Any, Any, int]:
     return parts[0], parts[1], sum(isinstance(part, slice | range) for part in parts)
 
 
-def _flat(array: Any, dtype: Any = np.int64) -> HostArray:
+def _flat(array: ArrayLike, dtype: DTypeLike = np.int64) -> HostArray:
     return np.ascontiguousarray(array, dtype).reshape(-1)
 
 
@@ -431,7 +447,7 @@ def _seed(seed: int | None) -> int:
     return secrets.randbits(63) if seed is None else checks.count("seed", seed)
 
 
-def _number(name: str, value: Any, expected: str = "one number, or a function") -> float:
+def _number(name: str, value: ArrayLike, expected: str = "one number, or a function") -> float:
     host.expect_concrete("editing a MatrixBuilder", value)
     given = host.numbers(name, value)
     operands.expect_shape(name, given, (), expected)
@@ -453,15 +469,16 @@ def _checked(name: str, value: PerPair, check: Callable[..., HostArray]) -> Any:
     return check(name, value, ()).item()
 
 
-def _floats(name: str, value: Any, shape: tuple[int, ...]) -> HostArray:
+def _floats(name: str, value: ArrayLike, shape: tuple[int, ...]) -> HostArray:
     return _flat(host.broadcast(name, host.numbers(name, value), shape), np.float64)
 
 
-def _delays(name: str, value: Any, shape: tuple[int, ...]) -> HostArray:
+def _delays(name: str, value: ArrayLike, shape: tuple[int, ...]) -> HostArray:
     return _flat(host.broadcast(name, checked_delays(name, value), shape), np.uint16)
 
 
-def _probabilities(p: Any, where: MatrixBlock, first: int, end: int) -> HostArray:
+def _probabilities(p: OfPairs, where: MatrixBlock, first: int, end: int) -> HostArray:
     """`p` for the rows of a block from `first` to `end`."""
     i, j = np.meshgrid(np.arange(first, end), np.arange(where.shape[1]), indexing="ij")
-    return _floats("p", p(i.ravel(), j.ravel()), (i.size,)).reshape(i.shape)
+    given = p(where.source.as_given(i.ravel()), where.target.as_given(j.ravel()))
+    return _floats("p", given, (i.size,)).reshape(i.shape)

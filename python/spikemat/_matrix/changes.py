@@ -1,10 +1,11 @@
 """`Changes` records the slots that rewiring changed, so that arrays like `data` can follow."""
 
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._ops.guards import narrowed, to_jax
@@ -53,5 +54,5 @@ class Changes:
         return write(values, self.slots, fills, distinct=True)
 
 
-def _as_fill(fill: AnyArray, dtype: Any) -> AnyArray:
+def _as_fill(fill: AnyArray, dtype: np.dtype) -> AnyArray:
     return narrowed("fill", fill, jax.dtypes.canonicalize_dtype(dtype))

@@ -1,13 +1,14 @@
 """These functions check a user's indices: at once if they are known, and else at run time."""
 
 import operator
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._ops.guards import guard
 from .._ops.operands import AnyArray
+from .._ops.units import Argument
 from . import host
 
 AXES = ("row", "column")
@@ -27,7 +28,7 @@ def integers(name: str, value: object) -> AnyArray:
     return given.astype(int) if host.traced(given) and given.dtype.itemsize < 4 else given
 
 
-def neurons(value: object, shape: host.Shape, axis: int, *, wrap: bool = True) -> Any:
+def neurons(value: object, shape: host.Shape, axis: int, *, wrap: bool = True) -> AnyArray:
     """Indices along `axis`, checked. If `wrap`, negative ones count from the end."""
     given, count = integers(f"the {AXES[axis]} index", value), shape[axis]
     outside = given >= count
@@ -43,11 +44,12 @@ def neurons(value: object, shape: host.Shape, axis: int, *, wrap: bool = True) -
         f"a {AXES[axis]} index is out of range for a matrix of shape {shape}. "
         "Under vmap a cond runs both branches, so clip an index that only a cond keeps in range"
     )
-    return guard(~outside.any(), given.astype(int) % max(count, 1), message)
+    checked: jax.Array = guard(~outside.any(), given.astype(int) % max(count, 1), message)
+    return checked
 
 
 def neuron(value: object, shape: host.Shape, axis: int) -> AnyArray:
-    index: AnyArray = neurons(value, shape, axis)
+    index = neurons(value, shape, axis)
     if index.ndim:
         raise IndexError(f"the {AXES[axis]} index has shape {index.shape}, expected one integer")
     return index
@@ -62,9 +64,9 @@ def together(*arrays: AnyArray) -> tuple[AnyArray, ...]:
         raise IndexError(f"the shapes {shapes} do not broadcast together") from None
 
 
-def pairs(rows: object, cols: object, shape: host.Shape) -> tuple[Any, Any]:
-    rows, cols = together(neurons(rows, shape, 0), neurons(cols, shape, 1))
-    return rows, cols
+def pairs(rows: object, cols: object, shape: host.Shape) -> tuple[AnyArray, AnyArray]:
+    row, col = together(neurons(rows, shape, 0), neurons(cols, shape, 1))
+    return row, col
 
 
 def requests(
@@ -89,7 +91,7 @@ def requests(
     return row, col
 
 
-def count(name: str, value: Any, least: int = 0) -> int:
+def count(name: str, value: Argument, least: int = 0) -> int:
     try:
         number = operator.index(value)
     except TypeError:

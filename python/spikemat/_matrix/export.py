@@ -3,7 +3,6 @@
 import inspect
 import json
 from collections.abc import Hashable, Iterator
-from typing import Any
 
 import jax.export
 
@@ -41,7 +40,7 @@ def _to_json(static: Hashable) -> object:
     return static
 
 
-def _from_json(entry: dict[str, list[Any]]) -> object:
+def _from_json(entry: dict[str, list[int]]) -> object:
     ((name, items),) = entry.items()  # `Timing` is the only named tuple in a static part.
     return tuple(items) if name == "tuple" else Timing(*items)
 

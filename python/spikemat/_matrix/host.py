@@ -15,6 +15,7 @@ from .._ops.operands import AnyArray as AnyArray
 
 Shape = tuple[int, int]
 HostArray = NDArray[Any]
+PyTree = Any
 A = TypeVar("A", bound=AnyArray)
 T = TypeVar("T")
 
@@ -76,7 +77,7 @@ def index_dtype(shape: Shape, slots: int) -> np.dtype:
     return np.dtype(np.int64)
 
 
-def cast(name: str, values: Any, dtype: np.dtype) -> Any:
+def cast(name: str, values: AnyArray, dtype: np.dtype) -> AnyArray:
     """Rounds to `dtype`. An integer or a NumPy float beyond its range is an error."""
     if not is_float(dtype):
         expect_whole(name, values, dtype)
@@ -140,9 +141,9 @@ def apart(tree: T) -> T:
     return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
 
 
-def broadcast(name: str, values: AnyArray, shape: tuple[int, ...]) -> Any:
+def broadcast(name: str, values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
     try:
-        return library(values).broadcast_to(values, shape)
+        return (jnp.broadcast_to if traced(values) else np.broadcast_to)(values, shape)
     except ValueError:
         raise ValueError(
             f"{name} has shape {values.shape}, expected one that broadcasts to {shape}"

@@ -35,8 +35,6 @@ Tensors = Mapping[str, AnyArray]
 @dataclass(frozen=True, eq=False)
 class Layout(ABC):
     shape: Shape = field(metadata={"static": True})
-    complete: ClassVar[bool] = False
-    """Whether every pair is a synapse."""
 
     @property
     @abstractmethod
@@ -48,9 +46,9 @@ class Layout(ABC):
         """Whether the arrays have further axes, as those that `vmap` and `scan` return do."""
         return False
 
-    def count(self) -> Any:
+    def count(self) -> int | AnyArray:
         """The number of synapses, or if the layout is `stacked`, that of each matrix."""
-        return self.shape[0] * self.shape[1] if self.complete else self.data_shape[-1]
+        return self.shape[0] * self.shape[1] if isinstance(self, Dense) else self.data_shape[-1]
 
     def bare(self) -> Self:
         """The layout without its column index, which only speeds it up."""
@@ -145,15 +143,13 @@ def unmoved(values: AnyArray) -> AnyArray:
 class Dense(Layout):
     """Every pair, in row-major order."""
 
-    complete: ClassVar[bool] = True
-
     @property
     def data_shape(self) -> tuple[int, ...]:
         return self.shape
 
     @property
     def _dtype(self) -> np.dtype:
-        return host.index_dtype(self.shape, self.count())
+        return host.index_dtype(self.shape, self.shape[0] * self.shape[1])
 
     def pattern(self) -> Pattern:
         return Pattern("dense", self.shape, ())
@@ -464,7 +460,7 @@ class Slotted(Compressed):
     def host_csr(self) -> tuple[HostArray, HostArray, HostArray | slice]:
         return _repack(self, 0, grow=False)
 
-    def count(self) -> Any:
+    def count(self) -> int | AnyArray:
         if host.traced(self):
             return jnp.count_nonzero(self.indices != FREE, axis=-1)
         used = np.asarray(self.indices) != FREE

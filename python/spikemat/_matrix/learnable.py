@@ -9,7 +9,8 @@ derivative follows from those of the CSR product.
 import copy
 import operator
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from . import host, states
 from .abstract import AbstractMatrix, not_a_matrix
 from .delayed import DelayedMatrix
 from .dense import DenseMatrix
+from .host import PyTree
 from .stored import CompressedMatrix, StoredMatrix
 
 
@@ -92,7 +94,7 @@ class LearnableDelays:
         """Whether spikes take whole delays."""
         return self._rounded
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _unflatten, ((self._longest, self._rounded), (self._matrix, self._delays))
 
     def __repr__(self) -> str:
@@ -180,12 +182,12 @@ class LearnableDelays:
         return DelayedMatrix.from_coo(*entries, W.shape, column_access=column_access, states=named)
 
 
-def _flatten(D: LearnableDelays) -> tuple[Any, tuple[int, bool]]:
+def _flatten(D: LearnableDelays) -> tuple[Iterable[tuple[object, object]], tuple[int, bool]]:
     key = jax.tree_util.GetAttrKey
     return ((key("matrix"), D._matrix), (key("delays"), D._delays)), (D._longest, D._rounded)
 
 
-def _unflatten(static: tuple[int, bool], children: Any) -> LearnableDelays:
+def _unflatten(static: tuple[int, bool], children: Iterable[PyTree]) -> LearnableDelays:
     """The taps are no leaves, or an optimiser would train each of them on its own."""
     D = object.__new__(LearnableDelays)
     (D._matrix, D._delays), (D._longest, D._rounded), D._cached_taps = children, static, None
@@ -195,7 +197,7 @@ def _unflatten(static: tuple[int, bool], children: Any) -> LearnableDelays:
 jax.tree_util.register_pytree_with_keys(LearnableDelays, _flatten, _unflatten)
 
 
-def _stored(W: Any) -> StoredMatrix:
+def _stored(W: units.Argument) -> StoredMatrix:
     if isinstance(W, DelayedMatrix):
         warnings.warn("the given delays replace the DelayedMatrix's own", stacklevel=3)
     if isinstance(W, StoredMatrix):
@@ -207,7 +209,7 @@ def _stored(W: Any) -> StoredMatrix:
     return DenseMatrix(W)
 
 
-def _longest(given: Any) -> int:
+def _longest(given: int) -> int:
     try:
         longest = 0 if isinstance(given, bool) else operator.index(given)
     except TypeError:

@@ -22,10 +22,10 @@ from .._ops.queue import Queue
 from .._ops.update import bounds
 from . import host, rules, states
 from .abstract import AbstractMatrix, Operand
-from .host import AnyArray
+from .host import AnyArray, PyTree
 from .layout import Layout
 from .one_weight import OneWeight
-from .rules import Bound, LearningRule, PyTree
+from .rules import Bound, LearningRule
 from .states import StateKey, States, StateValues
 
 
@@ -203,7 +203,7 @@ class PlasticMatrix(AbstractMatrix):
     def _values(self, value: ArrayLike, shape: tuple[int, ...], state: int) -> AnyArray:
         """Rounds a value that is assigned to some synapses, and broadcasts it to their `shape`."""
         given = host.cast("the value", host.numbers("the value", value), self._state(state).dtype)
-        return host.broadcast("the value", given, shape)  # type: ignore[no-any-return]
+        return host.broadcast("the value", given, shape)
 
     # Learning
 

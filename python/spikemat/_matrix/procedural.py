@@ -1,6 +1,6 @@
 """`ProceduralMatrix` stores no synapses, but draws them from a seed whenever they are needed."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from .._ops import drawing, operands, units
 from .._ops.events import multiply
 from .._ops.pattern import Pattern
 from . import checks, host
-from .abstract import Operand
+from .abstract import Operand, not_one_matrix
 from .host import HostArray, Shape
 from .sharding import ShardableMatrix, ShardedMatrix
 from .sharding.placement import Placement
@@ -85,12 +85,12 @@ class ProceduralMatrix(ShardableMatrix):
         return self._p
 
     @property
-    def weight(self) -> Any:
+    def weight(self) -> units.Argument:
         """The mean of the weights."""
         return units.attach(self._weights[..., 0], self._unit)
 
     @property
-    def spread(self) -> Any:
+    def spread(self) -> units.Argument:
         """Their standard deviation."""
         return units.attach(self._weights[..., 1], self._unit)
 
@@ -112,10 +112,7 @@ class ProceduralMatrix(ShardableMatrix):
 
     def _arrays(self) -> tuple[jax.Array, jax.Array]:
         if (self._weights.shape, self._key.shape) != ((2,), (3,)):
-            raise ValueError(
-                f"weight has shape {self.weight.shape}, which is not that of one matrix: "
-                "use vmap, or take one with jax.tree.map(lambda leaf: leaf[k], W)"
-            )
+            raise not_one_matrix("weight", self.weight.shape)
         return self._weights, self._key
 
     def _known(self, action: str) -> tuple[HostArray, HostArray]:
@@ -244,7 +241,7 @@ def _probability(p: object) -> float:
     return float(given)
 
 
-def _weights(weight: Any, spread: Any, dtype: DTypeLike | None) -> jax.Array:
+def _weights(weight: units.Argument, spread: units.Argument, dtype: DTypeLike | None) -> jax.Array:
     given = {"weight": host.numbers("weight", weight), "spread": host.numbers("spread", spread)}
     # As in JAX's arithmetic, a Python number takes the type of the other.
     dtype = host.weight_dtype(dtype, np.dtype(jnp.result_type(weight, spread)))
@@ -256,7 +253,7 @@ def _weights(weight: Any, spread: Any, dtype: DTypeLike | None) -> jax.Array:
     return jnp.stack(values) if host.traced(values) else host.adopt(np.stack(values))
 
 
-def _key(seed: Any) -> jax.Array:
+def _key(seed: units.Argument) -> jax.Array:
     if not host.traced(seed):
         high, low = divmod(checks.count("seed", seed), 1 << 32)
         return host.adopt(np.array([high, low, 0], np.uint32))

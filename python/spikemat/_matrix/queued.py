@@ -22,9 +22,9 @@ from .._ops.queue import Queue, Timing
 from .._ops.update import bounds
 from . import host
 from .abstract import Operand
-from .host import AnyArray
+from .host import AnyArray, PyTree
 from .plastic import PlasticMatrix
-from .rules import Bound, LearningRule, PyTree
+from .rules import Bound, LearningRule
 from .states import StateKey
 
 

@@ -1,7 +1,6 @@
 """These functions check a user's learning rule and its arguments, and adapt it to the kernels."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,10 @@ from .._ops.events import unwrap
 from .._ops.guards import to_jax
 from .._ops.update import gated
 from . import checks, host, states
+from .host import PyTree
 
 Bound = ArrayLike | None
-PyTree = Any
-LearningRule = Callable[[Any, Any, Any], Any]
+LearningRule = Callable[[PyTree, PyTree, PyTree], PyTree]
 """A function of one synapse's states, and of the values of its two neurons."""
 
 
@@ -57,7 +56,7 @@ def of_states(
     gets_all = "The matrix has several states, so the rule gets all of them and not only the weight"
     gets_all += ": read s.weight, and return s._replace(weight=...)" if is_named else ", as a tuple"
 
-    def with_all(given: Any, pre: PyTree, post: PyTree) -> Any:
+    def with_all(given: PyTree, pre: PyTree, post: PyTree) -> PyTree:
         try:
             return rule(given, pre, post)
         except (TypeError, AttributeError) as error:
@@ -101,7 +100,7 @@ def of_states(
     return checked
 
 
-def _runs(rule: LearningRule, *arguments: Any) -> bool:
+def _runs(rule: LearningRule, *arguments: PyTree) -> bool:
     try:
         rule(*arguments)
     except Exception:  # A user's function may fail in any way.

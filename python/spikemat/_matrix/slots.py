@@ -4,7 +4,6 @@ No index that reaches XLA is out of bounds, since `checkify` reports those whate
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +25,11 @@ def gather(data: AnyArray, slots: AnyArray) -> jax.Array:
     return jnp.where(inside == slots, values, jnp.zeros_like(values))
 
 
-def read(data: AnyArray, slots: AnyArray) -> Any:
+def read(data: AnyArray, slots: AnyArray) -> AnyArray:
     """Does `gather`, but in NumPy if nothing is traced, so that a new length compiles nothing."""
     if host.traced(data, slots):
-        return gather(to_jax("an operand", data), slots)
+        gathered: jax.Array = gather(to_jax("an operand", data), slots)
+        return gathered
     flat, slots = np.asarray(data).reshape(-1), np.asarray(slots)
     values, real = np.zeros(slots.shape, flat.dtype), (slots >= 0) & (slots < flat.size)
     values[real] = flat[slots[real]]

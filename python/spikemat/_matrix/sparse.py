@@ -101,7 +101,7 @@ class SparseMatrix(Matrix, FixedMatrix):
 
     @classmethod
     def from_scipy(
-        cls, matrix: Any, *, dtype: DTypeLike | None = None, column_access: bool = True
+        cls, matrix: units.Argument, *, dtype: DTypeLike | None = None, column_access: bool = True
     ) -> Self:
         """Copies a matrix of SciPy's.
 
@@ -124,7 +124,7 @@ class SparseMatrix(Matrix, FixedMatrix):
 
     @classmethod
     def from_brainevent(
-        cls, matrix: Any, *, dtype: DTypeLike | None = None, column_access: bool = True
+        cls, matrix: units.Argument, *, dtype: DTypeLike | None = None, column_access: bool = True
     ) -> Self:
         """Copies a matrix of brainevent's, with its unit. Generated synapses become stored.
 
@@ -157,11 +157,11 @@ class SparseMatrix(Matrix, FixedMatrix):
         """
         host.expect_concrete("finding the synapses of an array", array)
         array, unit = units.split(array)
-        given: Any = host.numbers("array", array)
+        given = host.numbers("array", array)
         operands.expect_rank("array", given, 2)
         row, col = np.nonzero(given)
-        data = units.attach(given[row, col], unit)
-        return cls.from_coo(data, row, col, given.shape, dtype=dtype, column_access=column_access)
+        data, shape = units.attach(given[row, col], unit), operands.matrix_shape(given.shape)
+        return cls.from_coo(data, row, col, shape, dtype=dtype, column_access=column_access)
 
     @classmethod
     def _joined(

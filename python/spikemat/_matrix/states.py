@@ -33,7 +33,7 @@ class Named(tuple[StateValues, ...]):
     names: tuple[str, ...]
 
 
-def _named(names: tuple[str, ...], values: Iterable[Any]) -> Named:
+def _named(names: tuple[str, ...], values: Iterable[StateValues]) -> Named:
     states = Named(values)
     states.names = names
     return states
@@ -108,7 +108,7 @@ def typed(name: str, value: ArrayLike, weights: np.dtype, own: np.dtype | None =
         dtype = np.dtype(np.int32)
     else:
         dtype = np.dtype(jax.dtypes.canonicalize_dtype(given.dtype))
-    return host.cast(f"the state {name}", given, dtype)  # type: ignore[no-any-return]
+    return host.cast(f"the state {name}", given, dtype)
 
 
 def _for_type(given: AnyArray, dtype: np.dtype) -> AnyArray | None:

@@ -4,7 +4,7 @@ Each is a layout, which says where the synapses lie, and a tuple of states with 
 """
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,12 @@ from .._ops.queue import Queue
 from .._ops.rule import apply
 from .._ops.update import update
 from . import host, states
-from .abstract import Operand
-from .host import HostArray, Shape
+from .abstract import Operand, not_one_matrix
+from .host import HostArray, PyTree, Shape
 from .layout import Compressed, Fixed, Layout, Move
 from .one_weight import OneWeight
 from .plastic import PlasticMatrix
-from .rules import Bound, LearningRule, PyTree
+from .rules import Bound, LearningRule
 from .sharding import ShardableMatrix
 from .sharding.stored import ShardedStoredMatrix
 from .slots import moved
@@ -99,20 +99,14 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
     def _single(self) -> Self:
         """This matrix. It raises if the layout is a stack, such as `vmap` and `scan` return."""
         if self._layout.stacked:
-            self._refuse_stack()
+            raise not_one_matrix("data", self._state(0).shape)
         return self
 
     def _unstacked(self) -> Self:
         """This matrix. It raises if the layout or the weights are a stack."""
         if self._single._weights.shape != ((1,) if self._one_weight else self._data_shape):
-            self._refuse_stack()
+            raise not_one_matrix("data", self._state(0).shape)
         return self
-
-    def _refuse_stack(self) -> NoReturn:
-        raise ValueError(
-            f"data has shape {self._state(0).shape}, which is not that of one matrix: "
-            "use vmap, or take one with jax.tree.map(lambda leaf: leaf[k], W)"
-        )
 
     def _pattern(self) -> Pattern:
         return self._single._layout.pattern()
@@ -137,12 +131,8 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
         """The values of a state. It raises if they or the layout are a stack."""
         values = self._state(state)
         if self._layout.stacked or values.shape != self._data_shape:
-            self._refuse_stack()
+            raise not_one_matrix("data", self._state(0).shape)
         return values
-
-    def _expanded(self) -> Self:
-        """A copy with a weight for each synapse, even if this matrix has one for all."""
-        return self._replace()._rebind(0, self._unbatched(0))
 
     def _only_state(self, state: int) -> Self:
         """A copy that has one state as its weights, and no other state."""
@@ -241,9 +231,8 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
         Returns:
             An array of the matrix's shape, with 0 where there is no synapse.
         """
-        return self._with_unit(
-            self._layout.to_dense(self._unbatched(state)), self._state_number(state)
-        )
+        dense = self._layout.to_dense(self._unbatched(state))
+        return self._with_unit(dense, self._state_number(state))
 
     def to_scipy(self, *, state: StateKey = 0) -> "scipy.sparse.csr_array[Any]":
         """Copies one state of the synapses. Delays are dropped, and each pair's synapses added.

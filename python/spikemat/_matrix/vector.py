@@ -1,6 +1,6 @@
 """A row or a column of a matrix is a connection vector, which NumPy takes as an array."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._ops import operands
 from .._ops.guards import guard, to_jax
+from .._ops.units import Argument
 from . import checks, host, search, slots
 from .host import AnyArray
 
@@ -31,8 +32,8 @@ class ConnectionVector(NDArrayOperatorsMixin):
     or JAX's where they are traced.
     """
 
-    values: Any
-    indices: Any
+    values: Argument
+    indices: Argument
     _length: int
 
     def _like(self, values: AnyArray) -> Self:
@@ -88,7 +89,7 @@ class ConnectionVector(NDArrayOperatorsMixin):
         """The vector with the nonzero elements of a dense one as its synapses."""
         raise NotImplementedError
 
-    def _align(self, other: Any) -> Any:
+    def _align(self, other: object) -> Argument:
         """The elements of `other` that go with the values: one for each, or one for all."""
         if isinstance(other, ConnectionVector) and len(other) != len(self):
             raise ValueError(f"the vector has length {len(other)}, expected {len(self)}")
@@ -97,7 +98,9 @@ class ConnectionVector(NDArrayOperatorsMixin):
             operands.expect_shape("the vector", given, (len(self),), "or one number for all")
         return given
 
-    def __array_function__(self, function: Any, _: object, args: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., Any], _: object, args: Sequence[Any], options: dict[str, Any]
+    ) -> Any:
         def plain(*args: Any, **options: Any) -> Any:
             return np.empty(0).__array_function__(function, (), args, options)
 
@@ -135,7 +138,7 @@ def _array(value: object) -> Any:
     return value.to_dense().values if isinstance(value, ConnectionVector) else value
 
 
-def _accumulate(function: Callable[..., Any], args: Any, options: Any) -> Any:
+def _accumulate(function: Callable[..., Any], args: Sequence[Any], options: dict[str, Any]) -> Any:
     """Calls `function` with arrays for vectors. 16-bit floats are rounded only at the end."""
     args = list(map(_array, args))
     floats = {a.dtype for a in args if isinstance(a, np.ndarray) and a.dtype in operands.FLOATS}
@@ -221,12 +224,12 @@ class SparseVector(ConnectionVector):
     def to_sparse(self) -> "SparseVector":
         return self
 
-    def _align(self, other: Any) -> Any:
-        sparse, indices = isinstance(other, SparseVector), self.indices
-        if sparse and other.indices is indices:
+    def _align(self, other: object) -> Argument:
+        indices = self.indices
+        if isinstance(other, SparseVector) and other.indices is indices:
             return other.values
         dense = super()._align(other)
-        if sparse:
+        if isinstance(other, SparseVector):
             mine, theirs = (v._spread(np.ones(v.indices.shape, bool)) for v in (self, other))
             same, message = (mine == theirs).all(), "the sparse vectors have different indices"
             if host.traced(same):
@@ -239,7 +242,7 @@ class SparseVector(ConnectionVector):
         return f"SparseVector({self.values}, indices={self.indices}, length={len(self)})"
 
 
-def _dense(length: int, leaves: Any) -> DenseVector:
+def _dense(length: int, leaves: Iterable[AnyArray]) -> DenseVector:
     vector = object.__new__(DenseVector)
     (vector.values,), vector._length = leaves, length
     return vector

@@ -10,7 +10,8 @@ import numpy as np
 from .._matrix import StoredMatrix
 from .._matrix.abstract import not_a_matrix
 from .._matrix.layout import Compressed, Slotted, join_rows
-from .._matrix.sharding import ShardedMatrix, shards
+from .._matrix.sharding import ShardedMatrix
+from .._matrix.sharding.placement import fetch
 from .._matrix.sharding.stored import ShardedStoredMatrix
 from .._matrix.states import StateKey
 
@@ -50,7 +51,7 @@ def on_host(given: Arrays, count: int, columns: int) -> Arrays:
     if count == 1:
         whole: Arrays = jax.tree.map(np.asarray, given)
         return whole
-    data, rows = shards.fetch(given, count)
+    data, rows = fetch(given, count)
     if rows is None:
         return Arrays(np.concatenate(data, axis=1)[:, :columns], None)
     indptr, indices, slots = join_rows(rows[0], rows[1], -(-columns // count))

@@ -19,8 +19,7 @@ from ..._ops.events import Events, unwrap
 from .. import checks, host
 from ..abstract import AbstractMatrix, Operand, WithUnit
 from ..host import AnyArray
-from . import shards
-from .placement import Placement
+from .placement import Placement, fetch
 
 
 class NotOffered(AttributeError, TypeError):
@@ -87,12 +86,12 @@ class ShardedMatrix(AbstractMatrix, metaclass=_ShowsSubclasses):
             start, stop = (min(end * placement.width, columns) for end in (k, k + 1))
             return take_columns(start, stop)._pad(placement.width, first=k == 0)
 
-        return cls(shards.stack(shard, placement), placement)
+        return cls(placement.stack(shard), placement)
 
     def unshard(self) -> Any:
         """The whole matrix, in its first class. Every process must call this, and gets it all."""
         host.expect_concrete("joining a sharded matrix", self)
-        whole = shards.fetch(self._stack, self._placement.devices)._concatenate(self.shape[1])
+        whole = fetch(self._stack, self._placement.devices)._concatenate(self.shape[1])
         return jax.tree.map(host.adopt, whole)._replace(_unit=self._unit)
 
     def __reduce__(self) -> NoReturn:

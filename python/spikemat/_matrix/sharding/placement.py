@@ -1,15 +1,24 @@
-"""`Placement` runs a function on each device's shard, and shards its arguments and results."""
+"""`Placement` puts a shard of columns on each device, and runs functions on those shards.
+
+All shards are padded to one shape and to arrays of one length. A *stack* is a matrix of that shape
+whose arrays are those of the shards, end to end. An axis for the shards would be plainer, but XLA
+copies an array that is reshaped and then updated in place.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding
 
 from ..._ops.queue import Queue
+from ..._ops.rewire import FREE
+from ..host import HostArray, PyTree
 
 T = TypeVar("T")
 Axes = Sequence[str | tuple[str, ...] | None]
@@ -82,6 +91,33 @@ class Placement(NamedTuple):
             return x
         return jax.lax.slice_in_dim(self.place(x, None), 0, self.columns, axis=dimension)
 
+    def stack(self, shard: Callable[[int], PyTree]) -> PyTree:
+        """Asks for the shards of this process's devices alone, and places them there."""
+        count, sharding = self.devices, NamedSharding(self.mesh, jax.P(self.axis))
+        parts = sharding.addressable_devices_indices_map((count,)).items()
+        homes = {device: index[0].start or 0 for device, index in parts if index is not None}
+        leaves = {}
+        structure: PyTree
+        for k in sorted(set(homes.values())):
+            leaves[k], structure = jax.tree.flatten(shard(k))
+        # Indices are padded with `FREE`, and all else with 0.
+        paths = jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))
+        fills = [FREE if path[0].name == "_layout" else 0 for path, _ in paths]
+
+        def place(fill: int) -> jax.Array:
+            # Each array is given up as it is placed, so that no shard is held twice.
+            own = {k: np.atleast_1d(arrays.pop(0)) for k, arrays in leaves.items()}
+            shape = np.max([array.shape for array in own.values()], axis=0)
+            if not sharding.is_fully_addressable:
+                shape = multihost_utils.process_allgather(shape).max(axis=0)
+            length, *rest = shape.tolist()
+            own = {k: _pad(array, (length, *rest), fill) for k, array in own.items()}
+            arrays = [jax.device_put(own[k], device) for device, k in homes.items()]
+            whole = count * length, *rest
+            return jax.make_array_from_single_device_arrays(whole, sharding, arrays)
+
+        return jax.tree.unflatten(structure, list(map(place, fills)))
+
     def copies(self, queue: Queue) -> Queue:
         """A queue with a copy for each device."""
         return replace(self.each(_with_first_axis, [], [queue]), devices=self.devices)
@@ -105,6 +141,25 @@ class Placement(NamedTuple):
         return _each(self, function, given, result, stacks, common)  # type: ignore[no-any-return]
 
 
+def _pad(array: HostArray, shape: Sequence[int], fill: int) -> HostArray:
+    if array.shape == shape:
+        return array
+    padded = np.full(shape, fill if array.dtype.kind == "i" else 0, array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
+
+
+def fetch(stacked: PyTree, count: int) -> PyTree:
+    """Copies a stack of `count` shards to every process's host, with a first axis for them."""
+
+    def whole(array: jax.Array) -> HostArray:
+        if not array.is_fully_addressable:
+            array = multihost_utils.process_allgather(array, tiled=True)
+        return np.asarray(array).reshape(count, len(array) // count, *array.shape[1:])
+
+    return jax.tree.map(whole, stacked)
+
+
 def _with_first_axis(queue: Queue) -> Queue:
     return jax.tree.map(lambda array: jnp.expand_dims(array, 0), queue)  # type: ignore[no-any-return]
 
@@ -121,9 +176,10 @@ def _each(
     def on_device(shards: Sequence[object], common: Sequence[object]) -> T:
         return function(*shards, *common, **dict(options))
 
-    def leave_open(x: jax.Array) -> Any:
+    def leave_open(x: jax.Array) -> jax.Array:
         spec = jax.P(*[jax.P.UNCONSTRAINED] * x.ndim)
-        return jax.lax.with_sharding_constraint(x, NamedSharding(mesh, spec))
+        x = jax.lax.with_sharding_constraint(x, NamedSharding(mesh, spec))
+        return x
 
     mesh, axis, _ = placement
     if placement.explicit:

@@ -77,11 +77,7 @@ def _first(shard: jax.Array, axis: str, dtype: DTypeLike) -> jax.Array:
 
 
 def _rewire(
-    shard: M,
-    rows: jax.Array,
-    cols: jax.Array,
-    *weights: jax.Array,
-    placement: Placement,
+    shard: M, rows: jax.Array, cols: jax.Array, *weights: jax.Array, placement: Placement
 ) -> tuple[M, jax.Array]:
     """Changes one device's shard, and numbers the slots that changed as those of the whole."""
     own = cols - jax.lax.axis_index(placement.axis).astype(cols.dtype) * placement.width

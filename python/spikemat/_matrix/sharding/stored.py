@@ -18,14 +18,13 @@ from ..._ops.rewire import FREE
 from ..._ops.update import gated
 from .. import host
 from ..abstract import Operand
-from ..host import AnyArray
+from ..host import AnyArray, PyTree
 from ..layout import Compressed, Layout
 from ..plastic import StateVectors
-from ..rules import Bound, LearningRule, PyTree
+from ..rules import Bound, LearningRule
 from ..states import States
-from . import shards
 from .matrix import ShardedMatrix
-from .placement import Placement
+from .placement import Placement, fetch
 
 if TYPE_CHECKING:
     from ..stored import StoredMatrix
@@ -62,7 +61,7 @@ class ShardedStoredMatrix(ShardedMatrix, StateVectors):
         if host.traced(counts):
             self._expect_countable()
             return counts.sum()
-        return int(shards.fetch(counts, self._placement.devices).sum(dtype=np.int64))
+        return int(fetch(counts, self._placement.devices).sum(dtype=np.int64))
 
     def _expect_countable(self) -> None:
         """Raises unless JAX's default integer can number the slots of all the shards."""
