@@ -29,10 +29,12 @@ build/bindings/installed: | .venv/pyvenv.cfg
 	$(PY) $(PIP) --no-deps --upgrade --target $(@D) libclang==18.1.1
 	touch $@
 
-# These are the features that `make lint` has built the dependencies for. The lines are wide enough
-# for one layout test each.
-build/bindings/sys.rs: export LIBCLANG_PATH = $(abspath build/bindings/clang/native)
-build/bindings/sys.rs: export BINDGEN_EXTRA_CLANG_ARGS = -isystem $(shell $(CC) -print-file-name=include)
+# Cargo compiles bindgen again if these change, so linting sets them too, though it needs no libclang.
+lint-rust build/bindings/sys.rs: export LIBCLANG_PATH = $(abspath build/bindings/clang/native)
+lint-rust build/bindings/sys.rs: export BINDGEN_EXTRA_CLANG_ARGS = -isystem $(shell $(CC) -print-file-name=include)
+
+# `make lint` has built the dependencies for these features. The lines are wide enough for one layout
+# test each.
 build/bindings/sys.rs: export PYO3_PYTHON = $(abspath $(PY))
 build/bindings/sys.rs: build/bindings/installed
 	SPIKEMAT_BINDINGS=$@ cargo check --locked --all-features
