@@ -37,6 +37,9 @@ pub(crate) enum Route<T> {
     /// Every pair, with one row of weights for each input, or else for each output. It has no
     /// entries.
     Dense { by_input: bool },
+    /// Grouped by bundle, with each input's first bundle and the end of the last one's. Its events
+    /// are the bundles that delayed spikes reach, as a bit for each.
+    Arrival(Groups<T>, T),
 }
 
 impl<T> Route<T> {
@@ -57,6 +60,7 @@ impl<T> Route<T> {
                 Route::Both { pull: groups(pull), indexed: groups(indexed), slots: convert(slots) }
             }
             &Self::Dense { by_input } => Route::Dense { by_input },
+            Self::Arrival(bundles, firsts) => Route::Arrival(groups(bundles), convert(firsts)),
         }
     }
 }
@@ -108,7 +112,9 @@ impl<'a, I> Route<&'a [I]> {
 
     pub(crate) fn entries(&self) -> usize {
         match self {
-            Self::Push(groups) | Self::Pull(groups) => groups.indices.len(),
+            Self::Push(groups) | Self::Pull(groups) | Self::Arrival(groups, _) => {
+                groups.indices.len()
+            }
             Self::Indexed(_, slots) | Self::Both { slots, .. } => slots.len(),
             Self::List { inputs, .. } => inputs.len(),
             Self::Dense { .. } => 0,

@@ -61,6 +61,7 @@ pub(super) fn for_each_candidate<'a, W: Weight, I: Copy>(
             [Some(Route::Pull(pull)), Some(Route::Indexed(indexed, slots))]
         }
         Route::Dense { .. } => [None, None],
+        Route::Arrival(..) => unreachable!("`Arrivals` hands its bundles over as a push"),
         only => [Some(only), None],
     };
     for route in routes.into_iter().flatten() {

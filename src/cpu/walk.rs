@@ -126,7 +126,7 @@ pub(super) fn walk<I: Index>(
             scan_groups(simd, groups, covering, active, entries, visitor);
         }
         Route::List { inputs, outputs } => scan(simd, inputs, active, entries, visitor, outputs),
-        Route::Dense { .. } => unreachable!("no plan follows a dense route"),
+        Route::Dense { .. } | Route::Arrival(..) => unreachable!("no plan follows this route"),
     }
 }
 

@@ -15,7 +15,7 @@ mod region;
 mod scratch;
 mod stream;
 
-pub(crate) use delays::{Arrivals, Flight, Timing, advance};
+pub(crate) use delays::{Queues, RingRegions, advance};
 pub(crate) use driver::version as driver_version;
 pub(crate) use operators::{Call, Rewiring, gated, product, rewire, sampled, update};
 pub(crate) use params::Signal;

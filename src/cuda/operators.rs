@@ -5,7 +5,7 @@
 
 use bytemuck::Zeroable;
 
-use super::delays::Arrivals;
+use super::delays::{RingRegions, list_arrivals};
 use super::modules::Kernel;
 use super::params::{
     self, Activity, Address, Axes, Candidates, Dense, Kind, Operand, Pieces, Product, Requests,
@@ -38,8 +38,8 @@ pub(crate) struct Call {
     pub(crate) route: Route<Region>,
     pub(crate) x: Region,
     pub(crate) signal: Signal,
-    /// The active inputs of a [`Route::Push`] over bundles, where `x` does not tell them.
-    pub(crate) arrivals: Option<Arrivals>,
+    /// Along arrivals, it is there if the inputs are the cells of a ring.
+    pub(crate) ring: Option<RingRegions>,
     /// At least [`scratch_bytes`](super::scratch_bytes), which is checked.
     pub(crate) scratch: Region,
 }
@@ -89,7 +89,7 @@ pub(crate) unsafe fn gated(
 ) -> Result<()> {
     // SAFETY: by the caller's promise.
     let job = unsafe { Job::new(stream, call)? };
-    let (shape, mut spare, adds) = (call.shape, job.scratch.spare, call.arrivals.is_some());
+    let (shape, mut spare, adds) = (call.shape, job.scratch.spare, call.ring.is_some());
     // The kernel goes through the samples one by one, so it does best if they come first.
     let as_given = shape.has_samples_first();
     let staged = shape.is_staged() && !as_given;
@@ -278,16 +278,16 @@ impl<'a> Job<'a> {
         self.finish(sums, false)
     }
 
-    /// An operand as `neurons` by samples: itself if it is so already, or else a copy in `room`.
-    fn stage(&self, operand: Region, neurons: usize, room: Region) -> Result<Address> {
+    /// An operand as `neurons` by samples: itself if it is so already, or else a copy in `space`.
+    fn stage(&self, operand: Region, neurons: usize, space: Region) -> Result<Address> {
         if !self.call.shape.is_staged() {
             return Ok(operand.address());
         }
         let (kernel, axes) = (self.by_weight("operand", "stage"), self.call.shape.axes(neurons));
         let grid = Grid(neurons.div_ceil(WARP), axes.samples.div_ceil(WARP));
         // SAFETY: the parameters are as in kernels/operand.cu.
-        unsafe { launch!(self.stream, kernel, grid, operand.address(), axes, room.address())? };
-        Ok(room.address())
+        unsafe { launch!(self.stream, kernel, grid, operand.address(), axes, space.address())? };
+        Ok(space.address())
     }
 
     /// Gives `sums` the type of their result, and its axes if they are `staged`.
@@ -355,7 +355,7 @@ impl<'a> Job<'a> {
         let push = |Groups { indices, indptr }, slots| (Kind::Push, indptr, [0, indices, slots]);
         let (kind, indptr, [input_of, output_of, slot_of]) =
             match self.call.route.map(|array| array.address()) {
-                Route::Push(groups) => push(groups, 0),
+                Route::Push(groups) | Route::Arrival(groups, _) => push(groups, 0),
                 Route::Indexed(groups, slots) => push(groups, slots),
                 // The host cannot count the active inputs. Events are taken to be few, numbers not.
                 Route::Both { indexed, slots, .. } if binary => push(indexed, slots),
@@ -372,10 +372,11 @@ impl<'a> Job<'a> {
             Kind::List => (0, 0, false),
             Kind::DensePush | Kind::DensePull => (inputs, outputs, true),
         };
-        let (x, pieces) = if let Some(arrivals) = self.call.arrivals {
+        let (x, pieces) = if let Route::Arrival(bundles, firsts) = self.call.route {
+            let arrays = [bundles.indptr, firsts];
             // SAFETY: the call is sound.
             let pieces =
-                unsafe { arrivals.list(self.stream, zeros, indptr, entries, self.scratch)? };
+                unsafe { list_arrivals(self.stream, self.call, arrays, zeros, self.scratch)? };
             (if binary { 0 } else { self.call.x.address() }, pieces)
         } else {
             let candidates = Candidates { indptr, entries: spanned, by_input: by_input.into() };

@@ -1,9 +1,10 @@
-//! The calls, decoded and checked, for any backend.
+//! This module decodes each operator's call from XLA's frame, and checks it, for any backend.
 //!
 //! Anyone can make a custom call, so nothing here relies on the Python layer: once a call is
 //! decoded, its types and lengths agree. Only the contents of the index arrays are unchecked.
 
 use super::frame::{Buffer, Element, Frame, volume};
+use super::route::{Batch, Oriented, words};
 use crate::error::ensure;
 use crate::route::{Groups, Route};
 use crate::{Dtype, Error, Result};
@@ -56,221 +57,140 @@ impl<'a> Member<'a> {
     }
 }
 
-/// The matrix of a call, oriented from its inputs to its outputs.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Matrix<'a> {
-    pub(super) route: Route<Buffer<'a>>,
-    pub(super) inputs: usize,
-    pub(super) outputs: usize,
-    /// The number of weights.
-    pub(super) entries: usize,
-    /// The type of the weights.
-    pub(super) dtype: Dtype,
-    /// Whether indices are `i64` rather than `i32`.
-    pub(super) wide: bool,
-}
-
-impl<'a> Matrix<'a> {
-    /// Reads the route that `attribute` names, and its arrays from operand `first` on.
-    pub(super) fn decode(
-        frame: Frame<'a>,
-        (attribute, first): (&str, usize),
-        inputs: usize,
-        outputs: usize,
-        weights: Element,
-    ) -> Result<Self> {
-        let Element::Float(dtype) = weights else {
-            return Err(Error::Invalid(format!("the weights are {weights:?}, expected floats")));
-        };
-        let name = frame.text(attribute)?;
-        if let Some(by_input) =
-            [&b"dense_pull"[..], b"dense_push"].iter().position(|dense| name == *dense)
-        {
-            let (route, entries) =
-                (Route::Dense { by_input: by_input == 1 }, inputs.saturating_mul(outputs));
-            return Ok(Self { route, inputs, outputs, entries, dtype, wide: false });
-        }
-        let leading = frame.operand(first)?;
-        let (entries, wide) = (leading.len(), is_wide(leading)?);
-        let array = |k, length| {
-            expect("an index array", frame.operand(first + k)?, leading.element, length)
-        };
-        let groups = |k, count: usize| {
-            Ok::<_, Error>(Groups { indices: array(k, entries)?, indptr: array(k + 1, count + 1)? })
-        };
-        let route = match name {
-            b"push" => Route::Push(groups(0, inputs)?),
-            b"pull" => Route::Pull(groups(0, outputs)?),
-            b"list" => Route::List { inputs: leading, outputs: array(1, entries)? },
-            b"indexed" => Route::Indexed(groups(0, inputs)?, array(2, entries)?),
-            b"both" => Route::Both {
-                pull: groups(0, outputs)?,
-                indexed: groups(2, inputs)?,
-                slots: array(4, entries)?,
-            },
-            other => {
-                return Err(Error::Invalid(format!("there is no route {}", other.escape_ascii())));
-            }
-        };
-        Ok(Self { route, inputs, outputs, entries, dtype, wide })
-    }
-}
-
-/// The operands of a product: `x` is `(outer, inputs, inner)` and `y` is `(outer, outputs, inner)`.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Batch<'a> {
-    pub(super) x: Buffer<'a>,
-    pub(super) y: Buffer<'a>,
-    /// Whether `x` holds events, of any type, rather than numbers of the weights' type.
-    pub(super) binary: bool,
-    pub(super) outer: usize,
-    pub(super) inner: usize,
-}
-
-impl<'a> Batch<'a> {
-    /// Reads the attributes `binary` and `axis`, and the matrix from operand `first` on.
-    fn decode(
-        frame: Frame<'a>,
-        member: Member<'a>,
-        [x, y]: [Buffer<'a>; 2],
-        first: usize,
-    ) -> Result<(Self, Matrix<'a>)> {
-        let (x, y) = (member.of(x)?, member.of(y)?);
-        let (binary, axis) = (frame.flag("binary")?, frame.number("axis")?);
-        let around =
-            |buffer: Buffer<'a>| Some((buffer.shape.get(..axis)?, buffer.shape.get(axis + 1..)?));
-        let Some((outer, inner)) = around(x).filter(|&batch| Some(batch) == around(y)) else {
-            return Err(Error::Invalid(format!(
-                "{:?} and {:?} are not one batch around axis {axis}",
-                x.shape, y.shape
-            )));
-        };
-        if binary {
-            expect_events(x)?;
-        } else {
-            expect("the operand", x, y.element, x.len())?;
-        }
-        let (inputs, outputs) = (x.shape[axis] as usize, y.shape[axis] as usize);
-        let matrix = Matrix::decode(frame, ("route", first), inputs, outputs, y.element)?;
-        Ok((Self { x, y, binary, outer: volume(outer), inner: volume(inner) }, matrix))
-    }
-}
-
 /// `y = Σ data·x`. The result is `batch.y`.
-pub(super) struct Product<'a> {
-    pub(super) matrix: Matrix<'a>,
+pub(super) struct ProductCall<'a> {
+    pub(super) matrix: Oriented<'a>,
     /// A weight for each entry, or one for all if its rank is 0.
     pub(super) data: Buffer<'a>,
     pub(super) batch: Batch<'a>,
 }
 
-impl<'a> Product<'a> {
+impl<'a> ProductCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
-        Self::around(frame, member, [frame.operand(1)?, frame.result_apart(0)?], 2)
+        Self::of(frame, member, [frame.operand(0)?, frame.operand(1)?, frame.result_apart(0)?], 2)
     }
 
-    /// The weights, which are the first operand, and what [`Batch::decode`] reads.
-    fn around(
+    /// Checks the weights against the matrix, whose arrays start at operand `first`.
+    fn of(
         frame: Frame<'a>,
         member: Member<'a>,
-        ends: [Buffer<'a>; 2],
+        [data, x, y]: [Buffer<'a>; 3],
         first: usize,
     ) -> Result<Self> {
-        let (batch, matrix) = Batch::decode(frame, member, ends, first)?;
-        let data = member.of(frame.operand(0)?)?;
+        let (batch, matrix) = Batch::decode(frame, member, [x, y], first)?;
+        let data = member.of(data)?;
         let shared = data.shape.is_empty();
-        ensure!(!(shared && matches!(matrix.route, Route::Dense { .. })), "data is no matrix");
+        let needs_each = matches!(matrix.route, Route::Dense { .. } | Route::Arrival(..));
+        ensure!(!(shared && needs_each), "data is no matrix");
         expect("data", data, batch.y.element, if shared { 1 } else { matrix.entries })?;
         Ok(Self { matrix, data, batch })
     }
 }
 
-/// `out = Σ data·batch.y` for the inputs that the gate `batch.x` selects. The others get that or 0.
-pub(super) struct Gated<'a> {
-    pub(super) matrix: Matrix<'a>,
-    /// The same synapses from the outputs to the inputs.
+/// The spike gradient: `out = Σ data·batch.y` for the inputs that the gate `batch.x` selects. The
+/// others get that or 0.
+///
+/// For arrivals, `out` is a ring of sums. It is then the first operand too, and is added to.
+pub(super) struct GatedCall<'a> {
+    pub(super) matrix: Oriented<'a>,
+    /// The same synapses from the outputs to the inputs. Arrivals have only their own route.
     pub(super) reverse: Route<Buffer<'a>>,
     pub(super) data: Buffer<'a>,
     pub(super) batch: Batch<'a>,
     pub(super) out: Buffer<'a>,
 }
 
-impl<'a> Gated<'a> {
+impl<'a> GatedCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
-        let Product { matrix, data, batch } =
-            Product::around(frame, member, [frame.operand(2)?, frame.operand(1)?], 3)?;
-        let (route, element) = (("reverse", frame.number("reverse_first")?), data.element);
-        let reverse = Matrix::decode(frame, route, matrix.outputs, matrix.inputs, element)?;
-        let dense = |matrix: Matrix<'_>| matches!(matrix.route, Route::Dense { .. });
+        let (out, adds) = total(frame, member)?;
+        let ([data, y, gate], first) = (frame.operands(adds.into())?, usize::from(adds) + 3);
+        let ProductCall { matrix, data, batch } =
+            ProductCall::of(frame, member, [data, gate, y], first)?;
+        let reverse = if adds {
+            matrix
+        } else {
+            let route = ("reverse", frame.number("reverse_first")?);
+            Oriented::decode(frame, route, matrix.outputs, matrix.inputs, data.element)?
+        };
+        let kind = |matrix: Oriented<'_>| {
+            let is_dense = matches!(matrix.route, Route::Dense { .. });
+            (matrix.entries, matrix.wide, is_dense, matrix.is_arrival())
+        };
         ensure!(
-            batch.binary
-                && (reverse.entries, reverse.wide) == (matrix.entries, matrix.wide)
-                && dense(reverse) == dense(matrix),
+            batch.binary && kind(reverse) == kind(matrix),
             "a gated product takes a gate of events, and two routes over one matrix"
         );
-        let out = expect("the result", member.of(frame.result_apart(0)?)?, element, batch.x.len())?;
-        Ok(Self { matrix, reverse: reverse.route, data, batch, out })
+        let out = match (batch.ring, adds) {
+            (Some(ring), true) => {
+                let sum = if matrix.dtype == Dtype::F64 { Dtype::F64 } else { Dtype::F32 };
+                expect("the ring", out, Element::Float(sum), ring.cells.saturating_mul(batch.outer))
+            }
+            (None, false) if !matrix.is_arrival() => {
+                expect("the result", out, data.element, batch.x.len())
+            }
+            _ => Err(Error::Invalid("arrivals, and only those, add to a ring".into())),
+        };
+        Ok(Self { matrix, reverse: reverse.route, data, batch, out: out? })
     }
 }
 
-/// `out[slot] = Σ x·y`, or `out[slot] += Σ x·y`.
-pub(super) struct Sampled<'a> {
-    pub(super) matrix: Matrix<'a>,
+/// The weight gradient: `out[slot] = Σ x·y`, or `out[slot] += Σ x·y`.
+pub(super) struct SampledCall<'a> {
+    pub(super) matrix: Oriented<'a>,
     pub(super) batch: Batch<'a>,
     pub(super) out: Buffer<'a>,
     /// Whether `out` is also an operand, before `x` and `y`, which is added to.
     pub(super) adds: bool,
 }
 
-impl<'a> Sampled<'a> {
+impl<'a> SampledCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
-        let adds = frame.flag("adds").unwrap_or(false);
-        let (out, k) = if adds {
-            (in_place(frame, frame.operand(0)?, 0)?, 1)
-        } else {
-            (frame.result_apart(0)?, 0)
-        };
-        let ends = [frame.operand(k)?, frame.operand(k + 1)?];
-        let (batch, matrix) = Batch::decode(frame, member, ends, k + 2)?;
-        let out = expect("the result", member.of(out)?, batch.y.element, matrix.entries)?;
+        let (out, adds) = total(frame, member)?;
+        let first = usize::from(adds);
+        let (batch, matrix) = Batch::decode(frame, member, frame.operands(first)?, first + 2)?;
+        ensure!(adds || !matrix.is_arrival(), "arrivals add to a total");
+        let out = expect("the result", out, batch.y.element, matrix.entries)?;
         Ok(Self { matrix, batch, out, adds })
     }
 }
 
-/// `weights = clip(weights + trace, bounds)` where `spikes` fired, for each of `members` sets of
-/// these four over one matrix. Operands after the matrix's only order the call among others.
-pub(super) struct Update<'a> {
-    pub(super) matrix: Matrix<'a>,
-    pub(super) members: usize,
+/// A gradient's result, and whether the call `adds` to it. It is then the first operand too.
+fn total<'a>(frame: Frame<'a>, member: Member<'a>) -> Result<(Buffer<'a>, bool)> {
+    let adds = frame.flag("adds").unwrap_or(false);
+    let out = if adds { in_place(frame, frame.operand(0)?, 0)? } else { frame.result_apart(0)? };
+    Ok((member.of(out)?, adds))
+}
+
+/// `weights = clip(weights + batch.y, bounds)` at the synapses that the events `batch.x` select.
+///
+/// Each sample has weights and bounds of its own. Operands after the matrix's only order the call
+/// among others.
+pub(super) struct UpdateCall<'a> {
+    pub(super) matrix: Oriented<'a>,
+    pub(super) batch: Batch<'a>,
     /// Both the operand and the result.
     pub(super) weights: Buffer<'a>,
-    pub(super) spikes: Buffer<'a>,
-    pub(super) trace: Buffer<'a>,
     pub(super) bounds: Buffer<'a>,
 }
 
-impl<'a> Update<'a> {
+impl<'a> UpdateCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
-        let (weights, spikes, trace) =
-            (in_place(frame, frame.operand(0)?, 0)?, frame.operand(1)?, frame.operand(2)?);
-        let (Some((&inputs, batch)), Some(&outputs)) =
-            (spikes.shape.split_last(), trace.shape.last())
-        else {
+        let [weights, spikes, trace, bounds] = frame.operands(0)?;
+        let (weights, element) = (in_place(frame, weights, 0)?, weights.element);
+        let Some(&outputs) = trace.shape.last() else {
             return Err(Error::Invalid("spikes and trace need an axis of neurons".into()));
         };
-        let (members, element) = (volume(batch), weights.element);
-        let matrix =
-            Matrix::decode(frame, ("route", 4), inputs as usize, outputs as usize, element)?;
-        expect_events(spikes)?;
-        expect("the weights", weights, element, members.saturating_mul(matrix.entries))?;
-        expect("the trace", trace, element, members.saturating_mul(matrix.outputs))?;
-        let bounds = expect("the bounds", frame.operand(3)?, element, members.saturating_mul(2))?;
-        Ok(Self { matrix, members, weights, spikes, trace, bounds })
+        let (batch, matrix) =
+            Batch::of_events(frame, [spikes, trace], 4, outputs as usize, element)?;
+        expect("the weights", weights, element, batch.outer.saturating_mul(matrix.entries))?;
+        expect("the trace", trace, element, batch.outer.saturating_mul(matrix.outputs))?;
+        expect("the bounds", bounds, element, batch.outer.saturating_mul(2))?;
+        Ok(Self { matrix, batch, weights, bounds })
     }
 }
 
 /// Inserts or removes the synapses `(rows[k], cols[k])` in order, and tells each one's slot.
-pub(super) struct Rewire<'a> {
+pub(super) struct RewireCall<'a> {
     /// Its `indices` are both an operand and a result.
     pub(super) groups: Groups<Buffer<'a>>,
     pub(super) rows: Buffer<'a>,
@@ -283,7 +203,7 @@ pub(super) struct Rewire<'a> {
     pub(super) wide: bool,
 }
 
-impl<'a> Rewire<'a> {
+impl<'a> RewireCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let (indices, indptr, slots) =
             (in_place(frame, frame.operand(0)?, 0)?, frame.operand(1)?, frame.result_apart(1)?);
@@ -299,6 +219,49 @@ impl<'a> Rewire<'a> {
             columns: frame.number("columns")?,
             remove: frame.flag("remove")?,
             wide: is_wide(indices)?,
+        })
+    }
+}
+
+/// Moves the spikes in flight on by a step, in each sample. The first two operands change in place.
+pub(super) struct AdvanceCall<'a> {
+    pub(super) cursors: Buffer<'a>,
+    pub(super) soonest: Buffer<'a>,
+    pub(super) arrived: Buffer<'a>,
+    /// The time in each sample.
+    pub(super) now: Buffer<'a>,
+    pub(super) spikes: Buffer<'a>,
+    pub(super) delays: Buffer<'a>,
+    pub(super) firsts: Buffer<'a>,
+    /// Where each neuron's buffer starts among the cursors, and the last one ends.
+    pub(super) buffers: Buffer<'a>,
+    /// Whether `firsts` and `buffers` are `i64` rather than `i32`.
+    pub(super) wide: bool,
+}
+
+impl<'a> AdvanceCall<'a> {
+    pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
+        let [cursors, soonest, now, spikes, delays, firsts, buffers] = frame.operands(0)?;
+        let (cursors, soonest) = (in_place(frame, cursors, 0)?, in_place(frame, soonest, 1)?);
+        let (samples, neurons) = (now.len(), firsts.len().saturating_sub(1));
+        let each = |name, buffer, element, length: usize| {
+            expect(name, buffer, element, length.saturating_mul(samples))
+        };
+        let mut read = [now, spikes, delays, firsts, buffers].into_iter();
+        ensure!(
+            !cursors.overlaps(soonest) && !read.any(|x| x.overlaps(cursors) || x.overlaps(soonest)),
+            "the arrays of a queue must not share memory with each other, the spikes or the matrix"
+        );
+        Ok(Self {
+            cursors: each("the cursors", cursors, Element::U32, cursors.len() / samples.max(1))?,
+            soonest: each("soonest", soonest, Element::U16, neurons)?,
+            arrived: each("arrived", frame.result_apart(2)?, Element::U32, words(delays.len()))?,
+            now: each("now", now, Element::U16, 1)?,
+            spikes: each("the spikes", spikes, Element::Bool, neurons)?,
+            delays: expect("the delays", delays, Element::U16, delays.len())?,
+            buffers: expect("buffers", buffers, firsts.element, neurons + 1)?,
+            wide: is_wide(firsts)?,
+            firsts,
         })
     }
 }
@@ -329,16 +292,6 @@ pub(super) fn expect<'a>(
         buffer.element
     );
     Ok(buffer)
-}
-
-#[inline(always)]
-pub(super) fn expect_events(buffer: Buffer<'_>) -> Result<()> {
-    let element = buffer.element;
-    ensure!(
-        matches!(element, Element::Bool | Element::I32 | Element::Float(_)),
-        "no kernel takes events of {element:?}"
-    );
-    Ok(())
 }
 
 #[inline(always)]

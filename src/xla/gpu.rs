@@ -1,4 +1,4 @@
-//! The handlers for NVIDIA GPUs: they enqueue the kernels on XLA's stream.
+//! These are the handlers for NVIDIA GPUs. They enqueue the kernels on XLA's stream.
 //!
 //! Each takes what the CPU's takes, and one more result after the others: bytes of scratch. Each
 //! serves two stages, so that its context is known and its kernels are loaded before XLA records it
@@ -7,10 +7,12 @@
 use std::mem::offset_of;
 use std::ptr::null_mut;
 
-use super::call::{Batch, Gated, Matrix, Member, Product, Rewire, Sampled, Update};
-use super::delays::{Advance, Arrivals, Task};
+use super::call::{
+    AdvanceCall, GatedCall, Member, ProductCall, RewireCall, SampledCall, UpdateCall,
+};
 use super::frame::{Buffer, Element, Frame, Memory, serve};
 use super::procedural::ProceduralCall;
+use super::route::{Batch, Oriented};
 use super::{Handler, sys};
 use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
 use crate::route::{Groups, Route};
@@ -32,14 +34,13 @@ macro_rules! handler {
 }
 
 /// Each operator's name and handler.
-pub(crate) const HANDLERS: [(&str, Handler); 9] = [
+pub(crate) const HANDLERS: [(&str, Handler); 8] = [
     handler!(product),
     handler!(gated),
     handler!(sampled),
     handler!(update),
     handler!(rewire),
     handler!(advance),
-    handler!(arrivals),
     handler!(procedural),
     ("after", after),
 ];
@@ -52,38 +53,40 @@ unsafe extern "C" fn after(frame: *mut sys::XLA_FFI_CallFrame) -> *mut sys::XLA_
 }
 
 fn product(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let Product { matrix, data, batch } = Product::decode(frame, member)?;
-    let (call, shared) = (call(frame, matrix, batch)?, data.shape.is_empty());
+    let ProductCall { matrix, data, batch } = ProductCall::decode(frame, member)?;
     // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::product(&stream(frame)?, call, region(data), shared, region(batch.y)) }
+    for_each_call(frame, matrix, batch, |stream, call, part| unsafe {
+        cuda::product(stream, call, region(data), data.shape.is_empty(), part(batch.y))
+    })
 }
 
 fn gated(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let Gated { matrix, data, batch, out, .. } = Gated::decode(frame, member)?;
-    let (call, shared) = (call(frame, matrix, batch)?, data.shape.is_empty());
-    let [data, y, out] = [data, batch.y, out].map(region);
+    let GatedCall { matrix, data, batch, out, .. } = GatedCall::decode(frame, member)?;
     // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::gated(&stream(frame)?, call, data, shared, y, out) }
+    for_each_call(frame, matrix, batch, |stream, call, part| unsafe {
+        cuda::gated(stream, call, region(data), data.shape.is_empty(), part(batch.y), part(out))
+    })
 }
 
 fn sampled(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let Sampled { matrix, batch, out, adds } = Sampled::decode(frame, member)?;
-    let call = call(frame, matrix, batch)?;
+    let SampledCall { matrix, batch, out, adds } = SampledCall::decode(frame, member)?;
     // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::sampled(&stream(frame)?, call, region(batch.y), region(out), adds) }
+    for_each_call(frame, matrix, batch, |stream, call, part| unsafe {
+        cuda::sampled(stream, call, part(batch.y), region(out), adds)
+    })
 }
 
 fn update(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let Update { matrix, members, weights, spikes, trace, bounds } = Update::decode(frame, member)?;
-    let batch = Batch { x: spikes, y: trace, binary: true, outer: members, inner: 1 };
-    let call = call(frame, matrix, batch)?;
+    let UpdateCall { matrix, batch, weights, bounds } = UpdateCall::decode(frame, member)?;
     // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::update(&stream(frame)?, call, region(trace), region(bounds), region(weights)) }
+    for_each_call(frame, matrix, batch, |stream, call, part| unsafe {
+        cuda::update(stream, call, part(batch.y), part(bounds), part(weights))
+    })
 }
 
 fn rewire(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let Rewire { groups, rows, cols, slots, columns, remove, wide } =
-        Rewire::decode(frame, member)?;
+    let RewireCall { groups, rows, cols, slots, columns, remove, wide } =
+        RewireCall::decode(frame, member)?;
     let [indices, indptr, rows, cols, slots, scratch] =
         [groups.indices, groups.indptr, rows, cols, slots, frame.result(2)?].map(region);
     let groups = Groups { indices, indptr };
@@ -93,48 +96,13 @@ fn rewire(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
 }
 
 fn advance(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let Advance { cursors, soonest, arrived, now, spikes, delays, firsts, rooms, wide } =
-        Advance::decode(frame, member)?;
-    let [cursors, soonest, arrived, now, spikes, delays, firsts, rooms] =
-        [cursors, soonest, arrived, now, spikes, delays, firsts, rooms].map(region);
-    let flight = cuda::Flight { rooms, cursors, soonest, arrived, now, spikes };
+    let AdvanceCall { cursors, soonest, arrived, now, spikes, delays, firsts, buffers, wide } =
+        AdvanceCall::decode(frame, member)?;
+    let [cursors, soonest, arrived, now, spikes, delays, firsts, buffers] =
+        [cursors, soonest, arrived, now, spikes, delays, firsts, buffers].map(region);
+    let queues = cuda::Queues { cursors, soonest, arrived, now, spikes, delays, firsts, buffers };
     // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::advance(&stream(frame)?, cuda::Timing { delays, firsts, wide }, flight) }
-}
-
-/// Each sample is an ordinary call, whose inputs are the bundles or else the cells of the ring.
-fn arrivals(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let all = Arrivals::decode(frame, member)?;
-    let Arrivals { task, binary, dtype, wide, .. } = all;
-    let (stream, samples, weights) = (stream(frame)?, all.now.len(), region(all.weights));
-    let timing = cuda::Timing { delays: region(all.delays), firsts: region(all.firsts), wide };
-    let rows = if binary { 0 } else { all.rows };
-    let shape = Shape {
-        inputs: if binary { all.delays.len() } else { rows * (all.firsts.len() - 1) },
-        outputs: all.y.len() / samples.max(1),
-        entries: all.weights.len(),
-        outer: 1,
-        inner: 1,
-        weight_size: all.y.element.size(),
-        binary,
-    };
-    let (route, scratch) = (Route::Push(all.bundles).map(|&array| region(array)), frame.result(1)?);
-    (0..samples).try_for_each(|k| {
-        let [x, y, arrived, now] =
-            [all.ring, all.y, all.arrived, all.now].map(|buffer| region(buffer).part(k, samples));
-        let arrivals = Some(cuda::Arrivals { timing, arrived, now, rows });
-        let (signal, scratch) = (Signal::numbers(dtype), region(scratch));
-        let call = Call { shape, dtype, wide, route, x, signal, arrivals, scratch };
-        // SAFETY: decoding checked the types and the lengths.
-        unsafe {
-            match task {
-                Task::Outputs => cuda::product(&stream, call, weights, false, y),
-                Task::Weights => cuda::sampled(&stream, call, y, weights, true),
-                Task::Ring => cuda::gated(&stream, call, weights, false, y, x),
-                Task::Update => cuda::update(&stream, call, y, x, weights),
-            }
-        }
-    })
+    unsafe { cuda::advance(&stream(frame)?, queues, wide) }
 }
 
 fn procedural(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
@@ -147,25 +115,45 @@ fn procedural(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
     unsafe { cuda::procedural(&stream(frame)?, call) }
 }
 
-fn call(frame: Frame<'_>, matrix: Matrix<'_>, batch: Batch<'_>) -> Result<Call> {
-    let Matrix { route, inputs, outputs, entries, dtype, wide } = matrix;
-    let Batch { x, y, binary, outer, inner } = batch;
+/// Calls `launch` once for the whole batch, or for arrivals once for each sample. It is also given
+/// a function that takes that call's part of an array of the batch.
+fn for_each_call(
+    frame: Frame<'_>,
+    matrix: Oriented<'_>,
+    batch: Batch<'_>,
+    launch: impl Fn(&Stream, Call, &dyn Fn(Buffer<'_>) -> Region) -> Result<()>,
+) -> Result<()> {
+    let Oriented { route, inputs, outputs, entries, dtype, wide } = matrix;
+    let Batch { x, y, binary, outer, inner, ring } = batch;
     let signal = match x.element {
         _ if !binary => Signal::numbers(dtype),
         Element::Float(events) => Signal::events(events),
         Element::I32 => Signal::I32,
         _ => Signal::BOOL,
     };
-    let weight_size = y.element.size();
-    Ok(Call {
-        shape: Shape { inputs, outputs, entries, outer, inner, weight_size, binary },
-        dtype,
-        wide,
-        route: route.map(|&array| region(array)),
-        x: region(x),
-        signal,
-        arrivals: None,
-        scratch: region(frame.result(1)?),
+    // To the kernels, the inputs of arrivals are the cells of the ring, or else the bundles.
+    let (calls, outer, inputs) = match route {
+        Route::Arrival(bundles, _) => {
+            (outer, 1, ring.map_or(bundles.indptr.len() - 1, |ring| ring.cells))
+        }
+        _ => (1, outer, inputs),
+    };
+    let shape = Shape { inputs, outputs, entries, outer, inner, weight_size: y.width(), binary };
+    let (stream, scratch) = (stream(frame)?, region(frame.result(1)?));
+    let route = route.map(|&array| region(array));
+    (0..calls).try_for_each(|k| {
+        let part = |buffer: Buffer<'_>| region(buffer).part(k, calls);
+        let ring = ring.map(|ring| cuda::RingRegions {
+            steps: ring.steps,
+            delays: region(ring.delays),
+            now: part(ring.now),
+            gate: part(ring.gate),
+        });
+        launch(
+            &stream,
+            Call { shape, dtype, wide, route, x: part(x), signal, ring, scratch },
+            &part,
+        )
     })
 }
 

@@ -12,8 +12,6 @@ mod after;
 mod call;
 mod counts;
 mod cpu;
-mod cpu_delays;
-mod delays;
 mod float_mode;
 mod frame;
 #[cfg(feature = "cuda")]
@@ -21,7 +19,9 @@ mod gpu;
 #[cfg(feature = "python")]
 pub(crate) mod monitor;
 mod procedural;
+mod route;
 mod rule;
+mod samples;
 mod slices;
 mod spike_log;
 #[allow(dead_code, non_camel_case_types, non_snake_case, non_upper_case_globals)]

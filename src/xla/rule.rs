@@ -1,57 +1,39 @@
-//! The call of a learning rule, decoded and checked. Only the CPU takes it.
+//! This module decodes and checks the call of a learning rule, which only the CPU takes.
 
 use std::rc::Rc;
 
-use super::call::{Matrix, Member, expect, expect_events, in_place, is_wide};
-use super::delays::words;
+use super::call::{Member, expect, in_place};
 use super::frame::{Buffer, Element, Frame, Memory};
+use super::route::{Batch, Oriented};
 use crate::cpu::rule::{Program, SharedArray};
 use crate::error::ensure;
 use crate::matrix::memory;
-use crate::route::Groups;
 use crate::{Dtype, Result};
 
 const SINGLE: Element = Element::Float(Dtype::F32);
 
-/// What selects the synapses.
-#[derive(Clone, Copy)]
-pub(super) enum Cause<'a> {
-    Firing { spikes: Buffer<'a>, matrix: Matrix<'a> },
-    Arrival { arrived: Buffer<'a>, bundles: Groups<Buffer<'a>>, firsts: Buffer<'a> },
-}
-
-/// The operands are the program's arrays, then those of the cause, and then any that only order the
-/// call among others. The results are the arrays that change, and a number to wait for.
-pub(super) struct Rule<'a> {
+/// The operands are the program's arrays, the events, the matrix's arrays, and any that only order
+/// the call among others. The results are the arrays that change, and a number to wait for.
+pub(super) struct RuleCall<'a> {
     pub(super) program: Rc<Program>,
     arrays: Vec<Buffer<'a>>,
-    pub(super) cause: Cause<'a>,
-    pub(super) outputs: usize,
-    pub(super) wide: bool,
+    pub(super) matrix: Oriented<'a>,
+    /// One sample of events.
+    pub(super) batch: Batch<'a>,
     pub(super) done: Buffer<'a>,
 }
 
-impl<'a> Rule<'a> {
+impl<'a> RuleCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
         let (program, outputs) = (Program::of(frame.text("program")?)?, frame.number("outputs")?);
         let first = program.arrays;
         let events = member.of(frame.operand(first)?)?;
-        let (cause, inputs, entries, wide) = if frame.text("route")? == b"arrival" {
-            let [indices, indptr, firsts] = frame.operands(first + 1)?;
-            let indptr = expect("indptr", indptr, indices.element, indptr.len().max(1))?;
-            let cause = Cause::Arrival {
-                arrived: expect("arrived", events, Element::U32, words(indptr.len() - 1))?,
-                bundles: Groups { indices, indptr },
-                firsts: expect("firsts", firsts, indices.element, firsts.len().max(1))?,
-            };
-            (cause, firsts.len() - 1, indices.len(), is_wide(indices)?)
-        } else {
-            expect_events(events)?;
-            let matrix =
-                Matrix::decode(frame, ("route", first + 1), events.len(), outputs, SINGLE)?;
-            (Cause::Firing { spikes: events, matrix }, matrix.inputs, matrix.entries, matrix.wide)
-        };
-        ensure!(inputs.max(outputs) <= i32::MAX as usize, "a rule counts neurons in 32 bits");
+        let (batch, matrix) = Batch::of_events(frame, [events; 2], first + 1, outputs, SINGLE)?;
+        ensure!(batch.outer == 1, "a rule takes one sample of events");
+        ensure!(
+            matrix.inputs.max(outputs) <= i32::MAX as usize,
+            "a rule counts neurons in 32 bits"
+        );
         let mut arrays = Vec::with_capacity(first);
         for k in 0..first {
             arrays.push(match k < program.changed {
@@ -60,10 +42,10 @@ impl<'a> Rule<'a> {
             });
         }
         for state in program.states.iter().map(|&k| arrays[k]) {
-            expect("a state", state, state.element, entries)?;
+            expect("a state", state, state.element, matrix.entries)?;
         }
         let done = expect("done", frame.result(program.changed)?, SINGLE, 1)?;
-        Ok(Self { program, arrays, cause, outputs, wide, done })
+        Ok(Self { program, arrays, matrix, batch, done })
     }
 
     /// The arrays that change.

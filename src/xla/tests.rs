@@ -3,8 +3,7 @@
 use std::ffi::{CStr, c_void};
 use std::panic::resume_unwind;
 
-use super::call::Member;
-use super::delays::Advance;
+use super::call::{AdvanceCall, Member};
 use super::frame::{Frame, Memory, serve};
 use super::slices::read;
 use super::sys::*;
@@ -105,7 +104,7 @@ fn a_queue_shares_no_memory_with_what_is_read() {
     let apart = Vec::from_iter(kinds.zip(&memory).map(|((t, n), memory)| buffer(t, memory, n)));
     let decoded = |all: &[XLA_FFI_Buffer]| {
         reported_with(Memory::Host, [&all[..7], &[all[0], all[1], all[7]]], |frame| {
-            Member::all(frame)?.try_for_each(|member| Advance::decode(frame, member).map(drop))
+            Member::all(frame)?.try_for_each(|member| AdvanceCall::decode(frame, member).map(drop))
         })
     };
     assert_eq!(decoded(&apart), None);

@@ -71,6 +71,6 @@ def programs():
         "train dense": (train, (sm.DenseMatrix(A), SPIKES), {"product", "gated", "sampled"}),
         "procedural": (draw, (sm.ProceduralMatrix((5, 7), p=0.5, seed=0), SPIKES), {"procedural"}),
         "learn": (learn, (W, SPIKES), {"product", "update"}),
-        "delayed": (delayed, (D, SPIKES), {"advance", "arrivals"}),
+        "delayed": (delayed, (D, SPIKES), {"advance", "product", "gated", "sampled", "update"}),
         "rewire": (rewire, (sm.DynamicMatrix.from_sparse(W), SPIKES), {"rewire"}),
     }

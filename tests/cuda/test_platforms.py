@@ -61,7 +61,7 @@ def start():  # as jax_plugins.xla_cuda12.initialize does
 
 {order}
 """
-    names = "product", "gated", "sampled", "update", "rewire", "advance", "arrivals", "procedural"
+    names = "product", "gated", "sampled", "update", "rewire", "advance", "procedural"
     expected = [f"spikemat_{name} execute initialize" for name in (*names, "after")]
     assert run(script).splitlines() == expected
 

@@ -15,6 +15,10 @@ import spikemat as sm
 from ops.model import Synapses, assert_close, heaviside, operand, passes_in_loops
 from ops.test_derivatives import COMPOSITIONS
 from spikemat._io import matrices
+from spikemat._ops import product
+from spikemat._ops.arrival import Arrival
+from spikemat._ops.queue import push
+from spikemat._ops.update import updated
 
 operators = pytest.mark.operators
 BACKENDS = pytest.mark.parametrize("backend", ["native", "jax"])
@@ -43,7 +47,10 @@ def expected(dense, spikes, columns):
 
 def run(W, events, queue, backend=None):
     def step(queue, spikes):
-        return W._deliver(queue, spikes, backend=backend) if backend else W.deliver(queue, spikes)
+        if not backend:
+            return W.deliver(queue, spikes)
+        queue = push(queue, spikes, W._layout.bundles, backend)
+        return queue, product.received(W._pattern(), W.data, Arrival(queue), backend=backend)
 
     return jax.lax.scan(step, queue, events)
 
@@ -220,9 +227,8 @@ def learn(W, spikes, post, trace, backend=None):
     def step(carry, activity):
         queue, received = carry[0].deliver(carry[1], sm.events(activity[0]))
         if backend:
-            W = carry[0].with_data(
-                carry[0]._on_arrival(queue, trace, (-1, 1.5), state=0, backend=backend)
-            )
+            given = carry[0]._pattern(), carry[0].data, Arrival(queue), trace, (-1, 1.5)
+            W = carry[0].with_data(updated(*given, backend=backend))
         else:
             W = carry[0].update_on_arrival(queue, trace, -1, 1.5)
         return (W.update_on_post(activity[1], activity[0] / 4, -1, 1.5), queue), received

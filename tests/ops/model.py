@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import spikemat as sm
+from spikemat._ops.firing import Firing
 from spikemat._ops.pattern import Pattern
 from spikemat._ops.rule import apply
 
@@ -122,4 +123,4 @@ def passes_in_loops(program, shape):
 def on_every_synapse(rule, states, pre=None, post=None):
     """The states of a dense matrix after a rule ran on all of them."""
     pattern, spikes = Pattern("dense", states[0].shape, ()), np.ones(len(states[0]), bool)
-    return apply(pattern, states, spikes, rule, pre, post, by_column=False)
+    return apply(pattern, states, Firing(spikes), rule, pre, post)

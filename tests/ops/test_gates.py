@@ -186,12 +186,12 @@ def test_a_wrong_mask_or_slope_is_named(call, message):
 @pytest.mark.parametrize("backend", ["native", "jax"])
 @pytest.mark.parametrize("samples", [1, 64])
 def test_a_zero_adds_nothing_to_dense_products_either(backend, samples):
+    from spikemat._ops.firing import Firing
     from spikemat._ops.pattern import Pattern
     from spikemat._ops.product import product
 
     def f(A, x):
-        options = {"transpose": True, "binary": False, "axis": 1, "backend": backend}
-        return product(Pattern("dense", (2, 2), ()), A, x, **options)
+        return product(Pattern("dense", (2, 2), ()), A, Firing(x, binary=False), backend=backend)
 
     x = np.tile(np.float32([1, 0]), (samples, 1))
     y, back = jax.vjp(lambda A: f(A, x), jnp.array([[1, 2], [np.nan, 4]]))

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spikemat as sm
+from spikemat._ops.firing import Firing
 from spikemat._ops.pattern import Pattern
 from spikemat._ops.product import product
 
@@ -22,9 +23,10 @@ backends = pytest.mark.parametrize("backend", ["native", "jax"])
 close = partial(jax.tree.map, partial(assert_allclose, rtol=2e-5, atol=2e-5))
 
 
-def multiply(W, x, backend, **options):
+def multiply(W, x, backend, *, transpose, binary, axis, gate=None):
+    cause = Firing(x, gate, bool(transpose), binary, axis % np.ndim(x) - np.ndim(x))
     pattern = Pattern("procedural", W.shape, (W._key,), W.p)
-    return product(pattern, W._weights, x, backend=backend, **options)
+    return product(pattern, W._weights, cause, backend=backend)
 
 
 def dense(shape, p, weight=1.0, spread=0.0, seed=1):

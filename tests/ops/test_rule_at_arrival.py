@@ -9,9 +9,10 @@ import pytest
 
 import spikemat as sm
 from ops.model import Synapses, heaviside, operand, passes_in_loops
-from spikemat._ops import arrivals
+from spikemat._ops import product
 from spikemat._ops import queue as queues
-from spikemat._ops.rule import apply_on_arrival
+from spikemat._ops.arrival import Arrival
+from spikemat._ops.rule import apply
 
 BACKENDS = pytest.mark.parametrize("backend", ["native", "jax"])
 
@@ -39,15 +40,17 @@ class Network:
         return w, use, r - use * r, jnp.full_like(last, t), w * use * r + pre * post
 
     def ours(self, data, rate, spikes, backend=None, events=sm.events):
-        synapses = self.W._layout.synapses()
+        pattern, bundles = self.W._pattern(), self.W._layout.bundles
 
         def step(carry, now):
             (states, queue), (t, s) = carry, now
-            queue = queues.push(queue, events(s), synapses.bundles, backend)
+            queue = queues.push(queue, events(s), bundles, backend)
             rule = partial(self.rule, t=t, rate=rate)
             ends = self.pre, self.post
-            states = apply_on_arrival(synapses, states, queue, rule, *ends, backend=backend)
-            return (states, queue), arrivals.receive(synapses, states[-1], queue, backend)
+            states = apply(pattern, states, Arrival(queue), rule, *ends, backend=backend)
+            return (states, queue), product.received(
+                pattern, states[-1], Arrival(queue), backend=backend
+            )
 
         start = self.start(data), self.W.queue(dtype=spikes.dtype)
         (states, _), received = jax.lax.scan(step, start, (jnp.arange(len(spikes)), spikes))

@@ -14,8 +14,9 @@ import jax
 from .probe import Internal
 from .tracing import IrValue, Lowered, LoweringContext
 
-ADDERS: dict[str, Callable[..., jax.Array]] = {}
-"""For a primitive's name, the function `(total, *operands, **params)` that adds its result."""
+ADDERS: dict[str, Callable[..., Callable[..., jax.Array] | None]] = {}
+"""For a primitive's name, a function of a call's parameters. It gives the function
+`(total, *operands, **params)` that adds the call's result in place, or `None` if there is none."""
 UNWRAPPED: set[str] = set()
 """Primitives that must be lowered in the body itself, and not in a call that it makes."""
 

@@ -31,10 +31,10 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.interpreters import ad
 
-from .program import AnyJaxpr, Node, Program, Step, primitives
+from .program import AnyJaxpr, Node, Program, Step, equations, primitives
 from .tracing import ClosedJaxpr
 
-Adders = Mapping[str, Callable[..., jax.Array]]
+Adders = Mapping[str, Callable[..., Callable[..., jax.Array] | None]]
 _Totals = dict[int, jax.Array]
 _Body = Callable[..., list[jax.Array]]
 
@@ -43,7 +43,9 @@ _KEEP_ZEROS = ("broadcast_in_dim", "convert_element_type", "pvary")
 
 def rewritten(body: ClosedJaxpr, adders: Adders, unwrapped: Collection[str]) -> ClosedJaxpr | None:
     """The jaxpr with its sums in place, and `unwrapped` out of their calls. `None` if none are."""
-    if primitives(body).isdisjoint([*adders, *unwrapped]):
+    calls = [(eqn.primitive.name, eqn.params) for eqn in equations(body)]
+    adders = {name: adders[name] for name, p in calls if name in adders and adders[name](**p)}
+    if not adders and not any(name in unwrapped for name, _ in calls):
         return None
     sums = Sums(body, adders, unwrapped)
     if not sums.terms and sums.inlined.isdisjoint(unwrapped):
@@ -87,6 +89,9 @@ class Sums(Program):
     def takes_total(self, node: Node) -> bool:
         return node in self._takers or self._is_inner_sum(node)
 
+    def _adder(self, step: Step) -> Callable[..., jax.Array] | None:
+        return self._adders[step.name](**step.eqn.params) if step.name in self._adders else None
+
     def _is_inner_sum(self, node: Node) -> bool:
         return node in self.terms and self.uses[node] == 1
 
@@ -112,7 +117,7 @@ class Sums(Program):
             for k, output in enumerate(outputs):
                 if self.uses[output] == 1 and any(b.takes_total(b.outputs[k]) for b in bodies):
                     self._takers.add(output)
-        elif step.name in self._adders and self.uses[outputs[0]] == 1:
+        elif self._adder(step) and self.uses[outputs[0]] == 1:
             self._takers.add(outputs[0])
         elif step.name in _KEEP_ZEROS and self._is_zero(inputs[0]):
             self._zeros.add(outputs[0])
@@ -191,8 +196,8 @@ class Sums(Program):
                     operands[self._starts[node]] = start
         if step.name == "scan" or not totals:
             return step.run(*operands)
-        if step.name in self._adders:
-            return [self._adders[step.name](totals[0], *operands, **params)]
+        if add := self._adder(step):
+            return [add(totals[0], *operands, **params)]
         bodies = [self._nested(jaxpr, added=list(totals)).run for jaxpr in _jaxprs(step)]
         if step.name == "cond":
             return _branch(params, operands[0], bodies, *operands[1:], *totals.values())

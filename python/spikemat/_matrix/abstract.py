@@ -10,8 +10,9 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from .._ops import units
+from .._ops.cause import Cause
 from .._ops.eager import fused
-from .._ops.events import Events, admit, native
+from .._ops.events import Events, admit, firing, native
 from . import host
 from .host import Shape
 
@@ -105,9 +106,15 @@ class AbstractMatrix(ABC):
     def _matmul(self, operand: Operand, *, left: bool) -> jax.Array:
         return self._multiply(native(operand), left=left)
 
-    @abstractmethod
     def _multiply(self, operand: Operand, *, left: bool) -> jax.Array:
         """`operand @ self` if `left`, else `self @ operand`, for an array or `events`."""
+        cause, unit = firing(operand, left=left).checked(self.shape, self.dtype)
+        y: jax.Array = units.attach(self._sum(cause, state=0), unit)
+        return y
+
+    @abstractmethod
+    def _sum(self, cause: Cause, *, state: int) -> jax.Array:
+        """For each output, the sum of a state over the synapses that a checked `cause` selects."""
 
 
 def not_a_matrix(

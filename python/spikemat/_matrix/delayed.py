@@ -1,28 +1,23 @@
 """`DelayedMatrix` has a delay for each synapse, and sends spikes through a queue."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn, Self
+from collections.abc import Mapping
+from typing import Self
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from .._jax.ordering import readers
-from .._ops import arrivals as kernels
-from .._ops import operands, rule, units
+from .._ops import operands, units
 from .._ops import queue as queues
 from .._ops.eager import fused
 from .._ops.events import Events
-from .._ops.pattern import Backend
 from .._ops.queue import LONGEST, Queue, Timing
 from . import host
 from . import states as naming
-from .abstract import Operand
 from .delayed_layout import Delayed
-from .host import AnyArray, HostArray, Shape
+from .host import HostArray, Shape
 from .queued import QueuedMatrix
-from .rules import Bound
 from .sharding.stored import ShardedStoredMatrix
 from .slots import inverse, moved
 from .sparse import SparseMatrix, any_states, checked_coordinates, checked_weights
@@ -31,10 +26,7 @@ from .stored import FixedMatrix
 
 
 class ShardedDelayedMatrix(ShardedStoredMatrix, QueuedMatrix):
-    """Each device advances its own copy of the queue, so only the present step's spikes travel.
-
-    The copies lie along a first axis, which a shard takes for a batch of one.
-    """
+    """Each device advances its own copy of the queue, so only the present step's spikes travel."""
 
     _stack: "DelayedMatrix"
 
@@ -46,41 +38,14 @@ class ShardedDelayedMatrix(ShardedStoredMatrix, QueuedMatrix):
         return self._placement.copies(queue)
 
     @fused()
-    def _advance(self, queue: Queue, spikes: Events, *, backend: Backend | None = None) -> Queue:
+    def _advance(self, queue: Queue, spikes: Events) -> Queue:
         placement = self._placement
         whole = jax.tree.map(lambda x: placement.lay(operands.events(x), [None] * x.ndim), spikes)
-        return placement.each(_advance_shard, [self._stack_with(), queue], [whole], backend=backend)
-
-    @fused()
-    def _receive(self, queue: Queue, *, state: int, backend: Backend | None = None) -> jax.Array:
-        stacks, placement = (self._stack_with(self._state(state)), queue), self._placement
-        received = placement.each(DelayedMatrix._receive, stacks, [], state=0, backend=backend)
-        return placement.merge(received, received.ndim - 2)
-
-    @fused()
-    def _on_arrival(
-        self, queue: Queue, trace: AnyArray, limits: Sequence[Bound], *, state: int
-    ) -> jax.Array:
-        values, placement = self._state(state), self._placement
-        own = placement.split(operands.numbers(trace, values.dtype), 0)
-        stacks = self._stack_with(values), queue, own, readers(values, (placement.devices,))
-        return placement.each(_update_shard, stacks, [limits])
+        return placement.each(_advance_shard, [self._stack_with(), queue], [whole])
 
 
-def _advance_shard(
-    shard: QueuedMatrix, queue: Queue, spikes: Events, *, backend: Backend | None
-) -> Queue:
-    return shard._advance(queue, jax.tree.map(lambda x: x[None], spikes), backend=backend)
-
-
-def _update_shard(
-    shard: "DelayedMatrix",
-    queue: Queue,
-    trace: jax.Array,
-    after: jax.Array,
-    limits: Sequence[Bound],
-) -> jax.Array:
-    return shard._on_arrival(queue, trace, limits, after[0], state=0)
+def _advance_shard(shard: QueuedMatrix, queue: Queue, spikes: Events) -> Queue:
+    return shard._advance(queue, jax.tree.map(lambda x: x[None], spikes))
 
 
 class DelayedMatrix(FixedMatrix, QueuedMatrix):
@@ -175,38 +140,8 @@ class DelayedMatrix(FixedMatrix, QueuedMatrix):
         return self._layout.timing, None
 
     @fused()
-    def _advance(self, queue: Queue, spikes: Events, *, backend: Backend | None = None) -> Queue:
-        return queues.push(queue, spikes, self._single._layout.bundles, backend)
-
-    @fused()
-    def _receive(self, queue: Queue, *, state: int, backend: Backend | None = None) -> jax.Array:
-        return kernels.receive(self._layout.synapses(), self._unbatched(state), queue, backend)  # type: ignore[no-any-return]
-
-    @fused()
-    def _on_arrival(
-        self,
-        queue: Queue,
-        trace: AnyArray,
-        limits: Sequence[Bound],
-        after: jax.Array | None = None,
-        *,
-        state: int,
-        backend: Backend | None = None,
-    ) -> jax.Array:
-        values, synapses = self._unbatched(state), self._layout.synapses()
-        trace = operands.numbers(trace, values.dtype)
-        return kernels.update(synapses, values, queue, trace, limits, backend, after)  # type: ignore[no-any-return]
-
-    def _run(self, *given: Any, **options: Any) -> Sequence[jax.Array]:
-        if not isinstance(given[1], Queue):
-            return super()._run(*given, **options)
-        del options["by_column"]
-        return rule.apply_on_arrival(self._layout.synapses(), *given, **options)
-
-    def _multiply(self, operand: Operand, *, left: bool) -> NoReturn:
-        raise TypeError(
-            "@ would ignore the delays of a DelayedMatrix: use deliver, or else to_sparse()"
-        )
+    def _advance(self, queue: Queue, spikes: Events) -> Queue:
+        return queues.push(queue, spikes, self._single._layout.bundles)
 
     # Conversions
 

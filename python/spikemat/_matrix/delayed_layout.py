@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import jax
@@ -11,8 +11,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._ops import operands
-from .._ops.arrivals import Synapses
 from .._ops.guards import guard
+from .._ops.pattern import Pattern
 from .._ops.queue import Bundles, Timing
 from . import checks, host
 from .host import HostArray, Shape
@@ -63,8 +63,9 @@ class Delayed(Fixed):
         layout = cls(shape, index(indices), index(indptr[firsts]), (), bundles, timing)
         return layout.with_columns(column_access)
 
-    def synapses(self) -> Synapses:
-        return Synapses(self.indices, self.bundles, self.timing, self.shape[1])
+    def pattern(self) -> Pattern:
+        indptr, delays, firsts, _ = self.bundles
+        return replace(super().pattern(), bundles=(indptr, firsts, delays))
 
     def _tall(self) -> Fixed:
         """The same slots, with a row for each bundle."""
@@ -83,7 +84,7 @@ class Delayed(Fixed):
 
     def delays(self) -> jax.Array:
         """The delay of each slot."""
-        return self.bundles.delays.astype(np.int32)[self._tall().rows()]  # type: ignore[no-any-return]
+        return self.bundles.delays.astype(np.int32)[self._tall().rows()]
 
     def _columns(self) -> tuple[jax.Array, ...]:
         bundles, indptr, slots = self._tall()._columns()
@@ -126,7 +127,7 @@ class Delayed(Fixed):
 
     @property
     def _groups(self) -> jax.Array:
-        return self.bundles.indptr  # type: ignore[no-any-return]
+        return self.bundles.indptr
 
     def _regrouped(self, columns: int, indptr: HostArray, indices: HostArray) -> tuple[Self, Move]:
         delays, firsts = (np.atleast_2d(array)[0] for array in self.bundles[1:3])

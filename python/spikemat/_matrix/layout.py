@@ -17,9 +17,9 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from .._core import matrix as core
-from .._ops import operands, plain
+from .._ops import operands
 from .._ops.chunks import take
-from .._ops.pattern import Pattern, Spec
+from .._ops.pattern import Pattern
 from .._ops.rewire import FREE
 from . import host, search
 from .host import AnyArray, HostArray, Shape
@@ -256,8 +256,7 @@ class Compressed(Layout):
         return pairs.add(present, wrap_negative_indices=False)
 
     def sample(self, x: jax.Array) -> jax.Array:
-        spec = Spec("csr", self.shape, True, False, 0, None)
-        rows, cols = plain.coordinates(spec, (self.indices, self.indptr))
+        rows, cols = Pattern("csr", self.shape, (self.indices, self.indptr)).coordinates()
         if x.size == 0:
             return jnp.ones(cols.shape, x.dtype)
         ends = (jnp.clip(end, 0, size - 1) for end, size in zip((rows, cols), x.shape, strict=True))

@@ -18,10 +18,12 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from .._ops import operands, units
+from .._ops.cause import sum_type
 from .._ops.eager import fused
-from .._ops.events import Events, multiply, native, unwrap
+from .._ops.events import Events, firing, native, unwrap
 from .._ops.pattern import Pattern
-from .._ops.queue import not_events, sum_type
+from .._ops.product import product
+from .._ops.queue import not_events
 from . import host, states
 from .abstract import AbstractMatrix, not_a_matrix
 from .delayed import DelayedMatrix
@@ -259,7 +261,8 @@ def _deliver(
 ) -> tuple[jax.Array, jax.Array]:
     *batch, longest, outputs = queue.shape
     wider = Pattern("csr", (events.shape[-1], (longest + 1) * outputs), taps[:2])
-    sent = multiply(wider, taps.weights, events, left=True).reshape(*batch, longest + 1, outputs)
+    sent = product(wider, taps.weights, firing(events, left=True))
+    sent = sent.reshape(*batch, longest + 1, outputs)
     due = sent.at[..., :-1, :].add(queue.astype(sent.dtype))
     now, later = jnp.split(due, [1], -2)
     return later, now.squeeze(-2).astype(dtype)

@@ -15,17 +15,18 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike
 
 from .._ops import operands, units
+from .._ops.cause import Cause
 from .._ops.eager import fused
 from .._ops.events import Events, admit
+from .._ops.firing import Firing
 from .._ops.guards import guard
-from .._ops.queue import Queue
-from .._ops.update import bounds
+from .._ops.update import Bound, Limits, bounds, checked
 from . import host, rules, states
 from .abstract import AbstractMatrix, Operand
 from .host import AnyArray, PyTree
 from .layout import Layout
 from .one_weight import OneWeight
-from .rules import Bound, LearningRule
+from .rules import LearningRule
 from .states import StateKey, States, StateValues
 
 
@@ -47,29 +48,17 @@ class PlasticMatrix(AbstractMatrix):
     def _sample(self, x: jax.Array) -> jax.Array:
         """For each slot, its element of a 2-D array that broadcasts to the matrix's shape."""
 
-    @abstractmethod
-    def _ignoring_delays(self, operand: Operand, *, left: bool) -> jax.Array:
-        """The product of `_multiply`, which a matrix with delays takes as if it had none."""
+    # With `_sum`, these are the three operators. All that they are given has been checked.
 
     @abstractmethod
-    def _updated(
-        self, state: int, spikes: Operand, trace: ArrayLike, limits: Sequence[Bound], post: bool
-    ) -> jax.Array:
-        """A state's values after `update_on_post` if `post`, else after `update_on_pre`."""
+    def _update(self, cause: Cause, trace: AnyArray, limits: Limits, *, state: int) -> jax.Array:
+        """A state's values after the synapses that `cause` selects received `trace`."""
 
     @abstractmethod
-    def _applied(
-        self,
-        cause: jax.Array | Queue,
-        rule: LearningRule,
-        pre: PyTree,
-        post: PyTree,
-        by_column: bool,
+    def _apply(
+        self, cause: Cause, rule: LearningRule, pre: PyTree, post: PyTree
     ) -> Sequence[jax.Array | None]:
-        """Each state that a checked `rule` changed, and `None` for the others.
-
-        It runs on the rows that fired, or the columns, or the synapses that a queue reached.
-        """
+        """Each state that `rule` changed at those synapses, and `None` for the others."""
 
     def _merge(self, other: "PlasticMatrix") -> "PlasticMatrix":
         """The sum with a matrix that has other synapses."""
@@ -231,7 +220,7 @@ class PlasticMatrix(AbstractMatrix):
         Raises:
             ValueError: A shape is wrong, `w_min` is above `w_max`, or there is no such state.
         """
-        return self._update(state, spikes, post_trace, w_min, w_max, post=False)
+        return self._with_trace(state, spikes, post_trace, w_min, w_max, post=False)
 
     def update_on_post(
         self,
@@ -252,9 +241,9 @@ class PlasticMatrix(AbstractMatrix):
         Returns:
             The new matrix, as from `update_on_pre`.
         """
-        return self._update(state, spikes, pre_trace, w_min, w_max, post=True)
+        return self._with_trace(state, spikes, pre_trace, w_min, w_max, post=True)
 
-    def _update(
+    def _with_trace(
         self,
         state: StateKey,
         spikes: Operand,
@@ -268,14 +257,15 @@ class PlasticMatrix(AbstractMatrix):
         state, dtype = self._float_state(state, "change it with a rule")
         trace = self._without_unit("the trace", trace, state)
         limits = bounds(low, high, None if state else self._unit, dtype)
-        values = self._moved(limits, spikes, trace, state=state, post=post)
+        values = self._check_and_update(limits, spikes, trace, state=state, post=post)
         return copy.copy(self)._rebind(state, values)
 
     @fused(lambda matrix, limits, *given: (taken := admit(*given)) and (matrix, limits, *taken))
-    def _moved(
-        self, limits: Sequence[Bound], spikes: Operand, trace: ArrayLike, *, state: int, post: bool
+    def _check_and_update(
+        self, limits: Limits, spikes: Operand, trace: ArrayLike, *, state: int, post: bool
     ) -> jax.Array:
-        return self._updated(state, spikes, trace, limits, post)
+        given = checked(self.shape, spikes, trace, None, self._state(state).dtype, post=post)
+        return self._update(*given, limits, state=state)
 
     def apply_on_pre(
         self, spikes: Operand, rule: LearningRule, *, pre: PyTree = None, post: PyTree = None
@@ -297,7 +287,7 @@ class PlasticMatrix(AbstractMatrix):
             ValueError: A shape is wrong, or the rule returns the wrong number of states, or a float
                 for an integer state.
         """
-        return self._apply(rules.spikes(spikes, self.shape, 0), rule, pre, post, by_column=False)
+        return self._with_rule(rules.spikes(spikes, self.shape, 0), rule, pre, post)
 
     def apply_on_post(
         self, spikes: Operand, rule: LearningRule, *, pre: PyTree = None, post: PyTree = None
@@ -311,20 +301,13 @@ class PlasticMatrix(AbstractMatrix):
         Returns:
             The new matrix, as from `apply_on_pre`.
         """
-        return self._apply(rules.spikes(spikes, self.shape, 1), rule, pre, post, by_column=True)
+        return self._with_rule(rules.spikes(spikes, self.shape, 1), rule, pre, post)
 
-    def _apply(
-        self,
-        cause: jax.Array | Queue,
-        rule: LearningRule,
-        pre: PyTree,
-        post: PyTree,
-        by_column: bool,
-    ) -> Self:
+    def _with_rule(self, cause: Cause, rule: LearningRule, pre: PyTree, post: PyTree) -> Self:
         rule = rules.of_states(rule, self._states, self._NUMBERED, self._unit)
         pre, post = rules.per_neuron(pre, self.shape, 0), rules.per_neuron(post, self.shape, 1)
         matrix = copy.copy(self)
-        for state, values in enumerate(self._applied(cause, rule, pre, post, by_column)):
+        for state, values in enumerate(self._apply(cause, rule, pre, post)):
             if values is not None:
                 matrix._rebind(state, values)
         return matrix
@@ -363,7 +346,8 @@ class PlasticMatrix(AbstractMatrix):
         if not axes:
             raise ValueError("axis is (), expected 0, 1 or None")
         side, wide = min(axes), self._map_weights(host.widened) if len(axes) == 2 else self
-        sums = wide._ignoring_delays(np.ones(self.shape[side], np.float32), left=side == 0)
+        ones = Firing(np.ones(self.shape[side], np.float32), by_row=side == 0, binary=False)
+        sums = wide._sum(ones, state=0)
         sums = sums.sum().astype(self.dtype) if len(axes) == 2 else sums
         return self._with_unit(jnp.expand_dims(sums, axes) if keepdims else sums, 0)
 

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from .._core import matrix as core
 from .._ops import drawing, operands, units
-from .._ops.events import multiply
+from .._ops.cause import Cause
 from .._ops.pattern import Pattern
+from .._ops.product import received
 from . import checks, host
-from .abstract import Operand, not_one_matrix
+from .abstract import not_one_matrix
 from .host import HostArray, Shape
 from .sharding import ShardableMatrix, ShardedMatrix
 from .sharding.placement import Placement
@@ -120,11 +121,10 @@ class ProceduralMatrix(ShardableMatrix):
         weights, key = self._arrays()
         return np.asarray(weights), np.asarray(key)
 
-    def _multiply(self, operand: Operand, *, left: bool) -> jax.Array:
+    def _sum(self, cause: Cause, *, state: int) -> jax.Array:
         weights, key = self._arrays()
         operands.expect_available(weights.dtype)
-        pattern = Pattern("procedural", self.shape, (key,), self.p)
-        return multiply(pattern, weights, operand, left=left)  # type: ignore[no-any-return]
+        return received(Pattern("procedural", self.shape, (key,), self.p), weights, cause)
 
     # Conversions
 

@@ -6,7 +6,7 @@ They check their arguments, and leave the work to the whole or the sharded class
 import copy
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from typing import NoReturn, Self
 
 import jax
 import numpy as np
@@ -15,16 +15,16 @@ from numpy.typing import ArrayLike
 
 from .._ops import operands
 from .._ops import queue as queues
+from .._ops.arrival import Arrival
 from .._ops.eager import fused
 from .._ops.events import Events
-from .._ops.pattern import Backend
 from .._ops.queue import Queue, Timing
-from .._ops.update import bounds
+from .._ops.update import Bound, bounds
 from . import host
 from .abstract import Operand
-from .host import AnyArray, PyTree
+from .host import PyTree
 from .plastic import PlasticMatrix
-from .rules import Bound, LearningRule
+from .rules import LearningRule
 from .states import StateKey
 
 
@@ -41,25 +41,18 @@ class QueuedMatrix(PlasticMatrix):
         return queue
 
     @abstractmethod
-    def _advance(self, queue: Queue, spikes: Events, *, backend: Backend | None = None) -> Queue:
+    def _advance(self, queue: Queue, spikes: Events) -> Queue:
         """`advance`, with checked arguments."""
 
-    @abstractmethod
-    def _receive(self, queue: Queue, *, state: int, backend: Backend | None = None) -> jax.Array:
-        """`receive`, with checked arguments and no unit."""
-
-    @abstractmethod
-    def _on_arrival(
-        self, queue: Queue, trace: AnyArray, limits: Sequence[Bound], *, state: int
-    ) -> jax.Array:
-        """A state's values after `update_on_arrival`."""
-
     @fused()
-    def _deliver(
-        self, queue: Queue, spikes: Events, *, backend: Backend | None = None
-    ) -> tuple[Queue, jax.Array]:
-        queue = self._advance(queue, spikes, backend=backend)
-        return queue, self._receive(queue, state=0, backend=backend)
+    def _deliver(self, queue: Queue, spikes: Events) -> tuple[Queue, jax.Array]:
+        queue = self._advance(queue, spikes)
+        return queue, self._sum(Arrival(queue), state=0)
+
+    def _multiply(self, operand: Operand, *, left: bool) -> NoReturn:
+        raise TypeError(
+            "@ would ignore the delays of a DelayedMatrix: use deliver, or else to_sparse()"
+        )
 
     def queue(self, batch_shape: int | Sequence[int] = (), dtype: DTypeLike = bool) -> Queue:
         """Makes an empty queue for this matrix's spikes.
@@ -121,7 +114,7 @@ class QueuedMatrix(PlasticMatrix):
         """
         queues.check(queue, *self._owner)
         k = self._float_state(state, "keep what is sent in a state of floats")[0]
-        return self._with_unit(self._receive(queue, state=k), k)
+        return self._with_unit(self._sum(Arrival(queue), state=k), k)
 
     def update_on_arrival(
         self,
@@ -152,7 +145,7 @@ class QueuedMatrix(PlasticMatrix):
         trace = host.unitless("post_trace", self._without_unit("post_trace", post_trace, k))
         operands.expect_shape("post_trace", trace, shape[1:], f"the matrix has shape {shape}")
         limits = bounds(w_min, w_max, None if k else self._unit, dtype)
-        values = self._on_arrival(queue, operands.on_host(trace, dtype), limits, state=k)
+        values = self._update(Arrival(queue), operands.on_host(trace, dtype), limits, state=k)
         return copy.copy(self)._rebind(k, values)
 
     def apply_on_arrival(
@@ -173,7 +166,7 @@ class QueuedMatrix(PlasticMatrix):
             ValueError: As `apply_on_pre` does; or the queue is another matrix's, or has a batch.
         """
         self._expect_one_sample(queue)
-        return self._apply(queue, rule, pre, post, by_column=False)
+        return self._with_rule(Arrival(queue), rule, pre, post)
 
     def _expect_one_sample(self, queue: Queue) -> None:
         if batch := queues.check(queue, *self._owner):

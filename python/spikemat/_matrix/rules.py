@@ -5,27 +5,25 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._ops import operands, units
 from .._ops.events import unwrap
+from .._ops.firing import Firing
 from .._ops.guards import to_jax
-from .._ops.update import gated
 from . import checks, host, states
 from .host import PyTree
 
-Bound = ArrayLike | None
 LearningRule = Callable[[PyTree, PyTree, PyTree], PyTree]
 """A function of one synapse's states, and of the values of its two neurons."""
 
 
-def spikes(given: object, shape: host.Shape, side: int) -> jax.Array:
-    """Checks the spikes of the rows (`side` 0) or the columns, and gates their derivative."""
+def spikes(given: object, shape: host.Shape, side: int) -> Firing:
+    """Checks the spikes of the rows (`side` 0) or the columns."""
     values, gate = unwrap(given)
     values = operands.array("spikes", units.split(values)[0])
     why = f"one for each {checks.AXES[side]} of a {shape} matrix"
     operands.expect_shape("spikes", values, (shape[side],), why)
-    return gated(values, gate)
+    return Firing(operands.on_host(values, bool), gate, side == 0)
 
 
 def per_neuron(tree: PyTree, shape: host.Shape, side: int) -> PyTree:

@@ -12,18 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._ops import operands
-from .._ops.events import multiply
+from .._ops.cause import Cause
 from .._ops.pattern import Pattern
-from .._ops.queue import Queue
+from .._ops.product import received
 from .._ops.rule import apply
-from .._ops.update import update
+from .._ops.update import Limits, updated
 from . import host, states
-from .abstract import Operand, not_one_matrix
-from .host import HostArray, PyTree, Shape
+from .abstract import not_one_matrix
+from .host import AnyArray, HostArray, PyTree, Shape
 from .layout import Compressed, Fixed, Layout, Move
 from .one_weight import OneWeight
 from .plastic import PlasticMatrix
-from .rules import Bound, LearningRule
+from .rules import LearningRule
 from .sharding import ShardableMatrix
 from .sharding.stored import ShardedStoredMatrix
 from .slots import moved
@@ -150,42 +150,36 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
     def _sample(self, x: jax.Array) -> jax.Array:
         return self._single._layout.sample(x)
 
-    # Products and updates. `shard` tells a shard what to wait for, and how many columns are real.
+    # The three operators. A shard is told what to wait for, and how many of its columns are real.
 
-    def _ignoring_delays(self, operand: Operand, *, left: bool) -> jax.Array:
-        matrix = self._unstacked() if self._one_weight else self
-        return multiply(matrix._pattern(), self._weights, operand, left=left)  # type: ignore[no-any-return]
+    def _sum(self, cause: Cause, *, state: int) -> jax.Array:
+        weights = self._unbatched(state) if state else self._unstacked()._weights
+        return received(self._pattern(), weights, cause)
 
-    _multiply = _ignoring_delays
-
-    def _updated(
+    def _update(
         self,
+        cause: Cause,
+        trace: AnyArray,
+        limits: Limits,
+        *,
         state: int,
-        spikes: Operand,
-        trace: ArrayLike,
-        limits: Sequence[Bound],
-        post: bool,
-        **shard: Any,
+        after: jax.Array | None = None,
     ) -> jax.Array:
-        values = self._state(state), spikes, trace, *limits
-        return update(self._pattern(), *values, post=post, **shard)  # type: ignore[no-any-return]
+        return updated(self._pattern(), self._unbatched(state), cause, trace, limits, after)
 
-    def _applied(
+    def _apply(
         self,
-        cause: jax.Array | Queue,
+        cause: Cause,
         rule: LearningRule,
         pre: PyTree,
         post: PyTree,
-        by_column: bool,
-        **shard: Any,
+        after: Sequence[jax.Array] | None = None,
+        columns: jax.Array | None = None,
     ) -> Sequence[jax.Array | None]:
         old = tuple(map(self._unbatched, range(len(self._states))))
         rule = self._one_weight.read_by(rule) if self._one_weight else rule
-        new = self._run(old, cause, rule, pre, post, by_column=by_column, **shard)
-        return [None if after is before else after for before, after in zip(old, new, strict=True)]
-
-    def _run(self, *given: Any, **options: Any) -> Sequence[jax.Array]:
-        return apply(self._pattern(), *given, **options)
+        new = apply(self._pattern(), old, cause, rule, pre, post, columns=columns, after=after)
+        return [None if state is before else state for before, state in zip(old, new, strict=True)]
 
     # Conversions
 

@@ -1,11 +1,11 @@
 """These are the public operators on bare arrays, with the signatures that brainevent's have."""
 
 from collections.abc import Callable
-from typing import Any
 
 from . import foreign, operands, units
 from .eager import fused
 from .events import admit, unwrap
+from .firing import Firing
 from .pattern import Pattern
 from .product import product
 from .units import Argument
@@ -38,8 +38,8 @@ def _product(*arrays: Argument, settings: _Settings, backend: str | None) -> Arg
     binary = binary or foreign.is_binary(x)
     x, gate = unwrap(x) if binary else (foreign.numbers(x), None)
     operands.expect_rank(name, operands.array(name, units.split(x)[0]), rank)
-    options: dict[str, Any] = {"transpose": transpose, "backend": backend, "name": name}
-    return product(pattern, data, x, binary=binary, axis=0, gate=gate, **options)
+    given = Firing(x, gate, transpose, binary, -rank)
+    return product(pattern, data, given, backend=backend, name=name)
 
 
 def binary_csrmv(

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from . import foreign, operands, units
 from .eager import fused
+from .firing import Firing
 from .operands import AnyArray
 from .pattern import Pattern
 from .product import product
@@ -118,7 +119,7 @@ class Events:
             return NotImplemented  # type: ignore[no-any-return]
         operands.expect_rank("the matrix", array, 2)
         pattern = Pattern("dense", (array.shape[0], array.shape[1]), ())
-        result: jax.Array = multiply(pattern, weights, self, left=left)
+        result: jax.Array = product(pattern, weights, firing(self, left=left))
         return result
 
 
@@ -255,9 +256,12 @@ def unwrap(operand: Argument) -> tuple[Argument, jax.Array | None]:
     return operand.spikes, _mask("grad_where", operand.grad_where, operand.shape)
 
 
-def multiply(pattern: Pattern, data: Argument, operand: Argument, *, left: bool) -> Argument:
-    """`operand @ matrix` if `left`, else `matrix @ operand`, with the axes of NumPy's matmul."""
+def firing(operand: Argument, *, left: bool) -> Firing:
+    """The cause in `operand @ matrix` if `left`, else in `matrix @ operand`. It is not yet checked.
+
+    The neurons lie along the axis that NumPy's matmul sums over.
+    """
     binary, (x, gate) = isinstance(operand, Events), unwrap(operand)
     name = "spikes" if binary else "the operand"
     axis = -1 if left or operands.array(name, units.split(x)[0]).ndim < 2 else -2
-    return product(pattern, data, x, transpose=left, binary=binary, axis=axis, gate=gate, name=name)
+    return Firing(x, gate, left, binary, axis)

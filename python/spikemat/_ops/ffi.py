@@ -1,16 +1,17 @@
 """Registering the Rust handlers with XLA, and calling them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import jaxlib.version
+import numpy as np
 
 from .._core import xla
 from .._jax import registry
-from .scratch import scratch
+from .scratch import Scratch
 
 PLATFORMS = ("cpu", "cuda")
+Attribute = str | bool | np.int64
 
 _OLDEST_JAXLIB = (0, 10, 2)
 
@@ -42,25 +43,20 @@ def call(
     platform: str,
     results: Sequence[jax.core.ShapedArray],
     operands: Sequence[jax.Array],
+    attributes: Mapping[str, Attribute] = {},
     *,
-    in_place: bool | Mapping[int, int] = False,
-    **attributes: Any,
+    in_place: int = 0,
+    scratch: Scratch | None = None,
 ) -> Sequence[jax.Array]:
-    """Calls a handler. If `in_place`, its first result takes over its first operand's memory.
-
-    It may also name, for any operands, the result that takes each one over.
-    """
-    aliases = dict(in_place) if isinstance(in_place, Mapping) else {0: 0} if in_place else {}
-    buffers = list(results)
+    """Calls a handler. Its first `in_place` results take over the memory of its first operands."""
+    buffers, aliases = list(results), {k: k for k in range(in_place)}
     if platform == "cuda":
-        buffers.append(scratch(name, results, [jax.typeof(a) for a in operands], attributes))
+        buffers.append((scratch or Scratch()).buffer(results[0]))
     handler = jax.ffi.ffi_call(f"spikemat_{name}", buffers, input_output_aliases=aliases)
     return handler(*operands, **attributes)[: len(results)]
 
 
-def after(array: jax.Array, *others: Any) -> Any:
+def after(array: jax.Array, *others: jax.Array) -> jax.Array:
     """`array`, stored, and not to be changed in place until the `others` have been computed."""
-    handler: Any = jax.ffi.ffi_call(
-        "spikemat_after", jax.typeof(array), input_output_aliases={0: 0}
-    )
-    return handler(array, *others)
+    # On a GPU too it takes no scratch.
+    return call("after", "cpu", [jax.typeof(array)], [array, *others], in_place=1)[0]

@@ -1,9 +1,12 @@
-"""The product and the sampled product as custom calls, or as a matmul where that is quicker."""
+"""This module lowers the product and the sampled product to custom calls of the kernels.
+
+For a dense matrix it takes XLA's matmul instead where that is quicker, which is decided at run time
+by counting the active inputs.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +14,16 @@ import numpy as np
 from jax.core import ShapedArray
 
 from . import ffi, plain
-from .pattern import Spec
+from .cause import Arrays, Call, Route
+from .plain import either
+from .scratch import Scratch
 
 # Estimates of the cycles for each weight of a dense matrix, on Zen 4.
 _ALONG, _ACROSS = 0.25, 2.0
 """For an event, whose weights lie along a row, or across the rows."""
 _READ, _WRITE, _SAMPLE = 0.3, 1.0, 0.07
 """For a matmul: reading the weights, or writing them, and for each sample."""
-_TURN = 5
+_TRANSPOSE = 5
 """If many events lie across the rows, the CPU's kernels transpose the weights, at this many times
 the cost of reading or writing them."""
 _FEW_SAMPLES, _FEW_WEIGHTS, _FEW_TERMS = 8, 1 << 19, 1 << 25
@@ -30,85 +35,142 @@ _BLOCK = 1 << 20
 """How many weights a matmul adds to at a time."""
 _PART, _PART_SAMPLES = 1 << 20, 256
 """How many events a matmul takes at a time, and the fewest samples. It needs them as floats, and
-XLA reserves room for those whether or not the matmul is chosen."""
+XLA reserves memory for those whether or not the matmul is chosen."""
 
 
 def product(
-    result: ShapedArray,
-    data: Any,
-    x: Any,
-    wanted: Any,
-    arrays: Sequence[Any],
-    spec: Spec,
-    platform: str,
-) -> Any:
-    """If there is a mask `wanted`, the outputs that are not under it may be anything."""
-    call, active, leading = partial(_call, platform, result), x, spec
-    if wanted is None:
-        events = partial(call, "product", [data, x], arrays, spec)
-    else:
-        active, leading = wanted, spec.reverse()._replace(binary=True)
-        reverse, others = spec.route(arrays)
-        first = np.int64(3 + len(leading.route(arrays)[1]))
-        options = {"after": others, "reverse": reverse, "reverse_first": first}
-        events = partial(call, "gated", [data, x, wanted], arrays, leading, **options)
+    result: ShapedArray, total: jax.Array | None, operands: Arrays, call: Call, platform: str
+) -> jax.Array:
+    """With a gate on the outputs, those that are not under it may be anything.
+
+    Only the gradient of a history can be added to a `total`, which is done in place.
+    """
+    data, x, *rest = operands
+    selectors, arrays = call.split(rest)
+    # With a gate on the outputs, the kernel starts from that, as the events of the reverse call.
+    is_gated = call.gate == "outputs"
+    active, leading = (
+        (selectors[0], call.reverse()._replace(binary=True)) if is_gated else (x, call)
+    )
+
+    def by_kernel() -> jax.Array:
+        if is_gated:
+            return _gated(result, total, operands, leading, platform)
+        values, route = [data, _read(x, selectors, result, call)], call.route(rest)
+        scratch = Scratch.along(route, call, arrays, result)
+        return _call("product", platform, result, values, route, call, scratch)
+
     # On a GPU, the launches that choose would cost one vector more than a matmul could save.
-    alone = platform == "cuda" and x.size == math.prod(x.shape[: spec.members]) * spec.inputs
-    if spec.layout != "dense" or alone:
-        return events()
+    alone = platform == "cuda" and x.size == math.prod(x.shape[: call.members]) * call.inputs
+    if call.layout != "dense" or alone:
+        return by_kernel()
 
     def matmul() -> jax.Array:
-        quick = partial(_matmul, result, data, x, spec)
+        quick = partial(_matmul, result, data, x, call)
         if data.size < result.size:  # The weights are then quicker to check than the result.
-            return _either(jnp.isfinite(data).all(), quick, events)  # type: ignore[no-any-return]
-        return plain.unless_nan(quick(), events)
+            return either(jnp.isfinite(data).all(), quick, by_kernel)
+        return plain.unless_nan(quick(), by_kernel)
 
-    if _is_narrow(x, spec, platform):
+    if _is_narrow(x, call, platform):
         return matmul()
-    return _either(_is_busy(active, leading, _READ, platform), matmul, events)
+    return either(_is_busy(active, leading, _READ, platform), matmul, by_kernel)
+
+
+def _gated(
+    result: ShapedArray, total: jax.Array | None, operands: Arrays, call: Call, platform: str
+) -> jax.Array:
+    """The spike gradient. `call` is the binary call that leads from the gate to `y`."""
+    data, y, *rest = operands
+    values, route = [data, y, rest[0]], call._replace(binary=False).route(rest)
+    scratch = Scratch.along(route, call, call.split(rest)[1], jax.typeof(y))
+    if call.history:
+        total = jnp.zeros_like(y, result.dtype, result.shape) if total is None else total
+        values, scratch = [total, *values], scratch._replace(read=(data, y))
+        return _call("gated", platform, result, values, route, call, scratch, adds=True)
+    # The CPU may find it cheaper to start from `y`, so it gets the route from there too.
+    reverse, first = call.reverse().route(rest), np.int64(len(values) + len(route.arrays))
+    attributes: dict[str, ffi.Attribute] = {"reverse": reverse.name, "reverse_first": first}
+    route = route._replace(arrays=[*route.arrays, *reverse.arrays], attributes=attributes)
+    sums = math.prod(result.shape[call.members :]) * max(4, y.dtype.itemsize)
+    return _call("gated", platform, result, values, route, call, scratch._replace(spare=[sums]))
 
 
 def sampled(
-    result: ShapedArray,
-    total: Any,
-    x: Any,
-    y: Any,
-    arrays: Sequence[Any],
-    spec: Spec,
-    platform: str,
-) -> Any:
+    result: ShapedArray, total: jax.Array | None, operands: Arrays, call: Call, platform: str
+) -> jax.Array:
     """If there is a `total`, the result is added to it in place."""
+    x, y, *rest = operands
+    selectors, arrays = call.split(rest)
+    if call.cause.SAMPLE_BY_SAMPLE:
+        if y.dtype.itemsize < 4 and y.ndim > call.members + 1:  # 16 bits must be rounded only once.
+            wide = result.update(dtype=np.dtype(np.float32)), None, [x, y.astype(np.float32), *rest]
+            term = sampled(*wide, call, platform)
+            return (term if total is None else total.astype(term.dtype) + term).astype(y.dtype)
+        total = jnp.zeros_like(y, shape=result.shape) if total is None else total
 
-    def events(x: Any, *totals: Any) -> Any:
-        values, adds = [*totals, x, y], bool(totals)
-        return _call(platform, result, "sampled", values, arrays, spec, adds=adds)
+    def by_kernel(x: jax.Array, *total: jax.Array) -> jax.Array:
+        route, x = call.route(rest), _read(x, selectors, result, call)
+        scratch = Scratch.along(route, call, arrays, jax.typeof(y))
+        values, scratch = [*total, x, y], scratch._replace(read=(x, y) if total else ())
+        return _call("sampled", platform, result, values, route, call, scratch, adds=bool(total))
 
-    if spec.layout == "dense" and _is_narrow(x, spec, platform):
-        term = plain.unless_nan(_outer(x, y, spec), partial(events, x))
+    if call.layout == "dense" and _is_narrow(x, call, platform):
+        term = plain.unless_nan(_outer(x, y, call), partial(by_kernel, x))
         return term if total is None else total + term
-    busy = spec.layout == "dense" and _is_busy(x, spec, 0 if total is None else _WRITE, platform)
+    busy = call.layout == "dense" and _is_busy(x, call, 0 if total is None else _WRITE, platform)
     busy = busy is not False and busy & jnp.isfinite(x).all() & jnp.isfinite(y).all()
     if total is None:
-        return _either(busy, partial(_outer, x, y, spec), partial(events, x))
+        return either(busy, partial(_outer, x, y, call), partial(by_kernel, x))
     if busy is False:
-        return events(x, total)
+        return by_kernel(x, total)
     # XLA may copy what goes through a branch, so both ways are taken, one with nothing to do.
-    return _add_matmul(busy, events(jnp.where(busy, jnp.zeros_like(x), x), total), x, y, spec)
+    return _add_matmul(busy, by_kernel(jnp.where(busy, jnp.zeros_like(x), x), total), x, y, call)
+
+
+def _read(x: jax.Array, selectors: Arrays, result: ShapedArray, call: Call) -> jax.Array:
+    """`x` as a kernel reads it: as events, or else as numbers of the result's type."""
+    return call.cause.events(x, selectors) if call.binary else x.astype(result.dtype)
+
+
+def _call(
+    name: str,
+    platform: str,
+    result: ShapedArray,
+    values: Arrays,
+    route: Route,
+    call: Call,
+    scratch: Scratch,
+    adds: bool = False,
+) -> jax.Array:
+    """Calls a kernel. If it `adds`, the first of its `values` is the total."""
+    axes_in_turn = call.members + call.axis * call.cause.SAMPLE_BY_SAMPLE
+    # It would enqueue nothing, and XLA takes no command buffer with nothing in it.
+    if 0 in values[-1].shape[:axes_in_turn]:
+        return values[0] if adds else jnp.zeros_like(values[-1], result.dtype, result.shape)
+    attributes = {"route": route.name, "binary": call.binary, "adds": adds, **route.attributes}
+    attributes |= {"axis": np.int64(call.axis), "members": np.int64(call.members)}
+    operands = [*values, *route.arrays]
+    return ffi.call(name, platform, [result], operands, attributes, in_place=adds, scratch=scratch)[
+        0
+    ]
 
 
 @jax.named_scope("busy")
-def _add_matmul(wanted: jax.Array, total: jax.Array, x: Any, y: Any, spec: Spec) -> Any:
+def _add_matmul(
+    wanted: jax.Array, total: jax.Array, x: jax.Array, y: jax.Array, call: Call
+) -> jax.Array:
     """Adds a dense sampled product if it is `wanted`, a block of rows at a time."""
-    (rows, columns), axis = spec.shape, spec.members + spec.axis
+    (rows, columns), axis = call.shape, call.members + call.axis
     size = min(rows, max(1, _BLOCK // columns))
 
     def add(k: jax.Array, total: jax.Array) -> jax.Array:
-        start, own = _new_part(x if spec.transpose else y, k, size, axis)
-        term = _outer(own, y, spec) if spec.transpose else _outer(x, own, spec)
-        block = jax.lax.dynamic_slice_in_dim(total, start, size, spec.members) + term
-        return jax.lax.dynamic_update_slice_in_dim(total, block, start, spec.members)
+        start, own = _new_part(x if call.transpose else y, k, size, axis)
+        term = _outer(own, y, call) if call.transpose else _outer(x, own, call)
+        block = jax.lax.dynamic_slice_in_dim(total, start, size, call.members) + term
+        return jax.lax.dynamic_update_slice_in_dim(total, block, start, call.members)
 
-    return jax.lax.fori_loop(0, jnp.where(wanted, -(-rows // size), 0), add, total)
+    total = jax.lax.fori_loop(0, jnp.where(wanted, -(-rows // size), 0), add, total)
+    return total
 
 
 def _new_part(x: jax.Array, k: jax.Array, size: int, axis: int) -> tuple[jax.Array, jax.Array]:
@@ -119,11 +181,11 @@ def _new_part(x: jax.Array, k: jax.Array, size: int, axis: int) -> tuple[jax.Arr
     return start, jnp.where(new, own, jnp.zeros_like(own))
 
 
-def _parts(x: jax.Array, spec: Spec) -> tuple[int, int, int]:
+def _parts(x: jax.Array, call: Call) -> tuple[int, int, int]:
     """The axis along which a matmul takes a batch in parts, their size and their number."""
-    neurons = spec.members + spec.axis
-    batch = [axis for axis in range(spec.members, x.ndim) if axis != neurons]
-    if not (spec.binary and batch and x.size > _PART):
+    neurons = call.members + call.axis
+    batch = [axis for axis in range(call.members, x.ndim) if axis != neurons]
+    if not (call.binary and batch and x.size > _PART):
         return 0, 0, 1
     axis = max(batch, key=lambda axis: x.shape[axis])
     length, samples = x.shape[axis], math.prod(x.shape[axis] for axis in batch)
@@ -132,8 +194,8 @@ def _parts(x: jax.Array, spec: Spec) -> tuple[int, int, int]:
     return axis, -(-length // count), count
 
 
-def _matmul(result: ShapedArray, data: jax.Array, x: jax.Array, spec: Spec) -> jax.Array:
-    (axis, size, count), matmul = _parts(x, spec), partial(_each(plain.matmul, spec), data)
+def _matmul(result: ShapedArray, data: jax.Array, x: jax.Array, call: Call) -> jax.Array:
+    (axis, size, count), matmul = _parts(x, call), partial(_each(plain.matmul, call), data)
     if count == 1:
         return matmul(x)
 
@@ -145,8 +207,8 @@ def _matmul(result: ShapedArray, data: jax.Array, x: jax.Array, spec: Spec) -> j
     return jax.lax.fori_loop(0, count, fill, jnp.zeros_like(x, result.dtype, result.shape))  # type: ignore[no-any-return]
 
 
-def _outer(x: jax.Array, y: jax.Array, spec: Spec) -> jax.Array:
-    (axis, size, count), outer = _parts(x, spec), _each(plain.outer, spec)
+def _outer(x: jax.Array, y: jax.Array, call: Call) -> jax.Array:
+    (axis, size, count), outer = _parts(x, call), _each(plain.outer, call)
     if count == 1:
         return outer(x, y)
 
@@ -159,46 +221,27 @@ def _outer(x: jax.Array, y: jax.Array, spec: Spec) -> jax.Array:
     return total.astype(y.dtype)
 
 
-def _call(
-    platform: str,
-    result: ShapedArray,
-    name: str,
-    values: Sequence[Any],
-    arrays: Sequence[Any],
-    spec: Spec,
-    after: Sequence[Any] = (),
-    **attributes: Any,
-) -> Any:
-    if spec.members and result.size == 0:  # XLA takes no command buffer with nothing in it
-        return jnp.zeros_like(values[-1], result.dtype, result.shape)
-    route, arrays = spec.route(arrays)
-    attributes |= {"route": route, "binary": spec.binary}
-    attributes |= {"axis": np.int64(spec.axis), "members": np.int64(spec.members)}
-    operands, in_place = [*values, *arrays, *after], attributes.get("adds", False)
-    return ffi.call(name, platform, [result], operands, in_place=in_place, **attributes)[0]
-
-
-def _is_narrow(x: jax.Array, spec: Spec, platform: str) -> bool:
+def _is_narrow(x: jax.Array, call: Call, platform: str) -> bool:
     """Whether a matmul is quicker however little of `x` is active."""
-    rows = math.prod(x.shape[: spec.members]) * spec.inputs
-    fits = min(spec.shape) in _NARROW[0] and max(spec.shape) in _NARROW[1]
+    rows = math.prod(x.shape[: call.members]) * call.inputs
+    fits = min(call.shape) in _NARROW[0] and max(call.shape) in _NARROW[1]
     return platform == "cpu" and fits and x.size > _FEW_SAMPLES * rows
 
 
-def _is_busy(x: jax.Array, spec: Spec, fixed: float, platform: str) -> Any:
+def _is_busy(x: jax.Array, call: Call, fixed: float, platform: str) -> jax.Array | bool:
     """Whether so much of `x` is active that a matmul is quicker. `False` if it never is."""
-    if x.size == 0 or 0 in spec.shape:
+    if x.size == 0 or 0 in call.shape:
         return False
-    rows, weights = math.prod(x.shape[: spec.members]) * spec.inputs, math.prod(spec.shape)
+    rows, weights = math.prod(x.shape[: call.members]) * call.inputs, math.prod(call.shape)
     samples = x.size // rows
     is_small = weights <= _FEW_WEIGHTS and samples * weights <= _FEW_TERMS
     if platform == "cpu" and (is_small or samples <= _FEW_SAMPLES):
         return False
     matmul = rows * fixed + x.size * _SAMPLE
-    most = matmul / (_ALONG if spec.transpose else _ACROSS)
-    if platform == "cpu" and not spec.transpose:
-        most = max(most, (matmul - rows * _TURN * max(fixed, _READ)) / _ALONG)
-    return most < x.size and _count(plain.fired(x) if spec.binary else x != 0) > most
+    most = matmul / (_ALONG if call.transpose else _ACROSS)
+    if platform == "cpu" and not call.transpose:
+        most = max(most, (matmul - rows * _TRANSPOSE * max(fixed, _READ)) / _ALONG)
+    return most < x.size and _count(plain.fired(x) if call.binary else x != 0) > most
 
 
 def _count(flags: jax.Array) -> jax.Array:
@@ -211,13 +254,9 @@ def _count(flags: jax.Array) -> jax.Array:
     return columns.sum(0, np.uint8).sum(dtype=np.float32)
 
 
-def _either(busy: Any, matmul: Callable[[], Any], events: Callable[[], Any]) -> Any:
-    return events() if busy is False else jax.lax.cond(busy, matmul, events)
-
-
-def _each(function: Callable[..., jax.Array], spec: Spec) -> Callable[..., jax.Array]:
+def _each(function: Callable[..., jax.Array], call: Call) -> Callable[..., jax.Array]:
     """A function of one member, for all."""
-    function = partial(function, spec=spec)
-    for _ in range(spec.members):
+    function = partial(function, call=call)
+    for _ in range(call.members):
         function = jax.vmap(function)
     return function

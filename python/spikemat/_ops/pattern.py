@@ -1,17 +1,20 @@
-"""Where a matrix's synapses lie, and the static description of one call on them."""
+"""A pattern says where a matrix's synapses lie. It is all of the matrix but the weights."""
 
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from typing import Literal
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-T = TypeVar("T")
 LayoutName = Literal["coo", "csr", "columns", "indexed", "dense", "procedural"]
 Backend = Literal["native", "jax"]
 
 
-class Pattern(NamedTuple):
-    """The index arrays of a matrix, all of one dtype.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The index arrays of a matrix, all of one dtype. The layout says which they are:
 
     ========== ======================================================================
     coo        `(row, col)`
@@ -23,69 +26,36 @@ class Pattern(NamedTuple):
     ========== ======================================================================
     """
 
-    layout: LayoutName
-    shape: tuple[int, int]
+    layout: LayoutName = field(metadata={"static": True})
+    shape: tuple[int, int] = field(metadata={"static": True})
     arrays: tuple[jax.Array, ...]
-    p: float = 0.0
+    p: float = field(default=0.0, metadata={"static": True})
     """The probability of a synapse that is drawn."""
-
-
-class Spec(NamedTuple):
-    """What a primitive knows of a call at trace time.
-
-    A synapse leads from an *input* neuron, on the operand's side, to an *output* neuron.
-    """
-
-    layout: LayoutName
-    shape: tuple[int, int]
-    transpose: bool
-    """Whether the rows are the inputs."""
-    binary: bool
-    """Whether the operand holds events."""
-    axis: int
-    """The operand's axis of neurons, in one member. All its others are batch axes."""
-    backend: Backend | None
-    gate: Literal["inputs", "outputs"] | None = None
-    """The neurons on which a mask lies, which is then the operand before the index arrays."""
-    members: int = 0
-    """How many first axes hold separate calls, each with its own weights."""
-    p: float = 0.0
-    """As in `Pattern`."""
-
-    def split(self, rest: Sequence[T]) -> tuple[Sequence[T], Sequence[T]]:
-        """The gate, if there is one, and the index arrays."""
-        return rest[: bool(self.gate)], rest[bool(self.gate) :]
-
-    def reverse(self) -> "Spec":
-        """The ordinary call with inputs and outputs exchanged."""
-        gate: Any = self.gate and ("inputs" if self.gate == "outputs" else "outputs")
-        return self._replace(binary=False, transpose=not self.transpose, gate=gate)
+    bundles: tuple[jax.Array, ...] = ()
+    """If the synapses have delays, the `indptr`, `firsts` and `delays` of their `Bundles`."""
 
     @property
-    def inputs(self) -> int:
-        return self.shape[0 if self.transpose else 1]
-
-    @property
-    def outputs(self) -> int:
-        return self.shape[1 if self.transpose else 0]
-
-    def weight_shape(self, arrays: Sequence[jax.Array | jax.core.ShapedArray]) -> tuple[int, ...]:
+    def data_shape(self) -> tuple[int, ...]:
+        """The shape of the weights. A procedural matrix has two: their mean and their spread."""
         if self.layout == "procedural":
             return (2,)
-        return self.shape if self.layout == "dense" else arrays[0].shape
+        return self.shape if self.layout == "dense" else self.arrays[0].shape
 
-    def route(self, arrays: Sequence[jax.Array]) -> tuple[str, Sequence[jax.Array]]:
-        """How a native kernel gets from inputs to outputs, and the arrays that it follows."""
-        match self.layout, self.transpose:
-            case "coo", _:
-                return "list", arrays if self.transpose else arrays[::-1]
-            case "csr" | "indexed", True:
-                return "push", arrays[:2]
-            case "csr", False:
-                return "pull", arrays
-            case "indexed", False:
-                return "both", arrays
-            case "columns", _:
-                return "indexed", arrays
-            case _:
-                return "dense_push" if self.transpose else "dense_pull", arrays
+    def coordinates(self) -> tuple[jax.Array, jax.Array]:
+        """The row and the column of each slot. For a spare slot, at least one is out of range."""
+        if self.layout == "coo":
+            return self.arrays[0], self.arrays[1]
+        if self.layout == "dense":
+            rows, columns = jnp.indices(self.shape, np.int32)
+            return rows.ravel(), columns.ravel()
+        indices, indptr = self.arrays[:2]
+        starts = jnp.zeros_like(indices, shape=indices.size + 1).at[indptr]
+        marks = starts.add(1, mode="drop", wrap_negative_indices=False)[:-1]
+        groups = jnp.cumsum(marks, dtype=indices.dtype) - 1
+        if self.layout != "columns":
+            return groups, indices
+        slots = jnp.full_like(indices, -1).at[self.arrays[2]]
+        return (
+            slots.set(indices, mode="drop", wrap_negative_indices=False),
+            slots.set(groups, mode="drop", wrap_negative_indices=False),
+        )

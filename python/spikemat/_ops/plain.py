@@ -1,17 +1,18 @@
-"""The products in XLA's own operations: `backend="jax"`, and the default on TPU and ROCm.
+"""This module computes the product and the sampled product in XLA's own operations.
 
-These work on every synapse, one sample at a time so that no array is `nnz × batch`.
+That serves `backend="jax"`, and devices without kernels, such as TPUs. It works on every synapse,
+one sample at a time, so that no array has an element for each synapse and sample.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
-from .pattern import Spec
+from .cause import Arrays, Call, sum_type
 
 _EXACT = jax.lax.Precision.HIGHEST
 
@@ -21,108 +22,97 @@ def fired(events: jax.Array) -> jax.Array:
     return events if events.dtype == np.bool_ else events > 0
 
 
-def coordinates(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """The row and the column of each weight. At least one is out of range for padding."""
-    if spec.layout == "coo":
-        return arrays[0], arrays[1]
-    if spec.layout == "dense":
-        rows, columns = jnp.indices(spec.shape, np.int32)
-        return rows.ravel(), columns.ravel()
-    indices, indptr = arrays[:2]
-    starts = jnp.zeros_like(indices, shape=indices.size + 1).at[indptr]
-    marks = starts.add(1, mode="drop", wrap_negative_indices=False)[:-1]
-    groups = jnp.cumsum(marks, dtype=indices.dtype) - 1
-    if spec.layout != "columns":
-        return groups, indices
-    slots = jnp.full_like(indices, -1).at[arrays[2]]
-    return (
-        slots.set(indices, mode="drop", wrap_negative_indices=False),
-        slots.set(groups, mode="drop", wrap_negative_indices=False),
-    )
-
-
-def product(data: jax.Array, x: jax.Array, *arrays: jax.Array, spec: Spec) -> jax.Array:
-    samples = as_samples(x, spec.axis, data.dtype, binary=spec.binary)
-    weights = data.astype(samples.dtype)
-    if spec.layout == "dense":
-        weights = weights if spec.transpose else weights.T
+def product(
+    data: jax.Array, x: jax.Array, selectors: Arrays, arrays: Arrays, call: Call
+) -> jax.Array:
+    samples, reverse = as_samples(x, data.dtype, call), call.reverse()
+    weights, dtype = data.astype(samples.dtype), reverse.input_type(data.dtype)
+    if call.layout == "dense":
+        weights = weights if call.transpose else weights.T
 
         def exact() -> jax.Array:
             y = jax.lax.map(lambda x: times(x[:, None], weights).sum(0), samples)
-            return as_batch(y, x, data.dtype, spec)
+            return as_batch(y, x, dtype, call)
 
-        return unless_nan(matmul(data, x, spec=spec), exact)
-    inputs, outputs = _ends(spec, arrays)
+        return unless_nan(matmul(data, x, call=call), exact)
+    follow = call.cause.follow(call, arrays)
 
-    def sample(x: jax.Array) -> jax.Array:
-        sums = jnp.zeros_like(x, shape=spec.outputs)
-        return sums.at[outputs].add(times(_take(x, inputs), weights), mode="drop")
+    def sample(operands: tuple[jax.Array, Arrays]) -> jax.Array:
+        sent, outputs = follow(*operands)
+        sums = jnp.zeros_like(operands[0], shape=reverse.input_shape)
+        return sums.at[outputs].add(times(sent, weights), mode="drop")
 
-    return as_batch(jax.lax.map(sample, samples), x, data.dtype, spec)
+    y = jax.lax.map(sample, (samples, [_by_sample(each, call.axis) for each in selectors]))
+    return as_batch(y, x, dtype, call)
 
 
-def sampled(x: jax.Array, y: jax.Array, *arrays: jax.Array, spec: Spec) -> jax.Array:
-    xs = as_samples(x, spec.axis, y.dtype, binary=spec.binary)
-    ys = as_samples(y, spec.axis, y.dtype, binary=False)
-
+def sampled(x: jax.Array, y: jax.Array, selectors: Arrays, arrays: Arrays, call: Call) -> jax.Array:
     def exact() -> jax.Array:
-        inputs, outputs = _ends(spec, arrays)
+        follow, shape = call.cause.follow(call, arrays), call.pattern(arrays).data_shape
 
-        def add(total: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            return total + times(_take(pair[0], inputs), _take(pair[1], outputs)), None
+        def add(total: jax.Array, sample: Arrays) -> tuple[jax.Array, None]:
+            sent, outputs = follow(sample[0], sample[2:])
+            return total + times(sent, take_or_zero(sample[1], *outputs)), None
 
-        total = jax.lax.scan(add, jnp.zeros_like(ys, shape=inputs.shape), (xs, ys))[0]
-        return total.astype(y.dtype).reshape(spec.weight_shape(arrays))
+        xs, ys = as_samples(x, y.dtype, call), as_samples(y, y.dtype, call.reverse())
+        samples = xs, ys, *(_by_sample(each, call.axis) for each in selectors)
+        total: jax.Array = jax.lax.scan(add, jnp.zeros_like(ys, shape=math.prod(shape)), samples)[0]
+        return total.astype(y.dtype).reshape(shape)
 
-    if spec.layout != "dense":
+    if call.layout != "dense":
         return exact()
-    return jax.lax.cond(jnp.isfinite(y).all(), lambda: outer(x, y, spec=spec), exact)  # type: ignore[no-any-return]
+    return either(jnp.isfinite(y).all(), lambda: outer(x, y, call=call), exact)
 
 
-def matmul(data: jax.Array, x: jax.Array, *, spec: Spec) -> jax.Array:
+def matmul(data: jax.Array, x: jax.Array, *, call: Call) -> jax.Array:
     """The dense product, but NaN where a zero meets a weight that is not finite."""
-    samples = as_samples(x, spec.axis, data.dtype, binary=spec.binary)
-    weights = (data if spec.transpose else data.T).astype(samples.dtype)
-    return as_batch(jnp.matmul(samples, weights, precision=_EXACT), x, data.dtype, spec)
+    samples = as_samples(x, data.dtype, call)
+    weights = (data if call.transpose else data.T).astype(samples.dtype)
+    return as_batch(jnp.matmul(samples, weights, precision=_EXACT), x, data.dtype, call)
 
 
-def outer(x: jax.Array, y: jax.Array, *, spec: Spec) -> jax.Array:
+def outer(x: jax.Array, y: jax.Array, *, call: Call) -> jax.Array:
     """The dense sampled product, if `y` is finite."""
-    xs = as_samples(x, spec.axis, y.dtype, binary=spec.binary)
-    ys = as_samples(y, spec.axis, y.dtype, binary=False)
-    left, right = (xs, ys) if spec.transpose else (ys, xs)
+    xs, ys = as_samples(x, y.dtype, call), as_samples(y, y.dtype, call.reverse())
+    left, right = (xs, ys) if call.transpose else (ys, xs)
     return jnp.matmul(left.T, right, precision=_EXACT).astype(y.dtype)
 
 
+def either(
+    condition: jax.Array | bool, then: Callable[[], jax.Array], otherwise: Callable[[], jax.Array]
+) -> jax.Array:
+    """`cond`, which does not trace a branch that is known not to be taken."""
+    return otherwise() if condition is False else jax.lax.cond(condition, then, otherwise)
+
+
 def unless_nan(quick: jax.Array, exact: Callable[[], jax.Array]) -> jax.Array:
-    return jax.lax.cond(jnp.isnan(quick).any(), exact, lambda: quick)  # type: ignore[no-any-return]
+    return either(jnp.isnan(quick).any(), exact, lambda: quick)
 
 
-def as_batch(y: jax.Array, x: jax.Array, dtype: Any, spec: Spec) -> jax.Array:
-    """Results with one sample a row, laid out as the operand `x` is."""
-    batch = x.shape[: spec.axis] + x.shape[spec.axis + 1 :]
-    return jnp.moveaxis(y.astype(dtype).reshape(*batch, spec.outputs), -1, spec.axis)
+def as_samples(x: jax.Array, dtype: DTypeLike, call: Call) -> jax.Array:
+    """The `x` of a call with its samples along the first axis, in the type of sums of `dtype`."""
+    samples = _by_sample(fired(x) if call.binary else x, call.axis, len(call.input_shape))
+    return samples.astype(sum_type(dtype))
 
 
-def _ends(spec: Spec, arrays: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """The input and the output of each synapse, both one past the last neuron for padding."""
-    rows, columns = coordinates(spec, arrays)
-    inputs, outputs = (rows, columns) if spec.transpose else (columns, rows)
-    real = (inputs >= 0) & (inputs < spec.inputs) & (outputs >= 0) & (outputs < spec.outputs)
-    return jnp.where(real, inputs, spec.inputs), jnp.where(real, outputs, spec.outputs)
+def _by_sample(x: jax.Array, axis: int, rank: int = 1) -> jax.Array:
+    """An array whose samples have `rank` axes from `axis` on, with all its others as the first."""
+    x = jnp.moveaxis(x, range(axis, axis + rank), range(-rank, 0))
+    return x.reshape(math.prod(x.shape[:-rank]), *x.shape[-rank:])
 
 
-def as_samples(x: jax.Array, axis: int, dtype: Any, *, binary: bool) -> jax.Array:
-    """`x` with one sample a row, in the type in which `dtype` accumulates."""
-    x = jnp.moveaxis(fired(x) if binary else x, axis, -1)
-    rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
-    return rows.astype(jnp.float64 if dtype == jnp.float64 else jnp.float32)
+def as_batch(y: jax.Array, x: jax.Array, dtype: DTypeLike, call: Call) -> jax.Array:
+    """Results with their samples along the first axis, laid out as `x` is."""
+    batch, rank = x.shape[: call.axis] + x.shape[call.axis + len(call.input_shape) :], y.ndim - 1
+    y = y.astype(dtype).reshape(*batch, *y.shape[1:])
+    return jnp.moveaxis(y, range(-rank, 0), range(call.axis, call.axis + rank))
 
 
-def _take(x: jax.Array, indices: jax.Array) -> jax.Array:
+def take_or_zero(x: jax.Array, indices: jax.Array) -> jax.Array:
+    """Elements of a vector, or 0 at the index that is one past its last."""
     return jnp.pad(x, (0, 1))[indices]
 
 
-def times(x: jax.Array, factor: Any) -> jax.Array:
+def times(x: jax.Array, factor: ArrayLike) -> jax.Array:
     """`x·factor`, which is 0 where `x` is, even if the factor is not finite."""
     return jnp.where(x == 0, 0, x * factor)

@@ -1,18 +1,33 @@
-"""What spikemat's primitives have in common: evaluation, lowering and the fallback for vmap."""
+"""This module defines a JAX primitive from its type, its form in plain XLA and its native form.
 
-from collections.abc import Callable, Iterator, Sequence
+It also holds what the primitives' rules for `vmap` and `shard_map` have in common.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
+from jax.typing import ArrayLike, DTypeLike
 
 from .._jax import partition
-from .._jax.tracing import Primitive
+from .._jax.tracing import IrValue, LoweringContext, Primitive
 from . import ffi
+from .pattern import Backend
+
+Axes = Sequence[int | None]
+"""For each operand, where vmap's axis lies in it, or `None` if it lacks that axis."""
+Tangent = jax.Array | ad.Zero
+Results = jax.Array | Sequence[jax.Array]
+
+
+class HasBackend(Hashable, Protocol):
+    @property
+    def backend(self) -> Backend | None: ...
 
 
 @contextmanager
@@ -27,15 +42,15 @@ def declare(name: str, *, multiple_results: bool) -> Primitive:
     primitive = Primitive(f"spikemat_{name}")
     primitive.multiple_results = multiple_results
 
-    def bind_operands(*operands: jax.Array, spec: Any) -> Any:
+    def bind_operands(*operands: jax.Array, spec: Hashable) -> Any:
         return primitive.bind(*operands, spec=spec)
 
     compiled = jax.jit(bind_operands, static_argnames="spec")
 
-    def evaluate(*operands: jax.Array, spec: Any) -> Any:
+    def evaluate(*operands: jax.Array, spec: Hashable) -> Results:
         # On finding a NaN, `jit` would evaluate the primitive again to see where it came from.
         with unchecked():
-            results = compiled(*operands, spec=spec)
+            results: Results = compiled(*operands, spec=spec)
         _report_invalid(primitive, results)
         return results
 
@@ -43,7 +58,7 @@ def declare(name: str, *, multiple_results: bool) -> Primitive:
     return primitive
 
 
-def _report_invalid(primitive: Primitive, results: Any) -> None:
+def _report_invalid(primitive: Primitive, results: Results) -> None:
     """Raises what `debug_nans` and `debug_infs` do for a primitive of JAX's own."""
     for kind, setting, test in (
         ("nan", jax.debug_nans, jnp.isnan),
@@ -58,37 +73,38 @@ def _report_invalid(primitive: Primitive, results: Any) -> None:
 
 def define(
     name: str,
-    result: Callable[..., Any],
-    plain: Callable[..., Any],
-    native: Callable[..., Any],
-    batch_axes: Callable[..., partition.BatchAxes] | None = None,
-    unfold: Callable[..., Callable[..., Any] | None] | None = None,
+    result: Callable[..., ShapedArray | Sequence[ShapedArray]],
+    plain: Callable[..., Results],
+    native: Callable[..., Results],
+    batch_axes: Callable[..., partition.BatchAxes | None] | None = None,
+    unfold: Callable[..., Callable[..., Results] | None] | None = None,
     *,
     multiple_results: bool = False,
 ) -> Primitive:
     """A primitive whose one parameter, `spec`, has a `backend`.
 
     `result` is its abstract evaluation. `plain` computes it in XLA's own operations, and `native`,
-    which also takes the `platform`, by custom calls. `batch_axes` takes what `result` does, and so
-    does `unfold`. That may give the call in terms of simpler ones, which then serve plain XLA and
-    batches on several devices.
+    which also takes the `platform`, by custom calls. The other two take what `result` does.
+    `batch_axes` tells how devices can share a batch, if they can. `unfold` may give the call in
+    terms of simpler ones, which then serve plain XLA and batches on several devices.
     """
     primitive = declare(name, multiple_results=multiple_results)
     primitive.def_abstract_eval(result)
 
-    def lower(platform: str | None, context: Any, *operands: Any, spec: Any) -> Any:
+    def lower(
+        platform: str | None, context: LoweringContext, *operands: IrValue, spec: HasBackend
+    ) -> Any:
         if platform is None and spec.backend == "native":
             raise ValueError("backend is 'native', which runs on CPU and CUDA alone; use 'jax'")
         is_native = platform is not None and spec.backend != "jax"
         whole = partial(native, platform=platform) if is_native else plain
         function: Callable[..., Any] = partial(whole, spec=spec)
-        is_spread = batch_axes is not None and partition.is_automatic(context)
-        if (is_spread or not is_native) and unfold and (f := unfold(*context.avals_in, spec=spec)):
+        axes = batch_axes and batch_axes(*context.avals_in, spec=spec)
+        axes = axes if axes and partition.is_automatic(context) else None
+        if (axes or not is_native) and unfold and (f := unfold(*context.avals_in, spec=spec)):
             function = f
-        elif is_spread and batch_axes:
-            return partition.lower(
-                function, batch_axes(*context.avals_in, spec=spec), context, operands
-            )
+        elif axes:
+            return partition.lower(function, axes, context, operands)
         return mlir.lower_fun(function, multiple_results)(context, *operands)
 
     for platform in (None, *ffi.PLATFORMS):
@@ -96,7 +112,7 @@ def define(
     return primitive
 
 
-def bind(primitive: Primitive, *operands: jax.Array, spec: Any) -> Any:
+def bind(primitive: Primitive, *operands: jax.Array, spec: Hashable) -> Any:
     """Applies a primitive. Under `shard_map`, its operands are first made to vary alike."""
     return primitive.bind(*varying_alike(operands), spec=spec)
 
@@ -110,8 +126,8 @@ def varying_alike(operands: Sequence[jax.Array]) -> list[jax.Array]:
     ]
 
 
-def replicated(value: Any) -> jax.Array:
-    """An array of which every device has all, if its type says otherwise."""
+def replicated(value: ArrayLike) -> jax.Array:
+    """The array, gathered on every device if its type says that it is sharded."""
     sharding = jax.typeof(array := jnp.asarray(value)).sharding
     if any(sharding.spec):
         return jax.sharding.reshard(array, sharding.update(spec=jax.P()))  # type: ignore[no-any-return]
@@ -119,7 +135,7 @@ def replicated(value: Any) -> jax.Array:
 
 
 def array_like(
-    model: ShapedArray, shape: Sequence[int], dtype: Any, partitions: Sequence[Any]
+    model: ShapedArray, shape: Sequence[int], dtype: DTypeLike, partitions: Sequence[object]
 ) -> ShapedArray:
     """An abstract array on the mesh of `model`."""
     sharding = model.sharding.update(spec=jax.P(*partitions))
@@ -129,7 +145,7 @@ def array_like(
     return like
 
 
-def aligned(operands: Sequence[Any], axes: Sequence[int | None], at: int = 0) -> list[Any]:
+def aligned(operands: Sequence[jax.Array], axes: Axes, at: int = 0) -> list[jax.Array]:
     """The operands with vmap's axis at `at`. One that lacks the axis is repeated along it."""
     pairs = list(zip(operands, axes, strict=True))
     model, where = next((operand, axis) for operand, axis in pairs if axis is not None)
@@ -143,7 +159,7 @@ def aligned(operands: Sequence[Any], axes: Sequence[int | None], at: int = 0) ->
 
 
 def batch_by_loop(
-    primitive: Primitive, operands: Sequence[jax.Array], axes: Sequence[int | None], *, spec: Any
+    primitive: Primitive, operands: Sequence[jax.Array], axes: Axes, *, spec: Hashable
 ) -> tuple[Any, Any]:
     """A batching rule that applies the primitive to one member of the batch after another."""
     result = _loop(primitive, list(operands), tuple(axes), spec)
@@ -152,7 +168,7 @@ def batch_by_loop(
 
 # Jitted, because outside `jit` a loop over a new function would be compiled each time.
 @partial(jax.jit, static_argnums=(0, 2, 3), inline=True)
-def _loop(primitive: Primitive, operands: Sequence[jax.Array], axes: Any, spec: Any) -> Any:
+def _loop(primitive: Primitive, operands: Sequence[jax.Array], axes: Axes, spec: Hashable) -> Any:
     def apply(members: list[jax.Array | None]) -> Any:
         chosen = (o if m is None else m for o, m in zip(operands, members, strict=True))
         return bind(primitive, *chosen, spec=spec)

@@ -13,22 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import drawing, ffi, plain
+from .cause import Call
 from .drawing import Law
-from .pattern import Spec
 from .primitive import array_like
+from .scratch import Scratch
 
 _SEGMENTS = 1 << 14
 """About how many segments plain XLA draws at a time, for one sample."""
 
 
 def product(
-    weights: Any, x: Any, wanted: Any, key: jax.Array, *, spec: Spec, platform: str | None
+    weights: Any, x: Any, wanted: Any, key: jax.Array, *, spec: Call, platform: str | None
 ) -> Any:
     """If there is a mask `wanted`, the outputs that are not under it may be anything."""
     if spec.members:
         one = partial(product, spec=spec._replace(members=spec.members - 1), platform=platform)
         return jax.lax.map(lambda own: one(own[0], own[1], own[2], key), (weights, x, wanted))
-    xs = plain.as_samples(x, spec.axis, weights.dtype, binary=spec.binary)
+    xs = plain.as_samples(x, weights.dtype, spec)
     y = jnp.zeros_like(xs, shape=(len(xs), spec.outputs))
     if y.size and xs.size and spec.p:
         values, law = [xs], drawing.law(spec.p)
@@ -45,19 +46,17 @@ def product(
             y = _plain(*operands, xs, y, law=law, spec=spec)
         else:
             result = array_like(jax.typeof(y), y.shape, y.dtype, jax.typeof(y).sharding.spec)
-            numbers: dict[str, Any] = {k: np.int64(v) for k, v in law._asdict().items()}
-            y = ffi.call(
-                "procedural",
-                platform,
-                [result],
-                [*operands, *values],
-                push=spec.transpose,
-                **numbers,
-            )[0]
+            attributes: dict[str, ffi.Attribute] = {
+                k: np.int64(v) for k, v in law._asdict().items()
+            }
+            call = [result], [*operands, *values], attributes | {"push": spec.transpose}
+            y = ffi.call("procedural", platform, *call, scratch=Scratch(spare=[8, 8 * rows.size]))[
+                0
+            ]
     return plain.as_batch(y, x, weights.dtype, spec)
 
 
-def sampled(x: Any, y: Any, key: jax.Array, *, spec: Spec, platform: str | None) -> Any:
+def sampled(x: Any, y: Any, key: jax.Array, *, spec: Call, platform: str | None) -> Any:
     if spec.members:
         one = partial(sampled, spec=spec._replace(members=spec.members - 1), platform=platform)
         return jax.lax.map(lambda own: one(own[0], own[1], key), (x, y))
@@ -71,7 +70,7 @@ def sampled(x: Any, y: Any, key: jax.Array, *, spec: Spec, platform: str | None)
     return jnp.stack([term(0), term(1)]).astype(y.dtype)
 
 
-def _plain(weights: Any, key: Any, wanted: Any, x: Any, y: Any, *, law: Law, spec: Spec) -> Any:
+def _plain(weights: Any, key: Any, wanted: Any, x: Any, y: Any, *, law: Law, spec: Call) -> Any:
     """Draws the rows that any sample wants, a few at a time, and all their segments in step."""
     (height, columns), width = spec.shape, np.uint32(1 << law.log_width)
     # The columns may start anywhere in a segment.

@@ -17,225 +17,230 @@ it stays binary. That holds to every order.
 A *gate* is a mask `g` on the neurons of one side. An ordinary call has `g·x` in place of `x`, or
 `g·y` in place of `y`, and a binary one has `dH = g·dx`. The gate stays with its neurons when inputs
 and outputs are exchanged, so the spike gradient is a product of which only some outputs are wanted.
+
+All of this holds for any cause (`cause.py`), which says what `input(e)` is.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.core import ShapedArray
 from jax.interpreters import ad, batching
 
 from .._jax import loops
-from .._jax.partition import BatchAxes
 from .._jax.tracing import Primitive
 from . import native, operands, plain, procedural, units
+from .cause import Arrays, Call, Cause, sum_type
 from .eager import fused
-from .pattern import Pattern, Spec
-from .primitive import aligned, array_like, batch_by_loop, bind, define
+from .firing import Firing
+from .operands import AnyArray
+from .pattern import Backend, Pattern
+from .primitive import Axes, Tangent, aligned, array_like, batch_by_loop, bind, define
+from .units import Argument
+
+T = TypeVar("T")
 
 
 def product(
-    pattern: Pattern,
-    data: Any,
-    x: Any,
-    *,
-    transpose: bool,
-    binary: bool,
-    axis: int,
-    gate: jax.Array | None = None,
-    backend: str | None = None,
-    name: str = "the operand",
-) -> Any:
-    """Multiplies the matrix, or its transpose, with `x` along `axis`. Errors call `x` `name`.
-
-    Events have a derivative only where `gate`, of their shape, is true.
-    """
-    (data, data_unit), (x, x_unit) = units.split(data), units.split(x)
-    data, x = operands.array("data", data), operands.array(name, x)
-    if not -x.ndim <= axis < x.ndim:
-        raise ValueError(f"{name} has shape {x.shape}, expected an axis of neurons")
-    axis %= x.ndim
-    spec = Spec(*pattern[:2], bool(transpose), binary, axis, operands.backend(backend), p=pattern.p)
-    if x.shape[axis] != spec.inputs:
-        why = f"one for each {'row' if transpose else 'column'} of a {pattern.shape} matrix"
-        operands.expect_shape(name, x, _replace(x.shape, axis, spec.inputs), why)
-    if not _is_one_weight(data, spec):
-        why = "one weight for each entry, or one for all"
-        operands.expect_shape("data", data, spec.weight_shape(pattern.arrays), why)
+    pattern: Pattern, data: Argument, given: Firing, *, backend: str | None = None, name: str = ""
+) -> Argument:
+    """Checks a user's weights and the spikes or numbers that were `given`, and multiplies them."""
+    data, data_unit = units.split(data)
+    data, chosen = operands.array("data", data), operands.backend(backend)
     dtype = operands.float_type(data)
-    data, x = operands.on_host(data, dtype), operands.on_host(x, bool if binary else dtype)
-    return units.attach(_bind(data, x, gate, pattern.arrays, spec=spec), data_unit, x_unit)
-
-
-def _is_one_weight(data: Any, spec: Spec) -> bool:
-    return spec.layout != "dense" and data.shape in ((), (1,))
+    cause, unit = given.checked(pattern.shape, dtype, name)
+    if pattern.layout == "dense" or data.shape not in ((), (1,)):
+        why = "one weight for each entry, or one for all"
+        operands.expect_shape("data", data, pattern.data_shape, why)
+    y = received(pattern, operands.on_host(data, dtype), cause, backend=chosen)
+    return units.attach(y, data_unit, unit)
 
 
 @fused()
-def _bind(data: Any, x: Any, gate: Any, arrays: Sequence[Any], *, spec: Spec) -> Any:
-    data, rest = operands.weights("data", data), [*map(jnp.asarray, arrays)]
-    data = data.reshape(()) if _is_one_weight(data, spec) else data
-    x = operands.events(x) if spec.binary else operands.numbers(x, data.dtype)
-    if gate is not None and jnp.issubdtype(x.dtype, jnp.floating):
-        spec, rest = spec._replace(gate="inputs"), [gate, *rest]
-    return bind(product_p, data, x, *rest, spec=spec)
+def received(
+    pattern: Pattern, data: AnyArray, cause: Cause, *, backend: Backend | None = None
+) -> jax.Array:
+    """What each output gets from the synapses that `cause` selects. Nothing is checked.
+
+    `data` has a weight for each slot, or one for all.
+    """
+    weights = operands.weights("data", data)
+    weights = weights if weights.shape == pattern.data_shape else weights.reshape(())
+    call, x, rest = cause.operands(pattern, weights.dtype, backend)
+    return _product(call, weights, x, *rest)
 
 
-def _replace(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:
-    return (*items[:axis], item, *items[axis + 1 :])
+def _product(call: Call, *operands: jax.Array) -> jax.Array:
+    y: jax.Array = bind(product_p, *operands, spec=call)
+    return y
 
 
-def _product_result(data: ShapedArray, x: ShapedArray, *_: ShapedArray, spec: Spec) -> ShapedArray:
-    axis = spec.members + spec.axis
-    shape = _replace(x.shape, axis, spec.outputs)
-    return array_like(x, shape, data.dtype, _replace(tuple(x.sharding.spec), axis, None))
+def sampled(call: Call, *operands: jax.Array) -> jax.Array:
+    """For each slot, `x` at its input times `y` at its output, summed over the batch."""
+    w: jax.Array = bind(sampled_p, *operands, spec=call)
+    return w
 
 
-def _sampled_result(x: ShapedArray, y: ShapedArray, *rest: ShapedArray, spec: Spec) -> ShapedArray:
-    shape = *y.shape[: spec.members], *spec.weight_shape(spec.split(rest)[1])
+# Types and lowering
+
+
+def _spliced(items: Sequence[T], start: int, count: int, new: Sequence[T]) -> tuple[T, ...]:
+    return (*items[:start], *new, *items[start + count :])
+
+
+def _product_type(data: ShapedArray, x: ShapedArray, *_: ShapedArray, spec: Call) -> ShapedArray:
+    own, outputs = (spec.members + spec.axis, len(spec.input_shape)), spec.reverse().input_shape
+    partitions = _spliced(tuple(x.sharding.spec), *own, [None] * len(outputs))
+    dtype = spec.reverse().input_type(data.dtype)
+    return array_like(x, _spliced(x.shape, *own, outputs), dtype, partitions)
+
+
+def _sampled_type(x: ShapedArray, y: ShapedArray, *rest: ShapedArray, spec: Call) -> ShapedArray:
+    shape = *y.shape[: spec.members], *spec.pattern(spec.split(rest)[1]).data_shape  # type: ignore[arg-type]
     return array_like(y, shape, y.dtype, y.sharding.spec[: spec.members])
 
 
-def _gated(x: jax.Array, gate: Sequence[jax.Array], spec: Spec) -> jax.Array:
-    """The operand as an ungated call takes it."""
-    return jnp.where(gate[0], x, 0) if spec.gate == "inputs" and not spec.binary else x
+def _gated(x: jax.Array, selectors: Arrays, call: Call) -> jax.Array:
+    """`x` as a call with no gate on its inputs would take it."""
+    return call.cause.masked(x, selectors[0]) if call.gate == "inputs" and not call.binary else x
 
 
-def _product(data: Any, x: Any, *rest: Any, spec: Spec, platform: str | None = None) -> Any:
-    gate, arrays = spec.split(rest)
-    wanted = gate[0] if spec.gate == "outputs" else None
-    x, result = _gated(x, gate, spec), _product_result(jax.typeof(data), jax.typeof(x), spec=spec)
+def _lower_product(
+    *operands: jax.Array, spec: Call, platform: str | None = None, total: jax.Array | None = None
+) -> jax.Array:
+    (data, x, *rest), result = operands, _product_type(*map(jax.typeof, operands), spec=spec)
+    selectors, arrays = spec.split(rest)
+    x, wanted = _gated(x, selectors, spec), selectors[0] if spec.gate == "outputs" else None
     if spec.layout == "procedural":
         y = procedural.product(data, x, wanted, *arrays, spec=spec, platform=platform)
     elif platform is None:
-        y = plain.product(data, x, *arrays, spec=spec)
+        y = plain.product(data, x, selectors, arrays, spec)
+        y = y if total is None else total + y
     else:
-        y = native.product(result, data, x, wanted, arrays, spec, platform)
-    return y if wanted is None else jnp.where(wanted, y, 0)
+        y = native.product(result, total, [data, x, *rest], spec, platform)
+    return y if wanted is None else spec.cause.masked(y, wanted)
 
 
-def _sampled(
-    x: Any, y: Any, *rest: Any, spec: Spec, platform: str | None = None, total: Any = None
-) -> Any:
-    gate, arrays = spec.split(rest)
-    x, result = _gated(x, gate, spec), _sampled_result(*map(jax.typeof, (x, y, *rest)), spec=spec)
+def _lower_sampled(
+    *operands: jax.Array, spec: Call, platform: str | None = None, total: jax.Array | None = None
+) -> jax.Array:
+    (x, y, *rest), result = operands, _sampled_type(*map(jax.typeof, operands), spec=spec)
+    selectors, arrays = spec.split(rest)
+    x = _gated(x, selectors, spec)
     if spec.layout == "procedural":
-        term = procedural.sampled(x, y, *arrays, spec=spec, platform=platform)
+        term: jax.Array = procedural.sampled(x, y, *arrays, spec=spec, platform=platform)
     elif platform is None:
-        term = plain.sampled(x, y, *arrays, spec=spec)
+        term = plain.sampled(x, y, selectors, arrays, spec)
     else:
-        return native.sampled(result, total, x, y, arrays, spec, platform)
+        return native.sampled(result, total, [x, y, *rest], spec, platform)
     return term if total is None else total + term
 
 
-def _accumulate(total: Any, *operands: Any, **options: Any) -> Any:
-    return _sampled(*operands, total=total, **options)
+def _batch_axes(x: ShapedArray, call: Call) -> list[Sequence[int]]:
+    """Where the batch lies in `x`, in the other side's array, and in the selectors."""
+    return [[axis for axis in range(x.ndim) if axis != call.axis]] * (2 + call.selectors)
 
 
-def _batch_axes(x: ShapedArray, spec: Spec) -> list[int]:
-    return [axis for axis in range(x.ndim) if axis != spec.axis]
-
-
-def _product_batch(_: ShapedArray, x: ShapedArray, *__: ShapedArray, spec: Spec) -> BatchAxes:
-    return (), *[_batch_axes(x, spec)] * (2 + bool(spec.gate))
-
-
-def _sampled_batch(x: ShapedArray, *_: ShapedArray, spec: Spec) -> BatchAxes:
-    return *[_batch_axes(x, spec)] * (2 + bool(spec.gate)), ()
-
-
-def _by_member(primitive: Primitive, *operands: Any, spec: Spec) -> Callable[..., Any] | None:
+def _by_member(
+    primitive: Primitive, *operands: ShapedArray, spec: Call
+) -> Callable[..., jax.Array] | None:
     """The call as a loop over its first members' axis, if it has one."""
-    axes = [0 if k < 2 + bool(spec.gate) else None for k in range(len(operands))]
+    axes = [0 if k < 2 + spec.selectors else None for k in range(len(operands))]
     one = spec._replace(members=spec.members - 1)
     return (lambda *v: batch_by_loop(primitive, v, axes, spec=one)[0]) if spec.members else None
 
 
-def _as_sum(total: Any, x: Any, y: Any, *_: Any, spec: Spec) -> Callable[..., Any] | None:
-    """Devices that share a batch either gather it or add up their terms, whichever sends less."""
-    if spec.members or x.size + y.size > total.size:
-        return lambda total, *operands: total + bind(sampled_p, *operands, spec=spec)
-    return None
-
-
 product_p: Primitive = define(
     "product",
-    _product_result,
-    _product,
-    _product,
-    _product_batch,
+    _product_type,
+    _lower_product,
+    _lower_product,
+    lambda _, x, *__, spec: spec.if_shareable([(), *_batch_axes(x, spec)]),
     lambda *operands, spec: _by_member(product_p, *operands, spec=spec),
 )
 sampled_p: Primitive = define(
     "sampled",
-    _sampled_result,
-    _sampled,
-    _sampled,
-    _sampled_batch,
+    _sampled_type,
+    _lower_sampled,
+    _lower_sampled,
+    lambda x, *_, spec: spec.if_shareable([*_batch_axes(x, spec), ()]),
     lambda *operands, spec: _by_member(sampled_p, *operands, spec=spec),
 )
-# `total + sampled(x, y)` in place. It appears only when a loop is lowered, so it needs no rules.
+
+
+# The accumulation adds a gradient to its total in place: that of the weights, or with a gate on the
+# outputs, that of a history. It appears only when a loop is lowered, so it needs no derivatives.
+
+
+def _lower_accumulate(
+    total: jax.Array, *operands: jax.Array, spec: Call, platform: str | None = None
+) -> jax.Array:
+    lower = _lower_product if spec.gate == "outputs" else _lower_sampled
+    return lower(*operands, spec=spec, platform=platform, total=total)
+
+
+def _as_sum(
+    total: ShapedArray, x: ShapedArray, y: ShapedArray, *_: ShapedArray, spec: Call
+) -> Callable[..., jax.Array] | None:
+    """Devices that share a batch either gather it or add up their terms, whichever sends less."""
+    term = _product if spec.gate == "outputs" else sampled
+    if spec.members or x.size + y.size > total.size:
+        return lambda total, *operands: total + term(spec, *operands)
+    return None
+
+
 accumulate_p = define(
     "accumulate",
     lambda total, *_, spec: total.update(weak_type=False),
-    _accumulate,
-    _accumulate,
-    lambda *_, spec: [()],
+    _lower_accumulate,
+    _lower_accumulate,
+    lambda *_, spec: spec.if_shareable([()]),
     _as_sum,
 )
-loops.ADDERS[sampled_p.name] = partial(bind, accumulate_p)
-
-
-def _defjvp(primitive: Any, *rules: Callable[..., jax.Array]) -> None:
-    """Like `ad.defjvp`, for a gate and index arrays after the two differentiable operands."""
-
-    def jvp(values: Sequence[Any], tangents: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
-        moving = [(r, t) for r, t in zip(rules, tangents, strict=False) if type(t) is not ad.Zero]
-        terms = [rule(tangent, *values, spec=spec) for rule, tangent in moving]
-        result = bind(primitive, *values, spec=spec)
-        return result, reduce(ad.add_tangents, terms) if terms else jnp.zeros_like(result)
-
-    ad.primitive_jvps[primitive] = jvp
-
-
-def _ordinary(spec: Spec) -> Spec:
-    return spec._replace(binary=False)
-
-
-_defjvp(
-    product_p,
-    lambda dw, w, x, *rest, spec: bind(product_p, dw, x, *rest, spec=spec),
-    lambda dx, w, x, *rest, spec: bind(
-        product_p, w, dx.astype(w.dtype), *rest, spec=_ordinary(spec)
-    ),
-)
-_defjvp(
-    sampled_p,
-    lambda dx, x, y, *rest, spec: bind(
-        sampled_p, dx.astype(y.dtype), y, *rest, spec=_ordinary(spec)
-    ),
-    lambda dy, x, y, *rest, spec: bind(sampled_p, x, dy, *rest, spec=spec),
+_add = partial(bind, accumulate_p)
+loops.ADDERS[sampled_p.name] = lambda spec: _add
+loops.ADDERS[product_p.name] = lambda spec: (
+    _add if spec.history and spec.gate == "outputs" else None
 )
 
 
-def _transpose_product(y: Any, w: Any, x: Any, *rest: Any, spec: Spec) -> list[Any]:
-    cotangents: list[Any] = [None] * (2 + len(rest))
+# Derivatives
+
+
+def _jvp(
+    primitive: Primitive, k: int, values: Arrays, tangents: Sequence[Tangent], *, spec: Call
+) -> tuple[jax.Array, jax.Array]:
+    """The rule of both primitives. `x` is operand `k`, and the other has the weights' type."""
+    terms = []
+    for moving, tangent in enumerate(tangents[:2]):
+        if not isinstance(tangent, ad.Zero) and (tangent.size or not spec.history):
+            call = spec._replace(binary=False) if moving == k else spec
+            moved = tangent.astype(spec.input_type(values[1 - k].dtype)) if moving == k else tangent
+            terms.append(bind(primitive, *_spliced(values, moving, 1, [moved]), spec=call))
+    result = bind(primitive, *values, spec=spec)
+    return result, reduce(ad.add_tangents, terms) if terms else jnp.zeros_like(result)
+
+
+def _transpose_product(
+    y: Tangent, w: jax.Array, x: jax.Array, *rest: jax.Array, spec: Call
+) -> list[jax.Array | None]:
+    """Of `w` and `x`, the one whose cotangent is wanted is only a placeholder with an `aval`."""
+    cotangents: list[jax.Array | None] = [None] * (2 + len(rest))
     if isinstance(y, ad.Zero):
         return cotangents
     if ad.is_undefined_primal(x):
-        cotangents[1] = bind(product_p, w, y, *rest, spec=spec.reverse())
+        cotangents[1] = _product(spec.reverse(), w, y, *rest)
     elif w.aval.ndim > spec.members:
         # A sampled product starts from the side of its gate.
         x, y, spec = (y, x, spec.reverse()) if spec.gate == "outputs" else (x, y, spec)
-        cotangents[0] = bind(sampled_p, x, y, *rest, spec=spec)
+        cotangents[0] = sampled(spec, x, y, *rest)
     else:
         # One weight for all: Σ_e sampled(x, y)[e] = y · product(1, x), with no array of synapses.
-        one = jnp.ones(w.aval.shape, np.float64 if y.dtype == np.float64 else np.float32)
-        counts = bind(product_p, one, x if spec.binary else x.astype(one.dtype), *rest, spec=spec)
+        one = jnp.ones(w.aval.shape, sum_type(y.dtype))
+        counts = _product(spec, one, x if spec.binary else x.astype(one.dtype), *rest)
         # What nothing reached adds 0. A finite `y` must stay, as `counts` has a derivative at 0.
         reached = jnp.where((counts == 0) & ~jnp.isfinite(y), 0, y)
         terms = counts * reached.astype(one.dtype)
@@ -243,40 +248,52 @@ def _transpose_product(y: Any, w: Any, x: Any, *rest: Any, spec: Spec) -> list[A
     return cotangents
 
 
-def _transpose_sampled(w: Any, x: Any, y: Any, *rest: Any, spec: Spec) -> list[Any]:
-    cotangents: list[Any] = [None] * (2 + len(rest))
+def _transpose_sampled(
+    w: Tangent, x: jax.Array, y: jax.Array, *rest: jax.Array, spec: Call
+) -> list[jax.Array | None]:
+    cotangents: list[jax.Array | None] = [None] * (2 + len(rest))
     if isinstance(w, ad.Zero):
         return cotangents
     if ad.is_undefined_primal(x):
-        cotangents[0] = bind(product_p, w, y, *rest, spec=spec.reverse())
+        cotangents[0] = _product(spec.reverse(), w, y, *rest)
     else:
-        cotangents[1] = bind(product_p, w, x, *rest, spec=spec)
+        cotangents[1] = _product(spec, w, x, *rest)
     return cotangents
 
 
-def _batch_members(
-    primitive: Primitive, values: Sequence[Any], axes: Sequence[Any], *, spec: Spec
-) -> tuple[Any, Any]:
-    """Makes each element of the batch a call of its own."""
-    count = 2 + bool(spec.gate)
+ad.primitive_jvps[product_p] = partial(_jvp, product_p, 1)
+ad.primitive_jvps[sampled_p] = partial(_jvp, sampled_p, 0)
+ad.primitive_transposes[product_p] = _transpose_product
+ad.primitive_transposes[sampled_p] = _transpose_sampled
+
+
+# Batching
+
+
+def batch_members(
+    primitive: Primitive, own: int, values: Arrays, axes: Axes, *, spec: Call
+) -> tuple[jax.Array, int]:
+    """Makes each element of vmap's batch a member. A member has its `own` first operands and its
+    selectors to itself."""
+    count = own + spec.selectors
     if any(axis is not None for axis in axes[count:]):
         return batch_by_loop(primitive, values, axes, spec=spec)
     stacked = *aligned(values[:count], axes[:count]), *values[count:]
     return bind(primitive, *stacked, spec=spec._replace(members=spec.members + 1)), 0
 
 
-def _batch_product(values: Sequence[Any], axes: Sequence[Any], *, spec: Spec) -> tuple[Any, Any]:
-    count = 2 + bool(spec.gate)
+def _batch_product(values: Arrays, axes: Axes, *, spec: Call) -> tuple[jax.Array, int]:
+    count = 2 + spec.selectors
     if any(axis is not None for axis in (axes[0], *axes[count:])):
-        return _batch_members(product_p, values, axes, spec=spec)
-    # The operand may have batch axes anywhere after the members', so the new one can mostly stay.
-    at = max(spec.members, next(axis for axis in axes if axis is not None))
-    batch = aligned(values[1:count], axes[1:count], at)
-    spec = spec._replace(axis=spec.axis + (at <= spec.members + spec.axis))
-    return bind(product_p, values[0], *batch, *values[count:], spec=spec), at
+        return batch_members(product_p, 2, values, axes, spec=spec)
+    # Most kernels take batch axes anywhere after the members', so the new one can stay where it is.
+    given = next(axis for axis in axes if axis is not None)
+    at = max(spec.members, 0 if spec.cause.SAMPLE_BY_SAMPLE else given)
+    call = spec._replace(axis=spec.axis + (at <= spec.members + spec.axis))
+    return _product(
+        call, values[0], *aligned(values[1:count], axes[1:count], at), *values[count:]
+    ), at
 
 
-ad.primitive_transposes[product_p] = _transpose_product
-ad.primitive_transposes[sampled_p] = _transpose_sampled
 batching.primitive_batchers[product_p] = _batch_product
-batching.primitive_batchers[sampled_p] = partial(_batch_members, sampled_p)
+batching.primitive_batchers[sampled_p] = partial(batch_members, sampled_p, 2)

@@ -1,29 +1,33 @@
-"""The queue of a matrix with delays, and the primitive that moves it on by a step.
+"""A queue holds the spikes that are in flight in a matrix with delays. This module makes and checks
+queues, and defines the primitive that moves one on by a step.
 
 A *bundle* is the synapses of one neuron that share a delay. A spike in flight is a *cursor* on the
 next of its neuron's bundles: that bundle's rank among them in the high 16 bits, and the time when
 the spike gets there in the low 16. Time wraps, but no wait is longer than 65,535.
 
-Each neuron has a room of its own: a count, and then its cursors from the oldest on. It fires at
-most once in a step, so room for one more cursor than its longest delay is always enough. A step
-compares the time with each neuron's `soonest` arrival, and enters only the rooms that have work.
+Each neuron has a buffer of its own: a count, and then its cursors from the oldest on. It fires at
+most once in a step, so one more cursor than its longest delay is always enough. A step compares the
+time with each neuron's `soonest` arrival, and reads only the buffers that have work.
+
+Pickles and pytree key paths hold the names of these classes and their fields, so those stay.
 """
 
-import dataclasses
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
 from jax.interpreters import batching
+from jax.typing import DTypeLike
 
 from . import ffi, operands, plain, units
+from .cause import Arrays, sum_type
 from .events import Events, unwrap
-from .handlers import Advance
 from .pattern import Backend
-from .primitive import aligned, array_like, batch_by_loop, bind, define
+from .primitive import Axes, aligned, array_like, batch_by_loop, bind, define
 from .ring import write
 from .surrogate import without_derivative
 
@@ -42,7 +46,7 @@ class Timing(NamedTuple):
     bundles: int
     longest: int
     room: int
-    """The size of all the neurons' rooms."""
+    """The total size of the neurons' buffers."""
     signature: int
     """A checksum of the synapses and their delays, which tells whose a queue is."""
 
@@ -60,18 +64,22 @@ class Timing(NamedTuple):
 class Bundles(NamedTuple):
     """The arrays of a matrix's bundles, which are sorted by neuron and then by delay."""
 
-    indptr: Any
+    indptr: jax.Array
     """Where each starts among the slots, and the last one ends."""
-    delays: Any
-    firsts: Any
+    delays: jax.Array
+    firsts: jax.Array
     """Each neuron's first bundle, and the end of the last one's."""
-    rooms: Any
-    """Where each neuron's room starts among the cursors, and the last one ends."""
+    rooms: jax.Array
+    """Where each neuron's buffer starts among the cursors, and the last one ends."""
 
 
 class Flight(NamedTuple):
+    """The spikes on their way."""
+
     cursors: jax.Array
+    """The buffers of all the neurons, end to end."""
     soonest: jax.Array
+    """When each neuron's next spike arrives."""
     arrived: jax.Array
     """A bit for each bundle that a spike reached in the last step."""
 
@@ -109,19 +117,9 @@ class Queue:
         return f"Queue(neurons={self.timing.neurons}, batch_shape={batch})"
 
 
-def derivative(queue: Queue, dtype: Any) -> tuple[jax.Array, jax.Array]:
-    """The ring, and bits that cover the bundles where the last arrivals have a derivative."""
-    if queue.slopes is None:
-        return jnp.zeros_like(queue.now, dtype, (*queue.now.shape, 0, 0)), queue.spikes.arrived
-    ring, gate, ungated = queue.slopes
-    return ring.astype(dtype), jnp.where(ungated[..., None] > 0, ~np.uint32(0), gate.arrived)
-
-
-def sum_type(dtype: Any) -> np.dtype[Any]:
-    return np.dtype(np.float64 if dtype == np.float64 else np.float32)
-
-
-def empty(timing: Timing, batch_shape: Any, dtype: Any, weights: Any) -> Queue:
+def empty(
+    timing: Timing, batch_shape: int | Sequence[int], dtype: DTypeLike, weights: DTypeLike
+) -> Queue:
     """A queue with nothing in flight, for spikes of `dtype` and weights of the type `weights`."""
     batch = operands.batch_shape(batch_shape)
     if np.dtype(dtype) not in (np.bool_, *operands.FLOATS):
@@ -130,7 +128,7 @@ def empty(timing: Timing, batch_shape: Any, dtype: Any, weights: Any) -> Queue:
         size = f"{4 * timing.room / 1e9:.0f} GB"
         raise MemoryError(f"a queue for delays of up to {timing.longest} steps would take {size}")
 
-    def zeros(kind: Any, *shape: int) -> jax.Array:
+    def zeros(kind: DTypeLike, *shape: int) -> jax.Array:
         return jnp.zeros((*batch, *shape), kind)
 
     def flight() -> Flight:
@@ -143,7 +141,7 @@ def empty(timing: Timing, batch_shape: Any, dtype: Any, weights: Any) -> Queue:
     return Queue(zeros(np.uint16), flight(), Slopes(ring, flight(), zeros(np.int32)), timing)
 
 
-def check(queue: Any, timing: Timing, devices: int | None = None) -> tuple[int, ...]:
+def check(queue: object, timing: Timing, devices: int | None = None) -> tuple[int, ...]:
     """The batch shape of a queue, which must be for a matrix of this timing on these devices."""
     if not isinstance(queue, Queue):
         raise TypeError(f"queue is a {type(queue).__name__}, expected one from W.queue()")
@@ -174,7 +172,9 @@ def not_events(numbers: operands.AnyArray) -> ValueError:
     )
 
 
-def checked_spikes(spikes: Any, queue: Queue, timing: Timing, devices: int | None) -> Events:
+def checked_spikes(
+    spikes: units.Argument, queue: Queue, timing: Timing, devices: int | None
+) -> Events:
     """Events, or bare booleans, as `push` takes them. It checks the queue too."""
     batch, (x, gate) = check(queue, timing, devices), unwrap(spikes)
     x = operands.array("spikes", units.split(x)[0])
@@ -185,15 +185,14 @@ def checked_spikes(spikes: Any, queue: Queue, timing: Timing, devices: int | Non
     return Events(operands.on_host(x, bool), gate)
 
 
-def push(queue: Queue, events: Events, bundles: Bundles, backend: Backend | None) -> Queue:
+def push(queue: Queue, events: Events, bundles: Bundles, backend: Backend | None = None) -> Queue:
     """The queue a step later, which has taken in `events`."""
     x, gate, now = operands.events(events.spikes), events.grad_where, queue.now + np.uint16(1)
-    is_float, spec = jnp.issubdtype(x.dtype, jnp.floating), _Spec(queue.timing, backend)
+    is_float, spec = jnp.issubdtype(x.dtype, jnp.floating), _Advance(queue.timing, backend)
 
     def advance(flight: Flight, fired: jax.Array) -> Flight:
         matrix = bundles.delays, bundles.firsts, bundles.rooms
-        call = Advance(flight.cursors, flight.soonest, now, fired, *matrix)
-        return Flight(*bind(advance_p, *call, spec=spec))
+        return Flight(*bind(advance_p, *flight[:2], now, fired, *matrix, spec=spec))
 
     if (slopes := queue.slopes) is None:
         x = without_derivative(x, _LOST) if is_float else x
@@ -208,32 +207,36 @@ def push(queue: Queue, events: Events, bundles: Bundles, backend: Backend | None
         ring = write(ring, values, now.astype(np.int32) % queue.timing.ring, backend)
         slopes = Slopes(ring, advance(slopes.gate, gate), ungated)
     spikes = advance(queue.spikes, plain.fired(x))
-    return dataclasses.replace(queue, now=now, spikes=spikes, slopes=slopes)
+    return replace(queue, now=now, spikes=spikes, slopes=slopes)
 
 
-class _Spec(NamedTuple):
+class _Advance(NamedTuple):
+    """What the primitive knows at trace time."""
+
     timing: Timing
     backend: Backend | None
 
 
-_BATCHED = Advance._fields.index("delays")
-"""How many operands have the axes of the batch."""
+_BATCHED = 4
+"""The operands are `cursors`, `soonest`, `now` and the spikes, which have the axes of the batch,
+and then the bundles' `delays`, `firsts` and `rooms`. The results are a `Flight`."""
 
 
-def _result(*values: ShapedArray, spec: _Spec) -> Any:
-    call = Advance(*values)
-    shape, partitions = (*call.now.shape, spec.timing.words), call.cursors.sharding.spec[:-1]
-    return call.cursors, call.soonest, array_like(call.cursors, shape, np.uint32, partitions)
+def _result(
+    cursors: ShapedArray, soonest: ShapedArray, now: ShapedArray, *_: ShapedArray, spec: _Advance
+) -> Sequence[ShapedArray]:
+    shape, partitions = (*now.shape, spec.timing.words), cursors.sharding.spec[:-1]
+    return cursors, soonest, array_like(cursors, shape, np.uint32, partitions)
 
 
-def _native(*values: jax.Array, spec: _Spec, platform: str) -> Any:
+def _native(*values: jax.Array, spec: _Advance, platform: str) -> Arrays:
     results = _result(*map(jax.typeof, values), spec=spec)
-    return ffi.call("advance", platform, results, values, in_place={0: 0, 1: 1})
+    return ffi.call("advance", platform, results, values, in_place=2)
 
 
-def _plain(*values: jax.Array, spec: _Spec) -> Any:
-    """The step as arithmetic on every cursor that there is room for."""
-    cursors, soonest, now, fired, delays, firsts, rooms = Advance(*values)
+def _plain(*values: jax.Array, spec: _Advance) -> Arrays:
+    """The step as arithmetic on every element of every buffer."""
+    cursors, soonest, now, fired, delays, firsts, rooms = values
     if now.ndim:
         return jax.vmap(lambda *own: _plain(*own, *values[_BATCHED:], spec=spec))(
             *values[:_BATCHED]
@@ -241,15 +244,12 @@ def _plain(*values: jax.Array, spec: _Spec) -> Any:
     arrived = jnp.zeros_like(cursors, shape=spec.timing.words)
     if spec.timing.bundles == 0:
         return cursors, soonest, arrived
-    cells, heads, time = (
-        jnp.arange(cursors.size, dtype=rooms.dtype),
-        rooms[:-1],
-        now.astype(np.uint32),
-    )
+    cells, heads = jnp.arange(cursors.size, dtype=rooms.dtype), rooms[:-1]
+    time = now.astype(np.uint32)
     owner = jnp.searchsorted(rooms, cells, side="right") - 1
     first, end, place = firsts[owner], firsts[owner + 1], (cells - rooms[owner]).astype(np.uint32)
 
-    def delay(bundle: jax.Array) -> Any:
+    def delay(bundle: jax.Array) -> jax.Array:
         return delays.at[bundle].get(mode="clip").astype(np.uint32)
 
     fired &= firsts[1:] > firsts[:-1]
@@ -272,7 +272,7 @@ def _plain(*values: jax.Array, spec: _Spec) -> Any:
     return cursors, (time + least).astype(np.uint16), arrived
 
 
-def _batch(values: Any, axes: Any, *, spec: _Spec) -> tuple[Any, Any]:
+def _batch(values: Arrays, axes: Axes, *, spec: _Advance) -> tuple[Arrays, Axes]:
     if any(axis is not None for axis in axes[_BATCHED:]):
         return batch_by_loop(advance_p, values, axes, spec=spec)
     batch = aligned(values[:_BATCHED], axes[:_BATCHED])

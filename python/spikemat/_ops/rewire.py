@@ -14,6 +14,7 @@ from .._jax.ordering import readers
 from . import ffi, operands
 from .pattern import Backend
 from .primitive import batch_by_loop, bind, define
+from .scratch import Scratch
 
 FREE = -1
 """The column of a spare slot."""
@@ -78,8 +79,12 @@ def _plain(*values: jax.Array, spec: _RewireSpec) -> Sequence[jax.Array]:
 
 def _native(*values: jax.Array, spec: _RewireSpec, platform: str) -> Sequence[jax.Array]:
     results = _result(*map(jax.typeof, values), spec=spec)
-    attributes = {"remove": spec.remove, "columns": np.int64(spec.shape[1])}
-    return ffi.call("rewire", platform, results, values, in_place=True, **attributes)
+    attributes: dict[str, ffi.Attribute] = {
+        "remove": spec.remove,
+        "columns": np.int64(spec.shape[1]),
+    }
+    scratch = Scratch(read=values[1:])
+    return ffi.call("rewire", platform, results, values, attributes, in_place=1, scratch=scratch)
 
 
 rewire_p = define("rewire", _result, _plain, _native, multiple_results=True)

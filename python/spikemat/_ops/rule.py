@@ -1,126 +1,141 @@
-"""The rule primitive: a user's function of each synapse that a spike touches, in place.
+"""A rule is a user's function of one synapse. Its primitive runs it, in place, on each synapse
+that a cause selects.
 
 With `H` as in `product.py`, a synapse's states `w` become
 
     w + H(spike) · (rule(w, pre, post) - w)
 
 That formula, over all synapses, defines the derivatives. Compiled code visits only the synapses
-that a spike touches (`causes.py`). On the CPU one native call does that, and runs the rule as a
-program of its own (`translation`). Elsewhere, or if it cannot, XLA does in a loop (`chunks.py`).
+that are selected. On the CPU one native call does that, and interprets the rule as a small program
+(`translation`). Elsewhere, or if the rule has no translation, XLA does it in a loop (`chunks.py`).
 """
 
 import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from .._jax import partition
 from .._jax.ordering import readers
-from .._jax.tracing import Primitive
+from .._jax.tracing import ClosedJaxpr, IrValue, Jaxpr, LoweringContext, Primitive
 from . import chunks, ffi, guards, plain
-from .arrivals import Synapses
-from .causes import Arrival, Cause, Firing
+from .cause import Arrays, Call, Cause
 from .chunks import take
 from .operands import needs_64_bits
-from .pattern import Backend, Pattern, Spec
-from .primitive import aligned, array_like, replicated, varying_alike
-from .queue import Queue
+from .pattern import Backend, Pattern
+from .primitive import Axes, Tangent, aligned, array_like, replicated, varying_alike
 from .translation import loops_in_a_branch, translate
 
-Rule = Callable[[tuple[Any, ...], Any, Any], tuple[Any, ...]]
+T = TypeVar("T")
+PyTree = Any
+StateRule = Callable[[tuple[jax.Array, ...], PyTree, PyTree], Arrays]
 """From one synapse's states and its two neurons' values to its new states, in the same types.
 
 An integer may have another type of integers, and it is then an error if its state cannot hold it.
 """
 
 
-class _Seen(NamedTuple):
-    """What a rule sees, with `None` for what it does not need.
+class _Arguments(NamedTuple):
+    """The leaves of a rule's arguments, with `None` for those that it does not need.
 
     Along an axis of members, an array that it only reads may have one element for all.
     """
 
-    constants: Sequence[Any]
+    constants: Arrays
     """What it closes over."""
-    states: Sequence[Any]
-    pre: Sequence[Any]
-    post: Sequence[Any]
+    states: Sequence[jax.Array | None]
+    pre: Sequence[jax.Array | None]
+    post: Sequence[jax.Array | None]
 
 
-class _Own(NamedTuple):
+class _PerMember(NamedTuple):
     """The operands that start with the axes of the members."""
 
-    changed: Sequence[Any]
-    events: Any
-    read: _Seen
+    changed: Arrays
+    """The states that the rule changes."""
+    x: jax.Array
+    selectors: Arrays
+    read: _Arguments
+    """What it only reads."""
 
 
 class _Shared(NamedTuple):
-    arrays: Any
-    columns: Any
-    """How many columns are real, if some only pad a device's block."""
-    after: Any
+    """The operands that all members share."""
+
+    arrays: Arrays
+    columns: jax.Array | None
+    """How many columns are real, if some only pad a device's shard."""
+    after: Arrays
+    """The numbers that the call waits for."""
 
     def has(self, cols: jax.Array, shape: tuple[int, int]) -> jax.Array:
         limit = shape[1] if self.columns is None else self.columns.astype(cols.dtype)
         return (cols >= 0) & (cols < limit)
 
 
-class _Call(NamedTuple):
-    cause: Cause
-    jaxpr: Any
+class _TracedRule(NamedTuple):
+    """The primitive's parameter: a rule as a jaxpr, and the call of its cause."""
+
+    call: Call
+    jaxpr: Jaxpr
     changed: tuple[int, ...]
     """The states that the rule does not hand back as they are. They are the results."""
-    tree: Any
+    tree: PyTreeDef
     complaint: str
     """If there is one, the jaxpr has one more result, and it is this error if that is false."""
     members: int = 0
 
-    def operands(self, values: Sequence[Any]) -> tuple[_Own, _Shared]:
+    def operands(self, values: Arrays) -> tuple[_PerMember, _Shared]:
         """A constant may have become a Python number on its way here."""
-        return self.tree.unflatten(map(jnp.asarray, values))  # type: ignore[no-any-return]
+        own, shared = self.tree.unflatten(map(jnp.asarray, values))
+        return own, shared
 
-    def seen(self, own: _Own) -> _Seen:
+    def arguments(self, own: _PerMember) -> _Arguments:
         states = dict(enumerate(own.read.states))
         states.update(zip(self.changed, own.changed, strict=True))
         return own.read._replace(states=list(states.values()))
 
-    def rule(self, seen: _Seen, wanted: jax.Array) -> list[Any]:
+    def evaluate(self, given: _Arguments, wanted: jax.Array) -> Arrays:
         """The changed states of some synapses. Those that are not `wanted` may be anything.
 
         All that the rule sees but its constants starts with the axes of `wanted`.
         """
 
-        def one(*values: Any) -> list[Any]:
-            results = jax.core.eval_jaxpr(self.jaxpr, seen.constants, *values)
+        def one(*values: jax.Array | None) -> list[ArrayLike]:
+            results = jax.core.eval_jaxpr(self.jaxpr, given.constants, *values)
             return [*(results[k] for k in self.changed), results[-1] if self.complaint else True]
 
-        def one_if(wanted: jax.Array, *values: Any) -> Any:
-            def alike(results: list[Any]) -> list[Any]:
+        def one_if(wanted: jax.Array, *values: jax.Array | None) -> Arrays:
+            def alike(results: Sequence[ArrayLike | None]) -> Arrays:
                 return varying_alike([wanted, *map(jnp.asarray, results)])[1:]
 
             old = [*(values[k] for k in self.changed), True]
-            return jax.lax.cond(wanted, lambda: alike(one(*values)), lambda: alike(old))
+            new: Arrays = jax.lax.cond(wanted, lambda: alike(one(*values)), lambda: alike(old))
+            return new
 
         in_turn = loops_in_a_branch(self.jaxpr)
-        function = one_if if in_turn else lambda _, *values: one(*values)
+        function: Callable[..., Any] = one_if if in_turn else lambda _, *values: one(*values)
         for _ in range(wanted.ndim):
             function = _mapped(function, in_turn)
-        *new, fits = function(wanted, *seen.states, *seen.pre, *seen.post)
+        results: Arrays = function(wanted, *given.states, *given.pre, *given.post)
+        *new, fits = results
         if not self.complaint:
             return new
         guard = partial(guards.guard, (fits | ~wanted).all(), message=self.complaint)
         return [guard(x) if jnp.issubdtype(x.dtype, jnp.integer) else x for x in new]
 
 
-def _mapped(function: Callable[..., Any], in_turn: bool) -> Callable[..., Any]:
-    """`vmap`, which takes all the branches of a `cond`; or else a loop, which does not."""
+def _mapped(function: Callable[..., T], in_turn: bool) -> Callable[..., T]:
+    """Maps `function` by `vmap`, or `in_turn` by a loop, which runs only one branch of a `cond`."""
     if in_turn:
         return lambda *values: jax.lax.map(lambda each: function(*each), values)
     return jax.vmap(function)
@@ -128,61 +143,29 @@ def _mapped(function: Callable[..., Any], in_turn: bool) -> Callable[..., Any]:
 
 def apply(
     pattern: Pattern,
-    states: Sequence[jax.Array],
-    spikes: jax.Array,
-    rule: Rule,
-    pre: Any,
-    post: Any,
+    states: Arrays,
+    cause: Cause,
+    rule: StateRule,
+    pre: PyTree,
+    post: PyTree,
     *,
-    by_column: bool,
-    columns: Any = None,
-    after: Any = None,
+    columns: jax.Array | None = None,
+    after: Arrays | None = None,
     backend: Backend | None = None,
 ) -> tuple[jax.Array, ...]:
-    """The states after `rule` ran on the rows that fired, or on the columns. Nothing is checked.
+    """The states after `rule` ran on the synapses that `cause` selects. Nothing is checked.
 
     A state that the rule hands back as it is comes back as the same object. The call waits for
     `after`, a number for each state, by default for the `readers` of those that it changes.
     """
-    cause = Firing(Spec(pattern.layout, pattern.shape, not by_column, True, 0, backend))
-    return _apply(cause, spikes, _Shared(pattern.arrays, columns, after), states, rule, pre, post)
-
-
-def apply_on_arrival(
-    synapses: Synapses,
-    states: Sequence[jax.Array],
-    queue: Queue,
-    rule: Rule,
-    pre: Any,
-    post: Any,
-    *,
-    columns: Any = None,
-    after: Any = None,
-    backend: Backend | None = None,
-) -> tuple[jax.Array, ...]:
-    """`apply` for the synapses that the last step of a queue reached. It has one sample."""
-    *events, arrays, spec = synapses.call("weights", queue, states[0].dtype, backend)
-    events = jax.tree.map(lambda x: x.reshape(x.shape[queue.now.ndim :]), events)
-    return _apply(Arrival(spec), events, _Shared(arrays, columns, after), states, rule, pre, post)
-
-
-def _apply(
-    cause: Cause,
-    events: Any,
-    shared: _Shared,
-    states: Sequence[jax.Array],
-    rule: Rule,
-    pre: Any,
-    post: Any,
-) -> tuple[jax.Array, ...]:
-    if shared.after is None:
-        shared = shared._replace(after=list(map(readers, states)))
-    given = jax.tree.map(replicated, (tuple(states), pre, post, events, shared))
-
+    call, x, rest = cause.unbatched().operands(pattern, states[0].dtype, backend)
+    selectors, arrays = call.split(rest)
+    shared = _Shared(arrays, columns, list(map(readers, states)) if after is None else after)
+    given = jax.tree.map(replicated, (tuple(states), pre, post, x, selectors, shared))
     losses: set[str] = set()
 
-    def in_own_types(old: Sequence[jax.Array], *ends: Any) -> list[Any]:
-        new, fits = list(rule(tuple(old), *ends)), []
+    def in_own_types(old: Sequence[jax.Array], *ends: PyTree) -> Arrays:
+        new, fits = list(rule(tuple(old), *ends)), list[Any]()
         for k, (state, value) in enumerate(zip(old, new, strict=True)):
             if guards.may_wrap(value.dtype, state.dtype):
                 losses.add(f"a number of {value.dtype} that its {state.dtype} state cannot hold")
@@ -191,7 +174,7 @@ def _apply(
                 new[k] = value.astype(state.dtype)
         return [*new, reduce(operator.and_, fits)] if fits else new
 
-    def trace(constants: Sequence[Any]) -> tuple[Any, Any]:
+    def trace(constants: Arrays) -> tuple[PyTree, ClosedJaxpr]:
         leaves = jax.tree.leaves(given)
         matched = varying_alike([*leaves, *constants])[: len(leaves)]
         alike = jax.tree.unflatten(jax.tree.structure(given), matched)
@@ -205,23 +188,25 @@ def _apply(
         alike, closed = trace(closed.consts)
     if closed.effects:
         raise ValueError("rule has a side effect, such as printing, expected a pure function")
-    jaxpr, (*values, events, shared), new = closed.jaxpr, alike, list(states)
+    jaxpr, (*values, x, selectors, shared), new = closed.jaxpr, alike, list(states)
     changed = tuple(k for k in range(len(states)) if jaxpr.outvars[k] is not jaxpr.invars[k])
-    if not changed or states[0].size == 0 or 0 in cause.shape:
+    if not changed or states[0].size == 0 or 0 in pattern.shape:
         return tuple(states)
-    read = _Seen([jnp.asarray(c) for c in closed.consts], *_only_read(jaxpr, changed, values))
-    own = _Own([values[0][k] for k in changed], events, read)
+    read = _Arguments([jnp.asarray(c) for c in closed.consts], *_only_read(jaxpr, changed, values))
+    own = _PerMember([values[0][k] for k in changed], x, selectors, read)
     operands, tree = jax.tree.flatten(
         (own, shared._replace(after=[shared.after[k] for k in changed]))
     )
     complaint = f"a rule gave {', or '.join(sorted(losses))}: widen the state" if losses else ""
-    results = rule_p.bind(*operands, call=_Call(cause, jaxpr, changed, tree, complaint))
+    results = rule_p.bind(*operands, traced=_TracedRule(call, jaxpr, changed, tree, complaint))
     for k, state in zip(changed, results, strict=True):
         new[k] = state
     return tuple(new)
 
 
-def _only_read(jaxpr: Any, changed: Sequence[int], values: Sequence[Any]) -> list[list[Any]]:
+def _only_read(
+    jaxpr: Jaxpr, changed: Sequence[int], values: Sequence[PyTree]
+) -> list[list[jax.Array | None]]:
     """The leaves of each of a rule's arguments, with `None` for those it changes or never reads."""
     atoms = [atom for eqn in jaxpr.eqns for atom in eqn.invars]
     used = {id(atom) for atom in (*atoms, *(jaxpr.outvars[k] for k in changed))}
@@ -229,24 +214,28 @@ def _only_read(jaxpr: Any, changed: Sequence[int], values: Sequence[Any]) -> lis
     return [[x if next(wanted) else None for x in jax.tree.leaves(tree)] for tree in values]
 
 
-def _element(array: Any, rank: int) -> Any:
+def _element(array: jax.Array, rank: int) -> ShapedArray:
     """The type of what lies at one index into the first `rank` axes."""
     aval = jax.typeof(array)
-    return aval.update(shape=aval.shape[rank:], sharding=aval.sharding.update(spec=jax.P()))
+    whole = aval.sharding.update(spec=jax.P())
+    element: ShapedArray = aval.update(shape=aval.shape[rank:], sharding=whole)
+    return element
 
 
-def _formula(own: _Own, shared: _Shared, call: _Call, *, smooth: bool = True) -> list[Any]:
-    """Unless it is `smooth`, the spikes have no derivative."""
-    if call.members:
-        count, one = len(own.changed[0]), call._replace(members=call.members - 1)
+def _formula(
+    own: _PerMember, shared: _Shared, traced: _TracedRule, *, smooth: bool = True
+) -> Arrays:
+    """The rule as arithmetic on every synapse. Unless `smooth`, the spikes have no derivative."""
+    if traced.members:
+        count, one = len(own.changed[0]), traced._replace(members=traced.members - 1)
         own = jax.tree.map(lambda x: x if len(x) == count else jnp.repeat(x, count, axis=0), own)
         for sharding in {jax.typeof(x).sharding for x in jax.tree.leaves(own)}:
             if first := sharding.spec[0]:  # vmap wants all members to lie alike
                 own = jax.sharding.reshard(own, sharding.update(spec=jax.P(first)))
-        member = partial(_formula, shared=shared, call=one, smooth=smooth)
-        return _mapped(member, loops_in_a_branch(call.jaxpr))(own)  # type: ignore[no-any-return]
-    rows, cols, spikes = call.cause.slots(own.events, shared.arrays)
-    real = (rows < call.cause.shape[0]) & shared.has(cols, call.cause.shape)
+        member = partial(_formula, shared=shared, traced=one, smooth=smooth)
+        return _mapped(member, loops_in_a_branch(traced.jaxpr))(own)
+    rows, cols, spikes = traced.call.cause.slots(traced.call, own.x, own.selectors, shared.arrays)
+    real = (rows < traced.call.shape[0]) & shared.has(cols, traced.call.shape)
     rows, cols = jnp.where(real, rows, 0), jnp.where(real, cols, 0)
     fired = real & plain.fired(spikes)
     smooth = smooth and jnp.issubdtype(spikes.dtype, jnp.floating)
@@ -259,8 +248,8 @@ def _formula(own: _Own, shared: _Shared, call: _Call, *, smooth: bool = True) ->
     def held(x: jax.Array) -> jax.Array:
         return _held(wanted, x, take(x, first))
 
-    constants, states, pre, post = call.seen(own)
-    seen = _Seen(
+    constants, states, pre, post = traced.arguments(own)
+    given = _Arguments(
         [_held(wanted.any(), x, x) for x in constants],
         jax.tree.map(lambda state: held(state.reshape(-1)), states),
         jax.tree.map(lambda x: held(take(x, rows)), pre),
@@ -275,10 +264,11 @@ def _formula(own: _Own, shared: _Shared, call: _Call, *, smooth: bool = True) ->
             chosen += jnp.where(real, zero * (new - old), 0)
         return chosen.reshape(state.shape)
 
-    return list(map(result, own.changed, call.rule(seen, wanted)))
+    return list(map(result, own.changed, traced.evaluate(given, wanted)))
 
 
 def _held(wanted: jax.Array, x: jax.Array, other: jax.Array) -> jax.Array:
+    """`x` where it is `wanted`, and elsewhere `other` with no derivative."""
     # Under `shard_map`, a constant must stay the same on all devices, as the rule was traced.
     varying = [jax.typeof(array).manual_axis_type.varying for array in (wanted, x)]
     if not jnp.issubdtype(x.dtype, jnp.inexact) or varying[0] - varying[1]:
@@ -287,113 +277,129 @@ def _held(wanted: jax.Array, x: jax.Array, other: jax.Array) -> jax.Array:
     return jnp.where(wanted, x, jnp.broadcast_to(jax.lax.stop_gradient(other), x.shape))
 
 
-def _at_once(*values: Any, call: _Call) -> list[Any]:
-    return _formula(*call.operands(values), call, smooth=False)
+def _at_once(*values: jax.Array, traced: _TracedRule) -> Arrays:
+    return _formula(*traced.operands(values), traced, smooth=False)
 
 
-def _by_tiles(*values: Any, call: _Call, platform: str | None) -> list[Any]:
-    own, shared = call.operands(values)
-    if not call.cause.has_groups(shared.arrays):
-        return _at_once(*values, call=call)
-    batch = own.changed[0].shape[: call.members]
+def _by_chunks(*values: jax.Array, traced: _TracedRule, platform: str | None) -> Arrays:
+    """The rule as a loop in XLA over the groups of synapses that are selected."""
+    (own, shared), call = traced.operands(values), traced.call
+    if (groups := call.cause.groups(call, shared.arrays)) is None:
+        return _at_once(*values, traced=traced)
+    batch = own.changed[0].shape[: traced.members]
 
-    def run(member: tuple[Any, ...], changed: list[Any]) -> list[Any]:
+    def run(member: tuple[jax.Array, ...], changed: Arrays) -> Arrays:
         if len(member) < len(batch):
             count = batch[len(member)]
-            return jax.lax.fori_loop(0, count, lambda k, c: run((*member, k), c), changed)  # type: ignore[no-any-return]
+            changed = jax.lax.fori_loop(0, count, lambda k, c: run((*member, k), c), changed)
+            return changed
         own_part = partial(jax.tree.map, lambda x: take(x, *member) if member else x)
-        groups = call.cause.groups(own_part(own.events), shared.arrays)
 
-        def visit(some: chunks.Chunks, changed: list[Any]) -> list[Any]:
+        def visit(some: chunks.Chunks, changed: Arrays) -> Arrays:
             rows, cols, slots = groups.locate(some)
             at = *member, *slots
-            constants, states, pre, post = call.seen(own._replace(changed=changed))
-            seen = _Seen(
+            constants, states, pre, post = traced.arguments(own._replace(changed=changed))
+            given = _Arguments(
                 own_part(constants),
                 jax.tree.map(lambda state: some.read(state, at), states),
                 jax.tree.map(lambda x: take(x, *member, rows), pre),
                 jax.tree.map(lambda x: take(x, *member, cols), post),
             )
-            present = shared.has(cols, call.cause.shape)
-            new = call.rule(seen, some.real & present)
+            present = shared.has(cols, call.shape)
+            new = traced.evaluate(given, some.real & present)
             if platform and len(new) > 1:  # XLA might put a read off, and copy the state for it.
                 changed = [ffi.after(state, *new) for state in changed]
             return [some.write(old, at, present, x) for old, x in zip(changed, new, strict=True)]
 
-        words, entries = groups.fired, changed[0].size // math.prod(batch)
+        words = groups.active(own_part(call.cause.events(own.x, own.selectors)))
+        entries = changed[0].size // math.prod(batch)
         for ready in shared.after:  # Changes nothing, but the loop now waits for it.
             words = jnp.where((ready > 0) & (ready < 0), np.uint32(0), words)
-        options = {"slices": call.cause.by_row}
-        return chunks.for_each(words, groups.size, groups.span, entries, visit, changed, **options)
+        return chunks.for_each(
+            words, groups.size, groups.span, entries, visit, changed, slices=call.transpose
+        )
 
     return list(own.changed) if 0 in batch else run((), list(own.changed))
 
 
-def _natively(*values: Any, call: _Call, platform: Any) -> list[Any]:
-    (own, shared), cause = call.operands(values), call.cause
-    options = {"members": call.members, "by_row": cause.by_row, "columns": shared.columns}
-    options["complaint"] = call.complaint
-    fits = not needs_64_bits(*cause.shape) and own.changed[0].size > 0
-    if not (fits and (found := translate(call.jaxpr, call.changed, call.seen(own), **options))):
-        return _by_tiles(*values, call=call, platform=platform)
-    (program, arrays, stored), states = found, dict(zip(call.changed, own.changed, strict=True))
+def _natively(*values: jax.Array, traced: _TracedRule, platform: str) -> Arrays:
+    (own, shared), call = traced.operands(values), traced.call
+    fits = not needs_64_bits(*call.shape) and own.changed[0].size > 0
+    found = fits and translate(
+        traced.jaxpr,
+        traced.changed,
+        traced.arguments(own),
+        members=traced.members,
+        by_row=call.transpose,
+        columns=shared.columns,
+        complaint=traced.complaint,
+    )
+    if not found:
+        return _by_chunks(*values, traced=traced, platform=platform)
+    (program, arrays, stored), states = found, dict(zip(traced.changed, own.changed, strict=True))
     if stored:
-        route, operands = cause.route(own.events, shared.arrays)
+        route = call.cause.route(call, own.selectors, shared.arrays, in_place=True)
+        events = call.cause.events(own.x, own.selectors)
         results = [jax.typeof(states[k]) for k in stored]
+        outputs, members = np.int64(call.outputs), np.int64(traced.members)
         *new, _ = ffi.call(
             "rule",
             platform,
             # A later change to a state that this call reads waits for the last result.
             [*results, array_like(results[0], (), np.float32, ())],
-            varying_alike([*arrays, *operands, *shared.after]),
-            in_place={k: k for k in range(len(stored))},
-            program=program,
-            route=route,
-            outputs=np.int64(cause.shape[cause.by_row]),
-            members=np.int64(call.members),
+            varying_alike([*arrays, events, *route.arrays, *shared.after]),
+            {"program": program, "route": route.name, "outputs": outputs, "members": members},
+            in_place=len(stored),
         )
         states.update(zip(stored, new, strict=True))
     return list(states.values())
 
 
-def _lower(platform: str | None, context: Any, *operands: Any, call: _Call) -> Any:
-    platform = None if call.cause.spec.backend == "jax" else platform
-    function = partial(_natively if platform == "cpu" else _by_tiles, call=call, platform=platform)
-    if call.members and partition.is_automatic(context):
-        function = partial(_at_once, call=call)  # Devices cannot take their members in turn.
+def _lower(
+    platform: str | None, context: LoweringContext, *operands: IrValue, traced: _TracedRule
+) -> Any:
+    platform = None if traced.call.backend == "jax" else platform
+    by_kernel = partial(_natively, traced=traced, platform="cpu")
+    function = (
+        by_kernel if platform == "cpu" else partial(_by_chunks, traced=traced, platform=platform)
+    )
+    if traced.members and partition.is_automatic(context):
+        function = partial(_at_once, traced=traced)  # Devices cannot take their members in turn.
     return mlir.lower_fun(function, True)(context, *operands)
 
 
-def _result(*values: Any, call: _Call) -> list[Any]:
-    return [state.update(weak_type=False) for state in values[: len(call.changed)]]
+def _result(*values: ShapedArray, traced: _TracedRule) -> list[ShapedArray]:
+    return [state.update(weak_type=False) for state in values[: len(traced.changed)]]
 
 
-def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tuple[Any, Any]:
-    def is_real(tangent: Any) -> bool:
+def _jvp(
+    values: Arrays, tangents: Sequence[Tangent], *, traced: _TracedRule
+) -> tuple[Arrays, Sequence[Tangent]]:
+    def is_real(tangent: Tangent) -> bool:
         return not isinstance(tangent, ad.Zero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
-    def formula(moved: dict[int, Any]) -> list[Any]:
-        return _formula(*call.operands([moved.get(k, v) for k, v in enumerate(values)]), call)
+    def formula(moved: dict[int, jax.Array]) -> Arrays:
+        return _formula(*traced.operands([moved.get(k, v) for k, v in enumerate(values)]), traced)
 
     moving = {k: tangent for k, tangent in enumerate(tangents) if is_real(tangent)}
     slopes = jax.jvp(formula, ({k: values[k] for k in moving},), (moving,))[1]
-    results = rule_p.bind(*values, call=call)
+    results = rule_p.bind(*values, traced=traced)
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     return results, [t if is_real(t) else zero for t, zero in zip(slopes, zeros, strict=True)]
 
 
-def _batch(values: Sequence[Any], axes: Sequence[Any], *, call: _Call) -> tuple[Any, Any]:
-    own, values = call.tree.children()[0], list(map(jnp.asarray, values))
+def _batch(values: Arrays, axes: Axes, *, traced: _TracedRule) -> tuple[Arrays, Axes]:
+    own, values = traced.tree.children()[0], list(map(jnp.asarray, values))
     count, first_read = own.num_leaves, own.num_leaves - own.children()[-1].num_leaves
     if any(axis is not None for axis in axes[count:]):
-        results = jax.lax.map(lambda one: rule_p.bind(*one, call=call), aligned(values, axes))
+        results = jax.lax.map(lambda one: rule_p.bind(*one, traced=traced), aligned(values, axes))
     else:
         spread = [k for k in range(count) if k < first_read or axes[k] is not None]
         moved = aligned([values[k] for k in spread], [axes[k] for k in spread])
         each = dict(zip(spread, moved, strict=True))
         each |= {k: values[k][None] for k in range(count) if k not in each}
-        call = call._replace(members=call.members + 1)
-        results = rule_p.bind(*map(each.get, range(count)), *values[count:], call=call)
+        traced = traced._replace(members=traced.members + 1)
+        results = rule_p.bind(*map(each.get, range(count)), *values[count:], traced=traced)
     return results, [0] * len(results)
 
 

@@ -179,7 +179,7 @@ def _native(*values: jax.Array, spec: _AppendSpec, platform: str) -> Sequence[ja
     if platform != "cpu":  # A GPU has a thread for each neuron.
         return _plain(*values, spec=spec)
     results = [jax.typeof(array) for array in values[:2]]
-    return ffi.call("append", platform, results, values, in_place={0: 0, 1: 1})
+    return ffi.call("append", platform, results, values, in_place=2)
 
 
 append_p = define("append", lambda *given, spec: given[:2], _plain, _native, multiple_results=True)

@@ -6,20 +6,22 @@
 
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ..._ops import operands, units
+from ..._ops import operands
+from ..._ops.cause import Cause
 from ..._ops.eager import fused
-from ..._ops.events import Events, unwrap
-from .. import checks, host
-from ..abstract import AbstractMatrix, Operand, WithUnit
+from .. import host
+from ..abstract import AbstractMatrix, WithUnit
 from ..host import AnyArray
-from .placement import Placement, fetch
+from .placement import Axes, Placement, fetch
+
+T = TypeVar("T")
 
 
 class NotOffered(AttributeError, TypeError):
@@ -140,44 +142,44 @@ class ShardedMatrix(AbstractMatrix, metaclass=_ShowsSubclasses):
         kind, axis = type(self._stack).__name__, self._placement.axis
         return f"ShardedMatrix({kind}, shape={self.shape}, axis={axis!r})"
 
-    def _multiply(self, operand: Operand, *, left: bool, method: str = "_multiply") -> jax.Array:
-        binary = isinstance(operand, Events)
-        x, gate = unwrap(operand)
-        x, unit = units.split(x)
-        name, side = "spikes" if binary else "the operand", 0 if left else 1
-        x = operands.array(name, x)
-        axis = -1 if left or x.ndim < 2 else -2
-        expected = [*x.shape] or [0]
-        expected[axis] = self.shape[side]
-        why = f"one for each {checks.AXES[side]} of a {self.shape} matrix"
-        operands.expect_shape(name, x, tuple(expected), why)
-        x = operands.on_host(x, bool if binary else self.dtype)
-        operand = Events(x, gate) if binary else x
-        return units.attach(self._product(operand, axis=axis, left=left, method=method), unit)  # type: ignore[no-any-return]
+    def _stack_of(self, state: int) -> "ShardableMatrix":
+        """The stack of shards with one state as its weights."""
+        return self._stack
+
+    def _distributed(self, cause: Cause) -> tuple[Cause | None, Cause | None, Axes]:
+        """The cause with a part for each device, or else as one for all, and where its batch lies.
+
+        The one of the first two that is not `None` goes through `on_shard`.
+        """
+        if cause.PER_SHARD:
+            return cause, None, ()
+        placement = self._placement
+
+        def spread(given: AnyArray) -> jax.Array:
+            x = operands.events(given) if cause.binary else operands.numbers(given, self.dtype)
+            x = x if cause.by_row else placement.split(x, cause.axis % x.ndim)
+            spec = placement.others(x)
+            spec[cause.axis] = None
+            return placement.lay(x, spec if cause.by_row else [placement.axis, *spec[1:]])
+
+        cause = jax.tree.map(spread, cause)
+        batch = placement.others(jax.tree.leaves(cause)[0])
+        return (None, cause, batch) if cause.by_row else (cause, None, batch[1:])
 
     @fused()
-    def _product(self, operand: Operand, *, axis: int, left: bool, method: str) -> jax.Array:
-        binary, placement, side = isinstance(operand, Events), self._placement, 0 if left else 1
-
-        def spread(x: AnyArray) -> jax.Array:
-            x = operands.events(x) if binary else operands.numbers(x, self.dtype)
-            x = x if left else placement.split(x, axis % x.ndim)
-            spec = placement.others(x)
-            spec[axis] = None
-            return placement.lay(x, spec if left else [placement.axis, *spec[1:]])
-
-        operand = jax.tree.map(spread, operand)
-        batch = placement.others(jax.tree.leaves(operand)[0])[side:]
-        if left:
-            y = placement.each(_multiply, [self._stack], [operand], batch, left=True, method=method)
-            return placement.merge(y, y.ndim - 2)
-        y = placement.each(_multiply, [self._stack, operand], [], batch, left=False, method=method)
-        return y.sum(axis=0)
+    def _sum(self, cause: Cause, *, state: int) -> jax.Array:
+        own, common, batch = self._distributed(cause)
+        y = self._placement.each(_sum, [self._stack_of(state), own], [common], batch)
+        return self._placement.merge(y, y.ndim - 2) if cause.by_row else y.sum(axis=0)
 
 
-def _multiply(shard: AbstractMatrix, operand: Operand, *, left: bool, method: str) -> jax.Array:
-    own = operand if left else jax.tree.map(lambda x: x[0], operand)
-    return getattr(shard, method)(own, left=left)[None]  # type: ignore[no-any-return]
+def on_shard(own: T | None, common: T | None) -> T:
+    """Whichever of the two is there, with the first axis of length 1 that a device's part has."""
+    return jax.tree.map(lambda x: x[None], common) if own is None else own
+
+
+def _sum(shard: AbstractMatrix, own: Cause | None, common: Cause | None) -> jax.Array:
+    return shard._sum(on_shard(own, common), state=0)
 
 
 class ShardableMatrix(AbstractMatrix):

@@ -2,28 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._jax.ordering import readers
-from ..._ops import operands, units
-from ..._ops.events import unwrap
-from ..._ops.queue import Queue
+from ..._ops import operands
+from ..._ops.cause import Cause
+from ..._ops.eager import fused
 from ..._ops.rewire import FREE
-from ..._ops.update import gated
+from ..._ops.update import Limits
 from .. import host
-from ..abstract import Operand
 from ..host import AnyArray, PyTree
 from ..layout import Compressed, Layout
 from ..plastic import StateVectors
-from ..rules import Bound, LearningRule
-from ..states import States
-from .matrix import ShardedMatrix
+from ..rules import LearningRule
+from ..states import States, StateValues
+from .matrix import ShardedMatrix, on_shard
 from .placement import Placement, fetch
 
 if TYPE_CHECKING:
@@ -67,7 +64,7 @@ class ShardedStoredMatrix(ShardedMatrix, StateVectors):
         """Raises unless JAX's default integer can number the slots of all the shards."""
         host.index_dtype(self.shape, math.prod(self._data_shape))
 
-    def _stack_with(self, *states: jax.Array) -> "StoredMatrix":
+    def _stack_with(self, *states: StateValues) -> "StoredMatrix":
         """The stack with only these states, since to JAX a call reads all that it is given."""
         return self._stack._replace(_states=states)
 
@@ -78,47 +75,24 @@ class ShardedStoredMatrix(ShardedMatrix, StateVectors):
         own, common = (None, x) if x.shape[1] == 1 else (self._placement.split(x, 1, 1), None)
         return self._placement.each(_sample, [self._stack, own], [common])
 
-    # Products and updates
+    def _stack_of(self, state: int) -> "StoredMatrix":
+        return self._stack_with(self._states[state])
 
-    def _ignoring_delays(self, operand: Operand, *, left: bool) -> jax.Array:
-        return self._multiply(operand, left=left, method="_ignoring_delays")
+    @fused()
+    def _update(self, cause: Cause, trace: AnyArray, limits: Limits, *, state: int) -> jax.Array:
+        values, placement = self._state(state), self._placement
+        (own, common, _), added = self._distributed(cause), operands.numbers(trace, values.dtype)
+        traces = (placement.split(added, 0), None) if cause.by_row else (None, added)
+        stacks = self._stack_with(values), readers(values, (placement.devices,)), (own, traces[0])
+        return placement.each(_update, stacks, [(common, traces[1]), limits])
 
-    def _updated(
-        self, state: int, spikes: Operand, trace: ArrayLike, limits: Sequence[Bound], post: bool
-    ) -> jax.Array:
-        def vector(name: str, value: ArrayLike, side: int) -> AnyArray:
-            x, why = operands.array(name, value), f"the matrix has shape {self.shape}"
-            operands.expect_shape(name, x, (self.shape[side],), why)
-            return x
-
-        (spikes, gate), values, placement = unwrap(spikes), self._state(state), self._placement
-        names = ("post_spike", "pre_trace") if post else ("pre_spike", "post_trace")
-        fired = gated(vector(names[0], units.split(spikes)[0], int(post)), gate)
-        given = vector(names[1], units.express(names[1], trace, None), int(not post))
-        added = operands.numbers(given, values.dtype)
-        by_column, by_row = (fired, added) if post else (added, fired)
-        after = readers(values, (placement.devices,))
-        stacks = self._stack_with(values), after, placement.split(by_column, 0)
-        return placement.each(_update, stacks, (by_row, limits), post=post)
-
-    def _applied(
-        self,
-        cause: jax.Array | Queue,
-        rule: LearningRule,
-        pre: PyTree,
-        post: PyTree,
-        by_column: bool,
+    def _apply(
+        self, cause: Cause, rule: LearningRule, pre: PyTree, post: PyTree
     ) -> Sequence[jax.Array | None]:
-        placement = self._placement
+        (own, common, _), placement = self._distributed(cause), self._placement
         after = [readers(x, (placement.devices,)) for x in jax.tree.leaves(self._states)]
-        split = partial(jax.tree.map, lambda x: placement.split(x, 0))
-        own = cause if isinstance(cause, Queue) else split(cause) if by_column else None
-        stacks, common = (
-            (self._stack, (after, own, split(post))),
-            (cause if own is None else None, pre),
-        )
-        options: dict[str, Any] = {"rule": rule, "by_column": by_column, "placement": placement}
-        return placement.each(_apply, stacks, common, **options)
+        stacks = self._stack, own, (after, jax.tree.map(lambda x: placement.split(x, 0), post))
+        return placement.each(_apply, stacks, (common, pre), rule=rule, placement=placement)
 
 
 # Each device runs these. An array that `Placement.split` made has a first axis of length 1 here.
@@ -133,29 +107,23 @@ def _sample(shard: "StoredMatrix", own: jax.Array, common: jax.Array | None) -> 
 
 
 def _update(
-    shard: "StoredMatrix",
-    after: jax.Array,
-    by_column: jax.Array,
-    by_row: jax.Array,
-    limits: Sequence[Bound],
-    *,
-    post: bool,
+    shard: "StoredMatrix", after: jax.Array, own: PyTree, common: PyTree, limits: Limits
 ) -> jax.Array:
-    spikes, trace = (by_column[0], by_row) if post else (by_row, by_column[0])
-    return shard._updated(0, spikes, trace, limits, post, after=after[0])
+    """`own` and `common` each hold a cause and a trace, and of each kind one is `None`."""
+    cause, trace = map(on_shard, own, common)
+    return shard._update(cause, trace[0], limits, state=0, after=after[0])
 
 
 def _apply(
     shard: "StoredMatrix",
-    own: PyTree,
-    spikes: jax.Array | None,
+    own: Cause | None,
+    split: PyTree,
+    common: Cause | None,
     pre: PyTree,
     *,
     rule: LearningRule,
-    by_column: bool,
     placement: Placement,
 ) -> Sequence[jax.Array | None]:
-    after, cause, post = jax.tree.map(lambda x: x[0], own)
+    after, post = jax.tree.map(lambda x: x[0], split)
     columns = placement.columns - jax.lax.axis_index(placement.axis) * placement.width
-    given = cause if spikes is None else spikes, rule, pre, post, by_column
-    return shard._applied(*given, columns=columns, after=after)
+    return shard._apply(on_shard(own, common), rule, pre, post, after, columns)

@@ -1,0 +1,116 @@
+"""Arrival is the cause with delays: a spike acts on a bundle of synapses when it gets there.
+
+A queue (`queue.py`) tells which bundles spikes have reached, as a bit for each. Those bits have no
+derivative, so `x` is the queue's ring, which holds the spikes of recent steps. Bundle `b` is sent
+
+    ring[now - delay(b), neuron(b)]
+
+if its bit under the gate is set. A binary call never reads the ring, and sends 1 to the bundles
+that were reached. A queue of booleans has a ring of no steps.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from . import chunks
+from .cause import Arrays, Call, Cause, Follow, Groups, Route, sum_type
+from .chunks import Chunks, take
+from .pattern import Backend, Pattern
+from .product import sampled
+from .queue import Queue
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Arrival(Cause):
+    """The spikes that arrived in a queue's last step.
+
+    Its selectors are the bits under the gate, the bits that spikes reached, and the time. Its
+    arrays are the column of each slot, and the `indptr`, `firsts` and `delays` of the bundles.
+    """
+
+    queue: Queue
+    PER_SHARD = True
+    FURTHER_SELECTORS = 2
+    SAMPLE_BY_SAMPLE = True
+
+    def operands(
+        self, pattern: Pattern, dtype: DTypeLike, backend: Backend | None
+    ) -> tuple[Call, jax.Array, Arrays]:
+        now, arrived, slopes = self.queue.now, self.queue.spikes.arrived, self.queue.slopes
+        if slopes is None:
+            ring, gate = jnp.zeros_like(now, dtype, (*now.shape, 0, pattern.shape[0])), arrived
+        else:
+            ring = slopes.ring
+            gate = jnp.where(slopes.ungated[..., None] > 0, ~np.uint32(0), slopes.gate.arrived)
+        history = ring.shape[-2:-1]
+        call = Call(Arrival, "csr", pattern.shape, True, True, now.ndim, backend, "inputs", history)
+        rest = gate, arrived, now[..., None], pattern.arrays[0], *pattern.bundles
+        return call, ring.astype(sum_type(dtype)), rest
+
+    def unbatched(self) -> Self:
+        one: Self = jax.tree.map(lambda x: x.reshape(x.shape[self.queue.now.ndim :]), self)
+        return one
+
+    @staticmethod
+    def masked(x: jax.Array, gate: jax.Array) -> jax.Array:
+        return x
+
+    @staticmethod
+    def events(x: jax.Array, selectors: Arrays) -> jax.Array:
+        return selectors[1]
+
+    @staticmethod
+    def route(call: Call, selectors: Arrays, arrays: Arrays, *, in_place: bool = False) -> Route:
+        (gate, _, now), (steps,), delays = selectors, call.history, arrays[3]
+        if call.binary:
+            return Route("arrival", arrays[:3], delays.size)
+        cells = steps * call.shape[0]
+        return Route("arrival", [*arrays, now, gate], cells, {"steps": np.int64(steps)})
+
+    @staticmethod
+    def follow(call: Call, arrays: Arrays) -> Follow:
+        (indices, indptr, firsts, delays), (steps,) = arrays, call.history
+        slots = jnp.arange(indices.size, dtype=indptr.dtype)
+        bundle = jnp.searchsorted(indptr, slots, side="right").astype(indptr.dtype) - 1
+        real = (bundle < delays.size) & (indices >= 0) & (indices < call.shape[1])
+        neuron = jnp.searchsorted(firsts, bundle, side="right") - 1
+        columns = jnp.where(real, indices, call.shape[1])
+
+        def follow(x: jax.Array, selectors: Arrays) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+            gate, arrived, now = selectors
+            words = (arrived if call.binary else gate)[bundle // 32]
+            hit = real & (words >> (bundle % 32).astype(np.uint32) & 1 != 0)
+            if call.binary:
+                return hit.astype(x.dtype), (columns,)
+            cell = (now - delays[bundle]).astype(np.int32) % steps, neuron
+            source, target = (cell, (columns,)) if call.transpose else ((columns,), cell)
+            return jnp.where(hit, x[source], 0), target
+
+        return follow
+
+    @staticmethod
+    def slots(call: Call, x: jax.Array, selectors: Arrays, arrays: Arrays) -> Arrays:
+        indices, indptr, firsts, _ = arrays
+        rows, columns = Pattern("csr", call.shape, (indices, take(indptr, firsts))).coordinates()
+        spikes = sampled(call, x, jnp.ones_like(x, shape=call.outputs), *selectors, *arrays)
+        return rows, columns, spikes if x.size else spikes > 0
+
+    @staticmethod
+    def groups(call: Call, arrays: Arrays) -> Groups:
+        indices, indptr, firsts, delays = arrays
+
+        def span(bundles: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return take(indptr, bundles), take(indptr, bundles + 1)
+
+        def locate(some: Chunks) -> tuple[jax.Array, jax.Array, tuple[jax.Array, ...]]:
+            columns = some.read(indices, [some.entries])
+            rows = chunks.locate(firsts, some.groups.astype(columns.dtype))[0]
+            return jnp.broadcast_to(rows, columns.shape), columns, (some.entries,)
+
+        return Groups(delays.size, lambda arrived: arrived, span, locate)
