@@ -65,7 +65,7 @@ def _kind(dtype: np.dtype) -> type | None:
     return next((kind for group, kind in kinds.items() if jnp.issubdtype(dtype, group)), None)
 
 
-def on_host(given: AnyArray, dtype: Any) -> AnyArray:
+def on_host(given: AnyArray, dtype: DTypeLike) -> AnyArray:
     """A NumPy array converted to `dtype`, where `bool` stands for events. JAX's stay as they are.
 
     A compiled call would first narrow it to 32 bits. That could round a number twice, wrap an

@@ -1,4 +1,4 @@
-"""The product and the sampled product for the procedural layout.
+"""This module computes the product and the sampled product of a procedural matrix.
 
 Its two weights are `(weight, spread)`, and its one array is the key: the two words of the seed,
 and the first column. The matrix is `weight·A + spread·Z`, where `A` holds 1 and `Z` a normal number
@@ -6,29 +6,32 @@ for each synapse, so the sampled product is `(x·A·y, x·Z·y)`.
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from . import drawing, ffi, plain
 from .cause import Call
-from .drawing import Law
+from .drawing import Law, Stream
 from .primitive import array_like
 from .scratch import Scratch
 
 _SEGMENTS = 1 << 14
 """About how many segments plain XLA draws at a time, for one sample."""
+_Progress = tuple[Array, Array, Stream, Stream]
+"""The sums so far, and each segment's next column and streams of gaps and of normal numbers."""
 
 
 def product(
-    weights: Any, x: Any, wanted: Any, key: jax.Array, *, spec: Call, platform: str | None
-) -> Any:
+    weights: Array, x: Array, wanted: Array | None, key: Array, *, spec: Call, platform: str | None
+) -> Array:
     """If there is a mask `wanted`, the outputs that are not under it may be anything."""
     if spec.members:
         one = partial(product, spec=spec._replace(members=spec.members - 1), platform=platform)
-        return jax.lax.map(lambda own: one(own[0], own[1], own[2], key), (weights, x, wanted))
+        y: Array = jax.lax.map(lambda own: one(own[0], own[1], own[2], key), (weights, x, wanted))
+        return y
     xs = plain.as_samples(x, weights.dtype, spec)
     y = jnp.zeros_like(xs, shape=(len(xs), spec.outputs))
     if y.size and xs.size and spec.p:
@@ -46,23 +49,21 @@ def product(
             y = _plain(*operands, xs, y, law=law, spec=spec)
         else:
             result = array_like(jax.typeof(y), y.shape, y.dtype, jax.typeof(y).sharding.spec)
-            attributes: dict[str, ffi.Attribute] = {
-                k: np.int64(v) for k, v in law._asdict().items()
-            }
-            call = [result], [*operands, *values], attributes | {"push": spec.transpose}
-            y = ffi.call("procedural", platform, *call, scratch=Scratch(spare=[8, 8 * rows.size]))[
-                0
-            ]
+            attributes: dict[str, ffi.Attribute] = {"push": spec.transpose}
+            attributes |= {name: np.int64(number) for name, number in law._asdict().items()}
+            given, scratch = [*operands, *values], Scratch(spare=[8, 8 * rows.size])
+            (y,) = ffi.call("procedural", platform, [result], given, attributes, scratch=scratch)
     return plain.as_batch(y, x, weights.dtype, spec)
 
 
-def sampled(x: Any, y: Any, key: jax.Array, *, spec: Call, platform: str | None) -> Any:
+def sampled(x: Array, y: Array, key: Array, *, spec: Call, platform: str | None) -> Array:
     if spec.members:
         one = partial(sampled, spec=spec._replace(members=spec.members - 1), platform=platform)
-        return jax.lax.map(lambda own: one(own[0], own[1], key), (x, y))
+        each: Array = jax.lax.map(lambda own: one(own[0], own[1], key), (x, y))
+        return each
     wide = y.astype(np.float64 if y.dtype == np.float64 else np.float32)
 
-    def term(k: int) -> jax.Array:
+    def term(k: int) -> Array:
         weights = jnp.zeros_like(wide, shape=2).at[k].set(1)
         sums = product(weights, x, y != 0, key, spec=spec, platform=platform)
         return jnp.where((sums == 0) | (y == 0), 0, sums * wide).sum()
@@ -70,8 +71,9 @@ def sampled(x: Any, y: Any, key: jax.Array, *, spec: Call, platform: str | None)
     return jnp.stack([term(0), term(1)]).astype(y.dtype)
 
 
-def _plain(weights: Any, key: Any, wanted: Any, x: Any, y: Any, *, law: Law, spec: Call) -> Any:
+def _plain(*operands: Array, law: Law, spec: Call) -> Array:
     """Draws the rows that any sample wants, a few at a time, and all their segments in step."""
+    weights, key, wanted, x, y = operands
     (height, columns), width = spec.shape, np.uint32(1 << law.log_width)
     # The columns may start anywhere in a segment.
     count = -(-(columns - 1) // int(width)) + 1
@@ -80,14 +82,14 @@ def _plain(weights: Any, key: Any, wanted: Any, x: Any, y: Any, *, law: Law, spe
     used = wanted.any(axis=0)
     order = jnp.flatnonzero(used, size=height + size, fill_value=height).astype(np.uint32)
 
-    def draw(k: jax.Array, y: jax.Array) -> Any:
+    def draw(k: Array, y: Array) -> Array:
         rows = jax.lax.dynamic_slice_in_dim(order, k * size, size)[:, None]
 
-        def step(state: Any) -> Any:
+        def step(state: _Progress) -> _Progress:
             y, start, gaps, normals = state
             (gap, gaps), (z, normals) = drawing.gap(law, gaps), drawing.normal(normals)
             offset = jnp.minimum(start + gap, width)
-            # Those before the first column wrap, and so are out of range too.
+            # Columns before the first wrap, and so are out of range too.
             column = segments * width + offset - key[2]
             real = (offset < width) & (column < columns) & (rows < height)
             column = jnp.where(real, column, columns)
@@ -103,4 +105,5 @@ def _plain(weights: Any, key: Any, wanted: Any, x: Any, y: Any, *, law: Law, spe
         state = y, jnp.zeros_like(rows + segments), gaps, normals
         return jax.lax.while_loop(lambda state: (state[1] < width).any(), step, state)[0]
 
-    return jax.lax.fori_loop(0, -(-used.sum() // size), draw, y)
+    sums: Array = jax.lax.fori_loop(0, -(-used.sum() // size), draw, y)
+    return sums

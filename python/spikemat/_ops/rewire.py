@@ -12,6 +12,7 @@ from jax.interpreters import batching
 
 from .._jax.ordering import readers
 from . import ffi, operands
+from .cause import Arrays
 from .pattern import Backend
 from .primitive import batch_by_loop, bind, define
 from .scratch import Scratch
@@ -55,12 +56,12 @@ def _result(*values: ShapedArray, spec: _RewireSpec) -> Sequence[ShapedArray]:
     return indices, rows.update(weak_type=False)
 
 
-def _plain(*values: jax.Array, spec: _RewireSpec) -> Sequence[jax.Array]:
+def _plain(*values: jax.Array, spec: _RewireSpec) -> Arrays:
     indices, indptr, rows, cols, _ = values
     size = indices.size
     slots = jnp.arange(size, dtype=indices.dtype)
 
-    def serve(indices: jax.Array, request: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def serve(indices: jax.Array, request: Arrays) -> tuple[jax.Array, jax.Array]:
         row, col = request
         valid = (row >= 0) & (row < spec.shape[0]) & (col >= 0) & (col < spec.shape[1])
         inside = valid & (slots >= indptr[row]) & (slots < indptr[row + 1])
@@ -77,7 +78,7 @@ def _plain(*values: jax.Array, spec: _RewireSpec) -> Sequence[jax.Array]:
     return jax.lax.scan(serve, indices, (rows, cols))
 
 
-def _native(*values: jax.Array, spec: _RewireSpec, platform: str) -> Sequence[jax.Array]:
+def _native(*values: jax.Array, spec: _RewireSpec, platform: str) -> Arrays:
     results = _result(*map(jax.typeof, values), spec=spec)
     attributes: dict[str, ffi.Attribute] = {
         "remove": spec.remove,

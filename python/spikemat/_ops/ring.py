@@ -3,7 +3,7 @@
 A swap is a permutation that undoes itself, so the primitive is its own transpose.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,10 +11,9 @@ import jax
 from jax.interpreters import ad, batching
 
 from . import ffi
+from .cause import Arrays
 from .pattern import Backend
 from .primitive import aligned, bind, define
-
-_Arrays = Sequence[jax.Array]
 
 
 class _ExchangeSpec(NamedTuple):
@@ -23,11 +22,11 @@ class _ExchangeSpec(NamedTuple):
 
 def write(ring: jax.Array, row: jax.Array, at: jax.Array, backend: Backend | None) -> jax.Array:
     """`ring` with `row` at index `at`. All three start with the axes of the batch."""
-    results: _Arrays = bind(exchange_p, ring, row, at, spec=_ExchangeSpec(backend))
+    results: Arrays = bind(exchange_p, ring, row, at, spec=_ExchangeSpec(backend))
     return results[0]
 
 
-def _exchange(*values: jax.Array, spec: _ExchangeSpec, platform: str | None = None) -> _Arrays:
+def _exchange(*values: jax.Array, spec: _ExchangeSpec, platform: str | None = None) -> Arrays:
     ring, row, at = values
     get: Callable[..., jax.Array] = partial(jax.lax.dynamic_index_in_dim, keepdims=False)
     put: Callable[..., jax.Array] = partial(jax.lax.dynamic_update_index_in_dim, axis=0)
@@ -40,13 +39,13 @@ def _exchange(*values: jax.Array, spec: _ExchangeSpec, platform: str | None = No
     return put(ring, row, at), old
 
 
-def _jvp(values: _Arrays, tangents: _Arrays, *, spec: _ExchangeSpec) -> tuple[_Arrays, _Arrays]:
+def _jvp(values: Arrays, tangents: Arrays, *, spec: _ExchangeSpec) -> tuple[Arrays, Arrays]:
     moving = map(ad.instantiate_zeros, tangents[:2])
     return bind(exchange_p, *values, spec=spec), bind(exchange_p, *moving, values[2], spec=spec)
 
 
 def _transpose(
-    cotangents: _Arrays, *values: jax.Array, spec: _ExchangeSpec
+    cotangents: Arrays, *values: jax.Array, spec: _ExchangeSpec
 ) -> list[jax.Array | None]:
     results = bind(exchange_p, *map(ad.instantiate_zeros, cotangents), values[2], spec=spec)
     return [results[k] if ad.is_undefined_primal(v) else None for k, v in enumerate(values)]

@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from . import ffi, guards, operands, plain, units
+from .cause import Arrays
 from .eager import fused
 from .events import Events, native, unwrap
 from .operands import AnyArray
@@ -151,9 +152,7 @@ class _AppendSpec(NamedTuple):
 
 
 @fused()
-def _append(
-    entries: jax.Array, counts: jax.Array, step: AnyArray, spikes: AnyArray
-) -> list[jax.Array]:
+def _append(entries: jax.Array, counts: jax.Array, step: AnyArray, spikes: AnyArray) -> Arrays:
     fired = plain.fired(operands.events(spikes))
     logged = jnp.asarray(step, np.int32)
     if guards.may_wrap(step.dtype, np.int32):
@@ -161,7 +160,7 @@ def _append(
     return list(bind(append_p, entries, counts, logged, fired, spec=_AppendSpec()))
 
 
-def _plain(*values: jax.Array, spec: _AppendSpec) -> Sequence[jax.Array]:
+def _plain(*values: jax.Array, spec: _AppendSpec) -> Arrays:
     """Appends by a prefix sum over all the neurons."""
     entries, counts, step, fired = values
     if step.ndim:
@@ -175,7 +174,7 @@ def _plain(*values: jax.Array, spec: _AppendSpec) -> Sequence[jax.Array]:
     return entries.at[places].set(new, mode="drop") if len(entries) else entries, counts + more
 
 
-def _native(*values: jax.Array, spec: _AppendSpec, platform: str) -> Sequence[jax.Array]:
+def _native(*values: jax.Array, spec: _AppendSpec, platform: str) -> Arrays:
     if platform != "cpu":  # A GPU has a thread for each neuron.
         return _plain(*values, spec=spec)
     results = [jax.typeof(array) for array in values[:2]]

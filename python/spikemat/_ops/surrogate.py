@@ -11,10 +11,8 @@ import jax
 from jax.interpreters import ad, batching, mlir
 
 from .._jax.tracing import Primitive
-from .primitive import aligned, varying_alike
-
-_Dual = tuple[jax.Array, jax.Array | ad.Zero]
-"""A value and its tangent."""
+from .cause import Arrays
+from .primitive import Axes, Tangent, aligned, varying_alike
 
 
 def surrogate(value: jax.Array, slope: jax.Array, x: jax.Array) -> jax.Array:
@@ -27,12 +25,10 @@ def without_derivative(value: jax.Array, refusal: str) -> jax.Array:
     return refusal_p.bind(value, refusal=refusal)  # type: ignore[no-any-return]
 
 
-def _identity(name: str, jvp: Callable[..., _Dual]) -> Primitive:
+def _identity(name: str, jvp: Callable[..., tuple[jax.Array, Tangent]]) -> Primitive:
     """A primitive that gives its first operand, and has `jvp` as its derivative."""
 
-    def batch(
-        values: Sequence[jax.Array], axes: Sequence[int | None], **params: str
-    ) -> tuple[jax.Array, int]:
+    def batch(values: Arrays, axes: Axes, **params: str) -> tuple[jax.Array, int]:
         at = next(axis for axis in axes if axis is not None)
         return primitive.bind(*aligned(values, axes, at), **params), at
 
@@ -45,7 +41,7 @@ def _identity(name: str, jvp: Callable[..., _Dual]) -> Primitive:
     return primitive
 
 
-def _slope(values: Sequence[jax.Array], tangents: Sequence[jax.Array | ad.Zero]) -> _Dual:
+def _slope(values: Arrays, tangents: Sequence[Tangent]) -> tuple[jax.Array, Tangent]:
     result = surrogate(*values)
     if isinstance(tangents[2], ad.Zero):
         return result, ad.Zero(jax.typeof(result).to_tangent_aval())
