@@ -12,7 +12,7 @@ def fail():
 
 
 attempt = probe.Internal.attempt
-probe.Internal.attempt = lambda self, _, otherwise=None: attempt(self, fail, otherwise)
+probe.Internal.attempt = lambda self, _: attempt(self, fail)
 
 
 def main():

@@ -20,10 +20,9 @@ def register_in_caller(
     primitive: Primitive, rule: Callable[..., Lowered], platform: str | None = None
 ) -> None:
     """Registers a rule to be lowered among its neighbours, not in a cached function of its own."""
-    IN_CALLER.attempt(
-        lambda: mlir.register_lowering(primitive, rule, platform, cacheable=False),
-        lambda: mlir.register_lowering(primitive, rule, platform),
-    )
+    IN_CALLER.attempt(lambda: mlir.register_lowering(primitive, rule, platform, cacheable=False))
+    if IN_CALLER.fault:
+        mlir.register_lowering(primitive, rule, platform)
 
 
 def keep_alive(context: LoweringContext, value: object) -> bool:

@@ -23,10 +23,8 @@ class Internal:
     def __post_init__(self) -> None:
         INTERNALS.append(self)
 
-    def attempt(
-        self, action: Callable[[], T], otherwise: Callable[[], T] | None = None
-    ) -> T | None:
-        """The result of `action`, or of `otherwise` once any action has failed."""
+    def attempt(self, action: Callable[[], T]) -> T | None:
+        """The result of `action`, or `None` once any action has failed."""
         if self.fault is None:
             try:
                 return action()
@@ -34,4 +32,4 @@ class Internal:
                 self.fault = f"{type(error).__name__}: {error}".splitlines()[0]
                 message = f"spikemat cannot {self.purpose} with this JAX, so {self.fallback}"
                 warnings.warn(f"{message} ({self.fault})", RuntimeWarning, stacklevel=2)
-        return otherwise() if otherwise else None
+        return None

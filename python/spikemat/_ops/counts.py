@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.core import ShapedArray
 from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike, DTypeLike
@@ -29,8 +30,8 @@ _SUMMED, _TAILS, _SERIES = xla.poisson_constants()
 
 
 def poisson(
-    key: jax.Array, mean: ArrayLike, shape: int | Sequence[int], dtype: DTypeLike = jnp.float32
-) -> jax.Array:
+    key: Array, mean: ArrayLike, shape: int | Sequence[int], dtype: DTypeLike = jnp.float32
+) -> Array:
     """Independent Poisson counts, such as the spikes of synapses that a model leaves out.
 
     Each probability is exact to 2⁻³². A key and a mean give the same counts at any thread count,
@@ -81,7 +82,7 @@ def _means(mean: Argument, shape: tuple[int, ...]) -> tuple[AnyArray, AnyArray |
     values = np.asarray(given, np.float64)
     if (wrong := ~np.isfinite(values) | (values < 0)).any():
         raise ValueError(f"mean holds {values[wrong][0]}, expected finite numbers from 0 up")
-    if isinstance(given, jax.Array):
+    if isinstance(given, Array):
         return given, None
     if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
         return values, None
@@ -91,7 +92,7 @@ def _means(mean: Argument, shape: tuple[int, ...]) -> tuple[AnyArray, AnyArray |
     return rounded, (values - rounded).astype(np.float32)
 
 
-def _words(key: Argument) -> jax.Array:
+def _words(key: Argument) -> Array:
     """The two words that key the cipher."""
     if not jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
         if getattr(key, "dtype", None) != np.uint32:
@@ -102,7 +103,7 @@ def _words(key: Argument) -> jax.Array:
     return words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
 
 
-def _bits(words: jax.Array, size: int) -> jax.Array:
+def _bits(words: Array, size: int) -> Array:
     """32 random bits for each element, as src/cpu/counts has them.
 
     The high halves of each 128 elements come from 32 ciphers. Each low half takes a cipher of its
@@ -116,21 +117,16 @@ def _bits(words: jax.Array, size: int) -> jax.Array:
 
 @partial(jax.jit, static_argnames=("shape", "dtype"), inline=True)
 def _draw(
-    words: jax.Array,
-    means: jax.Array,
-    residuals: jax.Array | None,
-    *,
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-) -> jax.Array:
-    def flat(x: jax.Array) -> jax.Array:
+    words: Array, means: Array, residuals: Array | None, *, shape: tuple[int, ...], dtype: np.dtype
+) -> Array:
+    def flat(x: Array) -> Array:
         x = replicated(jax.lax.stop_gradient(x).astype(float if x.itemsize > 4 else np.float32))
         return (x if x.size == 1 else jnp.broadcast_to(x, shape)).reshape(-1)
 
     is_integer = dtype.kind == "i"
     drawn = np.dtype(f"{'i' if is_integer else 'f'}{max(4, dtype.itemsize)}")
     given = flat(means), jnp.zeros(0, np.float32) if residuals is None else flat(residuals)
-    counts: jax.Array = bind(counts_p, words, *given, spec=_PoissonSpec(math.prod(shape), drawn))
+    counts: Array = bind(counts_p, words, *given, spec=_PoissonSpec(math.prod(shape), drawn))
     counts = counts.reshape(shape)
     if dtype != drawn:
         largest = (jnp.iinfo if is_integer else jnp.finfo)(dtype).max
@@ -153,18 +149,14 @@ def _result(words: ShapedArray, *_: ShapedArray, spec: _PoissonSpec) -> ShapedAr
     return array_like(words, (*words.shape[:-1], spec.size), spec.dtype, words.sharding.spec[:-1])
 
 
-def _plain(
-    words: jax.Array, means: jax.Array, residuals: jax.Array, *, spec: _PoissonSpec
-) -> jax.Array:
-    draw: Callable[[jax.Array], jax.Array] = partial(_bits, size=spec.size)
+def _plain(words: Array, means: Array, residuals: Array, *, spec: _PoissonSpec) -> Array:
+    draw: Callable[[Array], Array] = partial(_bits, size=spec.size)
     for _ in range(words.ndim - 1):
         draw = jax.vmap(draw)
     return bind(quantile_p, draw(words), means, residuals, spec=spec)  # type: ignore[no-any-return]
 
 
-def _quantile(
-    bits: jax.Array, means: jax.Array, residuals: jax.Array, *, spec: _PoissonSpec
-) -> jax.Array:
+def _quantile(bits: Array, means: Array, residuals: Array, *, spec: _PoissonSpec) -> Array:
     mean = means.astype(np.float64) + (residuals.astype(np.float64) if residuals.size else 0)
     chance = (bits.astype(np.float64) + 0.5) * 2.0**-32
     counts = jnp.where(mean < _SUMMED, _by_tails(mean, chance), _by_series(mean, chance))
@@ -187,7 +179,7 @@ quantile_p.def_abstract_eval(lambda bits, *_, spec: bits.update(dtype=spec.dtype
 mlir.register_lowering(quantile_p, _lower_quantile)
 
 
-def _by_tails(mean: jax.Array, chance: jax.Array) -> jax.Array:
+def _by_tails(mean: Array, chance: Array) -> Array:
     term, tail, counts = jnp.exp(-mean), jnp.ones_like(mean), jnp.zeros_like(chance, np.int32)
     for k in range(1, _TAILS + 1):
         tail, term = tail - term, term * (mean * (1 / k))
@@ -195,7 +187,7 @@ def _by_tails(mean: jax.Array, chance: jax.Array) -> jax.Array:
     return counts.astype(np.float64)
 
 
-def _by_series(mean: jax.Array, chance: jax.Array) -> jax.Array:
+def _by_series(mean: Array, chance: Array) -> Array:
     z, deviation = math.sqrt(2) * jax.lax.erf_inv(1 - 2 * chance), jnp.sqrt(mean)
     square, step, series = z * z, 1 / deviation, jnp.zeros_like(z)
     for n, row in reversed(list(enumerate(_SERIES))):
@@ -207,7 +199,7 @@ def _by_series(mean: jax.Array, chance: jax.Array) -> jax.Array:
     return whole + jnp.floor(mean - whole + deviation * z + series)
 
 
-def _native(*values: jax.Array, spec: _PoissonSpec, platform: str) -> jax.Array:
+def _native(*values: Array, spec: _PoissonSpec, platform: str) -> Array:
     if platform != "cpu":
         return _plain(*values, spec=spec)
     return ffi.call("counts", platform, [_result(*map(jax.typeof, values), spec=spec)], values)[0]

@@ -215,9 +215,8 @@ def needs_64_bits(*counts: int) -> bool:
 def _one_dtype(shape: tuple[int, int], first: AnyArray, *rest: AnyArray) -> tuple[Any, ...]:
     """The arrays in the width of the first, which is the longest, so that it is not copied."""
     is_huge = needs_64_bits(*shape, first.size)
-    dtype = (
-        jax.dtypes.canonicalize_dtype(_INT64) if is_huge or first.dtype.itemsize == 8 else _INT32
-    )
+    is_wide = is_huge or first.dtype.itemsize == 8
+    dtype = jax.dtypes.canonicalize_dtype(_INT64) if is_wide else _INT32
     if is_huge and dtype != _INT64:
         raise ValueError(
             f"shape {shape} with {first.size} entries needs 64-bit indices: set jax_enable_x64"

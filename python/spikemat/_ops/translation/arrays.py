@@ -33,10 +33,6 @@ class TableRef(NamedTuple):
 RuleArray = TableRef | Elements
 
 
-def scalar(value: Value) -> Elements:
-    return np.array(value, object)
-
-
 def each(function: Callable[..., Value], *arrays: np.ndarray | Value) -> Elements:
     """A function of each element of arrays that broadcast."""
     spread = np.broadcast_arrays(*(np.asarray(array, object) for array in arrays))

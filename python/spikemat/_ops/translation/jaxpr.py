@@ -60,7 +60,7 @@ def translate(
         sources = {k: w.source(x) for k, x in enumerate(states) if x is not None}
         old = {k: w.load(source) for k, source in sources.items()}
         given: list[RuleArray | None] = [None if x is None else w.table(x) for x in constants]
-        given += [arrays.scalar(old[k]) if k in old else None for k in range(len(states))]
+        given += [np.array(old[k], object) if k in old else None for k in range(len(states))]
         for leaves, neurons in (pre, rows), (post, cols):
             given += [None if x is None else w.table(x, neurons) for x in leaves]
         outputs = [program.outputs[k] for k in [*changed, *[-1] * bool(complaint)]]
@@ -165,7 +165,7 @@ class _Translator(Writer):
     def _constant(self, node: "Node") -> RuleArray:
         if node.aval.shape or isinstance(node.constant, jax.Array):
             return self.shared_table(jnp.asarray(node.constant, node.aval.dtype))
-        return arrays.scalar(self.number(node.constant, node.aval.dtype))
+        return np.array(self.number(node.constant, node.aval.dtype), object)
 
     def _step(self, step: "Step", *given: RuleArray) -> Sequence[RuleArray]:
         name, params = step.name, step.eqn.params
