@@ -4,7 +4,7 @@ use super::modules::Kernel;
 use super::operators::Call;
 use super::params::{self, Pieces, Zeros};
 use super::region::Region;
-use super::scratch::Scratch;
+use super::scratch::ScratchParts;
 use super::stream::{Grid, Stream, launch};
 use crate::Result;
 
@@ -42,9 +42,9 @@ pub(crate) unsafe fn advance(stream: &Stream, queues: Queues, wide: bool) -> Res
     stream.clear(arrived)?;
     let [cursors, soonest, arrived, now, spikes, delays, firsts, rooms] =
         [cursors, soonest, arrived, now, spikes, delays, firsts, buffers].map(Region::address);
-    let timing = params::Timing { delays, firsts, neurons, bundles };
+    let timing = params::TimingParam { delays, firsts, neurons, bundles };
     let flight =
-        params::Flight { rooms, cursors, soonest, arrived, now, spikes, room, words, samples };
+        params::FlightParam { rooms, cursors, soonest, arrived, now, spikes, room, words, samples };
     // SAFETY: the parameters are as in kernels/delays.cu.
     unsafe { launch!(stream, kernel("advance", wide), grid, timing, flight) }
 }
@@ -68,15 +68,15 @@ pub(super) unsafe fn list_arrivals(
     Call { shape, wide, x, ring, .. }: Call,
     [indptr, firsts]: [Region; 2],
     zeros: Zeros,
-    scratch: Scratch,
+    scratch: ScratchParts,
 ) -> Result<Pieces> {
     // Without a ring, the kernel reads neither the delays nor the time.
     let [arrived, now, delays] = ring.map_or([x.address(), 0, 0], |ring| {
         [ring.gate, ring.now, ring.delays].map(Region::address)
     });
     let (neurons, bundles) = (groups(firsts, wide), groups(indptr, wide));
-    let timing = params::Timing { delays, firsts: firsts.address(), neurons, bundles };
-    let arrivals = params::Arrivals { arrived, now, rows: ring.map_or(0, |ring| ring.steps) };
+    let timing = params::TimingParam { delays, firsts: firsts.address(), neurons, bundles };
+    let arrivals = params::ArrivalsParam { arrived, now, rows: ring.map_or(0, |ring| ring.steps) };
     let (kernel, pieces) = (kernel("list_arrivals", wide), scratch.pieces(bundles.div_ceil(32)));
     let (grid, indptr) = (Grid::listing(pieces.sections.count, zeros), indptr.address());
     // SAFETY: the parameters are as in kernels/delays.cu.

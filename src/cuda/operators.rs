@@ -8,11 +8,11 @@ use bytemuck::Zeroable;
 use super::delays::{RingRegions, list_arrivals};
 use super::modules::Kernel;
 use super::params::{
-    self, Activity, Address, Axes, Candidates, Dense, Kind, Operand, Pieces, Product, Requests,
-    Rounding, Rows, Signal, Zeros,
+    self, Activity, Address, Axes, Candidates, Dense, Kind, OperandParam, Pieces, Product,
+    Requests, Rounding, Rows, Signal, Zeros,
 };
 use super::region::Region;
-use super::scratch::{PIECE, Scratch, Shape};
+use super::scratch::{PIECE, ScratchParts, Shape};
 use super::stream::{BLOCK, Grid, Stream, WARP, launch};
 use crate::route::{Groups, Route};
 use crate::{Dtype, Result};
@@ -205,7 +205,7 @@ pub(crate) unsafe fn rewire(stream: &Stream, call: Rewiring) -> Result<()> {
 
 /// What a kernel needs to visit the synapses of the active inputs.
 struct Walk {
-    route: params::Route,
+    route: params::RouteParam,
     activity: Activity,
     /// How many warps it could keep busy.
     warps: usize,
@@ -233,14 +233,14 @@ impl Sums {
 struct Job<'a> {
     stream: &'a Stream,
     call: Call,
-    scratch: Scratch,
+    scratch: ScratchParts,
 }
 
 impl<'a> Job<'a> {
     /// # Safety
     /// See [`Call`].
     unsafe fn new(stream: &'a Stream, call: Call) -> Result<Self> {
-        Ok(Self { stream, scratch: Scratch::divide(call.scratch, call.shape)?, call })
+        Ok(Self { stream, scratch: ScratchParts::divide(call.scratch, call.shape)?, call })
     }
 
     fn by_weight(&self, source: &'static str, name: &'static str) -> Kernel {
@@ -325,7 +325,7 @@ impl<'a> Job<'a> {
             (self.stage(x, shape.inputs, self.scratch.x)?, axes)
         };
         let kernel = Kernel { source: "prepare", name: "prepare", weight: None, wide: Some(wide) };
-        let prepare = |zeros, x: Operand, pieces: Pieces, tiles| {
+        let prepare = |zeros, x: OperandParam, pieces: Pieces, tiles| {
             let spans = x.axes.neurons.div_ceil(x.span.max(1));
             let Grid(blocks, _) = Grid::listing(spans.max(pieces.sections.count), zeros);
             // SAFETY: the parameters are as in kernels/prepare.cu.
@@ -334,16 +334,16 @@ impl<'a> Job<'a> {
             }
         };
         let (x, pieces) =
-            (Operand { values, signal, axes, span: BLOCK }, self.scratch.pieces(count));
+            (OperandParam { values, signal, axes, span: BLOCK }, self.scratch.pieces(count));
         if activity.tiles <= 1 {
             let span = if rows.by_input == 1 { pieces.sections.span } else { BLOCK };
-            prepare(zeros, Operand { span, ..x }, pieces, 1)?;
+            prepare(zeros, OperandParam { span, ..x }, pieces, 1)?;
         } else if count == 0 {
             prepare(zeros, x, pieces, activity.tiles)?;
         } else {
             // The tiles are packed side by side, and a row's work depends on them all.
             prepare(Zeros::zeroed(), x, Pieces::zeroed(), activity.tiles)?;
-            prepare(zeros, Operand::zeroed(), pieces, 1)?;
+            prepare(zeros, OperandParam::zeroed(), pieces, 1)?;
         }
         Ok((if shape.binary { 0 } else { values }, pieces))
     }
@@ -391,7 +391,7 @@ impl<'a> Job<'a> {
         let neighbours = (2 * WARP * rows / entries.max(1)).clamp(1, MOST_NEIGHBOURS);
         let log_neighbours = neighbours.ilog2() as usize;
         let warps = (rows + entries.div_ceil(PIECE)).div_ceil(1 << log_neighbours);
-        let route = params::Route {
+        let route = params::RouteParam {
             kind,
             input_of,
             output_of,

@@ -1,5 +1,5 @@
-//! The kernels' parameters. Each type is the twin of the one in `kernels/` that has its name, where
-//! its fields are explained. Every field has 8 bytes, and a null pointer is 0.
+//! The kernels' parameters. Each type is the twin of the one in `kernels/` that has its name, less
+//! any `Param`, where its fields are explained. Every field has 8 bytes, and a null pointer is 0.
 
 use std::ffi::c_void;
 
@@ -85,7 +85,7 @@ pub(super) struct Activity {
 
 #[derive(Clone, Copy, NoUninit, Zeroable)]
 #[repr(C)]
-pub(super) struct Operand {
+pub(super) struct OperandParam {
     pub values: Address,
     pub signal: Signal,
     pub axes: Axes,
@@ -136,7 +136,7 @@ pub(super) struct Candidates {
 
 #[derive(Clone, Copy, NoUninit)]
 #[repr(C)]
-pub(super) struct Route {
+pub(super) struct RouteParam {
     pub kind: Kind,
     pub input_of: Address,
     pub output_of: Address,
@@ -191,7 +191,7 @@ pub(super) struct Requests {
 
 #[derive(Clone, Copy, NoUninit)]
 #[repr(C)]
-pub(super) struct Timing {
+pub(super) struct TimingParam {
     pub delays: Address,
     pub firsts: Address,
     pub neurons: usize,
@@ -200,7 +200,7 @@ pub(super) struct Timing {
 
 #[derive(Clone, Copy, NoUninit)]
 #[repr(C)]
-pub(super) struct Flight {
+pub(super) struct FlightParam {
     pub rooms: Address,
     pub cursors: Address,
     pub soonest: Address,
@@ -214,7 +214,7 @@ pub(super) struct Flight {
 
 #[derive(Clone, Copy, NoUninit)]
 #[repr(C)]
-pub(super) struct Arrivals {
+pub(super) struct ArrivalsParam {
     pub arrived: Address,
     pub now: Address,
     pub rows: usize,

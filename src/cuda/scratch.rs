@@ -79,7 +79,7 @@ impl Shape {
         self.inputs.max(self.outputs) + self.entries / PIECE
     }
 
-    /// The bytes of each part of [`Scratch`].
+    /// The bytes of each part of [`ScratchParts`].
     fn parts(self) -> [usize; 5] {
         let Activity { words_per_tile, tiles, samples, .. } = self.activity(0);
         let x_size = if self.is_staged() && !self.binary { self.weight_size } else { 0 };
@@ -139,7 +139,7 @@ impl Header {
 
 /// The scratch of a product, a sampled product or an update.
 #[derive(Clone, Copy)]
-pub(super) struct Scratch {
+pub(super) struct ScratchParts {
     pub(super) header: Header,
     list: Address,
     pub(super) activity: Activity,
@@ -150,7 +150,7 @@ pub(super) struct Scratch {
     pub(super) spare: Region,
 }
 
-impl Scratch {
+impl ScratchParts {
     pub(super) fn divide(mut spare: Region, shape: Shape) -> Result<Self> {
         let (header, [_, rest @ ..]) = (Header::take(&mut spare, shape.pieces())?, shape.parts());
         let [list, bits, x, y] = rest.map(|bytes| spare.take(bytes));

@@ -4,7 +4,7 @@
 //! decoded, its types and lengths agree. Only the contents of the index arrays are unchecked.
 
 use super::frame::{Buffer, Element, Frame, volume};
-use super::route::{Batch, Oriented, words};
+use super::route::{BatchBuffers, Oriented, words};
 use crate::error::ensure;
 use crate::route::{Groups, Route};
 use crate::{Dtype, Error, Result};
@@ -62,7 +62,7 @@ pub(super) struct ProductCall<'a> {
     pub(super) matrix: Oriented<'a>,
     /// A weight for each entry, or one for all if its rank is 0.
     pub(super) data: Buffer<'a>,
-    pub(super) batch: Batch<'a>,
+    pub(super) batch: BatchBuffers<'a>,
 }
 
 impl<'a> ProductCall<'a> {
@@ -77,7 +77,7 @@ impl<'a> ProductCall<'a> {
         [data, x, y]: [Buffer<'a>; 3],
         first: usize,
     ) -> Result<Self> {
-        let (batch, matrix) = Batch::decode(frame, member, [x, y], first)?;
+        let (batch, matrix) = BatchBuffers::decode(frame, member, [x, y], first)?;
         let data = member.of(data)?;
         let shared = data.shape.is_empty();
         let needs_each = matches!(matrix.route, Route::Dense { .. } | Route::Arrival(..));
@@ -96,7 +96,7 @@ pub(super) struct GatedCall<'a> {
     /// The same synapses from the outputs to the inputs. Arrivals have only their own route.
     pub(super) reverse: Route<Buffer<'a>>,
     pub(super) data: Buffer<'a>,
-    pub(super) batch: Batch<'a>,
+    pub(super) batch: BatchBuffers<'a>,
     pub(super) out: Buffer<'a>,
 }
 
@@ -137,7 +137,7 @@ impl<'a> GatedCall<'a> {
 /// The weight gradient: `out[slot] = Σ x·y`, or `out[slot] += Σ x·y`.
 pub(super) struct SampledCall<'a> {
     pub(super) matrix: Oriented<'a>,
-    pub(super) batch: Batch<'a>,
+    pub(super) batch: BatchBuffers<'a>,
     pub(super) out: Buffer<'a>,
     /// Whether `out` is also an operand, before `x` and `y`, which is added to.
     pub(super) adds: bool,
@@ -147,7 +147,8 @@ impl<'a> SampledCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
         let (out, adds) = total(frame, member)?;
         let first = usize::from(adds);
-        let (batch, matrix) = Batch::decode(frame, member, frame.operands(first)?, first + 2)?;
+        let (batch, matrix) =
+            BatchBuffers::decode(frame, member, frame.operands(first)?, first + 2)?;
         ensure!(adds || !matrix.is_arrival(), "arrivals add to a total");
         let out = expect("the result", out, batch.y.element, matrix.entries)?;
         Ok(Self { matrix, batch, out, adds })
@@ -167,7 +168,7 @@ fn total<'a>(frame: Frame<'a>, member: Member<'a>) -> Result<(Buffer<'a>, bool)>
 /// among others.
 pub(super) struct UpdateCall<'a> {
     pub(super) matrix: Oriented<'a>,
-    pub(super) batch: Batch<'a>,
+    pub(super) batch: BatchBuffers<'a>,
     /// Both the operand and the result.
     pub(super) weights: Buffer<'a>,
     pub(super) bounds: Buffer<'a>,
@@ -181,7 +182,7 @@ impl<'a> UpdateCall<'a> {
             return Err(Error::Invalid("spikes and trace need an axis of neurons".into()));
         };
         let (batch, matrix) =
-            Batch::of_events(frame, [spikes, trace], 4, outputs as usize, element)?;
+            BatchBuffers::of_events(frame, [spikes, trace], 4, outputs as usize, element)?;
         expect("the weights", weights, element, batch.outer.saturating_mul(matrix.entries))?;
         expect("the trace", trace, element, batch.outer.saturating_mul(matrix.outputs))?;
         expect("the bounds", bounds, element, batch.outer.saturating_mul(2))?;

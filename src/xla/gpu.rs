@@ -12,7 +12,7 @@ use super::call::{
 };
 use super::frame::{Buffer, Element, Frame, Memory, serve};
 use super::procedural::ProceduralCall;
-use super::route::{Batch, Oriented};
+use super::route::{BatchBuffers, Oriented};
 use super::{Handler, sys};
 use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
 use crate::route::{Groups, Route};
@@ -120,11 +120,11 @@ fn procedural(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
 fn for_each_call(
     frame: Frame<'_>,
     matrix: Oriented<'_>,
-    batch: Batch<'_>,
+    batch: BatchBuffers<'_>,
     launch: impl Fn(&Stream, Call, &dyn Fn(Buffer<'_>) -> Region) -> Result<()>,
 ) -> Result<()> {
     let Oriented { route, inputs, outputs, entries, dtype, wide } = matrix;
-    let Batch { x, y, binary, outer, inner, ring } = batch;
+    let BatchBuffers { x, y, binary, outer, inner, ring } = batch;
     let signal = match x.element {
         _ if !binary => Signal::numbers(dtype),
         Element::Float(events) => Signal::events(events),

@@ -114,7 +114,7 @@ pub(super) struct RingLookup<'a> {
 ///
 /// For arrivals, `inner` is 1, and a sample of `x` is the bits of the bundles or else a ring.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Batch<'a> {
+pub(super) struct BatchBuffers<'a> {
     pub(super) x: Buffer<'a>,
     pub(super) y: Buffer<'a>,
     /// Whether `x` holds events, of any type, rather than numbers of the weights' type.
@@ -125,7 +125,7 @@ pub(super) struct Batch<'a> {
     pub(super) ring: Option<RingLookup<'a>>,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> BatchBuffers<'a> {
     /// Reads the attributes `binary`, `axis` and `steps`, and the matrix from operand `first` on.
     pub(super) fn decode(
         frame: Frame<'a>,

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::call::{Member, expect, in_place};
 use super::frame::{Buffer, Element, Frame, Memory};
-use super::route::{Batch, Oriented};
+use super::route::{BatchBuffers, Oriented};
 use crate::cpu::rule::{Program, SharedArray};
 use crate::error::ensure;
 use crate::matrix::memory;
@@ -19,7 +19,7 @@ pub(super) struct RuleCall<'a> {
     arrays: Vec<Buffer<'a>>,
     pub(super) matrix: Oriented<'a>,
     /// One sample of events.
-    pub(super) batch: Batch<'a>,
+    pub(super) batch: BatchBuffers<'a>,
     pub(super) done: Buffer<'a>,
 }
 
@@ -28,7 +28,8 @@ impl<'a> RuleCall<'a> {
         let (program, outputs) = (Program::of(frame.text("program")?)?, frame.number("outputs")?);
         let first = program.arrays;
         let events = member.of(frame.operand(first)?)?;
-        let (batch, matrix) = Batch::of_events(frame, [events; 2], first + 1, outputs, SINGLE)?;
+        let (batch, matrix) =
+            BatchBuffers::of_events(frame, [events; 2], first + 1, outputs, SINGLE)?;
         ensure!(batch.outer == 1, "a rule takes one sample of events");
         ensure!(
             matrix.inputs.max(outputs) <= i32::MAX as usize,

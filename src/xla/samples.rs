@@ -7,7 +7,7 @@ use bytemuck::Pod;
 use ndarray::{ArrayView2, ArrayView3, ArrayViewMut2, ArrayViewMut3, Axis};
 
 use super::frame::{Buffer, Element};
-use super::route::Batch;
+use super::route::BatchBuffers;
 use super::slices::{read, read_apart};
 use crate::cpu::{Arrivals, Cpu, Operand, Ring, or_unwind};
 use crate::element::with_weight;
@@ -17,7 +17,7 @@ use crate::{Index, Weight};
 
 const CHECKED: &str = "decoding checked the shape";
 
-impl Batch<'_> {
+impl BatchBuffers<'_> {
     /// The number of slabs.
     pub(super) fn slabs(&self) -> usize {
         if self.inner == 1 { 1 } else { self.outer }

@@ -134,7 +134,7 @@ def test_runs_of_one_output_in_a_list(active):
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64])
 @pytest.mark.parametrize(("shape", "batch"), [((300, 70), 1), ((9, 270), 35)])
-@mock.patch.object(native, "_is_busy", mock.Mock(return_value=False))
+@mock.patch.object(native, "_matmul_is_quicker", mock.Mock(return_value=False))
 def test_dense_products_and_updates(shape, batch, dtype):
     A = operand(shape, 1.0)
     pre, post = operand((batch, shape[0]), 1.0, seed=2), operand((batch, shape[1]), 1.0, seed=3)
@@ -154,7 +154,7 @@ def test_dense_products_and_updates(shape, batch, dtype):
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.float32])
 @pytest.mark.parametrize("kind", [sm.DenseMatrix, sm.SparseMatrix.from_dense])
-@mock.patch.object(native, "_is_busy", mock.Mock(return_value=False))
+@mock.patch.object(native, "_matmul_is_quicker", mock.Mock(return_value=False))
 def test_gated_gradients_of_a_batch_whose_samples_come_first(kind, dtype):
     A, x, cotangent = operand((11, 40), 1.0), operand((35, 11)), operand((35, 40), seed=2)
     W, gate = kind(A.astype(dtype)), operand(x.shape, seed=3) != 0

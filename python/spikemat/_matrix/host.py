@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from .._ops import guards, operands, units
 from .._ops.operands import FLOATS
 from .._ops.operands import AnyArray as AnyArray
+from .._ops.operands import PyTree as PyTree
 
 Shape = tuple[int, int]
 HostArray = NDArray[Any]
-PyTree = Any
 A = TypeVar("A", bound=AnyArray)
 T = TypeVar("T")
 

@@ -67,11 +67,11 @@ class Arrival(Cause):
 
     @staticmethod
     def route(call: Call, selectors: Arrays, arrays: Arrays, *, in_place: bool = False) -> Route:
-        (gate, _, now), (steps,), delays = selectors, call.history, arrays[3]
+        (gate, _, now), (indices, _, _, delays), (steps,) = selectors, arrays, call.history
         if call.binary:
-            return Route("arrival", arrays[:3], delays.size)
-        cells = steps * call.shape[0]
-        return Route("arrival", [*arrays, now, gate], cells, {"steps": np.int64(steps)})
+            return Route("arrival", arrays[:3], delays.size, indices.size)
+        cells, attributes = steps * call.shape[0], {"steps": np.int64(steps)}
+        return Route("arrival", [*arrays, now, gate], cells, indices.size, attributes)
 
     @staticmethod
     def follow(call: Call, arrays: Arrays) -> Follow:

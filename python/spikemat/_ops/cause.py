@@ -104,6 +104,7 @@ class Route(NamedTuple):
     arrays: Arrays
     inputs: int
     """How many inputs the kernel tells apart."""
+    entries: int
     attributes: Mapping[str, str | bool | np.int64] = {}
 
 

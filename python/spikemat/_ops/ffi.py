@@ -1,14 +1,15 @@
 """Registering the Rust handlers with XLA, and calling them."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jaxlib.version
 import numpy as np
+from jax.core import ShapedArray
 
-from .._core import xla
+from .._core import cuda, xla
 from .._jax import registry
-from .scratch import Scratch
 
 PLATFORMS = ("cpu", "cuda")
 Attribute = str | bool | np.int64
@@ -38,10 +39,21 @@ def _register() -> None:
 _register()
 
 
+class Scratch(NamedTuple):
+    """What a CUDA handler keeps in its scratch. It cannot allocate, so that is one more result."""
+
+    sizes: tuple[int, int, int, int, int, int, bool] | None = None
+    """For a kernel that follows a route, the fields of `Shape` in src/cuda/scratch.rs."""
+    read: Sequence[jax.Array] = ()
+    """Operands for which XLA may pass the buffer that changes in place. They are then copied."""
+    spare: Sequence[int] = ()
+    """The bytes of any other arrays."""
+
+
 def call(
     name: str,
     platform: str,
-    results: Sequence[jax.core.ShapedArray],
+    results: Sequence[ShapedArray],
     operands: Sequence[jax.Array],
     attributes: Mapping[str, Attribute] = {},
     *,
@@ -51,7 +63,11 @@ def call(
     """Calls a handler. Its first `in_place` results take over the memory of its first operands."""
     buffers, aliases = list(results), {k: k for k in range(in_place)}
     if platform == "cuda":
-        buffers.append((scratch or Scratch()).buffer(results[0]))
+        sizes, read, spare = scratch or Scratch()
+        copies = [a.size * a.dtype.itemsize for a in read if a.size == results[0].size]
+        shape = (cuda.scratch_bytes(sizes, [*copies, *spare]),)
+        sharding = results[0].sharding.update(spec=(None,))
+        buffers.append(results[0].update(shape=shape, dtype=np.dtype(np.uint8), sharding=sharding))
     handler = jax.ffi.ffi_call(f"spikemat_{name}", buffers, input_output_aliases=aliases)
     return handler(*operands, **attributes)[: len(results)]
 

@@ -1,5 +1,6 @@
 """Firing is the cause without delay: a spike acts at once on all the synapses of its neuron."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -82,7 +83,7 @@ class Firing(Cause):
                 name = "indexed"
             case _:
                 name = "dense_push" if call.transpose else "dense_pull"
-        return Route(name, arrays, call.inputs)
+        return Route(name, arrays, call.inputs, math.prod(call.pattern(arrays).data_shape))
 
     @staticmethod
     def follow(call: Call, arrays: Arrays) -> Follow:

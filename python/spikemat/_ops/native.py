@@ -16,7 +16,6 @@ from jax.core import ShapedArray
 from . import ffi, plain
 from .cause import Arrays, Call, Route
 from .plain import either
-from .scratch import Scratch
 
 # Estimates of the cycles for each weight of a dense matrix, on Zen 4.
 _ALONG, _ACROSS = 0.25, 2.0
@@ -46,23 +45,22 @@ def product(
     Only the gradient of a history can be added to a `total`, which is done in place.
     """
     data, x, *rest = operands
-    selectors, arrays = call.split(rest)
-    # With a gate on the outputs, the kernel starts from that, as the events of the reverse call.
-    is_gated = call.gate == "outputs"
-    active, leading = (
-        (selectors[0], call.reverse()._replace(binary=True)) if is_gated else (x, call)
-    )
-
-    def by_kernel() -> jax.Array:
-        if is_gated:
-            return _gated(result, total, operands, leading, platform)
-        values, route = [data, _read(x, selectors, result, call)], call.route(rest)
-        scratch = Scratch.along(route, call, arrays, result)
-        return _call("product", platform, result, values, route, call, scratch)
-
+    if call.gate == "outputs":
+        # The kernel starts from the gate, which it takes as the events of the reverse call.
+        active, leading = rest[0], call.reverse()._replace(binary=True)
+        route, values = call.reverse().route(rest), [data, x, active]
+        if call.history:
+            total = jnp.zeros_like(x, result.dtype, result.shape) if total is None else total
+        else:  # The CPU may find it cheaper to start from `x`, so it gets that route too.
+            other, first = call.route(rest), np.int64(len(values) + len(route.arrays))
+            route = route._replace(arrays=[*route.arrays, *other.arrays])
+            route = route._replace(attributes={"reverse": other.name, "reverse_first": first})
+        by_kernel = partial(kernel, "gated", platform, leading, route, result, values, x, total)
+    else:
+        active, leading, values = x, call, [data, _read(x, rest, result, call)]
+        by_kernel = partial(kernel, "product", platform, call, call.route(rest), result, values)
     # On a GPU, the launches that choose would cost one vector more than a matmul could save.
-    alone = platform == "cuda" and x.size == math.prod(x.shape[: call.members]) * call.inputs
-    if call.layout != "dense" or alone:
+    if call.layout != "dense" or (platform == "cuda" and x.size == _rows(x, call)):
         return by_kernel()
 
     def matmul() -> jax.Array:
@@ -71,28 +69,7 @@ def product(
             return either(jnp.isfinite(data).all(), quick, by_kernel)
         return plain.unless_nan(quick(), by_kernel)
 
-    if _is_narrow(x, call, platform):
-        return matmul()
-    return either(_is_busy(active, leading, _READ, platform), matmul, by_kernel)
-
-
-def _gated(
-    result: ShapedArray, total: jax.Array | None, operands: Arrays, call: Call, platform: str
-) -> jax.Array:
-    """The spike gradient. `call` is the binary call that leads from the gate to `y`."""
-    data, y, *rest = operands
-    values, route = [data, y, rest[0]], call._replace(binary=False).route(rest)
-    scratch = Scratch.along(route, call, call.split(rest)[1], jax.typeof(y))
-    if call.history:
-        total = jnp.zeros_like(y, result.dtype, result.shape) if total is None else total
-        values, scratch = [total, *values], scratch._replace(read=(data, y))
-        return _call("gated", platform, result, values, route, call, scratch, adds=True)
-    # The CPU may find it cheaper to start from `y`, so it gets the route from there too.
-    reverse, first = call.reverse().route(rest), np.int64(len(values) + len(route.arrays))
-    attributes: dict[str, ffi.Attribute] = {"reverse": reverse.name, "reverse_first": first}
-    route = route._replace(arrays=[*route.arrays, *reverse.arrays], attributes=attributes)
-    sums = math.prod(result.shape[call.members :]) * max(4, y.dtype.itemsize)
-    return _call("gated", platform, result, values, route, call, scratch._replace(spare=[sums]))
+    return either(_matmul_is_quicker(active, leading, _READ, platform), matmul, by_kernel)
 
 
 def sampled(
@@ -100,59 +77,67 @@ def sampled(
 ) -> jax.Array:
     """If there is a `total`, the result is added to it in place."""
     x, y, *rest = operands
-    selectors, arrays = call.split(rest)
     if call.cause.SAMPLE_BY_SAMPLE:
         if y.dtype.itemsize < 4 and y.ndim > call.members + 1:  # 16 bits must be rounded only once.
-            wide = result.update(dtype=np.dtype(np.float32)), None, [x, y.astype(np.float32), *rest]
-            term = sampled(*wide, call, platform)
-            return (term if total is None else total.astype(term.dtype) + term).astype(y.dtype)
+            wide = result.update(dtype=np.dtype(np.float32))
+            term = sampled(wide, None, [x, y.astype(wide.dtype), *rest], call, platform)
+            return (term if total is None else total.astype(wide.dtype) + term).astype(y.dtype)
         total = jnp.zeros_like(y, shape=result.shape) if total is None else total
 
-    def by_kernel(x: jax.Array, *total: jax.Array) -> jax.Array:
-        route, x = call.route(rest), _read(x, selectors, result, call)
-        scratch = Scratch.along(route, call, arrays, jax.typeof(y))
-        values, scratch = [*total, x, y], scratch._replace(read=(x, y) if total else ())
-        return _call("sampled", platform, result, values, route, call, scratch, adds=bool(total))
+    def by_kernel(x: jax.Array, total: jax.Array | None = None) -> jax.Array:
+        values = _read(x, rest, result, call), y
+        return kernel("sampled", platform, call, call.route(rest), result, values, y, total)
 
-    if call.layout == "dense" and _is_narrow(x, call, platform):
-        term = plain.unless_nan(_outer(x, y, call), partial(by_kernel, x))
-        return term if total is None else total + term
-    busy = call.layout == "dense" and _is_busy(x, call, 0 if total is None else _WRITE, platform)
-    busy = busy is not False and busy & jnp.isfinite(x).all() & jnp.isfinite(y).all()
-    if total is None:
-        return either(busy, partial(_outer, x, y, call), partial(by_kernel, x))
+    fixed = 0 if total is None else _WRITE
+    busy = call.layout == "dense" and _matmul_is_quicker(x, call, fixed, platform)
     if busy is False:
         return by_kernel(x, total)
+    if busy is True:
+        term = plain.unless_nan(_outer(x, y, call), partial(by_kernel, x))
+        return term if total is None else total + term
+    busy = busy & jnp.isfinite(x).all() & jnp.isfinite(y).all()
+    if total is None:
+        return either(busy, partial(_outer, x, y, call), partial(by_kernel, x))
     # XLA may copy what goes through a branch, so both ways are taken, one with nothing to do.
     return _add_matmul(busy, by_kernel(jnp.where(busy, jnp.zeros_like(x), x), total), x, y, call)
 
 
-def _read(x: jax.Array, selectors: Arrays, result: ShapedArray, call: Call) -> jax.Array:
+def _read(x: jax.Array, rest: Arrays, result: ShapedArray, call: Call) -> jax.Array:
     """`x` as a kernel reads it: as events, or else as numbers of the result's type."""
-    return call.cause.events(x, selectors) if call.binary else x.astype(result.dtype)
+    return call.cause.events(x, rest) if call.binary else x.astype(result.dtype)
 
 
-def _call(
+def kernel(
     name: str,
     platform: str,
+    call: Call,
+    route: Route,
     result: ShapedArray,
     values: Arrays,
-    route: Route,
-    call: Call,
-    scratch: Scratch,
-    adds: bool = False,
+    y: jax.Array | None = None,
+    changed: jax.Array | None = None,
 ) -> jax.Array:
-    """Calls a kernel. If it `adds`, the first of its `values` is the total."""
-    axes_in_turn = call.members + call.axis * call.cause.SAMPLE_BY_SAMPLE
-    # It would enqueue nothing, and XLA takes no command buffer with nothing in it.
-    if 0 in values[-1].shape[:axes_in_turn]:
-        return values[0] if adds else jnp.zeros_like(values[-1], result.dtype, result.shape)
+    """Calls a kernel along a route.
+
+    `y` is the one of its `values` that lies on the outputs, unless the result does. If the result
+    is an array that is `changed` in place, that comes before the `values`.
+    """
+    outputs = result if y is None else y
+    shape, width, axis = outputs.shape, outputs.dtype.itemsize, call.members + call.axis
+    # With no call to make it would enqueue nothing, and XLA takes no empty command buffer.
+    if 0 in shape[: axis if call.cause.SAMPLE_BY_SAMPLE else call.members]:
+        return jnp.zeros_like(values[1], result.dtype, result.shape) if changed is None else changed
+    outer, inner = math.prod(shape[call.members : axis]), math.prod(shape[axis + 1 :])
+    outer = 1 if call.cause.SAMPLE_BY_SAMPLE else outer
+    sizes = route.inputs, call.outputs, route.entries, outer, inner, width, call.binary
+    adds = changed is not None
+    sums = [route.inputs * outer * inner * max(4, width)] if name == "gated" and not adds else []
+    scratch = ffi.Scratch(sizes, values if adds else (), sums)
+    operands = [*([] if changed is None else [changed]), *values, *route.arrays]
     attributes = {"route": route.name, "binary": call.binary, "adds": adds, **route.attributes}
     attributes |= {"axis": np.int64(call.axis), "members": np.int64(call.members)}
-    operands = [*values, *route.arrays]
-    return ffi.call(name, platform, [result], operands, attributes, in_place=adds, scratch=scratch)[
-        0
-    ]
+    (y,) = ffi.call(name, platform, [result], operands, attributes, in_place=adds, scratch=scratch)
+    return y
 
 
 @jax.named_scope("busy")
@@ -221,19 +206,20 @@ def _outer(x: jax.Array, y: jax.Array, call: Call) -> jax.Array:
     return total.astype(y.dtype)
 
 
-def _is_narrow(x: jax.Array, call: Call, platform: str) -> bool:
-    """Whether a matmul is quicker however little of `x` is active."""
-    rows = math.prod(x.shape[: call.members]) * call.inputs
-    fits = min(call.shape) in _NARROW[0] and max(call.shape) in _NARROW[1]
-    return platform == "cpu" and fits and x.size > _FEW_SAMPLES * rows
+def _rows(x: jax.Array, call: Call) -> int:
+    """The size of `x` if each member had only one sample."""
+    return math.prod(x.shape[: call.members]) * call.inputs
 
 
-def _is_busy(x: jax.Array, call: Call, fixed: float, platform: str) -> jax.Array | bool:
-    """Whether so much of `x` is active that a matmul is quicker. `False` if it never is."""
+def _matmul_is_quicker(x: jax.Array, call: Call, fixed: float, platform: str) -> jax.Array | bool:
+    """Whether so much of `x` is active that a matmul is quicker. A `bool` if the shapes tell."""
     if x.size == 0 or 0 in call.shape:
         return False
-    rows, weights = math.prod(x.shape[: call.members]) * call.inputs, math.prod(call.shape)
+    rows, weights = _rows(x, call), math.prod(call.shape)
     samples = x.size // rows
+    is_narrow = min(call.shape) in _NARROW[0] and max(call.shape) in _NARROW[1]
+    if platform == "cpu" and is_narrow and samples > _FEW_SAMPLES:
+        return True
     is_small = weights <= _FEW_WEIGHTS and samples * weights <= _FEW_TERMS
     if platform == "cpu" and (is_small or samples <= _FEW_SAMPLES):
         return False

@@ -14,6 +14,7 @@ from .pattern import Backend, Pattern
 from .units import Argument
 
 AnyArray = jax.Array | NDArray[Any]
+PyTree = Any
 
 FLOATS = tuple(np.dtype(t) for t in (jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64))
 _INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)

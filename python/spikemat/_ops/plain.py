@@ -82,7 +82,9 @@ def either(
     condition: jax.Array | bool, then: Callable[[], jax.Array], otherwise: Callable[[], jax.Array]
 ) -> jax.Array:
     """`cond`, which does not trace a branch that is known not to be taken."""
-    return otherwise() if condition is False else jax.lax.cond(condition, then, otherwise)
+    if isinstance(condition, bool):
+        return then() if condition else otherwise()
+    return jax.lax.cond(condition, then, otherwise)  # type: ignore[no-any-return]
 
 
 def unless_nan(quick: jax.Array, exact: Callable[[], jax.Array]) -> jax.Array:

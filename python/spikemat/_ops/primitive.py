@@ -6,7 +6,7 @@ It also holds what the primitives' rules for `vmap` and `shard_map` have in comm
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike, DTypeLike
 
 from .._jax import partition
-from .._jax.tracing import IrValue, LoweringContext, Primitive
+from .._jax.tracing import IrValue, Lowered, LoweringContext, Primitive
 from . import ffi
 from .pattern import Backend
 
+T = TypeVar("T")
 Axes = Sequence[int | None]
 """For each operand, where vmap's axis lies in it, or `None` if it lacks that axis."""
 Tangent = jax.Array | ad.Zero
@@ -93,7 +94,7 @@ def define(
 
     def lower(
         platform: str | None, context: LoweringContext, *operands: IrValue, spec: HasBackend
-    ) -> Any:
+    ) -> Lowered:
         if platform is None and spec.backend == "native":
             raise ValueError("backend is 'native', which runs on CPU and CUDA alone; use 'jax'")
         is_native = platform is not None and spec.backend != "jax"
@@ -143,6 +144,23 @@ def array_like(
         shape=tuple(shape), dtype=dtype, weak_type=False, sharding=sharding
     )
     return like
+
+
+def is_moving(tangent: Tangent) -> bool:
+    return not isinstance(tangent, ad.Zero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
+def jvp_of(
+    formula: Callable[..., T], values: Sequence[jax.Array], tangents: Sequence[Tangent]
+) -> T:
+    """The tangent of a primitive whose derivatives are those of a `formula` in other primitives."""
+    moving = {k: tangent for k, tangent in enumerate(tangents) if is_moving(tangent)}
+
+    def of(moved: dict[int, jax.Array]) -> T:
+        return formula(*(moved.get(k, value) for k, value in enumerate(values)))
+
+    result: T = jax.jvp(of, ({k: values[k] for k in moving},), (moving,))[1]
+    return result
 
 
 def aligned(operands: Sequence[jax.Array], axes: Axes, at: int = 0) -> list[jax.Array]:

@@ -16,7 +16,6 @@ from . import drawing, ffi, plain
 from .cause import Call
 from .drawing import Law, Stream
 from .primitive import array_like
-from .scratch import Scratch
 
 _SEGMENTS = 1 << 14
 """About how many segments plain XLA draws at a time, for one sample."""
@@ -51,7 +50,7 @@ def product(
             result = array_like(jax.typeof(y), y.shape, y.dtype, jax.typeof(y).sharding.spec)
             attributes: dict[str, ffi.Attribute] = {"push": spec.transpose}
             attributes |= {name: np.int64(number) for name, number in law._asdict().items()}
-            given, scratch = [*operands, *values], Scratch(spare=[8, 8 * rows.size])
+            given, scratch = [*operands, *values], ffi.Scratch(spare=[8, 8 * rows.size])
             (y,) = ffi.call("procedural", platform, [result], given, attributes, scratch=scratch)
     return plain.as_batch(y, x, weights.dtype, spec)
 

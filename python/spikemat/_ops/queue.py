@@ -236,7 +236,7 @@ def _native(*values: jax.Array, spec: _Advance, platform: str) -> Arrays:
 
 def _plain(*values: jax.Array, spec: _Advance) -> Arrays:
     """The step as arithmetic on every element of every buffer."""
-    cursors, soonest, now, fired, delays, firsts, rooms = values
+    cursors, soonest, now, fired, delays, firsts, buffers = values
     if now.ndim:
         return jax.vmap(lambda *own: _plain(*own, *values[_BATCHED:], spec=spec))(
             *values[:_BATCHED]
@@ -244,10 +244,10 @@ def _plain(*values: jax.Array, spec: _Advance) -> Arrays:
     arrived = jnp.zeros_like(cursors, shape=spec.timing.words)
     if spec.timing.bundles == 0:
         return cursors, soonest, arrived
-    cells, heads = jnp.arange(cursors.size, dtype=rooms.dtype), rooms[:-1]
+    cells, heads = jnp.arange(cursors.size, dtype=buffers.dtype), buffers[:-1]
     time = now.astype(np.uint32)
-    owner = jnp.searchsorted(rooms, cells, side="right") - 1
-    first, end, place = firsts[owner], firsts[owner + 1], (cells - rooms[owner]).astype(np.uint32)
+    owner = jnp.searchsorted(buffers, cells, side="right") - 1
+    first, end, place = firsts[owner], firsts[owner + 1], (cells - buffers[owner]).astype(np.uint32)
 
     def delay(bundle: jax.Array) -> jax.Array:
         return delays.at[bundle].get(mode="clip").astype(np.uint32)

@@ -15,7 +15,6 @@ from . import ffi, operands
 from .cause import Arrays
 from .pattern import Backend
 from .primitive import batch_by_loop, bind, define
-from .scratch import Scratch
 
 FREE = -1
 """The column of a spare slot."""
@@ -84,7 +83,7 @@ def _native(*values: jax.Array, spec: _RewireSpec, platform: str) -> Arrays:
         "remove": spec.remove,
         "columns": np.int64(spec.shape[1]),
     }
-    scratch = Scratch(read=values[1:])
+    scratch = ffi.Scratch(read=values[1:])
     return ffi.call("rewire", platform, results, values, attributes, in_place=1, scratch=scratch)
 
 

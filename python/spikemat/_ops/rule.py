@@ -26,17 +26,26 @@ from jax.typing import ArrayLike
 
 from .._jax import partition
 from .._jax.ordering import readers
-from .._jax.tracing import ClosedJaxpr, IrValue, Jaxpr, LoweringContext, Primitive
+from .._jax.tracing import ClosedJaxpr, IrValue, Jaxpr, Lowered, LoweringContext, Primitive
 from . import chunks, ffi, guards, plain
 from .cause import Arrays, Call, Cause
 from .chunks import take
-from .operands import needs_64_bits
+from .operands import PyTree, needs_64_bits
 from .pattern import Backend, Pattern
-from .primitive import Axes, Tangent, aligned, array_like, replicated, varying_alike
+from .primitive import (
+    Axes,
+    Tangent,
+    aligned,
+    array_like,
+    is_moving,
+    jvp_of,
+    replicated,
+    varying_alike,
+)
 from .translation import loops_in_a_branch, translate
 
 T = TypeVar("T")
-PyTree = Any
+
 StateRule = Callable[[tuple[jax.Array, ...], PyTree, PyTree], Arrays]
 """From one synapse's states and its two neurons' values to its new states, in the same types.
 
@@ -322,7 +331,7 @@ def _by_chunks(*values: jax.Array, traced: _TracedRule, platform: str | None) ->
     return list(own.changed) if 0 in batch else run((), list(own.changed))
 
 
-def _natively(*values: jax.Array, traced: _TracedRule, platform: str) -> Arrays:
+def _natively(*values: jax.Array, traced: _TracedRule) -> Arrays:
     (own, shared), call = traced.operands(values), traced.call
     fits = not needs_64_bits(*call.shape) and own.changed[0].size > 0
     found = fits and translate(
@@ -335,7 +344,7 @@ def _natively(*values: jax.Array, traced: _TracedRule, platform: str) -> Arrays:
         complaint=traced.complaint,
     )
     if not found:
-        return _by_chunks(*values, traced=traced, platform=platform)
+        return _by_chunks(*values, traced=traced, platform="cpu")
     (program, arrays, stored), states = found, dict(zip(traced.changed, own.changed, strict=True))
     if stored:
         route = call.cause.route(call, own.selectors, shared.arrays, in_place=True)
@@ -344,7 +353,7 @@ def _natively(*values: jax.Array, traced: _TracedRule, platform: str) -> Arrays:
         outputs, members = np.int64(call.outputs), np.int64(traced.members)
         *new, _ = ffi.call(
             "rule",
-            platform,
+            "cpu",
             # A later change to a state that this call reads waits for the last result.
             [*results, array_like(results[0], (), np.float32, ())],
             varying_alike([*arrays, events, *route.arrays, *shared.after]),
@@ -357,12 +366,10 @@ def _natively(*values: jax.Array, traced: _TracedRule, platform: str) -> Arrays:
 
 def _lower(
     platform: str | None, context: LoweringContext, *operands: IrValue, traced: _TracedRule
-) -> Any:
+) -> Lowered:
     platform = None if traced.call.backend == "jax" else platform
-    by_kernel = partial(_natively, traced=traced, platform="cpu")
-    function = (
-        by_kernel if platform == "cpu" else partial(_by_chunks, traced=traced, platform=platform)
-    )
+    lower = _natively if platform == "cpu" else partial(_by_chunks, platform=platform)
+    function = partial(lower, traced=traced)
     if traced.members and partition.is_automatic(context):
         function = partial(_at_once, traced=traced)  # Devices cannot take their members in turn.
     return mlir.lower_fun(function, True)(context, *operands)
@@ -375,17 +382,10 @@ def _result(*values: ShapedArray, traced: _TracedRule) -> list[ShapedArray]:
 def _jvp(
     values: Arrays, tangents: Sequence[Tangent], *, traced: _TracedRule
 ) -> tuple[Arrays, Sequence[Tangent]]:
-    def is_real(tangent: Tangent) -> bool:
-        return not isinstance(tangent, ad.Zero) and jax.typeof(tangent).dtype != jax.dtypes.float0
-
-    def formula(moved: dict[int, jax.Array]) -> Arrays:
-        return _formula(*traced.operands([moved.get(k, v) for k, v in enumerate(values)]), traced)
-
-    moving = {k: tangent for k, tangent in enumerate(tangents) if is_real(tangent)}
-    slopes = jax.jvp(formula, ({k: values[k] for k in moving},), (moving,))[1]
+    slopes = jvp_of(lambda *moved: _formula(*traced.operands(moved), traced), values, tangents)
     results = rule_p.bind(*values, traced=traced)
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-    return results, [t if is_real(t) else zero for t, zero in zip(slopes, zeros, strict=True)]
+    return results, [t if is_moving(t) else zero for t, zero in zip(slopes, zeros, strict=True)]
 
 
 def _batch(values: Arrays, axes: Axes, *, traced: _TracedRule) -> tuple[Arrays, Axes]:

@@ -12,16 +12,15 @@ from jax.interpreters import ad, batching
 from jax.typing import ArrayLike, DTypeLike
 
 from .._jax.ordering import readers
-from . import ffi, operands, plain, units
+from . import native, operands, plain, units
 from .cause import Arrays, Call, Cause
 from .eager import fused
 from .events import unwrap
 from .firing import Firing
 from .operands import AnyArray
 from .pattern import Backend, Pattern
-from .primitive import Tangent, bind, define
+from .primitive import Tangent, bind, define, jvp_of
 from .product import batch_members, sampled
-from .scratch import Scratch
 from .units import Argument
 
 Bound = ArrayLike | None
@@ -152,16 +151,16 @@ def _formula(*operands: jax.Array, spec: Call) -> jax.Array:
 
 def _native(*operands: jax.Array, spec: Call, platform: str) -> jax.Array:
     weight, x, trace, bounds, *rest, after = operands
-    if 0 in weight.shape[: spec.members]:  # XLA takes no command buffer with nothing in it.
-        return weight
-    selectors, arrays = spec.split(rest)
     route = spec.route(rest, in_place=True)
-    values = weight, spec.cause.events(x, selectors), trace, bounds, *route.arrays, after
+    route = route._replace(arrays=[*route.arrays, after])
     # The kernel takes the members as a batch, whose samples each have their own weights.
-    batch = spec._replace(axis=spec.members, members=0)
-    scratch = Scratch.along(route, batch, arrays, jax.typeof(trace))._replace(read=(trace, bounds))
-    results, attributes = [jax.typeof(weight)], {"route": route.name}
-    return ffi.call("update", platform, results, values, attributes, in_place=1, scratch=scratch)[0]
+    batch, values = (
+        spec._replace(axis=spec.members, members=0),
+        [spec.cause.events(x, rest), trace, bounds],
+    )
+    return native.kernel(
+        "update", platform, batch, route, jax.typeof(weight), values, trace, weight
+    )
 
 
 update_p = define(
@@ -174,12 +173,7 @@ update_p = define(
 
 
 def _jvp(values: Arrays, tangents: Sequence[Tangent], *, spec: Call) -> tuple[jax.Array, jax.Array]:
-    moving = {k: tangent for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
-
-    def formula(moved: dict[int, jax.Array]) -> jax.Array:
-        return _formula(*(moved.get(k, value) for k, value in enumerate(values)), spec=spec)
-
-    tangent = jax.jvp(formula, ({k: values[k] for k in moving},), (moving,))[1]
+    tangent = jvp_of(partial(_formula, spec=spec), values, tangents)
     return bind(update_p, *values, spec=spec), tangent
 
 
