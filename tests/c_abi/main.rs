@@ -24,12 +24,13 @@ fn compiler(cpp: bool, standard: &str) -> Command {
     build.include(INCLUDE).get_compiler().to_command()
 }
 
-/// Asks Cargo for `library.rs`, which it has built already unless this test was picked alone.
+/// Has Cargo link `library.rs` as a shared library.
 fn library() -> PathBuf {
     let features = if cfg!(feature = "cuda") { "cuda" } else { "xla" };
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["build", "--locked", "--example", "c_abi_library", "--features", features]);
-    let messages = run(cargo.arg("--message-format=json-render-diagnostics"));
+    cargo.args(["rustc", "--locked", "--example", "c_abi_library", "--features", features]);
+    let messages =
+        run(cargo.args(["--crate-type=cdylib", "--message-format=json-render-diagnostics"]));
     let mut messages = messages.lines().map(|line| line.parse::<serde_json::Value>().unwrap());
     let built = messages.find(|message| message["target"]["name"] == "c_abi_library").unwrap();
     built["filenames"][0].as_str().unwrap().into()
