@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
-use ndarray::{Array, ArrayRef, ArrayView2, Axis, Dimension, Ix2};
+use ndarray::{Array, ArrayBase, ArrayRef, Axis, Data, Dimension, Ix2};
 
 use super::scratch::fallible;
 use super::{Cpu, Operand, SlotWeights};
@@ -63,9 +63,8 @@ pub trait Products<W: Weight>: Wired<W> {
         threads: &Threads,
     ) -> Result<()> {
         let ((wiring, weights), cpu) = (self.wiring(), Cpu::new(threads)?);
-        fallible(|| {
-            wiring.multiply(cpu, direction, weights, &Operand::events(cpu, samples(spikes)?), out)
-        })
+        let spikes = samples(spikes.view())?;
+        fallible(|| wiring.multiply(cpu, direction, weights, &Operand::events(cpu, spikes), out))
     }
 
     /// The ordinary product. Zeros in `x` are skipped.
@@ -77,9 +76,8 @@ pub trait Products<W: Weight>: Wired<W> {
     ) -> Result<Array<W, D>> {
         let ((wiring, weights), cpu) = (self.wiring(), Cpu::new(threads)?);
         let mut out = wiring.result(direction, x)?;
-        fallible(|| {
-            wiring.multiply(cpu, direction, weights, &Operand::values(cpu, samples(x)?), &mut out)
-        })?;
+        let x = samples(x.view())?;
+        fallible(|| wiring.multiply(cpu, direction, weights, &Operand::values(cpu, x), &mut out))?;
         Ok(out)
     }
 }
@@ -125,56 +123,49 @@ pub trait Plasticity<W: Weight>: WiredMut<W> {
 impl<W: Weight, M: Wired<W>> Products<W> for M {}
 impl<W: Weight, M: WiredMut<W>> Plasticity<W> for M {}
 
-fn samples<T, D: Dimension>(x: &ArrayRef<T, D>) -> Result<ArrayView2<'_, T>> {
+/// The operand or the result as a batch, with a sample in each row.
+fn samples<S: Data, D: Dimension>(x: ArrayBase<S, D>) -> Result<ArrayBase<S, Ix2>> {
     ensure!(
         matches!(x.ndim(), 1 | 2),
         "the operand has shape {:?}, expected 1 or 2 axes",
         x.shape()
     );
-    let view = x.view().into_dyn();
-    let view = if x.ndim() == 1 { view.insert_axis(Axis(0)) } else { view };
-    Ok(view.into_dimensionality().expect("there are two axes"))
+    let x = if x.ndim() == 1 { x.into_dyn().insert_axis(Axis(0)) } else { x.into_dyn() };
+    Ok(x.into_dimensionality().expect("there are two axes"))
 }
 
 /// A matrix's index arrays. Like the two traits that give it, it is not exported.
 pub struct Wiring<'a, I> {
     shape: (usize, usize),
-    /// `None` for a dense matrix.
-    rows: Option<Groups<&'a [I]>>,
-    columns: Option<&'a ColumnIndex<I>>,
+    forward: Route<&'a [I]>,
+    backward: Route<&'a [I]>,
 }
 
 impl<'a, I: Index> Wiring<'a, I> {
     fn sparse(shape: (usize, usize), indices: &'a [I], indptr: &'a [I]) -> Self {
-        Self { shape, rows: Some(Groups { indices, indptr }), columns: None }
+        let rows = Groups { indices, indptr };
+        Self { shape, forward: Route::Push(rows), backward: Route::Pull(rows) }
     }
 
     fn fixed(structure: &'a Structure<I>, columns: &'a Option<ColumnIndex<I>>) -> Self {
-        Self {
-            columns: columns.as_ref(),
-            ..Self::sparse(structure.shape(), structure.indices(), structure.indptr())
+        let mut wiring = Self::sparse(structure.shape(), structure.indices(), structure.indptr());
+        if let (Route::Pull(pull), Some(index)) = (wiring.backward, columns) {
+            let indexed = Groups { indices: index.indices(), indptr: index.indptr() };
+            wiring.backward = Route::Both { pull, indexed, slots: index.positions() };
         }
+        wiring
     }
 
     fn dense(shape: (usize, usize)) -> Self {
-        Self { shape, rows: None, columns: None }
+        let [forward, backward] = [true, false].map(|by_input| Route::Dense { by_input });
+        Self { shape, forward, backward }
     }
 
-    /// The numbers of inputs and outputs.
-    fn ends(&self, direction: Direction) -> (usize, usize) {
-        let (rows, columns) = self.shape;
-        if direction == Direction::Forward { (rows, columns) } else { (columns, rows) }
-    }
-
-    fn route(&self, direction: Direction) -> Route<&'a [I]> {
-        match (self.rows, direction, self.columns) {
-            (None, ..) => Route::Dense { by_input: direction == Direction::Forward },
-            (Some(rows), Direction::Forward, _) => Route::Push(rows),
-            (Some(rows), Direction::Backward, None) => Route::Pull(rows),
-            (Some(rows), Direction::Backward, Some(index)) => {
-                let columns = Groups { indices: index.indices(), indptr: index.indptr() };
-                Route::Both { pull: rows, indexed: columns, slots: index.positions() }
-            }
+    /// The route in a `direction`, and the numbers of its inputs and outputs.
+    fn oriented(&self, direction: Direction) -> (Route<&'a [I]>, usize, usize) {
+        match direction {
+            Direction::Forward => (self.forward, self.shape.0, self.shape.1),
+            Direction::Backward => (self.backward, self.shape.1, self.shape.0),
         }
     }
 
@@ -184,8 +175,8 @@ impl<'a, I: Index> Wiring<'a, I> {
         direction: Direction,
         x: &ArrayRef<T, D>,
     ) -> Result<Array<W, D>> {
-        let (mut shape, outputs) = (x.raw_dim(), self.ends(direction).1);
-        let zeros = memory::zeros_2d((samples(x)?.nrows(), outputs))?;
+        let (mut shape, outputs) = (x.raw_dim(), self.oriented(direction).2);
+        let zeros = memory::zeros_2d((samples(x.view())?.nrows(), outputs))?;
         shape[x.ndim() - 1] = outputs;
         Ok(zeros.into_shape_with_order(shape).expect("the sizes are equal"))
     }
@@ -198,14 +189,12 @@ impl<'a, I: Index> Wiring<'a, I> {
         x: &Operand<'_, W>,
         out: &mut ArrayRef<W, D>,
     ) -> Result<()> {
-        let (inputs, outputs) = self.ends(direction);
+        let (route, inputs, outputs) = self.oriented(direction);
         ensure!(x.neurons == inputs, "the operand has {} neurons, expected {inputs}", x.neurons);
-        let (given, expected) = (samples(out)?.dim(), (x.samples, outputs));
+        let y = samples(out.view_mut())?;
+        let (given, expected) = (y.dim(), (x.samples, outputs));
         ensure!(given == expected, "out has {given:?} samples and neurons, expected {expected:?}");
-        let view = out.view_mut().into_dyn();
-        let view = if view.ndim() == 1 { view.insert_axis(Axis(0)) } else { view };
-        let y = view.into_dimensionality::<Ix2>().expect("there are two axes");
-        super::product(cpu, self.route(direction), SlotWeights::Each(weights), x, y);
+        super::product(cpu, route, SlotWeights::Each(weights), x, y);
         Ok(())
     }
 
@@ -218,7 +207,7 @@ impl<'a, I: Index> Wiring<'a, I> {
         trace: &[W],
         [low, high]: [W; 2],
     ) -> Result<()> {
-        let (inputs, outputs) = self.ends(direction);
+        let (route, inputs, outputs) = self.oriented(direction);
         ensure!(spikes.len() == inputs, "there are {} spikes, expected {inputs}", spikes.len());
         ensure!(
             trace.len() == outputs,
@@ -228,7 +217,7 @@ impl<'a, I: Index> Wiring<'a, I> {
         ensure!(low <= high, "the bounds are {low} and {high}, expected the lower one first");
         fallible(|| {
             let spikes = Operand::events(cpu, ndarray::aview1(spikes).insert_axis(Axis(0)));
-            super::update(cpu, self.route(direction), weights, &spikes, trace, [low, high]);
+            super::update(cpu, route, weights, &spikes, trace, [low, high]);
             Ok(())
         })
     }
