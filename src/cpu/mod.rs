@@ -8,7 +8,6 @@
 #![cfg_attr(not(feature = "xla"), allow(dead_code))]
 
 mod activity;
-#[cfg(feature = "xla")]
 mod arrivals;
 mod band;
 mod copy;
@@ -21,7 +20,6 @@ mod drawing;
 mod drawn_rows;
 mod gated;
 mod job;
-#[cfg(feature = "xla")]
 mod listing;
 mod matrices;
 mod plan;
@@ -29,17 +27,13 @@ mod plan;
 mod procedural;
 mod product;
 mod pull;
-#[cfg(feature = "xla")]
 mod queue;
-#[cfg(feature = "xla")]
 mod rewire;
-#[cfg(feature = "xla")]
 pub(crate) mod rule;
 mod sampled;
 mod scatter;
 mod scratch;
 mod shared;
-#[cfg(feature = "xla")]
 mod short;
 mod signals;
 mod simd;

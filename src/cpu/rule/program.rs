@@ -22,7 +22,8 @@ use foldhash::HashMap;
 
 use super::array::{SharedArray, Slots};
 use super::operations::{self, LANES, Operation};
-use crate::cpu::{Simd, or_unwind};
+use crate::cpu::Simd;
+use crate::cpu::scratch::or_unwind;
 use crate::{Error, Result};
 
 /// The words from one register to the next. The spare ones spread registers over a cache's sets.
