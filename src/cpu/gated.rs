@@ -9,10 +9,10 @@ use bytemuck::cast_slice;
 use ndarray::{ArrayView2, ArrayViewMut2};
 
 use super::copy::copy;
-use super::job::ProductJob;
+use super::job::{ProductJob, SubBatchJob};
 use super::plan::{self, Operator};
 use super::scratch::Scratch;
-use super::signals::{Signals, Single, SubBatch, Vectors, as_batch};
+use super::signals::{Signals, Single, Vectors, as_batch};
 use super::simd::{Isa, times, vectorized};
 use super::sums::{sum, sum_by_input};
 use super::walk::{Visitor, WalkPart, walk};
@@ -52,51 +52,44 @@ pub(super) fn follow<W: Weight, I: Index>(
     y: ArrayViewMut2<'_, W>,
 ) {
     if job.plan.lanes {
-        job.by_sub_batches::<Vectors<_>>(gate, y, gather_sub_batch)
+        job.by_sub_batches::<Vectors>(gate, y, SubBatchJob::gather)
     } else {
-        job.by_sub_batches::<Single<_>>(gate, y, gather_sub_batch)
+        job.by_sub_batches::<Single>(gate, y, SubBatchJob::gather)
     }
 }
 
 /// Signals that are numbers and not masks, so that they have the same type as the sums.
-trait Numbers<A: Real>: Signals<A, Signal = <Self as Signals<A>>::Lanes> {}
+pub(super) trait Numbers<A: Real>: Signals<A, Signal = <Self as Signals<A>>::Lanes> {}
 impl<A: Real, S: Signals<A, Signal = <S as Signals<A>>::Lanes>> Numbers<A> for S {}
 
-fn gather_sub_batch<S: Numbers<W::Sum>, W: Weight, I: Index>(
-    job: ProductJob<'_, '_, W, I>,
-    sub_batch: &SubBatch<'_, S>,
-    y: ArrayViewMut2<'_, W>,
-) {
-    let (ProductJob { cpu, plan, .. }, mut sums) = (job, Scratch::<S::Lanes>::new(y.ncols()));
-    let all = (WalkPart::all(plan.route, sub_batch.active()), plan.cycles);
-    let add = |part: WalkPart<'_>, first, sums: &mut _| {
-        gather(job, sub_batch, part, first, sums);
-        true
-    };
-    match plan.route.by_input() {
-        Some(_) => sum_by_input(cpu, all, &mut sums, &add),
-        None => sum::<W::Sum, _, I>(cpu, all, None, &mut sums, &add),
+impl<S: Numbers<W::Sum>, W: Weight, I: Index> SubBatchJob<'_, S, W, I> {
+    /// Overwrites `y` with the sums of the gate's neurons.
+    fn gather(&self, y: ArrayViewMut2<'_, W>) {
+        let (&Self { cpu, plan, .. }, mut sums) = (self, Scratch::<S::Lanes>::new(y.ncols()));
+        let all = (WalkPart::all(plan.route, self.x.active()), plan.cycles);
+        let add = |part: WalkPart<'_>, first, sums: &mut _| {
+            self.gather_entries(part, first, sums);
+            true
+        };
+        match plan.route.by_input() {
+            Some(_) => sum_by_input(cpu, all, &mut sums, &add),
+            None => sum::<W::Sum, _, I>(cpu, all, None, &mut sums, &add),
+        }
+        copy(cpu.simd, as_batch::<W::Sum, _>(&mut sums, y.nrows()).view(), y);
     }
-    copy(cpu.simd, as_batch::<W::Sum, _>(&mut sums, y.nrows()).view(), y);
-}
 
-#[inline(never)]
-fn gather<S: Numbers<W::Sum>, W: Weight, I: Index>(
-    job: ProductJob<'_, '_, W, I>,
-    sub_batch: &SubBatch<'_, S>,
-    part: WalkPart<'_>,
-    first: usize,
-    sums: &mut [S::Lanes],
-) {
-    let (table, weights) = (sub_batch.signals.table(), job.weights);
-    vectorized!(job.cpu.simd.narrowed_if(S::LANES == 1), |isa| {
-        let mut visitor = Gather::<S, W, _> { isa, table, weights, first, sums };
-        walk(job.cpu.simd, job.plan.route, sub_batch.active(), part, &mut visitor)
-    });
+    #[inline(never)]
+    fn gather_entries(&self, part: WalkPart<'_>, first: usize, sums: &mut [S::Lanes]) {
+        let (table, weights) = (self.x.table(), self.weights);
+        vectorized!(self.cpu.simd.narrowed_if(S::LANES == 1), |isa| {
+            let mut visitor = Gather::<S, W, _> { isa, table, weights, first, sums };
+            walk(self.cpu.simd, self.plan.route, self.x.active(), part, &mut visitor)
+        });
+    }
 }
 
 /// Adds the weighted value of each synapse's output to the sums of its input.
-struct Gather<'a, S: Numbers<W::Sum> + 'a, W: Weight, V> {
+struct Gather<'a, S: Numbers<W::Sum>, W: Weight, V> {
     isa: V,
     table: &'a [S::Lanes],
     weights: SlotWeights<'a, W>,

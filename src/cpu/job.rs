@@ -20,7 +20,15 @@ pub(super) struct ProductJob<'a, 'x, W, I> {
     pub(super) x: &'a Operand<'x, W>,
 }
 
-impl<W: Weight, I: Index> ProductJob<'_, '_, W, I> {
+/// The arguments for one sub-batch. Its kernels are in `scatter.rs`, `pull.rs` and `gated.rs`.
+pub(super) struct SubBatchJob<'a, S: Signals<W::Sum>, W: Weight, I> {
+    pub(super) cpu: Cpu<'a>,
+    pub(super) plan: Plan<'a, I>,
+    pub(super) weights: SlotWeights<'a, W>,
+    pub(super) x: SubBatch<'a, S::Signal>,
+}
+
+impl<'a, W: Weight, I: Index> ProductJob<'a, '_, W, I> {
     /// Runs `work` on each chunk of `width` samples, with the number of the chunk's first sample.
     pub(super) fn by_chunks(
         self,
@@ -36,42 +44,40 @@ impl<W: Weight, I: Index> ProductJob<'_, '_, W, I> {
         });
     }
 
-    /// Runs `kernel` on each sub-batch. `gate` is as for [`SubBatch::new`].
+    /// The job for some `samples`. `gate` is as for [`SubBatch::new`].
+    pub(super) fn sub_batch<S: Signals<W::Sum>>(
+        self,
+        gate: &'a Operand<'_, W>,
+        samples: Range<usize>,
+    ) -> SubBatchJob<'a, S, W, I> {
+        let Self { cpu, plan, weights, x } = self;
+        let x = SubBatch::new::<S, W>(cpu, x, gate, samples, plan.whole);
+        SubBatchJob { cpu, plan, weights, x }
+    }
+
+    /// Runs `kernel` on each [`ProductJob::sub_batch`].
     pub(super) fn by_sub_batches<S: Signals<W::Sum>>(
         self,
-        gate: &Operand<'_, W>,
+        gate: &'a Operand<'_, W>,
         y: ArrayViewMut2<'_, W>,
-        kernel: impl Fn(Self, &SubBatch<'_, S>, ArrayViewMut2<'_, W>) + Sync,
+        kernel: impl Fn(&SubBatchJob<'a, S, W, I>, ArrayViewMut2<'_, W>) + Sync,
     ) {
         self.by_chunks(S::LANES, y, |job, first, y| {
-            let samples = first..first + y.nrows();
-            kernel(job, &SubBatch::new(job.cpu, job.x, gate, samples, job.plan.whole), y);
+            kernel(&job.sub_batch(gate, first..first + y.nrows()), y)
         });
     }
 }
 
 /// Adds each synapse's weighted signal to the sums of its output.
-pub(super) struct Accumulate<'a, S: Signals<W::Sum> + 'a, W: Weight, V> {
-    isa: V,
-    table: &'a [S::Signal],
-    weights: SlotWeights<'a, W>,
+pub(super) struct Accumulate<'a, S: Signals<W::Sum>, W: Weight, V> {
+    pub(super) isa: V,
+    pub(super) table: &'a [S::Signal],
+    pub(super) weights: SlotWeights<'a, W>,
     /// The output with which `sums` start.
-    first: usize,
-    sums: &'a mut [S::Lanes],
+    pub(super) first: usize,
+    pub(super) sums: &'a mut [S::Lanes],
     /// Whether every output so far lay within `sums`.
     pub(super) complete: bool,
-}
-
-impl<'a, S: Signals<W::Sum>, W: Weight, V> Accumulate<'a, S, W, V> {
-    #[inline(always)]
-    pub(super) fn new(
-        isa: V,
-        table: &'a [S::Signal],
-        weights: SlotWeights<'a, W>,
-        (first, sums): (usize, &'a mut [S::Lanes]),
-    ) -> Self {
-        Self { isa, table, weights, first, sums, complete: true }
-    }
 }
 
 impl<S: Signals<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> {
@@ -101,7 +107,7 @@ impl<S: Signals<W::Sum>, W: Weight, V: Isa> Visitor for Accumulate<'_, S, W, V> 
         let (outputs, count) = (&outputs[slots.clone()], sums.len());
         macro_rules! add_from {
             ($first:expr) => {
-                weights.zip_within(
+                weights.zip(
                     outputs,
                     slots.start,
                     ($first, count),

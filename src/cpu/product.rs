@@ -3,10 +3,9 @@
 
 use ndarray::ArrayViewMut2;
 
-use super::job::ProductJob;
+use super::job::{ProductJob, SubBatchJob};
 use super::plan::{self, MOST_LANES, Operator};
-use super::pull::pull;
-use super::scatter::{scatter, scatter_samples};
+use super::scatter::scatter_samples;
 use super::signals::{Masks, Single, Vectors};
 use super::simd::WIDTH;
 use super::{Cpu, Operand, SlotWeights, dense};
@@ -38,20 +37,15 @@ pub(super) fn follow<W: Weight, I: Index>(job: ProductJob<'_, '_, W, I>, y: Arra
     let Route::Pull(groups) = plan.route else {
         return match (plan.lanes, x.values) {
             (false, _) => scatter_samples(job, y),
-            (true, None) => job.by_sub_batches::<Masks<1>>(x, y, scatter),
-            (true, Some(_)) => job.by_sub_batches::<Vectors<_>>(x, y, scatter),
+            (true, None) => job.by_sub_batches::<Masks<1>>(x, y, SubBatchJob::scatter),
+            (true, Some(_)) => job.by_sub_batches::<Vectors>(x, y, SubBatchJob::scatter),
         };
     };
-    macro_rules! pull_as {
-        ($Signals:ty) => {
-            job.by_sub_batches::<$Signals>(x, y, |job, batch, y| pull(job, groups, batch, y))
-        };
-    }
     match (plan.lanes, x.values, x.samples.min(MOST_LANES).div_ceil(WIDTH)) {
-        (false, ..) => pull_as!(Single<_>),
-        (true, Some(_), _) => pull_as!(Vectors<_>),
-        (true, None, 1) => pull_as!(Masks<1>),
-        (true, None, 2) => pull_as!(Masks<2>),
-        (true, None, _) => pull_as!(Masks<4>),
+        (false, ..) => job.by_sub_batches::<Single>(x, y, |job, y| job.pull(groups, y)),
+        (true, Some(_), _) => job.by_sub_batches::<Vectors>(x, y, |job, y| job.pull(groups, y)),
+        (true, None, 1) => job.by_sub_batches::<Masks<1>>(x, y, |job, y| job.pull(groups, y)),
+        (true, None, 2) => job.by_sub_batches::<Masks<2>>(x, y, |job, y| job.pull(groups, y)),
+        (true, None, _) => job.by_sub_batches::<Masks<4>>(x, y, |job, y| job.pull(groups, y)),
     }
 }

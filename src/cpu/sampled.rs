@@ -10,7 +10,7 @@ use super::plan::{self, Operator, Plan};
 use super::scratch::{Scratch, collect};
 use super::shared::SharedCell;
 use super::signals::{Masks, Signals, Single, SubBatch, Vectors, to_lanes};
-use super::simd::{Isa, Portable, vectorized};
+use super::simd::{Isa, vectorized};
 use super::walk::{Active, Visitor, split_evenly, walk};
 use super::{Cpu, Operand, dense};
 use crate::cache::prefetch;
@@ -97,9 +97,9 @@ pub(super) fn follow<W: Weight, I: Index>(
     sums: &mut [W::Sum],
 ) {
     match (plan.lanes, x.values) {
-        (false, _) => by_sub_batches::<Single<_>, _, _>(cpu, plan, x, y, sums),
+        (false, _) => by_sub_batches::<Single, _, _>(cpu, plan, x, y, sums),
         (true, None) => by_sub_batches::<Masks<1>, _, _>(cpu, plan, x, y, sums),
-        (true, Some(_)) => by_sub_batches::<Vectors<_>, _, _>(cpu, plan, x, y, sums),
+        (true, Some(_)) => by_sub_batches::<Vectors, _, _>(cpu, plan, x, y, sums),
     }
 }
 
@@ -121,7 +121,7 @@ fn by_sub_batches<S: Signals<W::Sum>, W: Weight, I: Index>(
     let mut sub_batches = collect((0..chunks.len()).map(|_| None));
     cpu.for_work(copies as f64).threads.for_each(chunks.zip(&mut sub_batches), |((k, y), made)| {
         let sub_batch =
-            SubBatch::<S>::new(cpu, x, x, k * S::LANES..k * S::LANES + y.nrows(), false);
+            SubBatch::new::<S, W>(cpu, x, x, k * S::LANES..k * S::LANES + y.nrows(), false);
         *made = Some((sub_batch, ready.is_none().then(|| to_lanes(cpu, y))));
     });
     let sums = SharedCell::slice(sums);
@@ -132,7 +132,7 @@ fn by_sub_batches<S: Signals<W::Sum>, W: Weight, I: Index>(
             let y = copy
                 .as_deref()
                 .unwrap_or_else(|| &ready.unwrap_or_default()[k * y.ncols()..][..y.ncols()]);
-            add_sub_batch(cpu, plan, sub_batch, y, entries.clone(), sums);
+            add_sub_batch::<S, _, _>(cpu, plan, sub_batch, y, entries.clone(), sums);
         }
     });
 }
@@ -141,28 +141,20 @@ fn by_sub_batches<S: Signals<W::Sum>, W: Weight, I: Index>(
 fn add_sub_batch<S: Signals<A>, A: Real, I: Index>(
     cpu: Cpu<'_>,
     plan: Plan<'_, I>,
-    sub_batch: &SubBatch<'_, S>,
+    sub_batch: &SubBatch<'_, S::Signal>,
     y: &[S::Lanes],
     entries: Range<usize>,
     sums: &[SharedCell<A>],
 ) {
-    let table = sub_batch.signals.table();
-    macro_rules! run {
-        ($isa:expr) => {
-            walk(
-                cpu.simd,
-                plan.route,
-                sub_batch.active(),
-                entries.into(),
-                &mut Dot::<S, A, _> { isa: $isa, table, y, sums },
-            )
-        };
-    }
-    if const { S::LANES == 1 } { run!(Portable) } else { vectorized!(cpu.simd, |isa| run!(isa)) }
+    let table = sub_batch.table();
+    vectorized!(cpu.simd, if S::LANES > 1, |isa| {
+        let mut visitor = Dot::<S, A, _> { isa, table, y, sums };
+        walk(cpu.simd, plan.route, sub_batch.active(), entries.into(), &mut visitor)
+    })
 }
 
 /// Adds to each synapse's sum the product of its input's signal and its output's `y`.
-struct Dot<'a, S: Signals<A> + 'a, A: Real, V> {
+struct Dot<'a, S: Signals<A>, A: Real, V> {
     isa: V,
     table: &'a [S::Signal],
     y: &'a [S::Lanes],

@@ -7,28 +7,17 @@ use ndarray::{ArrayViewMut2, Axis};
 
 use super::SlotWeights;
 use super::copy::copy;
-use super::job::{Accumulate, ProductJob};
+use super::job::{Accumulate, ProductJob, SubBatchJob};
 use super::plan::Plan;
 use super::scratch::{Scratch, or_unwind};
-use super::signals::{Signals, Single, SubBatch, as_batch};
-use super::simd::{Isa, Portable, WIDTH, vectorized};
+use super::signals::{Signals, Single, as_batch};
+use super::simd::{WIDTH, vectorized};
 use super::sums::{sum, sum_in_order};
 use super::walk::{Visitor, WalkPart, split_evenly, walk};
 use super::window::scatter_all;
 use crate::matrix::memory;
 use crate::route::{Groups, Route};
 use crate::{Index, Weight};
-
-/// Computes one sub-batch of samples.
-pub(super) fn scatter<S: Signals<W::Sum>, W: Weight, I: Index>(
-    job: ProductJob<'_, '_, W, I>,
-    sub_batch: &SubBatch<'_, S>,
-    y: ArrayViewMut2<'_, W>,
-) {
-    let mut sums = Scratch::new(y.ncols());
-    sum_sub_batch(job, sub_batch, &mut sums);
-    copy(job.cpu.simd, as_batch::<W::Sum, _>(&mut sums, y.nrows()).view(), y);
-}
 
 /// Computes one sample after another, which keeps the sums in the nearest cache.
 pub(super) fn scatter_samples<W: Weight, I: Index>(
@@ -37,21 +26,19 @@ pub(super) fn scatter_samples<W: Weight, I: Index>(
 ) {
     // The plan orders the sums, so it is for one sample: a chunk's size depends on the threads.
     let plan = Plan { cycles: job.plan.cycles / job.x.samples as f64, ..job.plan };
-    let sum_samples =
-        |job: ProductJob<'_, '_, W, I>, first: usize, outputs: usize, sums: &mut [W::Sum]| {
-            let job = ProductJob { plan, ..job };
-            for (sample, sums) in (first..).zip(sums.chunks_exact_mut(outputs)) {
-                let sub_batch =
-                    SubBatch::new(job.cpu, job.x, job.x, sample..sample + 1, plan.whole);
-                match job.plan.route {
-                    Route::Push(groups) if job.plan.whole => sum_all(job, groups, &sub_batch, sums),
-                    Route::List { .. } if 32 * sub_batch.active().count <= job.x.neurons => {
-                        sum_hits(job, &sub_batch, sums)
-                    }
-                    _ => sum_sub_batch(job, &sub_batch, sums),
+    let sum_samples = |cpu, first: usize, outputs: usize, sums: &mut [W::Sum]| {
+        for (sample, sums) in (first..).zip(sums.chunks_exact_mut(outputs)) {
+            let one =
+                ProductJob { cpu, plan, ..job }.sub_batch::<Single>(job.x, sample..sample + 1);
+            match plan.route {
+                Route::Push(groups) if plan.whole => one.sum_all(groups, sums),
+                Route::List { .. } if 32 * one.x.active().count <= job.x.neurons => {
+                    one.sum_hits(sums)
                 }
+                _ => one.sum_active(sums),
             }
-        };
+        }
+    };
     // Where samples are interleaved, collect several so as to write whole cache lines.
     let interleaved = y.stride_of(Axis(1)) > 1;
     let width =
@@ -59,11 +46,11 @@ pub(super) fn scatter_samples<W: Weight, I: Index>(
     job.by_chunks(width, y, |job, first, mut y| match y.as_slice_mut() {
         Some(slice) if size_of::<W>() == size_of::<W::Sum>() => {
             let outputs = slice.len() / width.min(job.x.samples - first);
-            sum_samples(job, first, outputs, bytemuck::cast_slice_mut(slice));
+            sum_samples(job.cpu, first, outputs, bytemuck::cast_slice_mut(slice));
         }
         _ => {
             let mut sums = Scratch::new(y.len());
-            sum_samples(job, first, y.ncols(), &mut sums);
+            sum_samples(job.cpu, first, y.ncols(), &mut sums);
             let sums =
                 ArrayViewMut2::from_shape(y.dim(), &mut sums).expect("there are y.len() sums");
             copy(job.cpu.simd, sums.view(), y);
@@ -71,85 +58,69 @@ pub(super) fn scatter_samples<W: Weight, I: Index>(
     });
 }
 
-fn sum_sub_batch<S: Signals<W::Sum>, W: Weight, I: Index>(
-    job: ProductJob<'_, '_, W, I>,
-    sub_batch: &SubBatch<'_, S>,
-    sums: &mut [S::Lanes],
-) {
-    let (all, groups) =
-        (WalkPart::all(job.plan.route, sub_batch.active()), job.plan.route.by_input());
-    let add =
-        |part: WalkPart<'_>, first, sums: &mut _| sum_entries(job, sub_batch, part, (first, sums));
-    sum::<W::Sum, _, _>(job.cpu, (all, job.plan.cycles), groups.map(|g| g.indices), sums, &add);
-}
-
-/// [`sum_sub_batch`] through every entry, active or not.
-fn sum_all<W: Weight, I: Index>(
-    job: ProductJob<'_, '_, W, I>,
-    groups: Groups<&[I]>,
-    sub_batch: &SubBatch<'_, Single<W::Sum>>,
-    sums: &mut [W::Sum],
-) {
-    let (table, weights) = (sub_batch.signals.table(), job.weights);
-    let all = ((0..groups.indices.len()).into(), job.plan.cycles);
-    sum::<W::Sum, _, I>(job.cpu, all, None, sums, &|WalkPart { entries, .. }, _, sums| {
-        vectorized!(job.cpu.simd, |isa| scatter_all(isa, groups, entries, table, weights, sums));
-        true
-    });
-}
-
-/// [`sum_sub_batch`] along a list with so few hits that one thread can add them all.
-fn sum_hits<W: Weight, I: Index>(
-    job: ProductJob<'_, '_, W, I>,
-    sub_batch: &SubBatch<'_, Single<W::Sum>>,
-    sums: &mut [W::Sum],
-) {
-    let (ProductJob { cpu, plan, weights, .. }, active) = (job, sub_batch.active());
-    let find = |entries: Range<usize>, own: Option<&mut [W::Sum]>| {
-        if let Some(sums) = own {
-            sum_entries(job, sub_batch, entries.into(), (0, sums));
-            return Vec::new();
-        }
-        let expected = entries.len() / (active.neurons / active.count.max(1)).max(1);
-        let terms = or_unwind(memory::with_capacity(expected + expected / 8));
-        let mut found = ListTerms::<W, I> { table: sub_batch.signals.table(), weights, terms };
-        walk(cpu.simd, plan.route, active, entries.into(), &mut found);
-        found.terms
-    };
-    let parts = split_evenly(plan.route.entries(), cpu.parts(plan.cycles));
-    sum_in_order(cpu, parts, sums, find, |terms, sums| {
-        for &(output, term) in terms {
-            if let Some(sum) = sums.get_mut(output.as_usize()) {
-                *sum += term;
-            }
-        }
-    });
-}
-
-#[inline(never)]
-fn sum_entries<S: Signals<W::Sum>, W: Weight, I: Index>(
-    job: ProductJob<'_, '_, W, I>,
-    sub_batch: &SubBatch<'_, S>,
-    part: WalkPart<'_>,
-    own: (usize, &mut [S::Lanes]),
-) -> bool {
-    #[inline(always)]
-    fn run<S: Signals<W::Sum>, W: Weight, I: Index>(
-        isa: impl Isa,
-        job: ProductJob<'_, '_, W, I>,
-        sub_batch: &SubBatch<'_, S>,
-        part: WalkPart<'_>,
-        own: (usize, &mut [S::Lanes]),
-    ) -> bool {
-        let mut visitor =
-            Accumulate::<S, W, _>::new(isa, sub_batch.signals.table(), job.weights, own);
-        walk(job.cpu.simd, job.plan.route, sub_batch.active(), part, &mut visitor);
-        visitor.complete
+impl<S: Signals<W::Sum>, W: Weight, I: Index> SubBatchJob<'_, S, W, I> {
+    /// Overwrites `y` with the product along any route but a pull.
+    pub(super) fn scatter(&self, y: ArrayViewMut2<'_, W>) {
+        let mut sums = Scratch::new(y.ncols());
+        self.sum_active(&mut sums);
+        copy(self.cpu.simd, as_batch::<W::Sum, _>(&mut sums, y.nrows()).view(), y);
     }
-    if const { S::LANES == 1 } {
-        run(Portable, job, sub_batch, part, own)
-    } else {
-        vectorized!(job.cpu.simd, |isa| run(isa, job, sub_batch, part, own))
+
+    /// Overwrites `sums` with the terms of the active inputs.
+    fn sum_active(&self, sums: &mut [S::Lanes]) {
+        let Plan { route, cycles, .. } = self.plan;
+        let (all, groups) = (WalkPart::all(route, self.x.active()), route.by_input());
+        let add = |part: WalkPart<'_>, first, sums: &mut _| self.sum_entries(part, (first, sums));
+        sum::<W::Sum, _, _>(self.cpu, (all, cycles), groups.map(|g| g.indices), sums, &add);
+    }
+
+    #[inline(never)]
+    fn sum_entries(&self, part: WalkPart<'_>, (first, sums): (usize, &mut [S::Lanes])) -> bool {
+        vectorized!(self.cpu.simd, if S::LANES > 1, |isa| {
+            let (table, weights) = (self.x.table(), self.weights);
+            let mut visitor =
+                Accumulate::<S, W, _> { isa, table, weights, first, sums, complete: true };
+            walk(self.cpu.simd, self.plan.route, self.x.active(), part, &mut visitor);
+            visitor.complete
+        })
+    }
+}
+
+impl<W: Weight, I: Index> SubBatchJob<'_, Single, W, I> {
+    /// [`Self::sum_active`] through every entry, active or not.
+    fn sum_all(&self, groups: Groups<&[I]>, sums: &mut [W::Sum]) {
+        let (table, weights) = (self.x.table(), self.weights);
+        let all = ((0..groups.indices.len()).into(), self.plan.cycles);
+        sum::<W::Sum, _, I>(self.cpu, all, None, sums, &|WalkPart { entries, .. }, _, sums| {
+            vectorized!(self.cpu.simd, |isa| scatter_all(
+                isa, groups, entries, table, weights, sums
+            ));
+            true
+        });
+    }
+
+    /// [`Self::sum_active`] along a list with so few hits that one thread can add them all.
+    fn sum_hits(&self, sums: &mut [W::Sum]) {
+        let (&Self { cpu, plan, weights, .. }, active) = (self, self.x.active());
+        let find = |entries: Range<usize>, own: Option<&mut [W::Sum]>| {
+            if let Some(sums) = own {
+                self.sum_entries(entries.into(), (0, sums));
+                return Vec::new();
+            }
+            let expected = entries.len() / (active.neurons / active.count.max(1)).max(1);
+            let terms = or_unwind(memory::with_capacity(expected + expected / 8));
+            let mut found = ListTerms::<W, I> { table: self.x.table(), weights, terms };
+            walk(cpu.simd, plan.route, active, entries.into(), &mut found);
+            found.terms
+        };
+        let parts = split_evenly(plan.route.entries(), cpu.parts(plan.cycles));
+        sum_in_order(cpu, parts, sums, find, |terms, sums| {
+            for &(output, term) in terms {
+                if let Some(sum) = sums.get_mut(output.as_usize()) {
+                    *sum += term;
+                }
+            }
+        });
     }
 }
 

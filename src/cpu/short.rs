@@ -167,7 +167,7 @@ fn add<W: Weight, I: Index>(outputs: &[I], terms: &[W], sums: &mut [W::Sum]) {
     SlotWeights::Each(terms).zip(
         outputs,
         0,
-        sums.len(),
+        (0, sums.len()),
         #[inline(always)]
         |output, term| sums[output] += term,
     );

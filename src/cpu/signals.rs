@@ -14,31 +14,28 @@ use ndarray::{ArrayView2, ArrayViewMut2, Axis};
 use super::activity::{BitSet, count, for_each_bit};
 use super::copy::copy;
 use super::scratch::Scratch;
-use super::simd::{Isa, Vector, WIDTH, times};
+use super::simd::{Isa, Vector, times};
 use super::walk::Active;
 use super::window::TermWindow;
 use super::{Cpu, Operand, SlotWeights};
 use crate::{Index, Real, Weight};
 
 /// What the inputs send in each of [`Signals::LANES`] samples.
-pub(super) trait Signals<A: Real>: Sync + Send {
+pub(super) trait Signals<A: Real> {
     const LANES: usize = size_of::<Self::Lanes>() / size_of::<A>();
     /// One `A` for each sample.
     type Lanes: Pod + Send + Sync;
     /// What one input sends.
-    type Signal: Copy;
+    type Signal: Pod + Send + Sync;
 
-    /// Builds the table for at most `LANES` samples. If `whole`, it also covers the silent inputs,
-    /// as [`Signals::sum_run`] needs.
-    fn new<W: Weight<Sum = A>>(
+    /// Builds the table of each input's signal, if one is needed, for at most `LANES` samples. If
+    /// `whole`, it also covers the silent inputs, as [`Signals::sum_run`] needs.
+    fn table<W: Weight<Sum = A>>(
         cpu: Cpu<'_>,
         x: &Operand<'_, W>,
         samples: Range<usize>,
         whole: bool,
-    ) -> Self;
-
-    /// Each input's signal.
-    fn table(&self) -> &[Self::Signal];
+    ) -> Option<Scratch<Self::Signal>>;
 
     /// The signal of an input that is active in some lane.
     fn signal(table: &[Self::Signal], input: usize) -> Self::Signal;
@@ -75,28 +72,29 @@ pub(super) trait Signals<A: Real>: Sync + Send {
 }
 
 /// The signals of some samples, and the inputs that are active in any of them.
-pub(super) struct SubBatch<'a, S> {
-    pub(super) signals: S,
+pub(super) struct SubBatch<'a, T> {
+    table: Option<Scratch<T>>,
     set: Cow<'a, BitSet>,
     count: usize,
     neurons: usize,
 }
 
-impl<'a, S> SubBatch<'a, S> {
+impl<'a, T: Pod> SubBatch<'a, T> {
     /// Takes these `samples` of `x` for the signals, and of `gate` for the active inputs. The two
     /// differ only in a gated product.
-    pub(super) fn new<W: Weight>(
+    pub(super) fn new<S: Signals<W::Sum, Signal = T>, W: Weight>(
         cpu: Cpu<'_>,
         x: &Operand<'_, W>,
         gate: &'a Operand<'_, W>,
         samples: Range<usize>,
         whole: bool,
-    ) -> Self
-    where
-        S: Signals<W::Sum>,
-    {
-        let (signals, set) = (S::new(cpu, x, samples.clone(), whole), gate.union(samples));
-        Self { signals, count: count(cpu, &set), set, neurons: gate.neurons }
+    ) -> Self {
+        let (table, set) = (S::table(cpu, x, samples.clone(), whole), gate.union(samples));
+        Self { table, count: count(cpu, &set), set, neurons: gate.neurons }
+    }
+
+    pub(super) fn table(&self) -> &[T] {
+        self.table.as_deref().unwrap_or_default()
     }
 
     pub(super) fn active(&self) -> Active<'_> {
@@ -124,33 +122,25 @@ fn values<'a, W>(x: &Operand<'a, W>, samples: Range<usize>) -> Option<ArrayView2
 }
 
 /// One sample. Events need no table unless silent inputs are looked up too.
-pub(super) struct Single<A>(Option<Scratch<A>>);
+pub(super) struct Single;
 
-impl<A: Real> Signals<A> for Single<A> {
+impl<A: Real> Signals<A> for Single {
     type Lanes = A;
     type Signal = A;
 
-    fn new<W: Weight<Sum = A>>(
+    fn table<W: Weight<Sum = A>>(
         cpu: Cpu<'_>,
         x: &Operand<'_, W>,
         samples: Range<usize>,
         whole: bool,
-    ) -> Self {
+    ) -> Option<Scratch<Self::Signal>> {
         let ones = || {
             let mut ones = Scratch::zeroed(x.neurons);
             let table = &mut *ones;
             for_each_bit(&x.union(samples.clone()), 0..x.neurons, |input| table[input] = A::one());
             ones
         };
-        Self(
-            values(x, samples.clone())
-                .map(|values| to_lanes(cpu, values))
-                .or_else(|| whole.then(ones)),
-        )
-    }
-
-    fn table(&self) -> &[A] {
-        self.0.as_deref().unwrap_or_default()
+        values(x, samples.clone()).map(|values| to_lanes(cpu, values)).or_else(|| whole.then(ones))
     }
 
     #[inline(always)]
@@ -181,7 +171,7 @@ impl<A: Real> Signals<A> for Single<A> {
         weights.zip(
             &inputs[entries.clone()],
             entries.start,
-            table.len(),
+            (0, table.len()),
             #[inline(always)]
             |input, weight| {
                 let [a, b, c, d] = sums;
@@ -208,7 +198,7 @@ impl<A: Real> Signals<A> for Single<A> {
 }
 
 /// The events of up to `K` vectors of samples, as one mask for each input.
-pub(super) struct Masks<const K: usize>(Scratch<u64>);
+pub(super) struct Masks<const K: usize>;
 
 impl<A: Real, const K: usize> Signals<A> for Masks<K>
 where
@@ -217,17 +207,13 @@ where
     type Lanes = [Vector<A>; K];
     type Signal = u64;
 
-    fn new<W: Weight<Sum = A>>(
+    fn table<W: Weight<Sum = A>>(
         cpu: Cpu<'_>,
         x: &Operand<'_, W>,
         samples: Range<usize>,
         _: bool,
-    ) -> Self {
-        Self(x.masks(cpu, samples))
-    }
-
-    fn table(&self) -> &[u64] {
-        &self.0
+    ) -> Option<Scratch<Self::Signal>> {
+        Some(x.masks(cpu, samples))
     }
 
     #[inline(always)]
@@ -248,11 +234,8 @@ where
 
     #[inline(always)]
     fn dot(isa: impl Isa, mask: u64, y: Self::Lanes) -> A {
-        let mut sums = isa.keep(y[0], mask as u16);
-        for (k, y) in y.into_iter().enumerate().skip(1) {
-            sums = isa.add_where(sums, y, (mask >> (WIDTH * k)) as u16);
-        }
-        isa.total(sums)
+        const { assert!(K == 1, "only a pull takes several vectors of samples") };
+        isa.total(isa.keep(y[0], mask as u16))
     }
 
     #[inline(always)]
@@ -285,23 +268,19 @@ where
 }
 
 /// The values of up to one vector of samples.
-pub(super) struct Vectors<A>(Scratch<Vector<A>>);
+pub(super) struct Vectors;
 
-impl<A: Real> Signals<A> for Vectors<A> {
+impl<A: Real> Signals<A> for Vectors {
     type Lanes = Vector<A>;
     type Signal = Vector<A>;
 
-    fn new<W: Weight<Sum = A>>(
+    fn table<W: Weight<Sum = A>>(
         cpu: Cpu<'_>,
         x: &Operand<'_, W>,
         samples: Range<usize>,
         _: bool,
-    ) -> Self {
-        Self(to_lanes(cpu, values(x, samples).expect("events go in masks")))
-    }
-
-    fn table(&self) -> &[Vector<A>] {
-        &self.0
+    ) -> Option<Scratch<Self::Signal>> {
+        Some(to_lanes(cpu, values(x, samples).expect("events go in masks")))
     }
 
     #[inline(always)]
@@ -345,7 +324,7 @@ fn two_chains<S: Signals<W::Sum>, W: Weight, I: Index>(
     weights.zip(
         &inputs[entries.clone()],
         entries.start,
-        table.len(),
+        (0, table.len()),
         #[inline(always)]
         |input, weight| {
             even = S::add(isa, even, &table[input], weight);

@@ -31,23 +31,11 @@ impl<W: Weight> SlotWeights<'_, W> {
         }
     }
 
-    /// Calls `visit` with each index that is below `limit` and its weight. The first weight is at
-    /// slot `first`.
+    /// Calls `visit` with each index in the range `within`, which is a start and a length, and with
+    /// its weight. `visit` gets the index relative to that start. The first weight is at slot
+    /// `first`. Returns whether all the indices lay in the range.
     #[inline(always)]
     pub(super) fn zip<I: Index>(
-        self,
-        indices: &[I],
-        first: usize,
-        limit: usize,
-        visit: impl FnMut(usize, W::Sum),
-    ) {
-        self.zip_within(indices, first, (0, limit), visit);
-    }
-
-    /// [`SlotWeights::zip`] for the indices in the range `within`, which is a start and a length.
-    /// `visit` gets them relative to that start. Returns whether all lay in the range.
-    #[inline(always)]
-    pub(super) fn zip_within<I: Index>(
         self,
         indices: &[I],
         first: usize,
@@ -67,7 +55,7 @@ impl<W: Weight> SlotWeights<'_, W> {
     }
 }
 
-/// [`SlotWeights::zip_within`], given the weights both in chunks and one by one.
+/// [`SlotWeights::zip`], given the weights both in chunks and one by one.
 #[inline(always)]
 fn zip<'a, W: Weight, I: Index>(
     indices: &[I],

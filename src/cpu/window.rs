@@ -182,6 +182,6 @@ fn add_terms<W: Weight, I: Index>(
             weights.prefetch(first + AHEAD + ahead);
         }
         let outputs = &outputs[first..][..terms.len()];
-        SlotWeights::Each(terms).zip(outputs, 0, sums.len(), |output, term| sums[output] += term);
+        SlotWeights::Each(terms).zip(outputs, 0, (0, sums.len()), |to, term| sums[to] += term);
     }
 }

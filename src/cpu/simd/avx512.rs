@@ -6,7 +6,7 @@ use std::hint::black_box;
 use bytemuck::cast;
 
 use super::avx2::Avx2;
-use super::{Fours, Isa, Portable, Simd, Vector, Wide, sum_in_turn};
+use super::{Fours, Isa, Portable, Simd, Vector, Wide};
 use crate::{Index, Real, Weight};
 
 pulp::simd_type!({
@@ -89,7 +89,7 @@ impl Isa for Avx512 {
     #[inline(always)]
     fn sum_masked<'a, W: Weight>(self, fours: impl Fours<'a, W>) -> Wide<W::Sum> {
         if size_of::<W::Sum>() != 4 {
-            return sum_in_turn(self, fours);
+            return Portable.sum_masked(fours);
         }
         let (avx, zeros) = (self.avx512f, self.splat(W::Sum::default()));
         // If LLVM knew these, it would turn each masked addition into two or three instructions.

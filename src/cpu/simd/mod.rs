@@ -100,8 +100,17 @@ impl Simd {
 }
 
 /// Compiles `$body` for each instruction set, with `$isa` its [`Isa`], and runs the chosen one.
-/// Only what is inlined into the body gets the wider instructions.
+/// Only what is inlined into the body gets the wider instructions. If a constant condition is given
+/// and is false, only the portable path is compiled.
 macro_rules! vectorized {
+    ($simd:expr, if $worthwhile:expr, |$isa:ident| $body:expr) => {
+        if const { $worthwhile } {
+            vectorized!($simd, |$isa| $body)
+        } else {
+            let $isa = $crate::cpu::simd::Portable;
+            $body
+        }
+    };
     ($simd:expr, |$isa:ident| $body:expr) => {
         match $simd {
             $crate::cpu::Simd::Portable => {
@@ -193,7 +202,16 @@ pub(super) trait Isa: Copy {
     /// For each bit of a mask, the sum of the weights whose masks have it. They come in fours.
     #[inline(always)]
     fn sum_masked<'a, W: Weight>(self, fours: impl Fours<'a, W>) -> Wide<W::Sum> {
-        sum_in_turn(self, fours)
+        let mut sums = [self.splat(W::Sum::default()); 4];
+        for (masks, weights) in fours {
+            for (mask, weight) in masks.into_iter().zip(weights) {
+                let weight = self.splat(weight.widen());
+                for (k, sums) in sums.iter_mut().enumerate() {
+                    *sums = self.add_where(*sums, weight, (mask >> (WIDTH * k)) as u16);
+                }
+            }
+        }
+        sums
     }
 
     /// `a·b + sums`, rounded once or twice.
@@ -219,21 +237,6 @@ pub(super) trait Isa: Copy {
     fn transpose<A: Real>(self, block: [[A; 8]; 8]) -> [[A; 8]; 8] {
         from_fn(|i| from_fn(|j| block[j][i]))
     }
-}
-
-/// [`Isa::sum_masked`], one weight after another.
-#[inline(always)]
-fn sum_in_turn<'a, W: Weight>(isa: impl Isa, fours: impl Fours<'a, W>) -> Wide<W::Sum> {
-    let mut sums = [isa.splat(W::Sum::default()); 4];
-    for (masks, weights) in fours {
-        for (mask, weight) in masks.into_iter().zip(weights) {
-            let weight = isa.splat(weight.widen());
-            for (k, sums) in sums.iter_mut().enumerate() {
-                *sums = isa.add_where(*sums, weight, (mask >> (WIDTH * k)) as u16);
-            }
-        }
-    }
-    sums
 }
 
 /// `x·factor`, which is 0 if `x` is, even if the factor is not finite.

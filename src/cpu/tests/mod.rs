@@ -41,7 +41,7 @@ fn candidates<'a, W: Weight, I: Copy>(
     plans
 }
 
-#[derive(Clone, Debug)]
+#[derive(Debug, Default)]
 struct Case {
     inputs: usize,
     outputs: usize,

@@ -44,16 +44,7 @@ fn a_rule_runs_once_on_each_synapse_that_a_spike_touches() {
     let mut rng = Rng::seed_from_u64(0);
     let (inputs, outputs, entries) = (33, 70, 1200);
     for active in [0.1, 1.0] {
-        let case = Case {
-            inputs,
-            outputs,
-            entries,
-            samples: 1,
-            active,
-            events: true,
-            interleaved: false,
-            seed: 0,
-        };
+        let case = Case { inputs, outputs, entries, samples: 1, events: true, ..Case::default() };
         let spikes = case.batch::<f32>(&mut rng, inputs, active);
         let mut routes = Vec::from_iter((0..4).map(|kind| sparse::<i32>(&case, &mut rng, kind)));
         routes.extend([false, true].map(|by_input| dense(&case, by_input)));
