@@ -26,17 +26,11 @@ pub(crate) struct Source<'a> {
     pub stream: Stream<'a>,
 }
 
-impl<'a> Source<'a> {
+impl Source<'_> {
     pub fn open(path: &Path) -> Result<Self> {
         let file = File::open(path).map_err(Error::io(path))?;
         let size = file.metadata().map_or(0, |metadata| metadata.len());
         Ok(Self { name: path.to_owned(), size, stream: Box::new(file) })
-    }
-
-    /// The same text with no compression or byte-order mark, and with ASCII as itself.
-    pub(super) fn decoded(self) -> Result<Self> {
-        let stream = decode(self.stream).map_err(|error| read_error(&self.name, error))?;
-        Ok(Self { stream, ..self })
     }
 }
 
@@ -68,7 +62,8 @@ fn peek(mut stream: Stream<'_>) -> io::Result<(Vec<u8>, Stream<'_>)> {
     Ok((start.clone(), Box::new(Cursor::new(start).chain(stream))))
 }
 
-fn decode(stream: Stream<'_>) -> io::Result<Stream<'_>> {
+/// The same text with no compression or byte-order mark, and with ASCII as itself.
+pub(super) fn decode(stream: Stream<'_>) -> io::Result<Stream<'_>> {
     let (mut start, mut stream) = peek(stream)?;
     if start.starts_with(b"\x1f\x8b") {
         let decoder = MultiGzDecoder::new(stream.take(u64::MAX));

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use memchr::{memchr2, memrchr2};
 
-use super::source::{Source, Stream, format_error, read_error, to_text};
+use super::source::{Source, Stream, decode, format_error, read_error, to_text};
 use crate::{Error, Result};
 
 /// The most bytes in a line.
@@ -15,9 +15,12 @@ const BLOCK: usize = if cfg!(any(test, fuzzing)) { 100 } else { 1 << 19 };
 
 pub(super) const LINE_TOO_LONG: &str = "the line is longer than the limit of 1 MiB";
 
+/// What is wrong with a line, after its number.
+pub(super) type Fault = (u64, String);
+
 /// What [`Text::block`] found.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Block {
+pub(super) enum BlockKind {
     /// Whole lines.
     #[default]
     Lines,
@@ -51,9 +54,9 @@ pub(super) struct Text<'a> {
 
 impl<'a> Text<'a> {
     pub fn new(source: Source<'a>) -> Result<Self> {
-        let Source { name, stream, .. } = source.decoded()?;
+        let stream = decode(source.stream).map_err(|error| read_error(&source.name, error))?;
         Ok(Self {
-            path: name,
+            path: source.name,
             stream,
             lines: Vec::new(),
             taken: 0,
@@ -89,7 +92,7 @@ impl<'a> Text<'a> {
             let mut lines = Vec::new();
             match self.block(&mut lines)? {
                 None => return Ok(None),
-                Some(Block::TooLong) => {
+                Some(BlockKind::TooLong) => {
                     self.line_number += 1;
                     return Err(self.error(LINE_TOO_LONG));
                 }
@@ -104,12 +107,12 @@ impl<'a> Text<'a> {
     }
 
     /// Puts the next lines in `block`, unless there are none.
-    pub fn block(&mut self, block: &mut Vec<u8>) -> Result<Option<Block>> {
+    pub fn block(&mut self, block: &mut Vec<u8>) -> Result<Option<BlockKind>> {
         block.clear();
         if self.taken < self.lines.len() {
             block.extend(&self.lines[self.taken..]);
             self.taken = self.lines.len();
-            return Ok(Some(Block::Lines));
+            return Ok(Some(BlockKind::Lines));
         }
         block.append(&mut self.partial);
         while !self.ended {
@@ -118,16 +121,16 @@ impl<'a> Text<'a> {
             // Only the first line can be longer than what is read at once.
             if searched + first_line(&block[searched..]).0 > LONGEST_LINE {
                 self.ended = true;
-                return Ok(Some(Block::TooLong));
+                return Ok(Some(BlockKind::TooLong));
             }
             // A CR at the very end may be half of a CRLF.
             let decided = block.len() - usize::from(!self.ended && block.ends_with(b"\r"));
             if let Some(end) = memrchr2(b'\n', b'\r', &block[searched..decided]) {
                 self.partial.extend(block.drain(searched + end + 1..));
-                return Ok(Some(Block::Lines));
+                return Ok(Some(BlockKind::Lines));
             }
         }
-        Ok((!block.is_empty() && !self.broke_off).then_some(Block::Tail))
+        Ok((!block.is_empty() && !self.broke_off).then_some(BlockKind::Tail))
     }
 
     fn fill(&mut self, block: &mut Vec<u8>) -> Result<()> {

@@ -86,11 +86,9 @@ pub(crate) fn index_columns<I: Index>(
     let parts = split::parts(threads, indices.len()).min(1 + indices.len() / indptr.len());
 
     starts.fill(I::default());
-    let mut counts = &mut starts[1..];
-    let ranges = split::evenly(counts.len(), parts).into_iter();
-    let tasks: Vec<_> =
-        ranges.map(|columns| (split::take(&mut counts, columns.len()), columns)).collect();
-    threads.try_for_each(tasks, |(counts, columns)| {
+    let width = (starts.len() - 1).div_ceil(parts).max(1);
+    threads.try_for_each(starts[1..].chunks_mut(width).enumerate(), |(part, counts)| {
+        let columns = part * width..part * width + counts.len();
         visit(indptr, indices, &columns, |_, column, _| _ = split::advance(&mut counts[column]))
     })?;
     split::accumulate(starts);

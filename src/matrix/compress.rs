@@ -1,6 +1,5 @@
 //! From entries in any order, with duplicates, to sorted compressed rows.
 
-use std::borrow::Cow;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use num_traits::Zero;
@@ -14,7 +13,7 @@ use crate::{Index, Result, Threads, Weight};
 impl<W: Weight, I: Index> SparseMatrix<W, I> {
     /// Takes the row, column and weight of each entry, in any order. Duplicates add.
     pub fn from_coo(shape: (usize, usize), rows: &[I], cols: &[I], data: &[W]) -> Result<Self> {
-        Ok(compress(shape, rows, cols.into(), data.into(), Threads::global()?)?.0)
+        Ok(compress(shape, rows, cols, data, Threads::global()?)?.0)
     }
 
     /// Takes compressed rows whose columns may be in any order. Duplicates add.
@@ -30,12 +29,12 @@ impl<W: Weight, I: Index> SparseMatrix<W, I> {
 
 /// Sorts COO triples into a matrix, and counts the entries that were added to an earlier one.
 ///
-/// Duplicates add in the order given. Owned `cols` and `data` are reused if `rows` ascends.
-pub(crate) fn compress<W: Weight, I: Index>(
+/// Duplicates add in the order given.
+pub(super) fn compress<W: Weight, I: Index>(
     shape: (usize, usize),
     rows: &[I],
-    cols: Cow<'_, [I]>,
-    data: Cow<'_, [W]>,
+    cols: &[I],
+    data: &[W],
     threads: &Threads,
 ) -> Result<(SparseMatrix<W, I>, usize)> {
     let entries = rows.len();
@@ -43,7 +42,7 @@ pub(crate) fn compress<W: Weight, I: Index>(
     check_data(data.len(), entries)?;
     memory::check_size::<I>(shape, entries)?;
     check_indices("row", rows, shape.0)?;
-    check_indices("col", &cols, shape.1)?;
+    check_indices("col", cols, shape.1)?;
 
     let mut indptr = memory::zeros::<I>(shape.0 + 1)?;
     if rows.is_sorted() {
@@ -51,7 +50,7 @@ pub(crate) fn compress<W: Weight, I: Index>(
             indptr[run[0].as_usize() + 1] = I::from_usize(run.len());
         }
         split::accumulate(&mut indptr);
-        return merge(shape, indptr, memory::own(cols)?, memory::own(data)?, threads);
+        return merge(shape, indptr, memory::copy(cols)?, memory::copy(data)?, threads);
     }
     let mut pace = Pace::default();
     for row in rows {
@@ -63,7 +62,7 @@ pub(crate) fn compress<W: Weight, I: Index>(
     let shares = split::shares(&indptr, split::parts(threads, entries), &mut indices, &mut values);
     threads.try_for_each(shares, |share| {
         let (mut cursors, mut pace) = (share.cursors(&indptr)?, Pace::default());
-        for ((row, &col), &value) in rows.iter().zip(&*cols).zip(&*data) {
+        for ((row, &col), &value) in rows.iter().zip(cols).zip(data) {
             pace.step(0)?;
             if let Some(cursor) = cursors.get_mut(row.as_usize().wrapping_sub(share.groups.start)) {
                 let entry = split::advance(cursor);

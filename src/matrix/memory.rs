@@ -2,7 +2,6 @@
 //!
 //! Beware of those that the standard library makes unseen: a stable sort is one.
 
-use std::borrow::Cow;
 use std::fmt::Write;
 
 use bytemuck::Zeroable;
@@ -89,14 +88,6 @@ pub(super) fn copy_rows<T: Copy>(rows: &[Vec<T>]) -> Result<Vec<Vec<T>>> {
     let mut copies = with_capacity(rows.len())?;
     rows.iter().try_for_each(|row| copy(row).map(|row| copies.push(row)))?;
     Ok(copies)
-}
-
-/// [`Cow::into_owned`]
-pub(super) fn own<T: Copy>(elements: Cow<'_, [T]>) -> Result<Vec<T>> {
-    match elements {
-        Cow::Borrowed(elements) => copy(elements),
-        Cow::Owned(elements) => Ok(elements),
-    }
 }
 
 /// Checks that `I` can number the neurons of a matrix and its `entries`.

@@ -35,8 +35,6 @@ pub use access::ConnectionMatrix;
 pub use builder::{Block, MatrixBuilder};
 pub use columns::ColumnIndex;
 pub use complex::{Appender, ComplexMatrix};
-#[cfg(any(test, feature = "python"))]
-pub(crate) use compress::compress;
 pub(crate) use compress::sort_rows;
 pub use dense::DenseMatrix;
 pub use dynamic::DynamicMatrix;

@@ -97,7 +97,5 @@ pub(crate) fn repack<I: Index>(
 
 /// The `values` at `sources`, and `spare` for -1.
 pub(super) fn gather<T: Copy, I: Index>(values: &[T], sources: &[I], spare: T) -> Result<Vec<T>> {
-    let mut gathered = memory::with_capacity(sources.len())?;
-    gathered.extend(sources.iter().map(|slot| *values.get(slot.as_usize()).unwrap_or(&spare)));
-    Ok(gathered)
+    memory::collect(sources.iter().map(|slot| *values.get(slot.as_usize()).unwrap_or(&spare)))
 }

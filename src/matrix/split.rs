@@ -13,23 +13,6 @@ pub(super) fn parts(threads: &Threads, entries: usize) -> usize {
     (entries / GRAIN).clamp(1, threads.count())
 }
 
-/// Cuts `0..length` into `parts` ranges of about equal length.
-pub(super) fn evenly(length: usize, parts: usize) -> Vec<Range<usize>> {
-    let bound = |part: usize| (length.div_ceil(parts) * part).min(length);
-    (0..parts).map(|part| bound(part)..bound(part + 1)).collect()
-}
-
-/// Cuts the groups that `indptr` delimits into `parts` ranges with about equally many entries.
-pub(super) fn by_entries<I: Index>(indptr: &[I], parts: usize) -> Vec<Range<usize>> {
-    let groups = indptr.len() - 1;
-    let share = indptr[groups].as_usize().div_ceil(parts);
-    let bound = |part: usize| match part == parts {
-        true => groups,
-        false => indptr[..groups].partition_point(|start| start.as_usize() < share * part),
-    };
-    (0..parts).map(|part| bound(part)..bound(part + 1)).collect()
-}
-
 /// The entries of `groups`.
 pub(super) fn span<I: Index>(indptr: &[I], groups: &Range<usize>) -> Range<usize> {
     indptr[groups.start].as_usize()..indptr[groups.end].as_usize()
@@ -47,19 +30,27 @@ pub(super) struct Share<'a, A, B> {
     pub arrays: (&'a mut [A], &'a mut [B]),
 }
 
-/// Divides two arrays of entries, which `indptr` delimits, into `parts` shares.
+/// Divides two arrays of entries, which `indptr` delimits, into `parts` shares of whole groups,
+/// with about equally many entries each.
 pub(super) fn shares<'a, I: Index, A, B>(
     indptr: &[I],
     parts: usize,
     mut first: &'a mut [A],
     mut second: &'a mut [B],
 ) -> Vec<Share<'a, A, B>> {
-    let share = |groups| {
+    let count = indptr.len() - 1;
+    let length = indptr[count].as_usize().div_ceil(parts);
+    let bound = |part: usize| match part == parts {
+        true => count,
+        false => indptr[..count].partition_point(|start| start.as_usize() < length * part),
+    };
+    let share = |part| {
+        let groups = bound(part)..bound(part + 1);
         let entries = span(indptr, &groups);
         let arrays = (take(&mut first, entries.len()), take(&mut second, entries.len()));
         Share { groups, offset: entries.start, arrays }
     };
-    by_entries(indptr, parts).into_iter().map(share).collect()
+    (0..parts).map(share).collect()
 }
 
 impl<A, B> Share<'_, A, B> {

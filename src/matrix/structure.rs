@@ -105,7 +105,7 @@ pub(crate) fn check_indptr<I: Index>(
 }
 
 /// Checks that `data` has a weight for each of the `entries`.
-pub(super) fn check_data(length: usize, entries: usize) -> Result<()> {
+pub(crate) fn check_data(length: usize, entries: usize) -> Result<()> {
     ensure!(length == entries, "data has length {length}, expected {entries}");
     Ok(())
 }

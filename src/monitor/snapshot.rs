@@ -51,8 +51,7 @@ impl<W: Real, I: Index> Snapshot<W, I> {
     pub fn to_dense(&self) -> Result<Array2<W>> {
         let (rows, columns) = self.structure.shape();
         dense::check_fits("to_dense", (rows, columns), size_of::<W>(), "use to_sparse")?;
-        let mut cells = memory::with_capacity(rows * columns)?;
-        cells.resize(rows * columns, W::nan());
+        let mut cells = memory::collect(std::iter::repeat_n(W::nan(), rows * columns))?;
         for (row, column, slot) in self.synapses() {
             cells[row * columns + column] = self.data[slot];
         }

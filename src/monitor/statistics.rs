@@ -63,8 +63,7 @@ impl<W: Real, I: Index> ConnectionMonitor<W, I> {
     /// snapshot lacks, and for all if there is no last snapshot.
     pub fn calc_weight_changes(&mut self) -> Result<Snapshot<W, I>> {
         let count = self.refresh().data.len();
-        let mut changes = memory::with_capacity(count)?;
-        changes.resize(count, W::nan());
+        let mut changes = memory::collect(std::iter::repeat_n(W::nan(), count))?;
         self.each_change(|slot, change| changes[slot] = change);
         Ok(Snapshot { data: Arc::new(changes), ..self.current.clone() })
     }

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use super::Snapshot;
-use crate::error::ensure;
-use crate::matrix::structure::check_indptr;
+use crate::matrix::structure::{check_data, check_indptr};
 use crate::matrix::{ComplexMatrix, DenseMatrix, DynamicMatrix, SparseMatrix, Structure, memory};
 use crate::{Index, Result, Weight};
 
@@ -70,8 +69,8 @@ impl<'a, W: Weight, I: Index> Weights<'a, W, I> {
         known: Option<&Arc<Structure<I>>>,
     ) -> Result<Snapshot<W::Sum, I>> {
         let pairs = self.shape.0.saturating_mul(self.shape.1);
-        let (given, slots) = (self.data.len(), self.rows.map_or(pairs, |rows| rows.1.len()));
-        ensure!(given == slots, "data has length {given}, expected {slots}");
+        let slots = self.rows.map_or(pairs, |rows| rows.1.len());
+        check_data(self.data.len(), slots)?;
         let mut data = memory::with_capacity(slots)?;
         let sorted = self.sort(&mut data)?;
         let known = known.filter(|known| ***known == sorted).cloned();

@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use crate::cuda::{self, Shape};
 
 #[pyfunction]
-fn scratch_bytes(
+pub fn scratch_bytes(
     shape: Option<(usize, usize, usize, usize, usize, usize, bool)>,
     copies: Vec<usize>,
 ) -> usize {
@@ -22,11 +22,6 @@ fn scratch_bytes(
 }
 
 #[pyfunction]
-fn driver_version() -> PyResult<(i32, i32)> {
+pub fn driver_version() -> PyResult<(i32, i32)> {
     Ok(cuda::driver_version()?)
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(scratch_bytes, module)?)?;
-    module.add_function(wrap_pyfunction!(driver_version, module)?)
 }

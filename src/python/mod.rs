@@ -41,23 +41,58 @@ impl From<Error> for PyErr {
     }
 }
 
-#[pymodule]
-fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    type Register = fn(&Bound<'_, PyModule>) -> PyResult<()>;
-    let parts: [(&str, Register); 5] = [
-        ("cuda", cuda::register),
-        ("io", io::register),
-        ("matrix", matrix::register),
-        ("monitor", monitor::register),
-        ("xla", xla::register),
-    ];
-    let imported = module.py().import("sys")?.getattr("modules")?;
-    for (name, register) in parts {
-        let qualified = format!("spikemat._core.{name}");
-        let part = PyModule::new(module.py(), &qualified)?;
-        register(&part)?;
-        module.add(name, &part)?;
-        imported.set_item(qualified, part)?;
+#[pymodule(module = "spikemat")]
+mod _core {
+    use pyo3::prelude::*;
+
+    #[pymodule]
+    mod cuda {
+        #[pymodule_export]
+        use crate::python::cuda::{driver_version, scratch_bytes};
     }
-    module.add("__version__", env!("CARGO_PKG_VERSION"))
+
+    #[pymodule]
+    mod io {
+        #[pymodule_export]
+        use crate::python::io::{
+            checkpoint::{Checkpoint, save_checkpoint},
+            summarise_values,
+            table::{group_rows, read_table, write_table},
+            wmat::{read_series_index, read_wmat, wmat_header, write_wmat},
+            write_bytes,
+        };
+    }
+
+    #[pymodule]
+    mod matrix {
+        #[pymodule_export]
+        use crate::python::matrix::{
+            builder::Builder,
+            free_memory,
+            procedural::{count_drawn, list_drawn},
+            structure::{check, compress, find, index_columns, repack},
+        };
+    }
+
+    #[pymodule]
+    mod monitor {
+        #[pymodule_export]
+        use crate::python::monitor::{live::Monitor, milliseconds, recording::Recording};
+    }
+
+    #[pymodule]
+    mod xla {
+        #[pymodule_export]
+        use crate::python::xla::{handlers, poisson_constants, simd, simd_levels, threads};
+    }
+
+    #[pymodule_init]
+    fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
+        // An extension is no package, so `import` finds its submodules only in `sys.modules`.
+        let imported = module.py().import("sys")?.getattr("modules")?;
+        for name in ["cuda", "io", "matrix", "monitor", "xla"] {
+            imported.set_item(format!("spikemat._core.{name}"), module.getattr(name)?)?;
+        }
+        module.add("__version__", env!("CARGO_PKG_VERSION"))
+    }
 }

@@ -15,7 +15,9 @@ const STAGES: [&str; 4] = ["instantiate", "prepare", "initialize", "execute"];
 
 /// Each handler's name, stages and platform, which `jax.ffi.register_ffi_target` takes.
 #[pyfunction]
-fn handlers(py: Python<'_>) -> PyResult<Vec<(&'static CStr, Bound<'_, PyDict>, &'static CStr)>> {
+pub fn handlers(
+    py: Python<'_>,
+) -> PyResult<Vec<(&'static CStr, Bound<'_, PyDict>, &'static CStr)>> {
     let arguments = |handler: &NamedHandler| {
         let address = NonNull::new(handler.address as *mut c_void).expect("a function is not null");
         // SAFETY: the function lives as long as the process, since extensions are never unloaded.
@@ -31,30 +33,22 @@ fn handlers(py: Python<'_>) -> PyResult<Vec<(&'static CStr, Bound<'_, PyDict>, &
 }
 
 #[pyfunction]
-fn simd() -> PyResult<&'static str> {
+pub fn simd() -> PyResult<&'static str> {
     Ok(Simd::chosen()?.name())
 }
 
 #[pyfunction]
-fn simd_levels() -> Vec<&'static str> {
+pub fn simd_levels() -> Vec<&'static str> {
     Simd::available().map(Simd::name).collect()
 }
 
 /// The constants of the Poisson kernel, with which plain XLA draws the same counts.
 #[pyfunction]
-fn poisson_constants() -> (f64, usize, [&'static [f64]; 12]) {
+pub fn poisson_constants() -> (f64, usize, [&'static [f64]; 12]) {
     (counts::SUMMED, counts::TAILS, counts::SERIES)
 }
 
 #[pyfunction]
-fn threads() -> PyResult<usize> {
+pub fn threads() -> PyResult<usize> {
     Ok(Threads::global()?.count())
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(handlers, module)?)?;
-    module.add_function(wrap_pyfunction!(simd, module)?)?;
-    module.add_function(wrap_pyfunction!(simd_levels, module)?)?;
-    module.add_function(wrap_pyfunction!(poisson_constants, module)?)?;
-    module.add_function(wrap_pyfunction!(threads, module)?)
 }

@@ -201,18 +201,17 @@ impl Writer {
         Ok(writer)
     }
 
-    /// Goes on after the last whole record of `file`, which `reader` has read.
-    pub(super) fn resume(file: File, reader: &Reader) -> Result<Self> {
+    /// Goes on after the first `kept` records of `file`, which `reader` has read, and deletes any
+    /// whole ones after them.
+    pub(super) fn resume(file: File, reader: &Reader, kept: usize) -> Result<Self> {
         if reader.big_endian {
             return Err(malformed(&reader.path, "a big-endian file cannot be continued"));
         }
-        Ok(Self { path: reader.path.clone(), file, length: reader.offset(reader.times_ms.len()) })
-    }
-
-    /// Deletes all records of the file that `reader` has read but the first `kept`.
-    pub(super) fn rewind(&mut self, reader: &Reader, kept: usize) -> Result<()> {
-        self.length = reader.offset(kept);
-        self.append(|_| Ok(()))
+        let mut writer = Self { path: reader.path.clone(), file, length: reader.offset(kept) };
+        if kept < reader.times_ms.len() {
+            writer.append(|_| Ok(()))?;
+        }
+        Ok(writer)
     }
 
     pub(super) fn write<W: Weight, I: Index>(
@@ -254,14 +253,9 @@ impl Writer {
             system::sync(file)?;
             file.stream_position()
         };
-        match attempt() {
-            Ok(length) => self.length = length,
-            Err(error) => {
-                // If this fails too, readers report the partial record.
-                let _ = self.file.set_len(self.length);
-                return Err(Error::io(&self.path)(error));
-            }
-        }
+        // If cutting the file back fails too, readers report the partial record.
+        let outcome = attempt().inspect_err(|_| _ = self.file.set_len(self.length));
+        self.length = outcome.map_err(Error::io(&self.path))?;
         Ok(())
     }
 }

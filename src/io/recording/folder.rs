@@ -241,23 +241,24 @@ impl<I: Index> Writer<I> {
         let text = serde_json::to_string_pretty(&header).expect("the header is plain JSON");
         let path = folder.join(HEADER);
         write_atomically(&path, |file| writeln!(file, "{text}").map_err(Error::io(&path)))?;
-        Self::resume(folder)
-    }
-
-    /// Goes on with a recording, less any partial snapshot.
-    pub(super) fn resume(folder: &Path) -> Result<Self> {
         remove(folder, |entry| entry == Entry::Partial)?;
         Ok(Self { folder: folder.to_owned(), structure: None })
     }
 
-    /// Deletes the snapshots of the folder that `reader` has read but the first `kept`.
-    pub(super) fn rewind(&self, reader: &Reader, kept: usize) -> Result<()> {
-        // The latest go first, so that what is left at any moment is the start of the recording.
-        for path in (kept..reader.times_ms.len()).rev().map(|k| reader.weights_path(k)) {
-            system::remove(&path).map_err(Error::io(&path))?;
+    /// Goes on after the first `kept` snapshots that `reader` has found, and deletes the others,
+    /// whole or partial.
+    pub(super) fn resume(reader: &Reader, kept: usize) -> Result<Self> {
+        let folder = &reader.folder;
+        remove(folder, |entry| entry == Entry::Partial)?;
+        if kept < reader.times_ms.len() {
+            // The latest go first, so that what is left is always the start of the recording.
+            for path in (kept..reader.times_ms.len()).rev().map(|k| reader.weights_path(k)) {
+                system::remove(&path).map_err(Error::io(&path))?;
+            }
+            let end = reader.times_ms[..kept].last().copied();
+            remove(folder, |entry| matches!(entry, Entry::Structure(time) if Some(time) > end))?;
         }
-        let end = reader.times_ms[..kept].last().copied();
-        remove(&self.folder, |entry| matches!(entry, Entry::Structure(time) if Some(time) > end))
+        Ok(Self { folder: folder.clone(), structure: None })
     }
 
     pub(super) fn write<W: Real>(

@@ -9,7 +9,7 @@ mod reader;
 mod recorder;
 
 use std::fmt::Display;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub use connection::{Connection, Group};
 pub use reader::Recording;
@@ -35,4 +35,9 @@ fn check_order<T: PartialOrd + Display>(path: &Path, times: &[T], next: T) -> Re
     let k = times.len();
     let cause = format!("time runs backwards: snapshot {k} is at {next} ms, after {before} ms");
     Err(malformed(path, cause))
+}
+
+/// A path that a later change of the working directory does not move.
+fn absolute(path: impl AsRef<Path>) -> Result<PathBuf> {
+    std::path::absolute(&path).map_err(Error::io(path.as_ref()))
 }

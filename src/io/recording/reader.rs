@@ -1,8 +1,8 @@
 //! Reading a recording from any store.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use super::{Connection, auryn, carlsim, folder, malformed};
+use super::{Connection, absolute, auryn, carlsim, folder, malformed};
 use crate::error::ensure;
 use crate::io::{ReadOptions, is_series_index};
 use crate::matrix::{SparseMatrix, memory};
@@ -131,9 +131,4 @@ impl Recording {
         let message = || format!("snapshot {k} is out of range: there are {}", self.len());
         if k < self.len() { Ok(()) } else { Err(Error::OutOfRange(message())) }
     }
-}
-
-/// A path that a later change of the working directory does not move.
-fn absolute(path: impl AsRef<Path>) -> Result<PathBuf> {
-    std::path::absolute(&path).map_err(Error::io(path.as_ref()))
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::lock::Lock;
-use super::{Connection, carlsim, folder, is_dat, malformed};
+use super::{Connection, absolute, carlsim, folder, is_dat, malformed};
 use crate::matrix::Structure;
 use crate::{Error, Index, Real, Result};
 
@@ -53,59 +53,40 @@ impl<I: Index> Recorder<I> {
         synapses: usize,
         end_ms: i64,
     ) -> Result<Self> {
-        // A later change of the working directory must not move the recording.
-        let path = &std::path::absolute(path).map_err(Error::io(path))?;
-        match is_dat(path) {
-            true => Self::open_dat(path, if_exists, connection, synapses, end_ms),
-            false => Self::open_folder(path, if_exists, connection, end_ms),
-        }
-    }
-
-    fn open_dat(
-        path: &Path,
-        if_exists: IfExists,
-        connection: &Connection,
-        synapses: usize,
-        end_ms: i64,
-    ) -> Result<Self> {
-        let (failed, header) = (Error::io(path), carlsim::header(connection, synapses)?);
-        fs::create_dir_all(path.parent().unwrap_or(path)).map_err(&failed)?;
-        let (_lock, file) = Lock::file(path).map_err(&failed)?;
-        if !continues(path, file.metadata().map_err(&failed)?.len() > 0, if_exists)? {
-            let store = Store::Dat(carlsim::Writer::create(path, file, &header)?);
-            return Ok(Self { store, _lock, last_ms: None, discarded: None });
-        }
-        let old = carlsim::Reader::open(path)?;
-        connection.check_continues(&old.connection).map_err(|error| malformed(path, error))?;
-        let (mut writer, kept) =
-            (carlsim::Writer::resume(file, &old)?, up_to(&old.times_ms, end_ms));
-        if kept.len() < old.times_ms.len() {
-            writer.rewind(&old, kept.len())?;
-        }
-        let (store, last_ms) = (Store::Dat(writer), kept.last().copied());
-        Ok(Self { store, _lock, last_ms, discarded: old.partial })
-    }
-
-    fn open_folder(
-        path: &Path,
-        if_exists: IfExists,
-        connection: &Connection,
-        end_ms: i64,
-    ) -> Result<Self> {
-        fs::create_dir_all(path).map_err(Error::io(path))?;
-        let _lock = Lock::folder(path).map_err(Error::io(path))?;
-        if !continues(path, folder::is_occupied(path)?, if_exists)? {
-            let store = Store::Folder(folder::Writer::create(path, connection)?);
-            return Ok(Self { store, _lock, last_ms: None, discarded: None });
-        }
-        let old = folder::Reader::open(path)?;
-        connection.check_continues(&old.connection).map_err(|error| malformed(path, error))?;
-        let (writer, kept) = (folder::Writer::resume(path)?, up_to(&old.times_ms, end_ms));
-        if kept.len() < old.times_ms.len() {
-            writer.rewind(&old, kept.len())?;
-        }
-        let (store, last_ms) = (Store::Folder(writer), kept.last().copied());
-        Ok(Self { store, _lock, last_ms, discarded: old.partial })
+        let path = &absolute(path)?;
+        let (failed, mut last_ms, mut discarded) = (Error::io(path), None, None);
+        // Checks that an old recording can go on, and returns how many of its snapshots stay.
+        let mut keep = |recorded: &Connection, times_ms: &[i64], partial: &Option<String>| {
+            connection.check_continues(recorded).map_err(|error| malformed(path, error))?;
+            let kept = times_ms.iter().take_while(|&&time| time <= end_ms).count();
+            (last_ms, discarded) = (times_ms[..kept].last().copied(), partial.clone());
+            Ok(kept)
+        };
+        let (store, _lock) = if is_dat(path) {
+            let header = carlsim::header(connection, synapses)?;
+            fs::create_dir_all(path.parent().unwrap_or(path)).map_err(&failed)?;
+            let (lock, file) = Lock::file(path).map_err(&failed)?;
+            let exists = file.metadata().map_err(&failed)?.len() > 0;
+            let writer = if continues(path, exists, if_exists)? {
+                let old = carlsim::Reader::open(path)?;
+                let kept = keep(&old.connection, &old.times_ms, &old.partial)?;
+                carlsim::Writer::resume(file, &old, kept)?
+            } else {
+                carlsim::Writer::create(path, file, &header)?
+            };
+            (Store::Dat(writer), lock)
+        } else {
+            fs::create_dir_all(path).map_err(&failed)?;
+            let lock = Lock::folder(path).map_err(&failed)?;
+            let writer = if continues(path, folder::is_occupied(path)?, if_exists)? {
+                let old = folder::Reader::open(path)?;
+                folder::Writer::resume(&old, keep(&old.connection, &old.times_ms, &old.partial)?)?
+            } else {
+                folder::Writer::create(path, connection)?
+            };
+            (Store::Folder(writer), lock)
+        };
+        Ok(Self { store, _lock, last_ms, discarded })
     }
 
     /// Adds a snapshot if it is later than the last one. A failure leaves the others readable.
@@ -124,11 +105,6 @@ impl<I: Index> Recorder<I> {
         }
         Ok(())
     }
-}
-
-/// The times before the first that is later than `end_ms`.
-fn up_to(times_ms: &[i64], end_ms: i64) -> &[i64] {
-    &times_ms[..times_ms.iter().take_while(|&&time| time <= end_ms).count()]
 }
 
 /// Whether to go on with what is at `path`, rather than start anew.

@@ -21,7 +21,7 @@ use self::neurons::Neurons;
 use self::parse::Batch;
 use super::pipeline;
 use super::source::{Source, format_error};
-use super::text::{Block, LONGEST_LINE, Text};
+use super::text::{BlockKind, Fault, LONGEST_LINE, Text};
 use crate::error::ensure;
 use crate::matrix::memory;
 use crate::{Result, Threads, Weight};
@@ -76,9 +76,6 @@ pub struct Table<W> {
     pub seen: Vec<bool>,
 }
 
-/// A cause, with its line.
-type Fault = (u64, String);
-
 /// What a table has shown of its decimal mark.
 #[derive(Default)]
 struct Marks {
@@ -114,7 +111,7 @@ pub fn read<W: Weight>(
         },
         |batch| batch.parse(dialect),
         |batch| {
-            if open.len() > LONGEST_LINE || !open.is_empty() && batch.block == Block::TooLong {
+            if open.len() > LONGEST_LINE || !open.is_empty() && batch.block == BlockKind::TooLong {
                 return Err(unclosed(lines));
             } else if !open.is_empty() {
                 batch.text.splice(..0, open.drain(..));

@@ -8,12 +8,12 @@ use std::ops::Range;
 use memchr::memchr3;
 
 use super::fields::{self, Field, Row};
-use super::{Dialect, Fault, Marks, Role, TEXT};
+use super::{Dialect, Marks, Role, TEXT};
 use crate::Weight;
 use crate::io::number::{self, Comma, is_blank, quote};
 use crate::io::scan;
 use crate::io::source::to_text;
-use crate::io::text::{Block, LINE_TOO_LONG, first_line};
+use crate::io::text::{BlockKind, Fault, LINE_TOO_LONG, first_line};
 
 /// What stands for no synapse in a dense matrix, in any letter case.
 const ABSENT: [&str; 10] = ["", "-", "–", ".", "na", "n/a", "#n/a", "null", "none", "false"];
@@ -22,7 +22,7 @@ const ABSENT: [&str; 10] = ["", "-", "–", ".", "na", "n/a", "#n/a", "null", "n
 #[derive(Default)]
 pub(super) struct Batch<W> {
     pub text: Vec<u8>,
-    pub block: Block,
+    pub block: BlockKind,
     /// The sources and the targets. With [`TEXT`] set, an id is a place in `spellings`.
     pub ids: [Vec<u64>; 2],
     pub weights: Vec<W>,
@@ -50,7 +50,7 @@ impl<W: Weight> Batch<W> {
         (self.parsed, self.lines, self.marks) = (0, 0, Marks::default());
         let text = std::mem::take(&mut self.text);
         let outcome = match self.block {
-            Block::TooLong => Err(LINE_TOO_LONG.into()),
+            BlockKind::TooLong => Err(LINE_TOO_LONG.into()),
             _ => self.parse_rows(&text, dialect),
         };
         self.fault = outcome.err().map(|cause| (self.lines + 1, cause));

@@ -6,9 +6,9 @@ use std::path::Path;
 use super::Warning;
 use super::entries::Entries;
 use super::header::{Header, Layout, Symmetry};
-use super::parse::{Batch, Fault};
+use super::parse::Batch;
 use crate::io::source::format_error;
-use crate::io::text::Block;
+use crate::io::text::{BlockKind, Fault};
 use crate::matrix::memory;
 use crate::{Index, Result, Weight};
 
@@ -88,7 +88,7 @@ impl<'a, W: Weight, I: Index> Body<'a, W, I> {
             (batch.fault.take().map(in_file), batch.ambiguous.take().map(in_file));
         let found = self.found + batch.values.len() as u64;
         let short = found < self.header.entries;
-        if batch.block == Block::Tail
+        if batch.block == BlockKind::Tail
             && short
             && (fault.is_some() || !self.count_includes_header(found))
         {

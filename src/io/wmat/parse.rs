@@ -8,17 +8,15 @@ use super::words::words;
 use crate::io::number::{self, Comma, quote};
 use crate::io::scan;
 use crate::io::source::to_text;
-use crate::io::text::{Block, LINE_TOO_LONG, first_line};
+use crate::io::text::{BlockKind, Fault, LINE_TOO_LONG, first_line};
 use crate::{Index, Weight};
 
-/// A cause, with its line counted from 1 within the block.
-pub(super) type Fault = (u64, String);
-
-/// A block of text and what it holds. Indices count from 0, and an array has none.
+/// A block of text and what it holds. Lines count from 1 within the block. Indices count from 0,
+/// and an array has none.
 #[derive(Default)]
 pub(super) struct Batch<W, I> {
     pub text: Vec<u8>,
-    pub block: Block,
+    pub block: BlockKind,
     pub rows: Vec<I>,
     pub cols: Vec<I>,
     pub values: Vec<W>,
@@ -43,7 +41,7 @@ impl<W: Weight, I: Index> Batch<W, I> {
         (self.fault, self.ambiguous) = (None, None);
         let text = std::mem::take(&mut self.text);
         let outcome = match self.block {
-            Block::TooLong => Err(LINE_TOO_LONG.into()),
+            BlockKind::TooLong => Err(LINE_TOO_LONG.into()),
             _ => self.parse_lines(&text, header),
         };
         self.fault = outcome.err().map(|cause| (self.lines + 1, cause));

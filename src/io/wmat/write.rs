@@ -83,8 +83,7 @@ impl<'a, W: Weight, I: Index> Rows<'a, W, I> {
         data: &'a [W],
     ) -> Result<Self> {
         crate::matrix::structure::check_rows(shape, indptr, indices)?;
-        let (given, nnz) = (data.len(), indices.len());
-        crate::error::ensure!(given == nnz, "data has length {given}, expected {nnz}");
+        crate::matrix::structure::check_data(data.len(), indices.len())?;
         Ok(Self { shape, indptr, indices, data })
     }
 

@@ -359,9 +359,7 @@ impl<W: Weight> MatrixBuilder<W> {
 }
 
 fn empty_rows<T>(count: usize) -> Result<Vec<Vec<T>>> {
-    let mut rows = memory::with_capacity(count)?;
-    rows.resize_with(count, Vec::new);
-    Ok(rows)
+    memory::collect((0..count).map(|_| Vec::new()))
 }
 
 /// The part of a row that lies in `columns`.

@@ -67,10 +67,7 @@ impl Stream {
 impl<W: Weight> Patch<W> {
     /// Skips from each synapse to the next, by a gap of geometric distribution.
     pub fn random(block: Block, probability: f64, seed: u64, threads: &Threads) -> Result<Self> {
-        ensure!(
-            (0.0..=1.0).contains(&probability),
-            "the probability is {probability}, expected 0 to 1"
-        );
+        check_probability(probability)?;
         if probability == 0.0 {
             return Self::of(block, []);
         }
@@ -131,6 +128,11 @@ impl<W: Weight> Patch<W> {
         })?;
         Ok(Self { block, rows, delays: Vec::new() })
     }
+}
+
+pub(super) fn check_probability(p: f64) -> Result<()> {
+    ensure!((0.0..=1.0).contains(&p), "the probability is {p}, expected 0 to 1");
+    Ok(())
 }
 
 pub(super) fn bad_probability(row: usize, col: usize, p: f64) -> Error {

@@ -1,9 +1,8 @@
 //! Synapses between neurons that are near each other.
 
 use super::patch::expect_room;
-use super::random::{Purpose, Stream};
+use super::random::{Purpose, Stream, bad_probability, check_probability};
 use super::{Block, Patch};
-use crate::error::ensure;
 use crate::matrix::memory;
 use crate::{Result, Threads, Weight};
 
@@ -127,10 +126,7 @@ impl<W: Weight> Patch<W> {
         seed: u64,
         threads: &Threads,
     ) -> Result<Self> {
-        ensure!(
-            (0.0..=1.0).contains(&probability),
-            "the probability is {probability}, expected 0 to 1"
-        );
+        check_probability(probability)?;
         let mean = grid.mean_near(sources)?;
         expect_room::<W>((probability * mean * sources.len() as f64) as usize)?;
         Self::by_rows(block.clone(), 4 * mean as usize + 64, threads, |i, chosen| {
@@ -150,7 +146,7 @@ impl<W: Weight> Patch<W> {
         for (i, row) in self.rows.iter_mut().enumerate() {
             if let Some(&(j, p)) = row.iter().find(|s| !(0.0..=1.0).contains(&s.1.as_f64())) {
                 let (row, col) = (self.block.source.at(i), self.block.target.at(j as usize));
-                return Err(super::random::bad_probability(row, col, p.as_f64()));
+                return Err(bad_probability(row, col, p.as_f64()));
             }
             let mut stream = Stream::of_row(seed, Purpose::Near, &self.block, i);
             row.retain(|synapse| stream.uniform() <= synapse.1.as_f64());

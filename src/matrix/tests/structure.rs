@@ -25,7 +25,7 @@ proptest! {
         let (rows, cols, data): (Vec<_>, Vec<_>, Vec<_>) =
             entries.iter().map(|&(i, j, w)| (i, j, f32::from(w))).collect();
         let threads = Threads::new(threads).unwrap();
-        let (mut matrix, added) = compress((9, 12), &rows, cols.into(), data.into(), &threads).unwrap();
+        let (mut matrix, added) = compress::compress((9, 12), &rows, &cols, &data, &threads).unwrap();
         assert_eq!((&collect(matrix.synapses()), added), (&model, entries.len() - model.len()));
 
         let unset = |length| vec![-1; length];

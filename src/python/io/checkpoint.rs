@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use numpy::{PyArray1, PyReadonlyArray1, PyReadwriteArray1};
+use numpy::PyReadonlyArray1;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use safetensors::Dtype;
@@ -11,7 +11,7 @@ use super::stream::Progress;
 use crate::io::checkpoint;
 use crate::io::source::format_error;
 use crate::io::tensors::Tensor;
-use crate::python::array::{Bytes, borrow, give};
+use crate::python::array::{Bytes, Given, Out, borrow, give};
 use crate::python::interrupt::{detached, smuggle};
 
 /// The types that a checkpoint holds, with NumPy's names.
@@ -36,7 +36,7 @@ type Array = (String, String, Vec<usize>);
 
 /// Writes a checkpoint, and reports progress in bytes.
 #[pyfunction]
-fn save_checkpoint(
+pub fn save_checkpoint(
     py: Python<'_>,
     path: PathBuf,
     class: String,
@@ -63,7 +63,7 @@ fn save_checkpoint(
 
 /// An open checkpoint. Its methods borrow it mutably, because they move the file's position.
 #[pyclass(module = "spikemat._core.io")]
-struct Checkpoint(checkpoint::Checkpoint);
+pub struct Checkpoint(checkpoint::Checkpoint);
 
 #[pymethods]
 impl Checkpoint {
@@ -95,7 +95,7 @@ impl Checkpoint {
         &mut self,
         name: &str,
         runs: Bytes<'_>,
-        mut out: PyReadwriteArray1<'_, u8>,
+        mut out: Out<'_>,
         progress: Option<Py<PyAny>>,
     ) -> PyResult<()> {
         let (py, runs, out) = (runs.py(), borrow(&runs)?, out.as_slice_mut()?);
@@ -111,14 +111,9 @@ impl Checkpoint {
         start: usize,
         stop: usize,
         count: usize,
-    ) -> PyResult<[Bound<'py, PyArray1<u8>>; 2]> {
+    ) -> PyResult<[Given<'py>; 2]> {
         let (py, indptr) = (indptr.py(), indptr.as_slice()?);
         let (starts, runs) = detached(py, || self.0.find_columns(indptr, start..stop, count))?;
         Ok([give(py, starts)?, give(py, runs)?])
     }
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_class::<Checkpoint>()?;
-    module.add_function(wrap_pyfunction!(save_checkpoint, module)?)
 }

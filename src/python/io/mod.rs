@@ -1,23 +1,22 @@
 //! Bindings of `crate::io`.
 
-mod checkpoint;
+pub mod checkpoint;
 mod stream;
-mod summary;
-mod table;
-mod wmat;
+pub mod table;
+pub mod wmat;
 
 use std::io::Write;
 use std::path::PathBuf;
 
 use bytemuck::Pod;
-use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::types::PySlice;
 
-use super::array::{Bytes, give};
-use crate::Error;
-use crate::io::write_atomically;
+use super::array::{Bytes, borrow, give};
+use crate::element::with_weight;
+use crate::io::{summary, write_atomically};
 use crate::matrix::memory;
+use crate::{Dtype, Error};
 
 /// JAX copies an array that does not start at a multiple of this.
 const XLA_ALIGNMENT: usize = 64;
@@ -34,23 +33,21 @@ fn give_aligned<T: Pod + Send + Sync>(
     vector.shrink_to_fit();
     let start = vector.as_ptr().addr().wrapping_neg() % XLA_ALIGNMENT / size;
     vector.copy_within(..length, start);
-    let bytes: Bound<'_, PyArray1<u8>> = give(py, vector)?;
+    let bytes = give(py, vector)?;
     bytes.get_item(PySlice::new(py, (start * size) as isize, ((start + length) * size) as isize, 1))
 }
 
 /// Replaces a file atomically.
 #[pyfunction]
-fn write_bytes(py: Python<'_>, path: PathBuf, bytes: Bytes<'_>) -> PyResult<()> {
+pub fn write_bytes(py: Python<'_>, path: PathBuf, bytes: Bytes<'_>) -> PyResult<()> {
     let bytes = bytes.as_slice()?;
     Ok(py.detach(|| {
         write_atomically(&path, |file| file.write_all(bytes).map_err(Error::io(&path)))
     })?)
 }
 
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(write_bytes, module)?)?;
-    checkpoint::register(module)?;
-    summary::register(module)?;
-    table::register(module)?;
-    wmat::register(module)
+/// Statistics for the command line, in JSON.
+#[pyfunction]
+pub fn summarise_values(values: Bytes<'_>, dtype: Dtype) -> PyResult<String> {
+    Ok(with_weight!(dtype, W => summary::of(borrow::<W>(&values)?)).to_string())
 }

@@ -89,10 +89,6 @@ impl<'a> Progress<'a> {
         if !due || thread::current().id() != self.caller {
             return Ok(());
         }
-        self.report()
-    }
-
-    fn report(&mut self) -> PyResult<()> {
         self.reported = Instant::now();
         let amount = std::mem::take(&mut self.unreported);
         Python::attach(|py| {

@@ -9,15 +9,15 @@ use crate::io::permute;
 use crate::io::table::{self, Column, Dialect, Role, Table};
 use crate::matrix::memory;
 use crate::matrix::structure::check_indices;
-use crate::python::array::{Bytes, borrow, give};
+use crate::python::array::{Bytes, Given, Out, borrow, fill, give, with_index};
 use crate::python::interrupt::detached;
-use crate::python::matrix::structure::{Out, fill, with_index};
 use crate::{Threads, Weight};
 
 /// A [`Dialect`], with a letter for each role.
-type Given = (u64, Option<char>, Option<char>, String, Vec<String>, bool, Vec<(usize, String)>);
+type DialectTuple =
+    (u64, Option<char>, Option<char>, String, Vec<String>, bool, Vec<(usize, String)>);
 
-fn to_dialect((skip, separator, decimal, roles, header, notes, wanted): Given) -> Dialect {
+fn to_dialect((skip, separator, decimal, roles, header, notes, wanted): DialectTuple) -> Dialect {
     let role = |letter| match letter {
         's' => Role::Source,
         't' => Role::Target,
@@ -34,14 +34,14 @@ fn to_dialect((skip, separator, decimal, roles, header, notes, wanted): Given) -
 
 /// The bytes of the sources, targets, weights, delays and ids; the ids that are text; and which of
 /// the wanted values are there.
-type Columns<'py> = ([Bound<'py, numpy::PyArray1<u8>>; 5], Bound<'py, PyList>, Vec<bool>);
+type Columns<'py> = ([Given<'py>; 5], Bound<'py, PyList>, Vec<bool>);
 
 /// Reads the rows of a table. The weights are `f64` if `double`, and otherwise `f32`.
 #[pyfunction]
-fn read_table(
+pub fn read_table(
     py: Python<'_>,
     file: File,
-    dialect: Given,
+    dialect: DialectTuple,
     double: bool,
     progress: Option<Py<PyAny>>,
 ) -> PyResult<Columns<'_>> {
@@ -74,13 +74,13 @@ fn read_as<'py, W: Weight>(
 
 /// Sorts synapses by row in place, and returns `indptr`. `rows` is left in no useful state.
 #[pyfunction]
-fn group_rows<'py>(
+pub fn group_rows<'py>(
     py: Python<'py>,
     count: usize,
     mut arrays: [Out<'py>; 3],
     double: bool,
     wide: bool,
-) -> PyResult<Bound<'py, numpy::PyArray1<u8>>> {
+) -> PyResult<Given<'py>> {
     let ([rows, cols, values], threads) = (&mut arrays, Threads::global()?);
     with_index!(wide, I => {
         let length = rows.as_slice()?.len() / size_of::<I>();
@@ -101,7 +101,7 @@ fn group_rows<'py>(
 /// Writes `count` rows, and reports progress in them. A column is its dtype, its bytes, and the
 /// words that its integers stand for, if they do.
 #[pyfunction]
-fn write_table(
+pub fn write_table(
     py: Python<'_>,
     file: File,
     header: &str,
@@ -123,10 +123,4 @@ fn write_table(
     file.write(py, progress.as_ref(), &|gzip, emit| {
         table::write(header, &typed, count, separator as u8, gzip, emit)
     })
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(group_rows, module)?)?;
-    module.add_function(wrap_pyfunction!(read_table, module)?)?;
-    module.add_function(wrap_pyfunction!(write_table, module)?)
 }

@@ -10,14 +10,12 @@ use crate::element::with_weight;
 use crate::io::wmat::read::{Part, check_distinct};
 use crate::io::wmat::write::Rows;
 use crate::io::{self, Info, ReadOptions, Wmat};
-use crate::python::array::{Bytes, borrow};
+use crate::python::array::{Bytes, Shape, borrow, with_index};
 use crate::python::interrupt::detached;
 use crate::{Dtype, Index, Weight};
 
-type Shape = (usize, usize);
-
 #[derive(IntoPyObject)]
-struct Contents<'py> {
+pub struct Contents<'py> {
     shape: Shape,
     arrays: [Bound<'py, PyAny>; 3],
     wide: bool,
@@ -47,7 +45,7 @@ impl<'py> Contents<'py> {
 
 /// Reads and merges `files`. Indices are 64-bit if they `may_widen` and may have to.
 #[pyfunction]
-fn read_wmat(
+pub fn read_wmat(
     py: Python<'_>,
     files: Vec<File>,
     dtype: Dtype,
@@ -71,22 +69,21 @@ fn read_wmat(
         py.detach(|| parts.peek().and_then(|part| Some(part.as_ref().ok()?.header.entries)));
     // The factor allows for mirrored entries, and for ranks that have more than the first.
     let wide = may_widen && first.unwrap_or(0).saturating_mul(2 * count) > i32::MAX as u64;
-    with_weight!(dtype, W => match wide {
-        true => Contents::new(py, detached(py, || options.merge::<W, i64>(parts))?),
-        false => Contents::new(py, detached(py, || options.merge::<W, i32>(parts))?),
-    })
+    with_weight!(dtype, W => with_index!(wide, I => {
+        Contents::new(py, detached(py, || options.merge::<W, I>(parts))?)
+    }))
 }
 
 /// The shape and the number of ranks that a file's header gives.
 #[pyfunction]
-fn wmat_header(py: Python<'_>, file: File) -> PyResult<(Shape, Option<usize>)> {
+pub fn wmat_header(py: Python<'_>, file: File) -> PyResult<(Shape, Option<usize>)> {
     let header = detached(py, || Part::open(file.open(None)?))?.header;
     Ok((header.shape, header.ranks))
 }
 
 /// Writes `indptr`, `indices` and `data`, and reports progress in entries.
 #[pyfunction]
-fn write_wmat(
+pub fn write_wmat(
     file: File,
     shape: Shape,
     arrays: [Bytes<'_>; 3],
@@ -96,32 +93,15 @@ fn write_wmat(
     progress: Option<Py<PyAny>>,
 ) -> PyResult<()> {
     let info = Info { name: info.0, comments: info.1 };
-    with_weight!(dtype, W => match wide {
-        true => write::<W, i64>(&file, shape, &arrays, &info, progress.as_ref()),
-        false => write::<W, i32>(&file, shape, &arrays, &info, progress.as_ref()),
-    })
-}
-
-fn write<W: Weight, I: Index>(
-    file: &File,
-    shape: Shape,
-    [indptr, indices, data]: &[Bytes<'_>; 3],
-    info: &Info,
-    progress: Option<&Py<PyAny>>,
-) -> PyResult<()> {
-    let rows = Rows::<W, I>::new(shape, borrow(indptr)?, borrow(indices)?, borrow(data)?)?;
-    file.write(data.py(), progress, &|gzip, emit| rows.write(info, gzip, emit))
+    let [indptr, indices, data] = &arrays;
+    with_weight!(dtype, W => with_index!(wide, I => {
+        let rows = Rows::<W, I>::new(shape, borrow(indptr)?, borrow(indices)?, borrow(data)?)?;
+        file.write(data.py(), progress.as_ref(), &|gzip, emit| rows.write(&info, gzip, emit))
+    }))
 }
 
 /// The time in seconds and the file of each snapshot in an index.
 #[pyfunction]
-fn read_series_index(path: PathBuf) -> PyResult<Vec<(f64, PathBuf)>> {
+pub fn read_series_index(path: PathBuf) -> PyResult<Vec<(f64, PathBuf)>> {
     Ok(io::read_series_index(path)?.into_iter().map(|entry| (entry.time_s, entry.path)).collect())
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(read_series_index, module)?)?;
-    module.add_function(wrap_pyfunction!(read_wmat, module)?)?;
-    module.add_function(wrap_pyfunction!(wmat_header, module)?)?;
-    module.add_function(wrap_pyfunction!(write_wmat, module)?)
 }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 
-use super::rules::{Rule, Value};
-use super::structure::{Out, fill, with_index};
+use super::rules::{ConnectionRule, Value};
 use crate::error::ensure;
 use crate::matrix::builder::{Patch, Population};
 use crate::matrix::{Block, MatrixBuilder, memory};
+use crate::python::array::{Out, fill, with_index};
 use crate::python::interrupt::{detached, interruptible};
 use crate::threads::interrupt::Pace;
 use crate::{Result, Threads, Weight};
@@ -65,7 +65,7 @@ impl Bounds<'_> {
 }
 
 #[pyclass]
-struct Builder(Any);
+pub struct Builder(Any);
 
 #[pymethods]
 impl Builder {
@@ -192,7 +192,7 @@ impl Builder {
     fn connect(
         this: &Bound<'_, Self>,
         bounds: Bounds,
-        rule: Rule,
+        rule: ConnectionRule,
         weight: Value<f64>,
         delay: Value<u16>,
     ) -> PyResult<()> {
@@ -270,8 +270,4 @@ fn unzip<T>(
         memory::push(&mut values, value)
     })?;
     Ok((rows, cols, values))
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_class::<Builder>()
 }

@@ -10,7 +10,7 @@ use crate::python::interrupt::detached;
 
 /// The law, the key and the number of columns.
 #[derive(FromPyObject)]
-struct Parts([usize; 3], [u32; 3], u32);
+pub struct Parts([usize; 3], [u32; 3], u32);
 
 impl Parts {
     fn network(self) -> PyResult<Network> {
@@ -20,7 +20,11 @@ impl Parts {
 
 /// Fills `lengths` with the number of synapses in each row.
 #[pyfunction]
-fn count_drawn(py: Python<'_>, parts: Parts, mut lengths: PyReadwriteArray1<i64>) -> PyResult<()> {
+pub fn count_drawn(
+    py: Python<'_>,
+    parts: Parts,
+    mut lengths: PyReadwriteArray1<i64>,
+) -> PyResult<()> {
     let (cpu, network) = (Cpu::new(Threads::global()?)?, parts.network()?);
     let lengths = lengths.as_slice_mut()?;
     detached(py, || cpu::count_rows(cpu, &network, lengths))
@@ -28,7 +32,7 @@ fn count_drawn(py: Python<'_>, parts: Parts, mut lengths: PyReadwriteArray1<i64>
 
 /// Fills `indices`, and `normals` unless that is empty.
 #[pyfunction]
-fn list_drawn(
+pub fn list_drawn(
     py: Python<'_>,
     parts: Parts,
     lengths: PyReadonlyArray1<i64>,
@@ -38,9 +42,4 @@ fn list_drawn(
     let (cpu, network) = (Cpu::new(Threads::global()?)?, parts.network()?);
     let (lengths, out) = (lengths.as_slice()?, (indices.as_slice_mut()?, normals.as_slice_mut()?));
     detached(py, || cpu::list_rows(cpu, &network, lengths, out))
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(count_drawn, module)?)?;
-    module.add_function(wrap_pyfunction!(list_drawn, module)?)
 }

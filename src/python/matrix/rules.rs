@@ -24,7 +24,7 @@ pub enum Value<'py, T> {
 
 /// A rule's name, its one parameter and its seed.
 #[derive(FromPyObject)]
-pub struct Rule<'py>(String, Bound<'py, PyAny>, u64);
+pub struct ConnectionRule<'py>(String, Bound<'py, PyAny>, u64);
 
 /// The positions of the sources and of the targets, the radius, the periods and the probability.
 #[derive(FromPyObject)]
@@ -32,7 +32,7 @@ struct Space<'py>(Points<'py>, Points<'py>, f64, Point, Value<'py, f64>);
 
 type Points<'py> = PyReadonlyArray2<'py, f64>;
 
-impl Rule<'_> {
+impl ConnectionRule<'_> {
     /// The rule's synapses. Functions take arrays of the ranks of sources and targets.
     pub fn patch<W: Weight>(
         &self,

@@ -2,63 +2,20 @@
 //!
 //! Arrays cross as bytes. `wide` says that indices are `i64` and not `i32`.
 
-use bytemuck::Pod;
-use numpy::{PyArray1, PyReadonlyArray1, PyReadwriteArray1};
-use pyo3::exceptions::PyValueError;
+use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
 
 use crate::element::with_weight;
 use crate::matrix::structure::{check_indptr, check_rows};
 use crate::matrix::{self, SparseMatrix, memory, slots};
-use crate::python::array::{Bytes, borrow, give};
+use crate::python::array::{Bytes, Given, Out, Shape, borrow, fill, give, give_csr, with_index};
 use crate::python::interrupt::detached;
 use crate::threads::interrupt::Pace;
-use crate::{Dtype, Index, Threads, Weight};
-
-type Shape = (usize, usize);
-type Given<'py> = Bound<'py, PyArray1<u8>>;
-
-/// The bytes of an array that Python allocated for a result.
-pub type Out<'py> = PyReadwriteArray1<'py, u8>;
-
-/// Evaluates `$body` with `$I` naming the index type.
-macro_rules! with_index {
-    ($wide:expr, $I:ident => $body:expr) => {
-        if $wide {
-            type $I = i64;
-            $body
-        } else {
-            type $I = i32;
-            $body
-        }
-    };
-}
-pub(in crate::python) use with_index;
-
-/// Views `out` as the `length` elements that it must hold.
-pub fn fill<'a, T: Pod>(out: &'a mut Out<'_>, length: usize) -> PyResult<&'a mut [T]> {
-    let elements = match out.as_slice_mut()? {
-        [] => Some(&mut [][..]),
-        bytes => bytemuck::try_cast_slice_mut(bytes).ok(),
-    };
-    elements.filter(|elements| elements.len() == length).ok_or_else(|| {
-        PyValueError::new_err(format!("the result needs an aligned array of {length} elements"))
-    })
-}
-
-/// The bytes of `indptr`, `indices` and `data`.
-pub fn give_csr<W: Weight, I: Index>(
-    py: Python<'_>,
-    matrix: SparseMatrix<W, I>,
-) -> PyResult<[Given<'_>; 3]> {
-    let (structure, data) = matrix.into_parts();
-    let (indptr, indices) = structure.into_parts();
-    Ok([give(py, indptr)?, give(py, indices)?, give(py, data)?])
-}
+use crate::{Dtype, Index, Threads};
 
 /// Sorted `indptr`, `indices` and `data` of COO arrays, or of CSR arrays if `grouped`.
 #[pyfunction]
-fn compress<'py>(
+pub fn compress<'py>(
     py: Python<'py>,
     shape: Shape,
     arrays: [Bytes<'py>; 3],
@@ -66,16 +23,15 @@ fn compress<'py>(
     dtype: Dtype,
     wide: bool,
 ) -> PyResult<[Given<'py>; 3]> {
-    let threads = Threads::global()?;
     with_weight!(dtype, W => with_index!(wide, I => {
         let (rows, cols) = (borrow::<I>(&arrays[0])?, borrow::<I>(&arrays[1])?);
         let data = borrow::<W>(&arrays[2])?;
-        let (matrix, _) = detached(py, || match grouped {
+        let matrix = detached(py, || match grouped {
             true => {
                 let (indptr, indices) = (memory::copy(rows)?, memory::copy(cols)?);
-                matrix::sort_rows(shape, indptr, indices, memory::copy(data)?, threads)
+                SparseMatrix::from_csr(shape, indptr, indices, memory::copy(data)?)
             }
-            false => matrix::compress(shape, rows, cols.into(), data.into(), threads),
+            false => SparseMatrix::from_coo(shape, rows, cols, data),
         })?;
         give_csr(py, matrix)
     }))
@@ -83,7 +39,7 @@ fn compress<'py>(
 
 /// Raises unless the rows are valid: sorted, or else in any order among `spare_slots`.
 #[pyfunction]
-fn check(
+pub fn check(
     py: Python<'_>,
     shape: Shape,
     indptr: Bytes,
@@ -102,7 +58,7 @@ fn check(
 /// slot from which each came. Row `i` gets room for `room[i]` more synapses: just that, or with
 /// a margin and none of its slots lost if `grow`.
 #[pyfunction]
-fn repack<'py>(
+pub fn repack<'py>(
     py: Python<'py>,
     shape: Shape,
     arrays: [Bytes<'py>; 2],
@@ -125,7 +81,7 @@ fn repack<'py>(
 
 /// Writes the `indptr`, `indices` and `slots` of the column index of sorted rows.
 #[pyfunction]
-fn index_columns(
+pub fn index_columns(
     py: Python<'_>,
     shape: Shape,
     indptr: Bytes,
@@ -147,7 +103,7 @@ fn index_columns(
 
 /// The slot of each `(row, col)`, or -1. Rows are bisected if they are `sorted`.
 #[pyfunction]
-fn find<'py>(
+pub fn find<'py>(
     py: Python<'py>,
     arrays: [Bytes<'py>; 4],
     sorted: bool,
@@ -177,12 +133,4 @@ fn find<'py>(
         };
         give(py, detached(py, search)?)
     })
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(check, module)?)?;
-    module.add_function(wrap_pyfunction!(compress, module)?)?;
-    module.add_function(wrap_pyfunction!(repack, module)?)?;
-    module.add_function(wrap_pyfunction!(find, module)?)?;
-    module.add_function(wrap_pyfunction!(index_columns, module)?)
 }

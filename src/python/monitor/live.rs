@@ -7,16 +7,15 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyString;
 
-use super::{ConnectionTuple, Given, from_tuple, to_tuple};
-use crate::matrix::memory;
+use super::{ConnectionTuple, from_tuple, to_tuple};
 use crate::monitor::{ConnectionMonitor, IfExists, Options, Weights, check_fits, neuron_id};
-use crate::python::array::{Bytes, borrow, give};
+use crate::python::array::{Bytes, Given, Shape, borrow, give, give_csr};
 use crate::python::interrupt::detached;
 use crate::xla::monitor::{AnyMonitor, SharedMonitor, lock, share, with_monitor};
 use crate::{Index, Real};
 
 /// A matrix's shape, the bytes of its `data`, and unless it is dense those of `indptr` and `indices`.
-type Matrix<'py> = ((usize, usize), Bytes<'py>, Option<[Bytes<'py>; 2]>);
+type Matrix<'py> = (Shape, Bytes<'py>, Option<[Bytes<'py>; 2]>);
 
 fn view<'a, W: Real, I: Index>((shape, data, rows): &'a Matrix<'_>) -> PyResult<Weights<'a, W, I>> {
     Ok(match rows {
@@ -61,10 +60,7 @@ fn export<'py, W: Real, I: Index>(
         if changes { monitor.calc_weight_changes() } else { monitor.take_snapshot() }
     })?;
     if sparse {
-        let (indptr, indices) = (snapshot.structure().indptr(), snapshot.structure().indices());
-        let (indptr, indices) =
-            (give(py, memory::copy(indptr)?)?, give(py, memory::copy(indices)?)?);
-        return Ok(vec![indptr, indices, give(py, memory::copy(snapshot.data())?)?]);
+        return Ok(give_csr(py, snapshot.try_to_sparse()?)?.into());
     }
     Ok(vec![give(py, py.detach(|| snapshot.to_dense())?.into_raw_vec_and_offset().0)?])
 }

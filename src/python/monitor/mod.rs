@@ -1,16 +1,12 @@
 //! Bindings of `crate::monitor`.
 
-mod live;
-mod recording;
+pub mod live;
+pub mod recording;
 
-use numpy::PyArray1;
 use pyo3::prelude::*;
 
-use super::matrix::structure::give_csr;
 use crate::monitor::{Connection, Group};
 use crate::xla;
-
-type Given<'py> = Bound<'py, PyArray1<u8>>;
 
 /// A [`Group`] as `(id, name, grid)`.
 type GroupTuple = (i32, String, [usize; 3]);
@@ -29,12 +25,6 @@ fn to_tuple(connection: &Connection) -> ConnectionTuple {
 }
 
 #[pyfunction]
-fn milliseconds(name: &str, time: f64) -> PyResult<i64> {
+pub fn milliseconds(name: &str, time: f64) -> PyResult<i64> {
     Ok(xla::monitor::milliseconds(name, time)?)
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_class::<live::Monitor>()?;
-    module.add_class::<recording::Recording>()?;
-    module.add_function(wrap_pyfunction!(milliseconds, module)?)
 }

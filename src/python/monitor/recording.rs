@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use pyo3::prelude::*;
 
-use super::{ConnectionTuple, Given, give_csr, to_tuple};
+use super::{ConnectionTuple, to_tuple};
 use crate::monitor;
+use crate::python::array::{Given, give_csr};
 use crate::python::interrupt::detached;
 
 #[pyclass(frozen)]
