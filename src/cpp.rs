@@ -34,7 +34,7 @@ mod ffi {
         Rewind,
     }
 
-    /// A slice stands for a value that may be absent.
+    /// cxx has no `Option`, so an optional value is a slice of at most one element.
     struct Settings<'a> {
         path: &'a str,
         if_exists: IfExists,

@@ -24,7 +24,7 @@ const FORMAT: &str = "checkpoint";
 /// Version 2 adds named states. A matrix with none is saved as version 1, for earlier releases.
 const VERSION: u64 = 2;
 
-/// Is told of each so many bytes, and may stop the work.
+/// Is called with the number of bytes in each chunk that is done. Its error stops the work.
 type Progress<'a> = &'a mut dyn FnMut(usize) -> Result<()>;
 
 #[derive(Serialize, Deserialize)]

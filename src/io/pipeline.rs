@@ -48,7 +48,7 @@ pub(super) fn run<Piece: Default>(
     let turn = Condvar::new();
 
     let step = |piece: &mut Piece| -> Option<()> {
-        // Wakes the next in line. After a panic that is nobody, and all must stop waiting.
+        // Wakes the thread with the next piece. After a panic no piece is due, and all threads end.
         let _wake = OnDrop(|| {
             if thread::panicking() {
                 output.lock().unwrap_or_else(PoisonError::into_inner).due = None;

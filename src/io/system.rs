@@ -8,7 +8,7 @@ use std::time::Duration;
 
 /// Whether `file` lies on a disk, as a pipe or a device does not.
 pub(super) fn is_regular(file: &File) -> io::Result<bool> {
-    // There a pipe has the metadata of a file, and `NUL` has none.
+    // On Windows a pipe has the metadata of a file, and `NUL` has none.
     #[cfg(windows)]
     if !winapi_util::file::typ(file)?.is_disk() {
         return Ok(false);

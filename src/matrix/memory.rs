@@ -9,7 +9,7 @@ use ndarray::Array2;
 
 use crate::{Error, Index, Result};
 
-/// The error for an allocation that failed. It does without words if even they do not fit.
+/// The error for an allocation that failed. Its message is empty if even that does not fit.
 pub(crate) fn too_large<T>(count: usize) -> Error {
     let gigabytes = count as f64 * size_of::<T>() as f64 / 1e9;
     let mut message = String::new();
@@ -19,7 +19,7 @@ pub(crate) fn too_large<T>(count: usize) -> Error {
     Error::TooLarge(message)
 }
 
-/// For a function whose signature has no room for the error. Unlike an abort, a panic can be caught.
+/// Unwraps for a public function that returns no `Result`. Unlike an abort, a panic can be caught.
 #[track_caller]
 pub(crate) fn or_panic<T>(allocated: Result<T>) -> T {
     allocated.unwrap_or_else(|error| panic!("{error}"))

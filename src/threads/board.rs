@@ -46,7 +46,7 @@ impl Offer<'_> {
 struct Post {
     /// [`FREE`] for each seat that is free, and 1 for each helper that is at work.
     seats: AtomicUsize,
-    /// Valid while there is either.
+    /// Valid while any seat is free or taken.
     offer: AtomicPtr<Offer<'static>>,
 }
 

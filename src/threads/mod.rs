@@ -112,7 +112,7 @@ impl Team<'_> {
             return tasks.for_each(work);
         }
         loop {
-            // One thread alone comes to each of these locks.
+            // Each task is taken by just one thread, so nobody waits for these locks.
             let round = Vec::from_iter(tasks.by_ref().take(ROUND).map(|t| Mutex::new(Some(t))));
             self.count_off(round.len(), &|k| {
                 if let Some(task) = round[k].lock().ok().and_then(|mut task| task.take()) {

@@ -33,9 +33,9 @@ const REST: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(16)
 /// now and then, and that must not keep it away.
 const CALM: Duration = Duration::from_millis(2);
 
-/// Where a worker is that carries no helper.
+/// The `cpu` of a worker that carries no helper.
 const ASLEEP: usize = usize::MAX;
-/// Where a helper is that has been sent away and has not run since.
+/// The `cpu` of a helper that has been moved off its CPU and has not run since.
 const ELSEWHERE: usize = usize::MAX - 1;
 
 #[derive(Debug)]

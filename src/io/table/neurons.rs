@@ -10,7 +10,7 @@ use crate::cache::prefetch;
 use crate::matrix::memory;
 use crate::{Error, Result};
 
-/// The bit that no id has which is kept as a number.
+/// The bit that marks an id as text. Ids that are kept as numbers are below it.
 pub const TEXT: u64 = 1 << 63;
 
 /// An id that is kept as text: its number, the line that first has it, and its bytes.

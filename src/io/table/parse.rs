@@ -172,7 +172,8 @@ impl<W: Weight> Batch<W> {
             let advice = "put a space after the mark, or the label in quotes";
             return Err(format!("{} may be a comment or a synapse: {advice}", line()));
         }
-        // A number there may be half of one that a decimal comma has cut, or lack only its heading.
+        // A number beyond the last column is no note: it may be the half after a decimal comma, or
+        // belong to a column that lacks its heading.
         let checked = if dialect.separator.is_some() { found } else { 1 };
         let mut beyond = fields.iter().skip(expected).take(checked);
         let noted = dialect.notes && found > expected && !beyond.any(|f| is_number(word(f)));

@@ -68,7 +68,7 @@ impl Header {
     pub(super) fn parse(text: &mut Text<'_>) -> Result<Self> {
         let (mut kind, mut info, mut ranks) = (None, Info::default(), None);
         let (mut length, mut filled, mut saving) = (0, 0, Saving::default());
-        // What each line of a title is at fault for, unless a banner follows.
+        // An error for each line of a title. They count only if no banner follows.
         let mut title = Vec::new();
         while let Some(line) = text.line()? {
             length += line.len() + 1;

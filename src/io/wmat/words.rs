@@ -58,7 +58,7 @@ impl Saving {
         Self { separator, spread, hashed }
     }
 
-    /// A comment or a title as it was before that.
+    /// A comment or a title without the marks, cells and quotes that saving added.
     pub fn undo(self, line: &str) -> Cow<'_, str> {
         let line = line.strip_prefix('#').filter(|_| self.hashed).unwrap_or(line);
         let line = line.trim_matches(|c| is_blank(c) || Some(c) == self.separator);

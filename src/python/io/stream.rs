@@ -28,7 +28,7 @@ impl File {
         name
     }
 
-    /// Its bytes, of which `progress` is told.
+    /// Opens the file for reading, and reports progress in bytes.
     pub fn open(self, progress: Option<&Py<PyAny>>) -> Result<Source<'_>> {
         let source = match self {
             Self::Path(path) => Source::open(&path)?,

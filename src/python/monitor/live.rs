@@ -1,4 +1,4 @@
-//! The monitor, for any weight and index type. Python takes turns in calling it.
+//! The monitor, for any weight and index type. Python calls it from one thread at a time.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
@@ -68,7 +68,7 @@ fn export<'py, W: Real, I: Index>(
 #[pyclass(frozen)]
 pub struct Monitor {
     shared: Arc<Mutex<SharedMonitor>>,
-    /// By which compiled code finds it.
+    /// The number by which compiled code finds this monitor.
     #[pyo3(get)]
     key: usize,
 }
