@@ -55,7 +55,7 @@ _PER_CURRENT = _TAU * _TAU_SYNAPSE / (_TAU - _TAU_SYNAPSE) / _CAPACITANCE * (_LE
 _PER_DRIVE = _TAU / _CAPACITANCE * (1 - _LEAK)
 
 
-class Neurons(NamedTuple):
+class CurrentNeurons(NamedTuple):
     potential: jax.Array
     current: jax.Array
     refractory: jax.Array
@@ -106,10 +106,11 @@ class Circuit(NamedTuple):
         currents = _OUTSIDE_INPUTS * _OUTSIDE_HZ * _WEIGHT * _TAU_SYNAPSE / 1000
         return jnp.asarray(np.repeat(_PER_DRIVE * currents, self.sizes), np.float32)
 
-    def start(self) -> Neurons:
+    def start(self) -> CurrentNeurons:
         means, deviations = np.repeat([_FIRST_MEANS, _FIRST_DEVIATIONS], self.sizes, axis=1)
         potential = jnp.asarray(np.random.default_rng(1).normal(means, deviations), np.float32)
-        return Neurons(potential, jnp.zeros_like(potential), jnp.zeros_like(potential, np.int8))
+        current, refractory = jnp.zeros_like(potential), jnp.zeros_like(potential, np.int8)
+        return CurrentNeurons(potential, current, refractory)
 
 
 def _normal(rng: np.random.Generator, mean: float, spread: float, i: Any, _: Any) -> Any:
@@ -131,9 +132,9 @@ def _delays(rng: np.random.Generator, mean: float, i: Any, j: Any) -> Any:
 def simulate(
     deliver: Callable[[Any, jax.Array], tuple[Any, jax.Array]],
     drive: jax.Array,
-    state: tuple[Neurons, Any],
+    state: tuple[CurrentNeurons, Any],
     steps: int,
-) -> tuple[tuple[Neurons, Any], SpikeLog]:
+) -> tuple[tuple[CurrentNeurons, Any], SpikeLog]:
     """Advances `state`, which is the neurons and the queue, and logs the spikes of those steps."""
 
     def step(carry: Any, t: jax.Array) -> tuple[Any, None]:
@@ -144,7 +145,7 @@ def simulate(
         fired = potential >= _THRESHOLD
         queue, received = deliver(queue, fired)
         refractory = jnp.where(fired, REFRACTORY_STEPS, jnp.maximum(refractory - 1, 0))
-        neurons = Neurons(potential, _DECAY * current + received, refractory)
+        neurons = CurrentNeurons(potential, _DECAY * current + received, refractory)
         return ((neurons, queue), log.record(t, fired)), None
 
     # A small circuit may fire as often as it can, but a large one stays far below this.

@@ -19,7 +19,7 @@ Transmit = Callable[[jax.Array], Sequence[jax.Array]]
 """From spikes `(..., neurons)` to the excitatory and the inhibitory conductance that they add."""
 
 
-class Neurons(NamedTuple):
+class ConductanceNeurons(NamedTuple):
     voltage: jax.Array
     excitation: jax.Array
     inhibition: jax.Array
@@ -28,18 +28,20 @@ class Neurons(NamedTuple):
 
 
 class State(NamedTuple):
-    neurons: Neurons
+    neurons: ConductanceNeurons
     in_flight: jax.Array
     """The spikes of the last `DELAY` steps."""
 
 
 def at_rest(size: int) -> State:
     zeros = jnp.zeros(size, jnp.float32)
-    neurons = Neurons(zeros + _REST_MV, zeros, zeros, jnp.zeros(size, jnp.int8))
+    neurons = ConductanceNeurons(zeros + _REST_MV, zeros, zeros, jnp.zeros(size, jnp.int8))
     return State(neurons, jnp.zeros((DELAY, size), bool))
 
 
-def _step(neurons: Neurons, arriving: Sequence[jax.Array]) -> tuple[Neurons, jax.Array]:
+def _step(
+    neurons: ConductanceNeurons, arriving: Sequence[jax.Array]
+) -> tuple[ConductanceNeurons, jax.Array]:
     v, excitation, inhibition, refractory = neurons
     # A spike resets its neuron at the start of the next step. XLA then computes the voltage once,
     # where a reset in the same step has it do so for each of the three results.
@@ -48,7 +50,7 @@ def _step(neurons: Neurons, arriving: Sequence[jax.Array]) -> tuple[Neurons, jax
     v = jnp.where(refractory > 0, _REST_MV, v + STEP_MS / _MEMBRANE_MS * drive)
     excitation = excitation * math.exp(-STEP_MS / _EXCITATORY_MS) + arriving[0]
     inhibition = inhibition * math.exp(-STEP_MS / _INHIBITORY_MS) + arriving[1]
-    return Neurons(v, excitation, inhibition, refractory), v > _THRESHOLD_MV
+    return ConductanceNeurons(v, excitation, inhibition, refractory), v > _THRESHOLD_MV
 
 
 def simulate(

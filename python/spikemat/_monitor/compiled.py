@@ -26,8 +26,8 @@ from .._ops import ffi
 from .._ops.guards import to_jax
 from .._ops.primitive import declare
 from . import watched
-from .exchange import Types
-from .watched import Arrays, M
+from .exchange import CoreTypes
+from .watched import M, SynapseArrays
 
 
 class Link:
@@ -37,7 +37,7 @@ class Link:
     if there is a recording: nobody could tell what became of any other that they have let go.
     """
 
-    def __init__(self, monitor: Any, key: int, types: Types, *, stored: bool) -> None:
+    def __init__(self, monitor: Any, key: int, types: CoreTypes, *, stored: bool) -> None:
         self.key, self.types, self.stored = key, types, stored
         self._monitor, self._kept = weakref.ref(monitor), monitor if stored else None
 
@@ -48,7 +48,7 @@ class Link:
         monitor = self._monitor()
         return self.stored if monitor is None else bool(monitor._is_due(time))
 
-    def observe(self, time: Any, arrays: Arrays, shards: int) -> None:
+    def observe(self, time: Any, arrays: SynapseArrays, shards: int) -> None:
         if (monitor := self._monitor()) is not None:
             monitor._deliver(time, arrays, shards)
         elif self.stored:
@@ -85,7 +85,7 @@ def _by_host(time: Any, earlier: Any, *arrays: Any, spec: _Spec, alone: bool) ->
     link, undone = spec.link, np.zeros(spec.shards, bool)
 
     def deliver(time: Any, data: Any, *rows: Any) -> Any:
-        link.observe(time, Arrays(data, (rows[1], rows[0]) if rows else None), spec.shards)
+        link.observe(time, SynapseArrays(data, (rows[1], rows[0]) if rows else None), spec.shards)
         return ~undone
 
     due = jax.pure_callback(lambda time: np.bool_(link.is_due(time)), np.False_, time)

@@ -9,7 +9,7 @@ import numpy as np
 from .._core import monitor as core
 from .._matrix import SparseMatrix, host
 from .._matrix.host import HostArray, Shape
-from .watched import Arrays
+from .watched import SynapseArrays
 
 
 def milliseconds(name: str, time: Any) -> int:
@@ -24,7 +24,7 @@ def one_time(name: str, time: Any) -> Any:
     return given
 
 
-class Types(NamedTuple):
+class CoreTypes(NamedTuple):
     """Whether the core holds 64-bit weights and 64-bit indices, or 32-bit ones."""
 
     double: bool
@@ -39,12 +39,12 @@ class Types(NamedTuple):
         return np.dtype(np.int64 if self.wide else np.int32)
 
     @classmethod
-    def holding(cls, shape: Shape, dtype: Any, synapses: int) -> "Types":
+    def holding(cls, shape: Shape, dtype: Any, synapses: int) -> "CoreTypes":
         double = jax.dtypes.canonicalize_dtype(dtype) == np.float64 or not host.is_float(dtype)
         return cls(bool(double), bool(host.index_dtype(shape, synapses) == np.int64))
 
     def encode(
-        self, shape: Shape, arrays: Arrays
+        self, shape: Shape, arrays: SynapseArrays
     ) -> tuple[Shape, HostArray, list[HostArray] | None]:
         data, rows = arrays
         if data.dtype.itemsize > self.weight.itemsize:

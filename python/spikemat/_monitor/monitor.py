@@ -19,7 +19,7 @@ from .._matrix.host import HostArray
 from .._matrix.states import StateKey
 from . import compiled, exchange, group, watched
 from .group import Group
-from .watched import Arrays, M, Watchable
+from .watched import M, SynapseArrays, Watchable
 
 
 class ConnectionMonitor:
@@ -69,7 +69,7 @@ class ConnectionMonitor:
             weight_range = float(weight_range[0]), float(weight_range[1])
         self._shape, self._state = matrix.shape, state
         self._connect_id = group.identifier("connect_id", connect_id, 16)
-        self._types = exchange.Types.holding(matrix.shape, arrays.data.dtype, arrays.data.size)
+        self._types = exchange.CoreTypes.holding(matrix.shape, arrays.data.dtype, arrays.data.size)
         groups = (
             group.encode("pre", pre, self._shape[0], 0),
             group.encode("post", post, self._shape[1], 1),
@@ -177,7 +177,7 @@ class ConnectionMonitor:
             self._link = weakref.ref(link)
         return link
 
-    def _checked(self, matrix: Watchable) -> Arrays:
+    def _checked(self, matrix: Watchable) -> SynapseArrays:
         arrays = watched.arrays(matrix, self._state)
         if matrix.shape != self._shape:
             raise ValueError(
@@ -185,10 +185,10 @@ class ConnectionMonitor:
             )
         return arrays
 
-    def _encode(self, arrays: Arrays, shards: int) -> Any:
+    def _encode(self, arrays: SynapseArrays, shards: int) -> Any:
         return self._types.encode(self._shape, watched.on_host(arrays, shards, self._shape[1]))
 
-    def _observe(self, time_ms: Any, arrays: Arrays, shards: int) -> None:
+    def _observe(self, time_ms: Any, arrays: SynapseArrays, shards: int) -> None:
         time, matrix = exchange.milliseconds("time_ms", time_ms), self._encode(arrays, shards)
         with self._lock:
             self._core.observe(time, matrix)
@@ -201,7 +201,7 @@ class ConnectionMonitor:
         with self._lock:
             return self._core.is_due(time)
 
-    def _deliver(self, time_ms: Any, arrays: Arrays, shards: int) -> None:
+    def _deliver(self, time_ms: Any, arrays: SynapseArrays, shards: int) -> None:
         try:
             self._observe(time_ms, arrays, shards)
         except Exception as error:

@@ -16,7 +16,7 @@ from .._matrix import SparseMatrix
 from .._matrix.host import HostArray, Shape
 from .._ops.operands import needs_64_bits
 from . import group
-from .exchange import Types
+from .exchange import CoreTypes
 from .group import Group
 
 
@@ -83,7 +83,9 @@ class Snapshots(Sequence[SparseMatrix]):
         k = self._chosen[index]
         # As in `read_wmat`, indices are 64-bit only if they may have to be, and JAX allows it.
         x64 = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
-        types = Types(self._core.is_double(k), bool(x64) and needs_64_bits(math.prod(self.shape)))
+        types = CoreTypes(
+            self._core.is_double(k), bool(x64) and needs_64_bits(math.prod(self.shape))
+        )
         return types.decode(self.shape, self._core.read(k, *types))
 
     def __iter__(self) -> Iterator[SparseMatrix]:

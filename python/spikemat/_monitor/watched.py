@@ -19,15 +19,15 @@ Watchable: TypeAlias = StoredMatrix | ShardedMatrix
 M = TypeVar("M", bound=Watchable)
 
 
-class Arrays(NamedTuple):
-    """A row may be in any order, and have spare slots."""
+class SynapseArrays(NamedTuple):
+    """One state of a matrix, and its rows, which may be unsorted and have spare slots."""
 
     data: Any
     rows: tuple[Any, Any] | None
     """`indptr` and `indices`, unless the matrix is dense."""
 
 
-def arrays(matrix: Watchable, state: StateKey) -> Arrays:
+def arrays(matrix: Watchable, state: StateKey) -> SynapseArrays:
     if isinstance(matrix, ShardedStoredMatrix):
         data, layout = matrix._state(state), matrix._layout
     elif isinstance(matrix, StoredMatrix):
@@ -36,26 +36,27 @@ def arrays(matrix: Watchable, state: StateKey) -> Arrays:
         raise matrix._lacks("data")
     else:
         raise not_a_matrix(matrix)
-    return Arrays(data, (layout.indptr, layout.indices) if isinstance(layout, Compressed) else None)
+    rows = (layout.indptr, layout.indices) if isinstance(layout, Compressed) else None
+    return SynapseArrays(data, rows)
 
 
 def shard_count(matrix: Watchable) -> int:
     return matrix._placement.devices if isinstance(matrix, ShardedMatrix) else 1
 
 
-def on_host(given: Arrays, count: int, columns: int) -> Arrays:
+def on_host(given: SynapseArrays, count: int, columns: int) -> SynapseArrays:
     """NumPy arrays of the whole, from those of `count` shards of columns.
 
     Unlike `unshard` it runs nothing on a device, which would wait for the code that is recording.
     """
     if count == 1:
-        whole: Arrays = jax.tree.map(np.asarray, given)
+        whole: SynapseArrays = jax.tree.map(np.asarray, given)
         return whole
     data, rows = fetch(given, count)
     if rows is None:
-        return Arrays(np.concatenate(data, axis=1)[:, :columns], None)
+        return SynapseArrays(np.concatenate(data, axis=1)[:, :columns], None)
     indptr, indices, slots = join_rows(rows[0], rows[1], -(-columns // count))
-    return Arrays(data[slots], (indptr, indices))
+    return SynapseArrays(data[slots], (indptr, indices))
 
 
 def is_rewirable(matrix: Watchable) -> bool:
