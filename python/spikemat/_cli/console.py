@@ -11,9 +11,14 @@ from typing import Any
 WINDOWS = sys.platform == "win32"
 
 
-class Files(argparse.Action):
-    """A list of files. The shells of Windows leave its wildcards to the program."""
+def add_files(
+    parser: argparse.ArgumentParser, name: str, metavar: str, help: str, nargs: str = "+"
+) -> None:
+    """Adds a list of files, and expands the wildcards that the shells of Windows leave in it."""
+    parser.add_argument(name, nargs=nargs, action=_Files, metavar=metavar, help=help)
 
+
+class _Files(argparse.Action):
     def __call__(self, _: Any, namespace: argparse.Namespace, words: Any, __: Any = None) -> None:
         setattr(namespace, self.dest, [path for word in words for path in _expand(word)])
 

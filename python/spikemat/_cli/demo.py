@@ -24,13 +24,7 @@ _RASTER_CHUNKS = 3
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     files = "wmat files from excitatory to excitatory, to inhibitory, and so on: EE EI IE II"
-    parser.add_argument(
-        "files",
-        nargs="*",
-        action=console.Files,
-        metavar="WMAT",
-        help=f"{files} (default: a random network)",
-    )
+    console.add_files(parser, "files", "WMAT", f"{files} (default: a random network)", nargs="*")
     parser.add_argument(
         "--microcircuit",
         action="store_true",

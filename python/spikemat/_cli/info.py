@@ -20,14 +20,8 @@ _LONGEST_LIST = 8
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "inputs",
-        nargs="+",
-        action=console.Files,
-        metavar="input",
-        help="a matrix file, a connection list or a recording, or the wmat file of each rank; "
-        "- for standard input",
-    )
+    files = "a matrix file, a connection list or a recording, or the wmat file of each rank"
+    console.add_files(parser, "inputs", "input", f"{files}; - for standard input")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     inputs.add_options(parser)
     inputs.add_list_options(parser)

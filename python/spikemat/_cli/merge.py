@@ -9,13 +9,7 @@ from . import console, inputs, transfer
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "inputs",
-        nargs="+",
-        action=console.Files,
-        metavar="input",
-        help="the wmat file of each rank",
-    )
+    console.add_files(parser, "inputs", "input", "the wmat file of each rank")
     parser.add_argument(
         "-o", "--output", required=True, help="the file to write or replace; - for standard output"
     )

@@ -13,14 +13,9 @@ _MOVIES = (".gif", ".mp4")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    files = "a matrix, a list or a recording, or a file for each rank"
+    console.add_files(parser, "files", "FILE", files)
     add = parser.add_argument
-    add(
-        "files",
-        nargs="+",
-        action=console.Files,
-        metavar="FILE",
-        help="a matrix, a list or a recording, or a file for each rank",
-    )
     add(
         "-o",
         "--output",

@@ -2,9 +2,9 @@
 
 from .checkpoint import load, load_queue, save
 from .edges import read_edges, write_edges
-from .parts import read_columns as read_columns
-from .parts import read_shape as read_shape
 from .sharded import load_sharded
+from .sharded import read_columns as read_columns
+from .sharded import read_shape as read_shape
 from .wmat import WmatWarning, read_wmat, write_wmat
 
 __all__ = [

@@ -128,7 +128,7 @@ def read(
                 continue
             if dtype is not None:
                 arrays[name] = np.asarray(host.cast(name, arrays[name], dtype))
-            elif arrays[name].dtype == np.float64 and not files.has_x64():
+            elif arrays[name].dtype == np.float64 and not host.has_x64():
                 raise ValueError(f"{name} is float64: set jax_enable_x64, or pass dtype='float32'")
         matrix = matrices.from_arrays(file.cls, meta, arrays)
     return matrix._take_columns(*columns) if columns and file.cls is ProceduralMatrix else matrix

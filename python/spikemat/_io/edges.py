@@ -123,7 +123,7 @@ def read(
         given,
         options,
         untyped,
-        may_widen=files.has_x64(),
+        may_widen=host.has_x64(),
         column_access=column_access,
         allow_truncated=allow_truncated,
         progress=progress,

@@ -4,9 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
-import jax
-import numpy as np
-
 from .._formats.streams import File as File
 from .._formats.streams import Path as Path
 from .._formats.streams import Progress as Progress
@@ -36,15 +33,10 @@ def labels(name: Any, comments: Any) -> tuple[str | None, list[str]]:
     return name, lines
 
 
-def has_x64() -> bool:
-    return bool(jax.dtypes.canonicalize_dtype(np.int64) == np.int64)
-
-
 @contextmanager
-def blamed(file: Path, *errors: type[Exception]) -> Iterator[None]:
-    """Turns a `ValueError`, a `TypeError` or any of `errors` into a `ValueError` about `file`."""
-    expected: tuple[type[Exception], ...] = (ValueError, TypeError, *errors)
+def blamed(file: Path) -> Iterator[None]:
+    """Turns a `ValueError` or a `TypeError` into a `ValueError` about `file`."""
     try:
         yield
-    except expected as error:
+    except (ValueError, TypeError) as error:
         raise ValueError(f"{path(file)}: {error}") from None

@@ -61,7 +61,7 @@ def read(
         found = wmat.read(
             sources,
             dtype,
-            may_widen=files.has_x64(),
+            may_widen=host.has_x64(),
             column_access=column_access,
             allow_truncated=allow_truncated,
             columns=columns,
@@ -70,9 +70,9 @@ def read(
 
 
 def to_matrix(found: wmat.Wmat, column_access: bool) -> SparseMatrix:
-    return SparseMatrix._from_canonical(
-        *found[:4], column_access=column_access, name=found.name, comments=found.comments
-    )
+    matrix = SparseMatrix._from_canonical(*found[:4], column_access=column_access)
+    matrix.name, matrix.comments = found.name, tuple(found.comments)
+    return matrix
 
 
 def write_wmat(

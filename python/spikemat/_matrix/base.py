@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._ops import units
 from .._ops.guards import guard
 from . import checks, host
 from .host import AnyArray
@@ -115,8 +114,7 @@ class Matrix(StoredMatrix):
             return self._with_unit(self._state(state), state)
         data = self._unbatched(state)
         if not isinstance(rows, slice) and not isinstance(cols, slice):
-            values = read(data, self.find(rows, cols))[()]
-            return values if state else units.attach(values, self._unit)
+            return self._with_unit(read(data, self.find(rows, cols))[()], state)
         ends = _selection(rows, self.shape, 0), _selection(cols, self.shape, 1)
         for axis, end in enumerate(ends):
             if not isinstance(end, slice) and end.ndim == 0:

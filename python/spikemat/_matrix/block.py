@@ -58,6 +58,7 @@ class Population(NamedTuple):
         return neurons[1] - neurons[0] if isinstance(neurons, tuple) else neurons.size
 
     def at(self, ranks: HostArray) -> HostArray:
+        """The neurons that have these ranks."""
         neurons = self.neurons
         return np.int64(neurons[0]) + ranks if isinstance(neurons, tuple) else neurons[ranks]
 
@@ -90,10 +91,6 @@ class MatrixBlock(NamedTuple):
     @property
     def shape(self) -> Shape:
         return self.source.size, self.target.size
-
-    def neurons(self, i: HostArray, j: HostArray) -> tuple[HostArray, HostArray]:
-        """The rows and columns of the whole matrix that have these ranks."""
-        return self.source.at(i), self.target.at(j)
 
     @property
     def bounds(self) -> tuple[Sorted, Sorted, bool]:

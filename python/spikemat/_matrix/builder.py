@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._core import matrix as core
 from .._ops import operands
+from .._ops.cause import sum_type
 from .._ops.units import Argument
 from . import block, checks, host
 from .base import Index, Matrix, Subscript
@@ -312,7 +313,7 @@ class MatrixBuilder:
             return SparseVector._of(sums.astype(self.dtype), indices, length)
         import scipy.sparse  # here, because it is slow to import
 
-        return scipy.sparse.csr_array((weights.astype(self._core_dtype), (i, j)), where.shape)
+        return scipy.sparse.csr_array((weights.astype(sum_type(self.dtype)), (i, j)), where.shape)
 
     def __setitem__(self, key: Subscript, value: Argument) -> None:
         rows, cols, slices = _parse(key)
@@ -320,7 +321,7 @@ class MatrixBuilder:
             where = MatrixBlock.at(rows, cols, self.shape)
             synapses = block.synapses(value, where.shape, slices == 1)
             if len(synapses) == 3:
-                kept = self._kept_delays(*where.neurons(*synapses[:2]))
+                kept = self._kept_delays(where.source.at(synapses[0]), where.target.at(synapses[1]))
                 synapses = (*synapses, kept) if kept.any() else synapses
             self._write(where, synapses, replace=True)
         else:
@@ -348,10 +349,6 @@ class MatrixBuilder:
             rows, cols = self._pairs(rows, cols)
             checks.expect_present(self.has_synapse(rows, cols), rows, cols)
             self._core.discard(_flat(rows), _flat(cols))
-
-    @property
-    def _core_dtype(self) -> np.dtype:
-        return np.dtype(np.float64 if self.dtype == np.float64 else np.float32)
 
     @overload
     def build(
@@ -422,7 +419,7 @@ class MatrixBuilder:
         nnz = self.nnz
         index = host.index_dtype(self.shape, nnz)
         indptr, indices = host.allocate(self.shape[0] + 1, index), host.allocate(nnz, index)
-        data = host.allocate(nnz, self._core_dtype)
+        data = host.allocate(nnz, sum_type(self.dtype))
         out = [host.raw(array) for array in (indptr, indices, data)]
         self._core.write_csr(out, None if delays is None else host.raw(delays), index == np.int64)
         data = np.asarray(host.cast("a sum of repeated synapses", data, self.dtype))

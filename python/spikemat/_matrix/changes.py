@@ -41,18 +41,13 @@ class Changes:
         fits = [getattr(leaf, "shape", None) == self.shape for leaf in leaves]
         if not any(fits) and any(getattr(leaf, "ndim", 0) for leaf in leaves):
             raise ValueError(f"no array has shape {self.shape}, which data had before this change")
-        followed = [
-            self._follow(to_jax("a leaf", leaf), _as_fill(given, leaf.dtype)) if fit else leaf
-            for leaf, fit in zip(leaves, fits, strict=True)
-        ]
-        return jax.tree.unflatten(structure, followed)  # type: ignore[no-any-return]
+        for k in np.flatnonzero(fits):
+            values = to_jax("a leaf", leaves[k])
+            leaves[k] = self._follow(values, narrowed("fill", given, values.dtype))
+        return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
 
     def _follow(self, values: jax.Array, fill: AnyArray) -> jax.Array:
         if self.sources is not None:
             values = jnp.where(self.sources < 0, fill, moved(values, self.sources))
         fills = host.broadcast("fill", fill, self.slots.shape)
         return write(values, self.slots, fills, distinct=True)
-
-
-def _as_fill(fill: AnyArray, dtype: np.dtype) -> AnyArray:
-    return narrowed("fill", fill, jax.dtypes.canonicalize_dtype(dtype))

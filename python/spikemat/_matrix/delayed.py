@@ -18,6 +18,7 @@ from . import states as naming
 from .delayed_layout import Delayed
 from .host import HostArray, Shape
 from .queued import QueuedMatrix
+from .sharding.placement import with_first_axis
 from .sharding.stored import ShardedStoredMatrix
 from .slots import inverse, moved
 from .sparse import SparseMatrix, any_states, checked_coordinates, checked_weights
@@ -45,7 +46,7 @@ class ShardedDelayedMatrix(ShardedStoredMatrix, QueuedMatrix):
 
 
 def _advance_shard(shard: QueuedMatrix, queue: Queue, spikes: Events) -> Queue:
-    return shard._advance(queue, jax.tree.map(lambda x: x[None], spikes))
+    return shard._advance(queue, with_first_axis(spikes))
 
 
 class DelayedMatrix(FixedMatrix, QueuedMatrix):

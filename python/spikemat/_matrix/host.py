@@ -66,11 +66,15 @@ def weight_dtype(requested: DTypeLike | None, given: DTypeLike = float) -> np.dt
     return dtype
 
 
+def has_x64() -> bool:
+    return bool(jax.dtypes.canonicalize_dtype(np.int64) == np.int64)
+
+
 def index_dtype(shape: Shape, slots: int) -> np.dtype:
     """The narrowest type that numbers a matrix's neurons and slots."""
     if not operands.needs_64_bits(*shape, slots):
         return np.dtype(np.int32)
-    if jax.dtypes.canonicalize_dtype(np.int64) != np.int64:
+    if not has_x64():
         raise ValueError(
             f"shape {shape} with {slots} entries needs 64-bit indices: set jax_enable_x64"
         )

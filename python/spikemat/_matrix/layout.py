@@ -256,7 +256,7 @@ class Compressed(Layout):
         return pairs.add(present, wrap_negative_indices=False)
 
     def sample(self, x: jax.Array) -> jax.Array:
-        rows, cols = Pattern("csr", self.shape, (self.indices, self.indptr)).coordinates()
+        rows, cols = self.pattern().coordinates()
         if x.size == 0:
             return jnp.ones(cols.shape, x.dtype)
         ends = (jnp.clip(end, 0, size - 1) for end, size in zip((rows, cols), x.shape, strict=True))
@@ -511,8 +511,7 @@ def _repack(
     if grow:
         most = 2 * most + 4 * rows.shape[0]
     # Without 64-bit indices the core finds out whether so many slots are really needed.
-    wide = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
-    dtype = host.index_dtype(rows.shape, most if wide else 0)
+    dtype = host.index_dtype(rows.shape, most if host.has_x64() else 0)
     arrays = [host.raw(rows.indptr, dtype), host.raw(rows.indices, dtype)]
     indptr, indices, sources = core.repack(rows.shape, arrays, free, grow, dtype == np.int64)
     return indptr.view(dtype), indices.view(dtype), sources.view(dtype)

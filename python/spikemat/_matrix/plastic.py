@@ -150,7 +150,7 @@ class PlasticMatrix(AbstractMatrix):
             return self
         return self._store(host.apart((self._layout, self._states))[1])
 
-    def _with_unit(self, values: jax.Array, state: int) -> jax.Array:
+    def _with_unit(self, values: host.A, state: int) -> host.A:
         """Attaches the matrix's unit to values of a state, if they are weights."""
         return values if state else units.attach(values, self._unit)
 

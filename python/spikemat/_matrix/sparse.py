@@ -1,6 +1,6 @@
 """`SparseMatrix` is the usual matrix, whose synapses are fixed and lie in compressed rows."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, Self, TypeGuard
 
@@ -235,15 +235,11 @@ class SparseMatrix(Matrix, FixedMatrix):
         data: HostArray,
         *,
         column_access: bool,
-        name: str | None = None,
-        comments: Iterable[str] = (),
     ) -> Self:
         """Takes over valid, sorted arrays, which nobody may change afterwards."""
         weights = host.adopt(host.cast("data", data, host.weight_dtype(None, data.dtype)))
         layout = Fixed.from_host(operands.matrix_shape(shape), indptr, indices, bool(column_access))
-        matrix = cls._assemble((weights,), layout)
-        matrix.name, matrix.comments = name, tuple(comments)
-        return matrix
+        return cls._assemble((weights,), layout)
 
     def with_one_weight(self, weight: ArrayLike) -> Self:
         """The same synapses with one weight for all, which is stored once and has a gradient.

@@ -58,12 +58,8 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
 
     def _in_layout(self, layout: Layout, move: Move) -> Self:
         """The matrix with all its states in another layout. One weight for all stays one."""
-        carried = jax.tree.map(
-            lambda values: values if isinstance(values, OneWeight) else move(values),
-            self._states,
-            is_leaf=lambda values: isinstance(values, OneWeight),
-        )
-        return self._replace(_states=carried, _layout=layout)
+        each: list[Any] = [v if isinstance(v, OneWeight) else move(v) for v in self._states]
+        return self._replace(_states=states.like(self._states, each), _layout=layout)
 
     def __repr__(self) -> str:
         # The leaves may be anything, such as the gradients of indices, or what `tree.map` made.

@@ -21,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from .._jax import effects, lowering
 from .._jax.ordering import readers
 from .._matrix import host
+from .._matrix.layout import Slotted
 from .._matrix.states import StateKey
 from .._ops import ffi
 from .._ops.guards import to_jax
@@ -70,7 +71,7 @@ def tracing() -> bool:
 def record(link: Link, time: Any, matrix: M, state: StateKey) -> M:
     data, rows = watched.arrays(matrix, state)
     arrays = [data, *reversed(rows or ())]
-    changeable = 2 if watched.is_rewirable(matrix) else 1
+    changeable = 2 if isinstance(matrix._layout, Slotted) else 1
     earlier = sum(map(readers, arrays[1:changeable]), readers(data))
     time = to_jax("time_ms", time)
     if time.dtype not in (np.int32, np.uint32, np.int64, np.float32, np.float64):

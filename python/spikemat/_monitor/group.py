@@ -23,11 +23,8 @@ def encode(name: str, given: Group | str, size: int, default_id: int) -> tuple[i
     if not isinstance(group, Group):
         raise TypeError(f"{name} is {given!r}, expected a name or a Group")
     number = default_id if group.id is None else identifier(f"{name}.id", group.id, 32)
-    return (
-        number,
-        group.name,
-        extents(f"{name}.grid", (size,) if group.grid is None else group.grid),
-    )
+    grid = extents(f"{name}.grid", (size,) if group.grid is None else group.grid)
+    return number, group.name, grid
 
 
 def decode(group: tuple[int, str, list[int]]) -> Group:

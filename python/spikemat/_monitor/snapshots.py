@@ -7,12 +7,11 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self, overload
 
-import jax
 import numpy as np
 
 from .._core import monitor as core
 from .._io import files
-from .._matrix import SparseMatrix
+from .._matrix import SparseMatrix, host
 from .._matrix.host import HostArray, Shape
 from .._ops.operands import needs_64_bits
 from . import group
@@ -82,10 +81,8 @@ class Snapshots(Sequence[SparseMatrix]):
             raise IndexError(f"snapshot {index} is out of range: there are {len(self)}")
         k = self._chosen[index]
         # As in `read_wmat`, indices are 64-bit only if they may have to be, and JAX allows it.
-        x64 = jax.dtypes.canonicalize_dtype(np.int64) == np.int64
-        types = CoreTypes(
-            self._core.is_double(k), bool(x64) and needs_64_bits(math.prod(self.shape))
-        )
+        wide = host.has_x64() and needs_64_bits(math.prod(self.shape))
+        types = CoreTypes(self._core.is_double(k), wide)
         return types.decode(self.shape, self._core.read(k, *types))
 
     def __iter__(self) -> Iterator[SparseMatrix]:

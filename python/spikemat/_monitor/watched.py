@@ -9,7 +9,7 @@ import numpy as np
 
 from .._matrix import StoredMatrix
 from .._matrix.abstract import not_a_matrix
-from .._matrix.layout import Compressed, Slotted, join_rows
+from .._matrix.layout import Compressed, join_rows
 from .._matrix.sharding import ShardedMatrix
 from .._matrix.sharding.placement import fetch
 from .._matrix.sharding.stored import ShardedStoredMatrix
@@ -57,10 +57,6 @@ def on_host(given: SynapseArrays, count: int, columns: int) -> SynapseArrays:
         return SynapseArrays(np.concatenate(data, axis=1)[:, :columns], None)
     indptr, indices, slots = join_rows(rows[0], rows[1], -(-columns // count))
     return SynapseArrays(data[slots], (indptr, indices))
-
-
-def is_rewirable(matrix: Watchable) -> bool:
-    return isinstance(matrix._layout, Slotted)
 
 
 def with_arrays(matrix: M, state: StateKey, data: jax.Array, indices: jax.Array | None = None) -> M:

@@ -116,7 +116,8 @@ def _draw(
     x, y, z = extents("grid", recorded if grid is None else grid)
     if x * y * z != partners:
         raise ValueError(f"grid {(x, y, z)} has {x * y * z} neurons, expected {partners}")
-    fields = [_field(frame, axis, n) for n in chosen.reshape(-1)]
+    lines = (frame.layout.line(axis, neuron) for neuron in chosen.reshape(-1))
+    fields = [(np.asarray(others), frame.data[slots]) for others, slots in lines]
     weights = np.concatenate([field[1] for field in fields])
     style = colours(span(weights) if weight_range is None else weight_range, cmap, log)
 
@@ -170,12 +171,3 @@ def _panel(
     else:
         ax.vlines(across[order], -0.5, 0.5, array=weights[order], lw=_MARK, **marks)
     return image
-
-
-def _field(frame: Frame, axis: int, neuron: int) -> tuple[HostArray, HostArray]:
-    """The partners and the weights of a row or a column."""
-    if axis == 0:
-        slots = np.arange(*frame.indptr[neuron : neuron + 2])
-        return frame.indices[slots], frame.data[slots]
-    slots = np.flatnonzero(frame.indices == neuron)
-    return np.searchsorted(frame.indptr, slots, side="right") - 1, frame.data[slots]

@@ -14,6 +14,7 @@ from .._formats.labels import check_labels
 from .._matrix import DelayedMatrix, Matrix
 from .._matrix.abstract import not_a_matrix
 from .._matrix.host import HostArray, Shape
+from .._matrix.layout import Fixed
 from .._monitor import Group, Snapshots
 
 Source: TypeAlias = Matrix | DelayedMatrix | Snapshots
@@ -60,6 +61,11 @@ class Frame(NamedTuple):
         # Both ends are kept, for long labels often differ only in one of them.
         half = _LONGEST_LABEL // 2
         return [_plain(t if len(t) <= 2 * half else f"{t[: half - 1]}…{t[-half:]}") for t in texts]
+
+    @property
+    def layout(self) -> Fixed:
+        """The rows as a layout, for looking up synapses. Its arrays stay on the host."""
+        return Fixed(self.shape, self.indices, self.indptr, ())  # type: ignore[arg-type]
 
     def finite(self) -> HostArray:
         """The weights that can be drawn."""

@@ -43,7 +43,8 @@ def weights_over_time(
     single = np.full((len(snapshots), len(pairs)), np.nan)
     for k in range(len(snapshots)):
         frame = Frame.of(snapshots, k)
-        single[k] = [_weight(frame, row, column) for row, column in pairs]
+        slots = frame.layout.find(*pairs.T)
+        single[k, slots >= 0] = frame.data[slots[slots >= 0]]
         if (weights := frame.finite()).size:
             summary[k] = weights.mean(dtype=np.float64), *np.percentile(weights, [5, 95])
 
@@ -69,9 +70,3 @@ def _spread(frame: Frame, count: int) -> HostArray:
     slots = np.linspace(0, frame.data.size - 1, min(count, frame.data.size)).round().astype(int)
     rows = np.searchsorted(frame.indptr, slots, side="right") - 1
     return np.stack([rows, frame.indices[slots]], axis=1)
-
-
-def _weight(frame: Frame, row: int, column: int) -> float:
-    slots = slice(*frame.indptr[row : row + 2])
-    found = frame.data[slots][frame.indices[slots] == column]
-    return float(found[0]) if found.size else np.nan

@@ -19,7 +19,7 @@ from ..._ops.eager import fused
 from .. import host
 from ..abstract import AbstractMatrix, WithUnit
 from ..host import AnyArray
-from .placement import MeshAxes, Placement, fetch
+from .placement import MeshAxes, Placement, fetch, with_first_axis
 
 T = TypeVar("T")
 
@@ -175,7 +175,7 @@ class ShardedMatrix(AbstractMatrix, metaclass=_ShowsSubclasses):
 
 def on_shard(own: T | None, common: T | None) -> T:
     """Whichever of the two is there, with the first axis of length 1 that a device's part has."""
-    return jax.tree.map(lambda x: x[None], common) if own is None else own
+    return with_first_axis(common) if own is None else own
 
 
 def _sum(shard: AbstractMatrix, own: Cause | None, common: Cause | None) -> jax.Array:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import Mesh, NamedSharding
 
 from ..._ops.queue import Queue
 from ..._ops.rewire import FREE
@@ -49,9 +49,7 @@ class Placement(NamedTuple):
     @property
     def explicit(self) -> bool:
         """Whether types say how arrays lie along the axis. Otherwise XLA chooses."""
-        return bool(
-            self.mesh.axis_types[self.mesh.axis_names.index(self.axis)] == AxisType.Explicit
-        )
+        return self.axis in self.mesh.explicit_axes
 
     def others(self, x: jax.Array) -> list[str | tuple[str, ...] | None]:
         """The other axes of the mesh along which each axis of `x` lies, by its type."""
@@ -81,12 +79,7 @@ class Placement(NamedTuple):
         """The inverse of `split`."""
         if shards.size == 0:  # JAX cannot tell how the axes of an empty array merge
             shards = self.place(shards, None)
-        shape = (
-            *shards.shape[1 : dimension + 1],
-            self.devices * self.width,
-            *shards.shape[dimension + 2 :],
-        )
-        x = jnp.moveaxis(shards, 0, dimension).reshape(shape)
+        x = jax.lax.collapse(jnp.moveaxis(shards, 0, dimension), dimension, dimension + 2)
         if x.shape[dimension] == self.columns:
             return x
         return jax.lax.slice_in_dim(self.place(x, None), 0, self.columns, axis=dimension)
@@ -120,7 +113,8 @@ class Placement(NamedTuple):
 
     def copies(self, queue: Queue) -> Queue:
         """A queue with a copy for each device."""
-        return replace(self.each(_with_first_axis, [], [queue]), devices=self.devices)
+        stacked: Queue = self.each(with_first_axis, [], [queue])
+        return replace(stacked, devices=self.devices)
 
     def each(
         self,
@@ -160,8 +154,9 @@ def fetch(stacked: PyTree, count: int) -> PyTree:
     return jax.tree.map(whole, stacked)
 
 
-def _with_first_axis(queue: Queue) -> Queue:
-    return jax.tree.map(lambda array: jnp.expand_dims(array, 0), queue)  # type: ignore[no-any-return]
+def with_first_axis(tree: PyTree) -> PyTree:
+    """Gives each array the first axis of length 1 that a device's part of a stack has."""
+    return jax.tree.map(lambda array: jnp.expand_dims(array, 0), tree)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
