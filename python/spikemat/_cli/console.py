@@ -42,5 +42,5 @@ def is_closed_pipe(error: Exception) -> bool:
 
 
 def discard_output() -> None:
-    """Python flushes again as it exits, and would complain of a closed pipe then."""
+    """Drops further output, since Python flushes as it exits and would report a closed pipe."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -46,7 +46,7 @@ _WEIGHT, _OUTSIDE_HZ = 87.81, 8
 _WEIGHTS = _WEIGHT * np.tile([1.0, -4.0], (8, 4))
 _WEIGHTS[0, 2] *= 2
 _MOST_IN_A_STEP = 1000
-"""The spikes that a log has room for. The full model has 25 on average."""
+"""The capacity of a log, in spikes for each step. The full model has 25 on average."""
 _DELAYS_MS = (1.5, 0.75)
 _TAU, _TAU_SYNAPSE, _CAPACITANCE, _THRESHOLD = 10, 0.5, 250, 15
 
@@ -149,5 +149,5 @@ def simulate(
         return ((neurons, queue), log.record(t, fired)), None
 
     # A small circuit may fire as often as it can, but a large one stays far below this.
-    room = min(len(drive) * (steps // REFRACTORY_STEPS + 1), _MOST_IN_A_STEP * steps)
-    return jax.lax.scan(step, (state, SpikeLog(len(drive), room)), jnp.arange(steps))[0]
+    capacity = min(len(drive) * (steps // REFRACTORY_STEPS + 1), _MOST_IN_A_STEP * steps)
+    return jax.lax.scan(step, (state, SpikeLog(len(drive), capacity)), jnp.arange(steps))[0]

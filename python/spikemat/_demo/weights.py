@@ -17,7 +17,7 @@ CONNECTIONS = ("ee", "ei", "ie", "ii")
 class Weights(NamedTuple):
     matrix: SparseMatrix
     excitatory: int
-    """How many of the neurons are."""
+    """The number of excitatory neurons."""
 
 
 def generate(seed: int = 0) -> Weights:

@@ -1,4 +1,4 @@
-"""Weight files."""
+"""This package reads matrices from files, and writes them to files."""
 
 from .checkpoint import load, load_queue, save
 from .edges import read_edges, write_edges

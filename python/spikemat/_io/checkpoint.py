@@ -1,4 +1,4 @@
-"""Checkpoints: a matrix of any class in a safetensors file, bit for bit."""
+"""A checkpoint keeps a matrix of any class in a safetensors file, bit for bit."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""Connection lists: tables with a line for each synapse."""
+"""This module reads and writes connection lists, which are tables with a line for each synapse."""
 
 import re
 from collections.abc import Mapping
@@ -25,7 +25,7 @@ class Loaded(NamedTuple):
     matrix: AnyMatrix
     labels: HostArray | None
     column_access: bool
-    """Whether the file asks for a column index, as all do but some checkpoints."""
+    """Whether the file asks for a column index, as every file but some checkpoints does."""
     has_queue: bool = False
 
 
@@ -160,7 +160,7 @@ def _to_matrix(edges: Edges, steps: HostArray | None, dtype: Any, column_access:
     matrix = SparseMatrix.from_csr(
         data, indices, indptr, edges.shape, dtype=dtype, column_access=False
     )
-    del indices, data  # before the column index takes their room
+    del indices, data  # to free their memory before the column index is built
     return matrix.with_column_access(column_access)
 
 

@@ -1,4 +1,4 @@
-"""The arguments of the readers and writers."""
+"""These functions check the arguments of the readers and writers, and name files in errors."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""A matrix as the JSON values and the arrays of a checkpoint, and back with every check."""
+"""These functions turn a matrix into a checkpoint's JSON values and arrays, and back."""
 
 import itertools
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Writing the files of `scipy.sparse.save_npz`."""
+"""This module writes a matrix as `scipy.sparse.save_npz` does."""
 
 import io
 

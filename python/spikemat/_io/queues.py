@@ -1,4 +1,4 @@
-"""The spikes in flight, as part of a checkpoint."""
+"""These functions turn a queue of spikes into a checkpoint's arrays, and back."""
 
 from typing import Any
 

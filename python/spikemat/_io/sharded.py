@@ -1,4 +1,4 @@
-"""Reading some columns of a wmat or of a checkpoint, without ever holding the others."""
+"""`load_sharded` reads the columns of each device from a file, and never holds the others."""
 
 import operator
 import os
@@ -40,7 +40,7 @@ def load_sharded(
 
 
 def _is_checkpoint(given: list[Any]) -> bool:
-    """Looking at a pipe would consume it, so that is a wmat."""
+    """Whether it is one checkpoint. A pipe counts as a wmat, since looking would consume it."""
     if len(given) != 1 or not files.is_path(given[0]) or not os.path.isfile(given[0]):
         return False
     with unpack.opened(given[0]) as found:

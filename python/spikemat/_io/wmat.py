@@ -1,4 +1,4 @@
-"""Auryn's wmat files, and Matrix Market at large."""
+"""This module reads and writes Auryn's wmat files, and reads other Matrix Market files."""
 
 import re
 from collections.abc import Iterable

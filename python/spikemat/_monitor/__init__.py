@@ -1,4 +1,4 @@
-"""The connection monitor and its recordings."""
+"""This package holds the connection monitor, and the reader of its recordings."""
 
 from .group import Group
 from .monitor import ConnectionMonitor

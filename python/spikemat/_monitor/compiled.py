@@ -1,10 +1,10 @@
-"""Calling a monitor from compiled code.
+"""This module lets compiled code call a monitor.
 
 On one CPU device, `record` is a single call to Rust, which reads XLA's buffers if a snapshot is
 due. Elsewhere each step asks the host, and only if one is due does a `cond` send it the arrays.
 
-XLA would copy the weights at every step, lest the next in-place update overtake the snapshot. So
-they go on through a call that aliases them, and that waits for their earlier readers.
+XLA would copy the weights at every step, so that the next in-place update cannot overtake the
+snapshot. To avoid that, they pass through a call that aliases them and waits for earlier readers.
 """
 
 import weakref
@@ -34,8 +34,8 @@ from .watched import M, SynapseArrays
 class Link:
     """How compiled code reaches a monitor: by `key` in Rust, or by the methods.
 
-    JAX's caches keep a link for long. So it keeps the monitor only until that is closed, and only
-    if there is a recording: nobody could tell what became of any other that they have let go.
+    JAX's caches keep a link alive for long, so it holds a strong reference only to an open monitor
+    that writes a recording. Any other has no visible effect once its user has dropped it.
     """
 
     def __init__(self, monitor: Any, key: int, types: CoreTypes, *, stored: bool) -> None:

@@ -1,4 +1,4 @@
-"""Passing times and weights to the Rust core, and taking snapshots back."""
+"""This module converts times and weights for the Rust core, and its snapshots to matrices."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

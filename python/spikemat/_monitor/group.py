@@ -1,4 +1,4 @@
-"""The neurons at one end of a connection."""
+"""A `Group` describes the neurons at one end of a connection."""
 
 import operator
 from collections.abc import Sequence

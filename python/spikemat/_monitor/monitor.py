@@ -1,4 +1,4 @@
-"""CARLsim's connection monitor."""
+"""`ConnectionMonitor` records a connection's weights, with the methods of CARLsim's monitor."""
 
 import copy
 import os

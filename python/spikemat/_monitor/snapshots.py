@@ -1,4 +1,4 @@
-"""Reading recordings, a snapshot at a time."""
+"""`read_snapshots` opens a recording, which is then read one snapshot at a time."""
 
 import math
 import operator

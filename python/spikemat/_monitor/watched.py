@@ -1,4 +1,4 @@
-"""The arrays of a matrix that a snapshot needs, whatever its class, sharded or not."""
+"""These functions take the arrays that a snapshot needs from any matrix, sharded or not."""
 
 import copy
 from dataclasses import replace

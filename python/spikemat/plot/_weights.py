@@ -75,10 +75,10 @@ def heatmap(
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
     if names:
-        # In points. The labels themselves take about a fifth of the room.
-        room = 0.8 * 72 * min(ax.bbox.size) / ax.figure.dpi
-        size = min(room / len(names), 9)
-        upright = max(map(len, names)) * size * 0.7 < room / len(names)
+        # In points. The labels themselves take about a fifth of the space.
+        space = 0.8 * 72 * min(ax.bbox.size) / ax.figure.dpi
+        size = min(space / len(names), 9)
+        upright = max(map(len, names)) * size * 0.7 < space / len(names)
         ax.set_xticks(range(columns), names, fontsize=size, rotation=0 if upright else 90)
         ax.set_yticks(range(rows), names, fontsize=size)
     return ax
