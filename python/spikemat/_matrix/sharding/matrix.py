@@ -19,7 +19,7 @@ from ..._ops.eager import fused
 from .. import host
 from ..abstract import AbstractMatrix, WithUnit
 from ..host import AnyArray
-from .placement import MeshAxes, Placement, fetch, with_first_axis
+from .placement import Partitioning, Placement, fetch, with_first_axis
 
 T = TypeVar("T")
 
@@ -146,7 +146,7 @@ class ShardedMatrix(AbstractMatrix, metaclass=_ShowsSubclasses):
         """The stack of shards with one state as its weights."""
         return self._stack
 
-    def _distributed(self, cause: Cause) -> tuple[Cause | None, Cause | None, MeshAxes]:
+    def _distributed(self, cause: Cause) -> tuple[Cause | None, Cause | None, Partitioning]:
         """The cause with a part for each device, or else as one for all, and where its batch lies.
 
         The one of the first two that is not `None` goes through `on_shard`.

@@ -21,7 +21,7 @@ from ..._ops.rewire import FREE
 from ..host import HostArray, PyTree
 
 T = TypeVar("T")
-MeshAxes = Sequence[str | tuple[str, ...] | None]
+Partitioning = Sequence[str | tuple[str, ...] | None]
 """The axes of the mesh along which each axis of an array lies."""
 
 
@@ -61,7 +61,7 @@ class Placement(NamedTuple):
             x, [self.axis if d == dimension else name for d, name in enumerate(self.others(x))]
         )
 
-    def lay(self, x: jax.Array, spec: MeshAxes) -> jax.Array:
+    def lay(self, x: jax.Array, spec: Partitioning) -> jax.Array:
         """Shards `x` as `spec` says, unless the mesh leaves that to XLA."""
         if not self.explicit or (spec and tuple(spec) == tuple(jax.typeof(x).sharding.spec)):
             return x
@@ -121,7 +121,7 @@ class Placement(NamedTuple):
         function: Callable[..., T],
         stacks: Sequence[object],
         common: Sequence[object],
-        batch: MeshAxes = (),
+        batch: Partitioning = (),
         **options: object,
     ) -> T:
         """Runs `function(*shards, *common, **options)` on each device.
