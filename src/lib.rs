@@ -36,6 +36,8 @@
 //   cache             prefetching
 
 mod cache;
+#[cfg(feature = "xla")]
+mod calls;
 #[cfg(feature = "cpp")]
 mod cpp;
 mod cpu;

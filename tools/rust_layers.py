@@ -15,7 +15,7 @@ from pathlib import Path
 LAYERS = [
     {"cache", "element", "error"},
     {"network", "route", "threads"},
-    {"matrix"},
+    {"calls", "matrix"},
     {"cpu", "cuda", "io"},
     {"monitor"},
     {"xla"},

@@ -1,12 +1,12 @@
 //! The launches for spikes in flight.
 
 use super::modules::Kernel;
-use super::operators::Call;
 use super::params::{self, Pieces, Zeros};
 use super::region::Region;
 use super::scratch::ScratchParts;
 use super::stream::{Grid, Stream, launch};
 use crate::Result;
+use crate::calls::AdvanceCall;
 
 fn kernel(name: &'static str, wide: bool) -> Kernel {
     Kernel { source: "delays", name, weight: None, wide: Some(wide) }
@@ -17,31 +17,24 @@ fn groups(ends: Region, wide: bool) -> usize {
     ends.bytes() / if wide { 8 } else { 4 } - 1
 }
 
-/// The spikes in flight, with a row for each sample, and then three arrays of their matrix.
-pub(crate) struct Queues {
-    pub(crate) cursors: Region,
-    pub(crate) soonest: Region,
-    pub(crate) arrived: Region,
-    pub(crate) now: Region,
-    pub(crate) spikes: Region,
-    pub(crate) delays: Region,
-    pub(crate) firsts: Region,
-    pub(crate) buffers: Region,
-}
-
 /// Takes in the spikes, and overwrites `arrived` with the bundles that a spike reaches now.
 ///
 /// # Safety
-/// The regions have the types and lengths that `kernels/delays.cu` gives them, with indices of 64
-/// bits if `wide`.
-pub(crate) unsafe fn advance(stream: &Stream, queues: Queues, wide: bool) -> Result<()> {
-    let Queues { cursors, soonest, arrived, now, spikes, delays, firsts, buffers } = queues;
+/// The regions have the types and lengths that `kernels/delays.cu` gives them.
+pub(crate) unsafe fn advance<T>(
+    stream: &Stream,
+    call: AdvanceCall<T>,
+    region: impl Fn(T) -> Region,
+) -> Result<()> {
+    let AdvanceCall { cursors, soonest, arrived, now, spikes, delays, firsts, buffers, wide } =
+        call;
+    let all = [cursors, soonest, arrived, now, spikes, delays, firsts, buffers].map(region);
+    let [cursors, _, arrived, now, spikes, delays, firsts, _] = all;
     let (samples, grid) = (now.bytes() / 2, Grid::threads(spikes.bytes()));
     let [room, words] = [cursors, arrived].map(|region| region.bytes() / 4 / samples.max(1));
     let (neurons, bundles) = (groups(firsts, wide), delays.bytes() / 2);
     stream.clear(arrived)?;
-    let [cursors, soonest, arrived, now, spikes, delays, firsts, rooms] =
-        [cursors, soonest, arrived, now, spikes, delays, firsts, buffers].map(Region::address);
+    let [cursors, soonest, arrived, now, spikes, delays, firsts, rooms] = all.map(Region::address);
     let timing = params::TimingParam { delays, firsts, neurons, bundles };
     let flight =
         params::FlightParam { rooms, cursors, soonest, arrived, now, spikes, room, words, samples };
@@ -62,11 +55,13 @@ pub(crate) struct RingRegions {
 /// Clears `zeros`, and lists the pieces of the bundles that count in a call along arrivals.
 ///
 /// # Safety
-/// See [`Call`]. `indptr` and `firsts` are those of its route.
+/// The arguments are those of a sound [`Call`](super::Call), and of its route.
 pub(super) unsafe fn list_arrivals(
     stream: &Stream,
-    Call { shape, wide, x, ring, .. }: Call,
-    [indptr, firsts]: [Region; 2],
+    [x, indptr, firsts]: [Region; 3],
+    ring: Option<RingRegions>,
+    entries: usize,
+    wide: bool,
     zeros: Zeros,
     scratch: ScratchParts,
 ) -> Result<Pieces> {
@@ -80,8 +75,6 @@ pub(super) unsafe fn list_arrivals(
     let (kernel, pieces) = (kernel("list_arrivals", wide), scratch.pieces(bundles.div_ceil(32)));
     let (grid, indptr) = (Grid::listing(pieces.sections.count, zeros), indptr.address());
     // SAFETY: the parameters are as in kernels/delays.cu.
-    unsafe {
-        launch!(stream, kernel, grid, zeros, timing, arrivals, indptr, shape.entries, pieces)?
-    };
+    unsafe { launch!(stream, kernel, grid, zeros, timing, arrivals, indptr, entries, pieces)? };
     Ok(pieces)
 }

@@ -15,11 +15,11 @@ mod region;
 mod scratch;
 mod stream;
 
-pub(crate) use delays::{Queues, RingRegions, advance};
+pub(crate) use delays::{RingRegions, advance};
 pub(crate) use driver::version as driver_version;
-pub(crate) use operators::{Call, Rewiring, gated, product, rewire, sampled, update};
+pub(crate) use operators::{Call, gated, product, rewire, sampled, update};
 pub(crate) use params::Signal;
-pub(crate) use procedural::{Procedural, procedural};
+pub(crate) use procedural::procedural;
 pub(crate) use region::Region;
 pub(crate) use scratch::{Shape, scratch_bytes};
 pub(crate) use stream::{Mode, Stream};

@@ -14,6 +14,7 @@ use super::params::{
 use super::region::Region;
 use super::scratch::{PIECE, ScratchParts, Shape};
 use super::stream::{BLOCK, Grid, Stream, WARP, launch};
+use crate::calls::RewireCall;
 use crate::route::{Groups, Route};
 use crate::{Dtype, Result};
 
@@ -159,27 +160,19 @@ pub(crate) unsafe fn update(
     unsafe { launch!(stream, kernel, grid, route, activity, trace, bounds, weights.address()) }
 }
 
-/// Requests to insert or to remove the synapses `(rows[k], cols[k])`.
-pub(crate) struct Rewiring {
-    pub(crate) groups: Groups<Region>,
-    pub(crate) rows: Region,
-    pub(crate) cols: Region,
-    /// Where to tell each request's slot.
-    pub(crate) slots: Region,
-    /// How many columns the matrix has.
-    pub(crate) columns: usize,
-    pub(crate) remove: bool,
-    /// Whether all the arrays are `i64` rather than `i32`.
-    pub(crate) wide: bool,
-    pub(crate) scratch: Region,
-}
-
 /// Serves the requests in order, and changes `groups.indices` in place.
 ///
 /// # Safety
 /// `rows`, `cols` and `slots` are equally long, and `indptr` is not empty.
-pub(crate) unsafe fn rewire(stream: &Stream, call: Rewiring) -> Result<()> {
-    let Rewiring { groups: Groups { indices, indptr }, columns, wide, mut scratch, .. } = call;
+pub(crate) unsafe fn rewire<T>(
+    stream: &Stream,
+    call: RewireCall<T>,
+    region: impl Fn(T) -> Region,
+    mut scratch: Region,
+) -> Result<()> {
+    let RewireCall { groups, rows, cols, slots, columns, remove, wide } = call;
+    let [indices, indptr, rows, cols, slots] =
+        [groups.indices, groups.indptr, rows, cols, slots].map(region);
     let length = |array: Region| array.bytes() / if wide { 8 } else { 4 };
     let mut apart = |array| stream.apart(array, indices, &mut scratch).map(Region::address);
     let matrix = Rows {
@@ -190,11 +183,11 @@ pub(crate) unsafe fn rewire(stream: &Stream, call: Rewiring) -> Result<()> {
         entries: length(indices),
     };
     let requests = Requests {
-        rows: apart(call.rows)?,
-        columns: apart(call.cols)?,
-        slots: call.slots.address(),
-        count: length(call.slots),
-        remove: call.remove.into(),
+        rows: apart(rows)?,
+        columns: apart(cols)?,
+        slots: slots.address(),
+        count: length(slots),
+        remove: remove.into(),
     };
     let kernel = Kernel { source: "rewire", name: "rewire", weight: None, wide: Some(wide) };
     // Every warp looks through all the requests, so each should find several of its own.
@@ -373,11 +366,13 @@ impl<'a> Job<'a> {
             Kind::DensePush | Kind::DensePull => (inputs, outputs, true),
         };
         let (x, pieces) = if let Route::Arrival(bundles, firsts) = self.call.route {
-            let arrays = [bundles.indptr, firsts];
+            let Call { x, ring, wide, .. } = self.call;
+            let arrays = [x, bundles.indptr, firsts];
             // SAFETY: the call is sound.
-            let pieces =
-                unsafe { list_arrivals(self.stream, self.call, arrays, zeros, self.scratch)? };
-            (if binary { 0 } else { self.call.x.address() }, pieces)
+            let pieces = unsafe {
+                list_arrivals(self.stream, arrays, ring, entries, wide, zeros, self.scratch)?
+            };
+            (if binary { 0 } else { x.address() }, pieces)
         } else {
             let candidates = Candidates { indptr, entries: spanned, by_input: by_input.into() };
             self.pack_and_list(zeros, candidates, rows)?

@@ -3,59 +3,13 @@
 //! Anyone can make a custom call, so nothing here relies on the Python layer: once a call is
 //! decoded, its types and lengths agree. Only the contents of the index arrays are unchecked.
 
-use super::frame::{Buffer, Element, Frame, volume};
+use super::decode::{Member, expect, in_place, is_wide};
+use super::frame::{Buffer, Element, Frame};
 use super::route::{BatchBuffers, Oriented, words};
+use crate::calls::{AdvanceCall, RewireCall};
 use crate::error::ensure;
 use crate::route::{Groups, Route};
 use crate::{Dtype, Error, Result};
-
-/// One of the independent calls that the first axes of the weights and the batch hold. It is the
-/// only one if the attribute `members`, which counts those axes, is 0.
-#[derive(Clone, Copy)]
-pub(super) struct Member<'a> {
-    shape: &'a [i64],
-    index: usize,
-}
-
-impl<'a> Member<'a> {
-    pub(super) fn all(frame: Frame<'a>) -> Result<impl Iterator<Item = Self>> {
-        let shape = frame.result(0)?.shape.get(..frame.number_or_zero("members")?);
-        let shape = shape.ok_or_else(|| Error::Invalid("the result lacks members' axes".into()))?;
-        Ok((0..volume(shape)).map(move |index| Self { shape, index }))
-    }
-
-    /// Its part of a buffer.
-    #[inline(always)]
-    pub(super) fn of(self, buffer: Buffer<'a>) -> Result<Buffer<'a>> {
-        if self.shape.is_empty() {
-            return Ok(buffer);
-        }
-        let Some(shape) = buffer.shape.strip_prefix(self.shape) else {
-            let (given, members) = (buffer.shape, self.shape);
-            return Err(Error::Invalid(format!("{given:?} does not start with {members:?}")));
-        };
-        Ok(buffer.part(shape, self.index))
-    }
-
-    /// Its part of a buffer that may have, along any of the members' axes, one part for all.
-    #[inline(always)]
-    pub(super) fn of_broadcast(self, buffer: Buffer<'a>) -> Result<Buffer<'a>> {
-        if self.shape.is_empty() {
-            return Ok(buffer);
-        }
-        let shape = buffer.shape.get(..self.shape.len()).unwrap_or_default();
-        let fits = |(&own, &all): (&i64, &i64)| own == 1 || own == all;
-        if shape.len() < self.shape.len() || !shape.iter().zip(self.shape).all(fits) {
-            return self.of(buffer);
-        }
-        let (mut rest, mut index, mut stride) = (self.index, 0, 1);
-        for (&own, &all) in shape.iter().zip(self.shape).rev() {
-            index += rest % own as usize * stride;
-            (rest, stride) = (rest / all as usize, stride * own as usize);
-        }
-        Self { shape, index }.of(buffer)
-    }
-}
 
 /// `y = Σ data·x`. The result is `batch.y`.
 pub(super) struct ProductCall<'a> {
@@ -190,21 +144,7 @@ impl<'a> UpdateCall<'a> {
     }
 }
 
-/// Inserts or removes the synapses `(rows[k], cols[k])` in order, and tells each one's slot.
-pub(super) struct RewireCall<'a> {
-    /// Its `indices` are both an operand and a result.
-    pub(super) groups: Groups<Buffer<'a>>,
-    pub(super) rows: Buffer<'a>,
-    pub(super) cols: Buffer<'a>,
-    pub(super) slots: Buffer<'a>,
-    /// How many columns the matrix has.
-    pub(super) columns: usize,
-    pub(super) remove: bool,
-    /// Whether all the arrays are `i64` rather than `i32`.
-    pub(super) wide: bool,
-}
-
-impl<'a> RewireCall<'a> {
+impl<'a> RewireCall<Buffer<'a>> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let (indices, indptr, slots) =
             (in_place(frame, frame.operand(0)?, 0)?, frame.operand(1)?, frame.result_apart(1)?);
@@ -224,23 +164,7 @@ impl<'a> RewireCall<'a> {
     }
 }
 
-/// Moves the spikes in flight on by a step, in each sample. The first two operands change in place.
-pub(super) struct AdvanceCall<'a> {
-    pub(super) cursors: Buffer<'a>,
-    pub(super) soonest: Buffer<'a>,
-    pub(super) arrived: Buffer<'a>,
-    /// The time in each sample.
-    pub(super) now: Buffer<'a>,
-    pub(super) spikes: Buffer<'a>,
-    pub(super) delays: Buffer<'a>,
-    pub(super) firsts: Buffer<'a>,
-    /// Where each neuron's buffer starts among the cursors, and the last one ends.
-    pub(super) buffers: Buffer<'a>,
-    /// Whether `firsts` and `buffers` are `i64` rather than `i32`.
-    pub(super) wide: bool,
-}
-
-impl<'a> AdvanceCall<'a> {
+impl<'a> AdvanceCall<Buffer<'a>> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let [cursors, soonest, now, spikes, delays, firsts, buffers] = frame.operands(0)?;
         let (cursors, soonest) = (in_place(frame, cursors, 0)?, in_place(frame, soonest, 1)?);
@@ -265,42 +189,4 @@ impl<'a> AdvanceCall<'a> {
             firsts,
         })
     }
-}
-
-/// A result that must be an operand's memory.
-#[inline(always)]
-pub(super) fn in_place<'a>(
-    frame: Frame<'a>,
-    operand: Buffer<'_>,
-    result: usize,
-) -> Result<Buffer<'a>> {
-    let result = frame.result(result)?;
-    ensure!(operand.len() == 0 || operand.aliases(result), "the result must alias its operand");
-    expect("the result", result, operand.element, operand.len())
-}
-
-#[inline(always)]
-pub(super) fn expect<'a>(
-    name: &str,
-    buffer: Buffer<'a>,
-    element: Element,
-    length: usize,
-) -> Result<Buffer<'a>> {
-    ensure!(
-        (buffer.element, buffer.len()) == (element, length),
-        "{name} has {} elements of {:?}, expected {length} of {element:?}",
-        buffer.len(),
-        buffer.element
-    );
-    Ok(buffer)
-}
-
-#[inline(always)]
-pub(super) fn is_wide(indices: Buffer<'_>) -> Result<bool> {
-    let element = indices.element;
-    ensure!(
-        matches!(element, Element::I32 | Element::I64),
-        "indices are {element:?}, expected I32 or I64"
-    );
-    Ok(element == Element::I64)
 }

@@ -2,7 +2,7 @@
 
 use bytemuck::Pod;
 
-use super::call::{Member, expect};
+use super::decode::{Member, expect};
 use super::frame::{Buffer, Element, Frame};
 use super::slices::{read, write};
 use crate::cpu::Cpu;

@@ -1,17 +1,16 @@
 //! These are the handlers for the CPU. Each views XLA's buffers as slices, and runs a kernel on them.
 
-use super::call::{
-    AdvanceCall, GatedCall, Member, ProductCall, RewireCall, SampledCall, UpdateCall,
-};
+use super::call::{GatedCall, ProductCall, SampledCall, UpdateCall};
 use super::counts::CountsCall;
+use super::decode::Member;
 use super::float_mode::KeepSubnormals;
 use super::frame::{Buffer, Frame, Memory, serve};
-use super::procedural::ProceduralCall;
 use super::rule::RuleCall;
 use super::samples::{arrivals, part, part_mut};
 use super::slices::{read, read_apart, read_apart_from_all, write};
 use super::spike_log::AppendCall;
 use super::{Handler, sys};
+use crate::calls::{AdvanceCall, ProceduralCall, RewireCall};
 use crate::cpu::{self, Cpu, Flight, SlotWeights, Timing, or_unwind};
 use crate::element::with_weight;
 use crate::matrix::memory;
@@ -180,7 +179,7 @@ fn rule<I: Index>(cpu: Cpu<'_>, call: &RuleCall<'_>) -> Result<()> {
     }
 }
 
-fn rewire<I: Index + From<i8>>(call: RewireCall<'_>) {
+fn rewire<I: Index + From<i8>>(call: RewireCall<Buffer<'_>>) {
     let [indptr, rows, cols] = [call.groups.indptr, call.rows, call.cols]
         .map(|array| read_apart::<I>(array, call.groups.indices));
     // SAFETY: these are two results, and all that is read lies apart from both.
@@ -189,7 +188,7 @@ fn rewire<I: Index + From<i8>>(call: RewireCall<'_>) {
     cpu::rewire(indices, &indptr, call.columns, call.remove, requests, slots);
 }
 
-fn advance<I: Index>(cpu: Cpu<'_>, call: AdvanceCall<'_>) {
+fn advance<I: Index>(cpu: Cpu<'_>, call: AdvanceCall<Buffer<'_>>) {
     let timing = Timing::<I> {
         delays: read(call.delays),
         firsts: read(call.firsts),

@@ -7,15 +7,14 @@
 use std::mem::offset_of;
 use std::ptr::null_mut;
 
-use super::call::{
-    AdvanceCall, GatedCall, Member, ProductCall, RewireCall, SampledCall, UpdateCall,
-};
+use super::call::{GatedCall, ProductCall, SampledCall, UpdateCall};
+use super::decode::Member;
 use super::frame::{Buffer, Element, Frame, Memory, serve};
-use super::procedural::ProceduralCall;
 use super::route::{BatchBuffers, Oriented};
 use super::{Handler, sys};
-use crate::cuda::{self, Call, Mode, Region, Rewiring, Shape, Signal, Stream};
-use crate::route::{Groups, Route};
+use crate::calls::{AdvanceCall, ProceduralCall, RewireCall};
+use crate::cuda::{self, Call, Mode, Region, Shape, Signal, Stream};
+use crate::route::Route;
 use crate::{Error, Result};
 
 const TRAITS: sys::XLA_FFI_Handler_Traits = sys::XLA_FFI_HANDLER_TRAITS_COMMAND_BUFFER_COMPATIBLE;
@@ -85,34 +84,21 @@ fn update(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
 }
 
 fn rewire(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let RewireCall { groups, rows, cols, slots, columns, remove, wide } =
-        RewireCall::decode(frame, member)?;
-    let [indices, indptr, rows, cols, slots, scratch] =
-        [groups.indices, groups.indptr, rows, cols, slots, frame.result(2)?].map(region);
-    let groups = Groups { indices, indptr };
-    let call = Rewiring { groups, rows, cols, slots, columns, remove, wide, scratch };
+    let (call, scratch) = (RewireCall::decode(frame, member)?, region(frame.result(2)?));
     // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::rewire(&stream(frame)?, call) }
+    unsafe { cuda::rewire(&stream(frame)?, call, region, scratch) }
 }
 
 fn advance(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let AdvanceCall { cursors, soonest, arrived, now, spikes, delays, firsts, buffers, wide } =
-        AdvanceCall::decode(frame, member)?;
-    let [cursors, soonest, arrived, now, spikes, delays, firsts, buffers] =
-        [cursors, soonest, arrived, now, spikes, delays, firsts, buffers].map(region);
-    let queues = cuda::Queues { cursors, soonest, arrived, now, spikes, delays, firsts, buffers };
+    let call = AdvanceCall::decode(frame, member)?;
     // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::advance(&stream(frame)?, queues, wide) }
+    unsafe { cuda::advance(&stream(frame)?, call, region) }
 }
 
 fn procedural(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let ProceduralCall { law, weights, key, rows, x, y, push, sizes, double } =
-        ProceduralCall::decode(frame, member)?;
-    let [weights, key, rows, y, scratch] = [weights, key, rows, y, frame.result(1)?].map(region);
-    let x = x.map(region);
-    let call = cuda::Procedural { law, weights, key, rows, x, y, push, sizes, double, scratch };
+    let (call, scratch) = (ProceduralCall::decode(frame, member)?, region(frame.result(1)?));
     // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::procedural(&stream(frame)?, call) }
+    unsafe { cuda::procedural(&stream(frame)?, call, region, scratch) }
 }
 
 /// Calls `launch` once for the whole batch, or for arrivals once for each sample. It is also given
@@ -149,11 +135,8 @@ fn for_each_call(
             now: part(ring.now),
             gate: part(ring.gate),
         });
-        launch(
-            &stream,
-            Call { shape, dtype, wide, route, x: part(x), signal, ring, scratch },
-            &part,
-        )
+        let call = Call { shape, dtype, wide, route, x: part(x), signal, ring, scratch };
+        launch(&stream, call, &part)
     })
 }
 

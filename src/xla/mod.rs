@@ -12,6 +12,7 @@ mod after;
 mod call;
 mod counts;
 mod cpu;
+mod decode;
 mod float_mode;
 mod frame;
 #[cfg(feature = "cuda")]

@@ -3,35 +3,16 @@
 
 use ndarray::ArrayView2;
 
-use super::call::{Member, expect};
+use super::decode::{Member, expect};
 use super::frame::{Buffer, Element, Frame};
 use super::slices::{read, write};
+use crate::calls::ProceduralCall;
 use crate::cpu::{self, Cpu, Operand, Side};
 use crate::error::ensure;
 use crate::network::{Law, Network};
 use crate::{Dtype, Error, Real, Result};
 
-/// `y = Σ (weight + spread·z)·x` over the synapses of `rows`. Arrays have a row for each sample.
-pub(super) struct ProceduralCall<'a> {
-    pub(super) law: Law,
-    /// The weight and the spread.
-    pub(super) weights: Buffer<'a>,
-    /// The two words of the seed, and the first column.
-    pub(super) key: Buffer<'a>,
-    /// Which rows to draw.
-    pub(super) rows: Buffer<'a>,
-    /// The operand. It is `None` for a product with events, which `rows` then holds.
-    pub(super) x: Option<Buffer<'a>>,
-    pub(super) y: Buffer<'a>,
-    /// Whether the rows are the inputs.
-    pub(super) push: bool,
-    /// The numbers of samples, rows and columns.
-    pub(super) sizes: [usize; 3],
-    /// Whether the numbers are `f64` rather than `f32`.
-    pub(super) double: bool,
-}
-
-impl<'a> ProceduralCall<'a> {
+impl<'a> ProceduralCall<Buffer<'a>> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let (rows, x, y) = (frame.operand(2)?, frame.operand(3).ok(), frame.result_apart(0)?);
         let (push, element) = (frame.flag("push")?, y.element);

@@ -3,7 +3,7 @@
 //!
 //! The Python class `Cause` chooses the route, and lists its arrays in the order that is read here.
 
-use super::call::{Member, expect, is_wide};
+use super::decode::{Member, expect, is_wide};
 use super::frame::{Buffer, Element, Frame, volume};
 use crate::error::ensure;
 use crate::route::{Groups, Route};

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::call::{Member, expect, in_place};
+use super::decode::{Member, expect, in_place};
 use super::frame::{Buffer, Element, Frame, Memory};
 use super::route::{BatchBuffers, Oriented};
 use crate::cpu::rule::{Program, SharedArray};

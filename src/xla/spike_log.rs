@@ -1,6 +1,6 @@
 //! Decodes the call that appends one step's spikes to a spike log, and runs it on the CPU.
 
-use super::call::{Member, expect, in_place};
+use super::decode::{Member, expect, in_place};
 use super::frame::{Buffer, Element, Frame};
 use super::slices::{read, read_apart, write};
 use crate::Result;

@@ -3,10 +3,11 @@
 use std::ffi::{CStr, c_void};
 use std::panic::resume_unwind;
 
-use super::call::{AdvanceCall, Member};
+use super::decode::Member;
 use super::frame::{Frame, Memory, serve};
 use super::slices::read;
 use super::sys::*;
+use crate::calls::AdvanceCall;
 use crate::{Error, Result, Threads};
 
 type Reported = (XLA_FFI_Error_Code, String);

@@ -1,0 +1,57 @@
+//! These are the calls that follow no route, as `xla` decodes them and as `cuda` launches them.
+//!
+//! Like a route, each is generic over the array.
+
+use crate::network::Law;
+use crate::route::Groups;
+
+/// Inserts or removes the synapses `(rows[k], cols[k])` in order, and tells each one's slot.
+pub(crate) struct RewireCall<T> {
+    /// Its `indices` are both an operand and a result.
+    pub(crate) groups: Groups<T>,
+    pub(crate) rows: T,
+    pub(crate) cols: T,
+    pub(crate) slots: T,
+    /// How many columns the matrix has.
+    pub(crate) columns: usize,
+    pub(crate) remove: bool,
+    /// Whether all the arrays are `i64` rather than `i32`.
+    pub(crate) wide: bool,
+}
+
+/// Moves the spikes in flight on by a step, in each sample.
+pub(crate) struct AdvanceCall<T> {
+    /// This and `soonest` change in place.
+    pub(crate) cursors: T,
+    pub(crate) soonest: T,
+    pub(crate) arrived: T,
+    /// The time in each sample.
+    pub(crate) now: T,
+    pub(crate) spikes: T,
+    pub(crate) delays: T,
+    pub(crate) firsts: T,
+    /// Where each neuron's buffer starts among the cursors, and the last one ends.
+    pub(crate) buffers: T,
+    /// Whether `firsts` and `buffers` are `i64` rather than `i32`.
+    pub(crate) wide: bool,
+}
+
+/// `y = Σ (weight + spread·z)·x` over the synapses of `rows`. Arrays have a row for each sample.
+pub(crate) struct ProceduralCall<T> {
+    pub(crate) law: Law,
+    /// The weight and the spread.
+    pub(crate) weights: T,
+    /// The two words of the seed, and the first column.
+    pub(crate) key: T,
+    /// A byte for each row, which tells whether to draw it.
+    pub(crate) rows: T,
+    /// The operand. It is `None` for a product with events, which `rows` then holds.
+    pub(crate) x: Option<T>,
+    pub(crate) y: T,
+    /// Whether the rows are the inputs.
+    pub(crate) push: bool,
+    /// The numbers of samples, rows and columns.
+    pub(crate) sizes: [usize; 3],
+    /// Whether the numbers are `f64` rather than `f32`.
+    pub(crate) double: bool,
+}
