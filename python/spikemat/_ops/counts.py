@@ -22,7 +22,7 @@ from .._jax.tracing import IrValue, Lowered, LoweringContext
 from . import ffi, operands, units
 from .operands import AnyArray
 from .pattern import Backend
-from .primitive import aligned, array_like, bind, declare, define, replicated
+from .primitive import array_like, batch_by_first_axis, bind, declare, define, replicated
 from .threefry import threefry
 from .units import Argument
 
@@ -208,7 +208,4 @@ def _native(*values: Array, spec: _PoissonSpec, platform: str) -> Array:
 counts_p = define(
     "counts", _result, _plain, _native, lambda words, *_, spec: [range(words.ndim - 1)] * 4
 )
-batching.primitive_batchers[counts_p] = lambda values, axes, spec: (
-    bind(counts_p, *aligned(values, axes), spec=spec),
-    0,
-)
+batching.primitive_batchers[counts_p] = partial(batch_by_first_axis, counts_p)

@@ -106,7 +106,8 @@ def define(
             function = f
         elif axes:
             return partition.lower(function, axes, context, operands)
-        return mlir.lower_fun(function, multiple_results)(context, *operands)
+        results: Lowered = mlir.lower_fun(function, multiple_results)(context, *operands)
+        return results
 
     for platform in (None, *ffi.PLATFORMS):
         mlir.register_lowering(primitive, partial(lower, platform), platform)
@@ -174,6 +175,14 @@ def aligned(operands: Sequence[jax.Array], axes: Axes, at: int = 0) -> list[jax.
         else jnp.moveaxis(operand, axis, at)
         for operand, axis in pairs
     ]
+
+
+def batch_by_first_axis(
+    primitive: Primitive, operands: Sequence[jax.Array], axes: Axes, *, spec: Hashable
+) -> tuple[Results, int | list[int]]:
+    """A batching rule for a primitive whose operands all start with the axes of a batch."""
+    result = bind(primitive, *aligned(operands, axes), spec=spec)
+    return result, [0] * len(result) if primitive.multiple_results else 0
 
 
 def batch_by_loop(

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching
 from . import ffi
 from .cause import Arrays
 from .pattern import Backend
-from .primitive import aligned, bind, define
+from .primitive import batch_by_first_axis, bind, define
 
 
 class _ExchangeSpec(NamedTuple):
@@ -56,7 +56,4 @@ exchange_p = define(
 )
 ad.primitive_jvps[exchange_p] = _jvp
 ad.primitive_transposes[exchange_p] = _transpose
-batching.primitive_batchers[exchange_p] = lambda values, axes, spec: (
-    bind(exchange_p, *aligned(values, axes), spec=spec),
-    [0, 0],
-)
+batching.primitive_batchers[exchange_p] = partial(batch_by_first_axis, exchange_p)

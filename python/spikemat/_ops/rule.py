@@ -372,7 +372,8 @@ def _lower(
     function = partial(lower, traced=traced)
     if traced.members and partition.is_automatic(context):
         function = partial(_at_once, traced=traced)  # Devices cannot take their members in turn.
-    return mlir.lower_fun(function, True)(context, *operands)
+    results: Lowered = mlir.lower_fun(function, True)(context, *operands)
+    return results
 
 
 def _result(*values: ShapedArray, traced: _TracedRule) -> list[ShapedArray]:

@@ -3,6 +3,7 @@
 import operator
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from .eager import fused
 from .events import Events, native, unwrap
 from .operands import AnyArray
 from .pattern import Backend
-from .primitive import aligned, bind, define
+from .primitive import batch_by_first_axis, bind, define
 
 _INT32_MAX = np.iinfo(np.int32).max
 _OVERFLOW = -_INT32_MAX - 1
@@ -182,7 +183,4 @@ def _native(*values: jax.Array, spec: _AppendSpec, platform: str) -> Arrays:
 
 
 append_p = define("append", lambda *given, spec: given[:2], _plain, _native, multiple_results=True)
-batching.primitive_batchers[append_p] = lambda values, axes, spec: (
-    bind(append_p, *aligned(values, axes), spec=spec),
-    [0, 0],
-)
+batching.primitive_batchers[append_p] = partial(batch_by_first_axis, append_p)
