@@ -109,6 +109,79 @@ def test_a_handler_checks_a_call_made_without_the_python_layer(change, message):
         handler(*operands, **call).block_until_ready()
 
 
+def along_arrivals(name, **change):
+    """A call by hand. Neuron 0 has bundles with delays 0 and 1, and neuron 1 one with delay 1."""
+    call = {
+        "total": jnp.full((2, 2), 100.0),
+        "data": jnp.array([1.0, 2.0, 4.0, 8.0]),
+        "ring": jnp.array([[1.0, 3.0], [5.0, 7.0]]),
+        "y": jnp.array([1.0, 10.0, 100.0]),
+        "arrived": np.uint32([0b101, 0]),
+        "indices": jnp.array([0, 1, 2, 2]),
+        "indptr": jnp.array([0, 2, 3, 4]),
+        "firsts": jnp.array([0, 2, 3]),
+        "delays": np.uint16([0, 1, 1]),
+        "now": np.uint16([0]),
+        "gate": np.uint32([0b111, 0]),
+    }
+    arrays, lookup = ["indices", "indptr", "firsts"], ["delays", "now", "gate"]
+    handler, order, result, attributes = {
+        "events": ("product", ["data", "arrived", *arrays], "y", {}),
+        "ring": ("product", ["data", "ring", *arrays, *lookup], "y", {"binary": False, "steps": 2}),
+        "weights": ("sampled", ["data", "arrived", "y", *arrays], "data", {"adds": True}),
+        "spikes": (
+            "gated",
+            ["total", "data", "y", "gate", *arrays, *lookup],
+            "total",
+            {"adds": True, "steps": 2},
+        ),
+    }[name]
+    given = {"route": "arrival", "binary": True, "axis": 0} | attributes | call | change
+    attributes = {
+        k: np.int64(v) if type(v) is int else v for k, v in given.items() if k not in call
+    }
+    aliases = {0: 0} if attributes.get("adds") else {}
+    handler = jax.ffi.ffi_call(
+        f"spikemat_{handler}", jax.typeof(given[result]), input_output_aliases=aliases
+    )
+    operands = [given[k] for k in order if given[k] is not None]
+    return jax.block_until_ready(handler(*operands, **attributes))
+
+
+def test_the_handlers_follow_arrivals():
+    np.testing.assert_array_equal(along_arrivals("events"), [1, 2, 8])
+    np.testing.assert_array_equal(along_arrivals("ring"), [1, 2, 4 * 5 + 8 * 7])
+    np.testing.assert_array_equal(along_arrivals("weights"), [2, 12, 4, 108])
+    np.testing.assert_array_equal(along_arrivals("spikes"), [[121, 100], [500, 900]])
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("events", {"arrived": np.uint32([1])}, "arrived has 1 elements"),
+        ("events", {"arrived": np.ones(2, bool)}, "arrived has 2 elements of Bool"),
+        ("events", {"data": jnp.float32(1)}, "data is no matrix"),
+        ("events", {"firsts": jnp.zeros(0, int)}, "an index array has 0 elements"),
+        ("events", {"indptr": jnp.zeros(0, int)}, "an index array has 0 elements"),
+        ("events", {"binary": False}, "as events or in a ring"),
+        ("events", {"arrived": np.ones((2, 2), np.uint32), "y": jnp.ones((3, 2))}, "first axes"),
+        ("ring", {"steps": 3}, "in a ring of 2"),
+        ("ring", {"steps": 4}, "the operand has 4 elements"),
+        ("ring", {"delays": np.uint16([0, 1])}, "the delays has 2 elements"),
+        ("ring", {"now": np.uint16([])}, "now has 0 elements"),
+        ("ring", {"gate": np.uint32([1])}, "arrived has 1 elements"),
+        ("ring", {"gate": None}, "no operand 7"),
+        ("weights", {"data": jnp.ones(3)}, "the result has 3 elements"),
+        ("spikes", {"total": jnp.ones((1, 2))}, "the ring has 2 elements"),
+        ("spikes", {"total": jnp.ones((2, 2), jnp.float16)}, "the ring has 4 elements"),
+        ("spikes", {"steps": 0}, "arrivals, and only those, add to a ring"),
+    ],
+)
+def test_the_handlers_check_arrivals(name, change, message):
+    with pytest.raises(Exception, match=f"spikemat: .*{message}"):
+        along_arrivals(name, **change)
+
+
 @pytest.mark.parametrize(
     ("name", "types", "results", "aliases", "attributes"),
     [
