@@ -89,7 +89,7 @@ def _expanded_size(message: Any) -> int:
 
 def _of_whole(kind: str, found: Input, table: Any, options: Options) -> Edges:
     def load(wanted: list[int], _coded: list[int]) -> list[Any]:
-        # Runs and nulls take no room until they are read.
+        # Run-length encoded and null columns take no memory until they are read.
         found.expect_room(8 * len(wanted) * table.num_rows, "the table")
         return [table.column(k) for k in wanted]
 
@@ -233,11 +233,10 @@ def _elements(pa: Any, column: Any) -> NDArray[Any]:
     return _values(pa, column)
 
 
-def _coded(pa: Any, column: Any) -> tuple[list[Any], NDArray[np.int32]]:
+def _coded(pa: Any, column: Any) -> where.Coded:
     """A column's distinct values, as `where` takes them."""
     if pa.types.is_floating(column.type):
-        distinct, places = where.coded(_values(pa, column))
-        return list(distinct), places
+        return where.coded(_values(pa, column))
     ids, codes = _dictionary(pa, _decoded(pa, column), "encode")
     return ids.to_pylist(), codes
 

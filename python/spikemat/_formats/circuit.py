@@ -23,8 +23,8 @@ Types = dict[str, dict[str, str]]
 """Each attribute's text for each type that has it."""
 
 
-class Circuit:
-    """Finds them by their usual names, or where the circuit's configuration says."""
+class CircuitFiles:
+    """Finds these files by their usual names, or where the circuit's configuration says."""
 
     def __init__(self, found: Input, edge_types: Path | None) -> None:
         self._found, self._name = found, os.path.basename(found.name)

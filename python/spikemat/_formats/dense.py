@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from . import columns, doubts, layout
 from .edges import Edges
-from .errors import listing, quote, warn
+from .errors import ambiguous, listing, quote, warn
 from .labels import check_labels
 from .layout import Block, Rows
 from .neurons import Ends, is_number, number, spelled_plainly
@@ -182,7 +182,7 @@ def _repeated(labels: Iterable[str]) -> list[str]:
 
 
 def _base(labels: Sequence[str]) -> int | None:
-    """Where labels start that only count, as pandas' and R's do by default."""
+    """0 or 1 if the labels merely count up from that, as pandas' and R's do by default."""
     counts = (b for b in (0, 1) if all(label == str(k) for k, label in enumerate(labels, b)))
     return next(counts, None) if labels else None
 
@@ -203,7 +203,7 @@ def _respelled(post: list[str], pre: list[str]) -> list[str]:
 
 
 def _warn_of_strays(file: str, pre: list[str], post: list[str], options: Options) -> None:
-    """Of labels that are on one side alone, and may be no neurons of their own."""
+    """Warns of labels that only the rows or only the columns have, or that repeat."""
     differ = [pair for pair in zip(pre, post, strict=False) if pair[0] != pair[1]]
     if len(pre) == len(post) > 3 and len(differ) == 1 and not options.has_labels:
         twins = f"{quote(differ[0][0])} and {quote(differ[0][1])} may be one neuron"
@@ -265,14 +265,9 @@ def _expect_ids(edges: Edges, pre: list[str], post: list[str], options: Options)
     """Refuses numbers around an empty corner that may be something other than ids."""
     square, counted = len(pre) == len(post), _base(pre) is not None
     if square and counted and options.labels is None and not set(pre) & set(post):
-        raise ValueError(
-            "the first column may hold ids, or only count the rows: pass `labels=True` or "
-            "`labels=False`"
-        )
+        raise ambiguous("the first column may hold ids, or only count the rows", "labels")
     whole = all(label.isdecimal() for label in pre + post)
     hollow = square and not counted and set(pre) != set(post) and (edges.row != edges.col).all()
     if options.header is None and (not whole or hollow or _repeated(pre) or _repeated(post)):
-        raise ValueError(
-            "the first row and column may be ids, or the weights of a matrix with empty cells: "
-            "pass `header=True` or `header=False`"
-        )
+        doubt = "the first row and column may be ids, or the weights of a matrix with empty cells"
+        raise ambiguous(doubt, "header")

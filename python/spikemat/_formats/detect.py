@@ -1,5 +1,6 @@
 """Reading a file of any format, which its contents tell."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,17 +39,14 @@ def read(
     progress: Progress = None,
 ) -> Edges | Wmat | Saved:
     """Reads one file, or the wmat files of several ranks. Text is parsed for `text_dtype`."""
-
-    def read_wmat(sources: list[Any]) -> Wmat:
-        return wmat.read(
-            sources,
-            text_dtype,
-            may_widen=may_widen,
-            column_access=column_access,
-            allow_truncated=allow_truncated,
-            progress=progress,
-        )
-
+    read_wmat = partial(
+        wmat.read,
+        dtype=text_dtype,
+        may_widen=may_widen,
+        column_access=column_access,
+        allow_truncated=allow_truncated,
+        progress=progress,
+    )
     if arrow.is_table(given[0]):
         with named(f"<{type(given[0]).__name__}>"):
             return arrow.read_table(given[0], options)

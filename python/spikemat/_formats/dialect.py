@@ -11,7 +11,7 @@ from typing import Any
 
 from . import columns
 from .columns import ENDS
-from .errors import quote, warn
+from .errors import ambiguous, quote, warn
 from .neurons import NUMBER, is_number
 from .options import Options
 
@@ -58,7 +58,7 @@ def trimmed(fields: list[str]) -> list[str]:
 
 
 def _fields(line: str, separator: str) -> list[str]:
-    """Without quotes and padding."""
+    """A line's fields, without quotes and padding."""
     if separator == " ":
         raw = re.findall(rf"{_QUOTED}|[^ \t]+", re.split(r"[ \t][#%]+(?:\s|$)", line)[0])
     else:
@@ -265,7 +265,7 @@ def _is_header(rows: list[list[str]], options: Options) -> bool:
     if not first[0] or (has_numbers and not any(map(is_number, first))):
         return True
     if not any(map(is_number, first)):
-        raise ValueError(_header_or_synapse(first))
+        raise _header_or_synapse(first)
     return False
 
 
@@ -279,6 +279,6 @@ def _expect_synapse(file: str, head: Head) -> None:
             warn(f"{file}: {_header_or_synapse(first)}")
 
 
-def _header_or_synapse(row: list[str]) -> str:
-    advice = "pass `header=True` or `header=False`"
-    return f"the first row, {quote(' '.join(row))}, may be a header or a synapse: {advice}"
+def _header_or_synapse(row: list[str]) -> ValueError:
+    doubt = f"the first row, {quote(' '.join(row))}, may be a header or a synapse"
+    return ambiguous(doubt, "header")

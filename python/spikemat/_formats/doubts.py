@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import columns, layout
+from .errors import ambiguous
 from .layout import Block, Rows
 from .neurons import is_number
 from .options import Options
@@ -124,14 +125,9 @@ def expect_weights(values: NDArray[Any], block: Block, cells: Rows, options: Opt
         apart = row.min() > 10 * np.abs(rest).max() > 0
         alike = row.size > 2 or (row.min() > 0 and (row == column).all())
         if row.size > 1 and (apart or (alike and (rest != rest.T).any())):
-            raise ValueError(
-                "the first row and column may be ids or weights: pass `header=True` or "
-                "`header=False`"
-            )
+            raise ambiguous("the first row and column may be ids or weights", "header")
     if header and _may_be_ids(values, cells, True):
-        raise ValueError(
-            "the first row may be ids or weights: pass `header=True` or `header=False`"
-        )
+        raise ambiguous("the first row may be ids or weights", "header")
     if options.labels is not None or block.named_rows:
         return
     # A word before columns with ids may stand above those of the rows.
@@ -139,9 +135,7 @@ def expect_weights(values: NDArray[Any], block: Block, cells: Rows, options: Opt
     ids = any(numbers) and not numbers[0] and _are_ids(values[:, 0])
     turned = list(map(list, zip(*cells, strict=False)))
     if ids or (not block.left and _may_be_ids(values.T, turned, False)):
-        raise ValueError(
-            "the first column may be ids or weights: pass `labels=True` or `labels=False`"
-        )
+        raise ambiguous("the first column may be ids or weights", "labels")
 
 
 def _are_ids(line: NDArray[Any]) -> bool:

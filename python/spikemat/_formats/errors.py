@@ -67,6 +67,11 @@ def listing(names: Iterable[object]) -> str:
     return (", ".join(map(quote, every[:_MOST_LISTED])) or "none") + more
 
 
+def ambiguous(doubt: str, option: str) -> ValueError:
+    """The error for a file with two readings, between which a boolean `option` decides."""
+    return ValueError(f"{doubt}: pass `{option}=True` or `{option}=False`")
+
+
 def pick(option: str, wanted: str | None, candidates: list[str], others: Iterable[str] = ()) -> str:
     """The one that the user's `option` names, which may be among `others`, or else the only one."""
     if wanted is None and len(candidates) == 1:

@@ -46,7 +46,7 @@ class Block(NamedTuple):
 
 @lru_cache(1024)
 def _kind(cell: str) -> str:
-    """A letter for a number or for text, or a space. So a row or a column makes a word."""
+    """The code "n" for a number, "t" for text, or " " if empty, so that a regex can match a row."""
     if (word := cell.lower()) in _ABSENT:
         return " "
     return "n" if is_number(cell) or word in ("true", "false") else "t"

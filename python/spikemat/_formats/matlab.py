@@ -69,7 +69,7 @@ def read(found: Input, options: Options) -> Edges:
 
 
 def _variables(file: Any, tag: struct.Struct) -> list[_Variable]:
-    """Each starts with a tag of its type and size, and does so again once it is inflated."""
+    """Finds the variables by their tags of type and size. A compressed one has a second inside."""
     variables, at, end = [], _HEADER, file.seek(0, os.SEEK_END)
     while at < end:
         file.seek(at)

@@ -29,7 +29,7 @@ def read(found: Input, options: Options) -> Edges:
             groups = map(about.row_group, range(about.num_row_groups))
             sizes = (max(each.total_byte_size, 8 * len(wanted) * each.num_rows) for each in groups)
             found.expect_room(sum(sizes), "the table")
-            # Repeated names stay numbers, however long they are.
+            # Columns of labels stay dictionary-encoded, so a long label is held only once.
             names, repeated = ([every[k] for k in each] for each in (wanted, coded))
             file = pq.ParquetFile(source, metadata=about, read_dictionary=repeated)
             return list(map(file.read(names).column, names))
@@ -60,9 +60,8 @@ def encode(
             else pa.array(note["labels"], "large_string")
         )
         arrays[:2] = map(ids.take, arrays[:2])
-    with pq.ParquetWriter(
-        file := io.BytesIO(), (rows := pa.table(arrays, list(table))).schema
-    ) as out:
+    rows = pa.table(arrays, list(table))
+    with pq.ParquetWriter(file := io.BytesIO(), rows.schema) as out:
         out.write_table(rows)
         out.add_key_value_metadata({_NOTE: json.dumps(note)})
     return np.frombuffer(file.getbuffer(), np.uint8)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import hdf5, where
-from .circuit import TYPE, Circuit
+from .circuit import TYPE, CircuitFiles
 from .columns import Chosen
 from .edges import Edges
 from .errors import listing, pick, quote, warn
@@ -25,7 +25,7 @@ _UNSIGNED = re.compile(r"(?i)exp2?syn (?!.*(gaba|(?<!to)inh))")
 
 
 def read(found: Input, options: Options) -> Edges:
-    """Any HDF5 file, as SONATA's if it has edges where those do."""
+    """Reads any HDF5 file: as SONATA if it has SONATA's groups of edges, or else as datasets."""
     with hdf5.opened(found.seekable()) as root:
         populations = hdf5.children(hdf5.children(root).get("edges"))
         listed = (hdf5.children(group).keys() & _ENDS for group in populations.values())
@@ -34,18 +34,18 @@ def read(found: Input, options: Options) -> Edges:
         own = "weight", "delay", "where", "population", "edge_types"
         options.expect_only("SONATA", *own, *NEURONS)
         name = pick("population", options.population, list(populations))
-        group, circuit = populations[name], Circuit(found, options.edge_types)
+        group, files = populations[name], CircuitFiles(found, options.edge_types)
         pre, post = (hdf5.array(found, group, name) for name in _ENDS)
         if pre.ndim != 1 or pre.shape != post.shape:
             raise ValueError(f"the sources have shape {pre.shape}, and the targets {post.shape}")
-        edges = _Attributes(found, group, pre.size, circuit, name)
+        edges = _Attributes(found, group, pre.size, files, name)
         edges.keep(options)
         weights, weight = _weights(found.name, edges, options.weight)
         delays, delay = _delays(edges, options)
         nodes = [hdf5.text(group[name], "node_population") for name in _ENDS]
     lasts = [int(ids.max()) if ids.size else -1 for ids in (pre, post)]
     if not options.has_labels and not options.shape and max(lasts) < MOST_NEURONS:
-        sizes = zip(circuit.sizes(nodes), lasts, strict=True)
+        sizes = zip(files.sizes(nodes), lasts, strict=True)
         rows, cols = (max(size, last + 1) for size, last in sizes)
         shape = (max(rows, cols),) * 2 if nodes[0] == nodes[1] else (rows, cols)
         options = replace(options, shape=shape)
@@ -97,15 +97,17 @@ def _delays(edges: "_Attributes", options: Options) -> tuple[NDArray[Any] | None
 class _Attributes:
     """An edge has an attribute in its group, or else by its type."""
 
-    def __init__(self, found: Input, edges: Any, count: int, circuit: Circuit, name: str) -> None:
+    def __init__(
+        self, found: Input, edges: Any, count: int, files: CircuitFiles, name: str
+    ) -> None:
         self._found, self._edges, self._count = found, edges, count
         self._own = hdf5.children(edges)
         groups = {n: g for n, g in self._own.items() if hasattr(g, "keys") and n[:4] != "indi"}
         self._groups = {int(n): _datasets(g) for n, g in groups.items() if n.isdecimal()}
         if not self._groups and len(groups) < 2:
             self._groups = {0: _datasets(next(iter(groups.values()), edges))}
-        self._parameters = cache(circuit.parameters)
-        self.types = circuit.types(name) or {}
+        self._parameters = cache(files.parameters)
+        self.types = files.types(name) or {}
         self.kept: Any = slice(None)
 
     def names(self) -> list[str]:
@@ -143,7 +145,7 @@ class _Attributes:
         return self.types.get(key.lower(), {}) | {k: p[key] for k, p in held.items() if key in p}
 
     def _parts(self, name: str) -> list[tuple[NDArray[np.bool_], NDArray[Any], NDArray[Any]]]:
-        """Which edges have an attribute, some values, and the position among them of each's."""
+        """For each source of an attribute: a mask of edges, values, and each edge's position."""
         parts, known = [], np.zeros(self._count, bool)[self.kept]
         if groups := {k: group[name] for k, group in self._groups.items() if name in group}:
             # One group needs no ids, and has its edges in their order.

@@ -14,7 +14,7 @@ from .._core import io as core
 from . import columns, dense, dialect, doubts, foreign, layout, where
 from .dialect import Head
 from .edges import Edges
-from .errors import named, quote, warn
+from .errors import ambiguous, named, quote, warn
 from .labels import guard, unguard
 from .neurons import Ends, is_number
 from .options import MATRIX, SPELLING, TABLE, Options, check_shape
@@ -130,10 +130,8 @@ def _matrix(kind: str, parser: "_Parser", regions: foreign.Regions | None) -> Ed
     labelled = left + block.last
     hollow = not labelled and not all(map(all, cells))
     if hollow and not block.above and options.header is None:
-        raise ValueError(
-            "the matrix has empty cells, and its first row may be ids or weights: pass "
-            "`header=True` or `header=False`"
-        )
+        doubt = "the matrix has empty cells, and its first row may be ids or weights"
+        raise ambiguous(doubt, "header")
     # With no labels, an empty cell may be one of an empty row, which would go unseen.
     worded = labelled or hollow or not all(is_number(cell) for row in cells for cell in row[:50])
     letters = "l" * left + ("e" if worded else "w") * (right - left) + "l" * block.last

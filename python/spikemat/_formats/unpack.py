@@ -179,7 +179,7 @@ def _outermost(file: Any, stack: ExitStack, encoding: str | None) -> Input:
 
 
 def limit(size: int) -> int:
-    """How many bytes so many may expand to."""
+    """How many bytes a file of `size` bytes may expand to."""
     return max(FREE_EXPANSION, MOST_EXPANSION * size)
 
 
