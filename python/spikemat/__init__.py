@@ -1,7 +1,5 @@
 """Event-driven sparse synaptic operators for JAX."""
 
-# ruff: noqa: F403, F405
-
 import importlib as _importlib
 import sys as _sys
 import typing as _typing
@@ -18,8 +16,18 @@ _xla.simd()
 _PARTS = ("_ops", "_matrix", "_matrix.assembly", "_matrix.export", "_io", "_monitor")
 
 if _typing.TYPE_CHECKING:
-    from ._io import *
-    from ._matrix import (  # by name, since its `__all__` also has a private class
+    from ._io import (
+        WmatWarning,
+        load,
+        load_queue,
+        load_sharded,
+        read_edges,
+        read_wmat,
+        save,
+        write_edges,
+        write_wmat,
+    )
+    from ._matrix import (
         ComplexMatrix,
         DelayedMatrix,
         DenseMatrix,
@@ -33,10 +41,26 @@ if _typing.TYPE_CHECKING:
         SparseMatrix,
         SparseVector,
     )
-    from ._matrix.assembly import *
-    from ._matrix.export import *
-    from ._monitor import *
-    from ._ops import *
+    from ._matrix.assembly import block
+    from ._matrix.export import export_checks
+    from ._monitor import ConnectionMonitor, Group, Snapshots, read_snapshots
+    from ._ops import (
+        Events,
+        Queue,
+        SpikeLog,
+        binary_coomm,
+        binary_coomv,
+        binary_csrmm,
+        binary_csrmv,
+        coomm,
+        coomv,
+        csrmm,
+        csrmv,
+        poisson,
+        update_csr_on_binary_post,
+        update_csr_on_binary_pre,
+    )
+    from ._ops.events import events, fire
 
 __all__ = [
     "ComplexMatrix",
