@@ -1,7 +1,8 @@
 """Random programs of sums, loops, branches and calls, run before and after the rewrite of `scan`.
 
-A cheap primitive stands in for those that add in place. Nothing is compiled: a NumPy interpreter
-runs each program in exact arithmetic, in which a user's `+` is neither commutative nor associative.
+A cheap primitive stands in for those that add in place. Like the product, it does so only with
+some parameters. Nothing is compiled: a NumPy interpreter runs each program in exact arithmetic, in
+which a user's `+` is neither commutative nor associative.
 """
 
 import random
@@ -18,9 +19,17 @@ from spikemat._jax.tracing import Primitive
 PRIME = 1_000_003
 
 term_p, add_term_p = Primitive("term"), Primitive("add_term")
-term_p.def_abstract_eval(lambda x: x)
-add_term_p.def_abstract_eval(lambda total, x: total)
-rewritten = partial(sums.rewritten, adders={"term": add_term_p.bind}, unwrapped=())
+term_p.def_abstract_eval(lambda x, in_place: x)
+add_term_p.def_abstract_eval(lambda total, x, in_place: total)
+
+
+def add_term(total, x, in_place):
+    assert in_place
+    return add_term_p.bind(total, x, in_place=in_place)
+
+
+ADDERS = {"term": lambda in_place: add_term if in_place else None}
+rewritten = partial(sums.rewritten, adders=ADDERS, unwrapped=())
 
 ARITHMETIC = {
     "term": lambda x: 7 * x * x + 1,
@@ -43,10 +52,13 @@ def block(seed, depth, count, carried, *values):
     pool = [value for k, value in enumerate(values) if k not in kept or rng.random() < 0.1]
     source = values[-1]
 
+    def term(x):
+        return term_p.bind(x, in_place=rng.random() < 0.8)
+
     def pick():
         """Most values are used once, since only those can be added in place."""
         if not pool:
-            return term_p.bind(source)
+            return term(source)
         k = max(rng.randrange(len(pool)), rng.randrange(len(pool)))
         return pool[k] if rng.random() < 0.15 else pool.pop(k)
 
@@ -64,7 +76,7 @@ def block(seed, depth, count, carried, *values):
         return [ys[1], *carry]
 
     leaves = [
-        *[lambda n: [term_p.bind(rng.choice([source, source, *pool]))]] * 2,
+        *[lambda n: [term(rng.choice([source, source, *pool]))]] * 2,
         *[lambda n: [ad.add_tangents(pick(), pick())]] * 4,
         lambda n: [pick() + pick()],
         lambda n: [jnp.sin(pick())],
