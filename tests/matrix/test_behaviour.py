@@ -227,6 +227,7 @@ def test_strict_promotion(case, x64):
 
 @pytest.mark.parametrize("sharded", [False, True])
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
 def test_float64_says_what_it_needs_once_that_is_switched_off(name, sharded):
     with jax.enable_x64():
         kind, _, W = make(name, sharded, sm.SparseMatrix.from_dense(weights(), dtype=np.float64))

@@ -116,9 +116,9 @@ def updated(
     """
     weight = operands.weights("weight", weight)
     after = readers(weight) if after is None else after
-    call, x, rest = cause.unbatched().operands(pattern, weight.dtype, backend)
     with jax.disable_jit(False):
         trace = operands.numbers(trace, weight.dtype)
+        call, x, rest = cause.unbatched().operands(pattern, weight.dtype, backend)
         learnt: jax.Array = _bind([weight, x, trace], limits, [*rest, after], call)
     return learnt
 
