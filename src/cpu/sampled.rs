@@ -181,6 +181,16 @@ impl<S: Signals<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
             self.sums.get(slot).inspect(|sum| sum.set(sum.get() + term));
         }
     }
+
+    #[inline(always)]
+    fn visit_run<I: Index>(&mut self, signal: S::Signal, outputs: &[I], slots: Range<usize>) {
+        let sums = self.sums.get(slots.start..).unwrap_or_default();
+        for (sum, output) in sums.iter().zip(&outputs[slots]) {
+            if let Some(y) = self.y.get(output.as_usize()) {
+                sum.set(sum.get() + S::dot(self.isa, signal, *y));
+            }
+        }
+    }
 }
 
 /// Calls a function on each synapse's slot.
