@@ -48,7 +48,7 @@ def parts(jax: str) -> list[Part]:
         Part("operator tests", tests, gpu),
         *(
             Part(f"benchmark: {name}", [*make, "bench", f"ONLY={name}", f"JAX={jax}"], gpu)
-            for name in ("operators", "training", "procedural")
+            for name in ("operators", "training", "procedural", "gallery")
         ),
     ]
 
