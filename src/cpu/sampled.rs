@@ -161,6 +161,15 @@ struct Dot<'a, S: Signals<A>, A: Real, V> {
     sums: &'a [SharedCell<A>],
 }
 
+impl<S: Signals<A>, A: Real, V: Isa> Dot<'_, S, A, V> {
+    #[inline(always)]
+    fn add(&self, sum: &SharedCell<A>, signal: S::Signal, output: usize) {
+        if let Some(y) = self.y.get(output) {
+            sum.set(sum.get() + S::dot(self.isa, signal, *y));
+        }
+    }
+}
+
 impl<S: Signals<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
     type Signal = S::Signal;
 
@@ -176,9 +185,8 @@ impl<S: Signals<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
 
     #[inline(always)]
     fn visit(&mut self, signal: S::Signal, output: usize, slot: usize) {
-        if let Some(y) = self.y.get(output) {
-            let term = S::dot(self.isa, signal, *y);
-            self.sums.get(slot).inspect(|sum| sum.set(sum.get() + term));
+        if let Some(sum) = self.sums.get(slot) {
+            self.add(sum, signal, output);
         }
     }
 
@@ -186,9 +194,7 @@ impl<S: Signals<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
     fn visit_run<I: Index>(&mut self, signal: S::Signal, outputs: &[I], slots: Range<usize>) {
         let sums = self.sums.get(slots.start..).unwrap_or_default();
         for (sum, output) in sums.iter().zip(&outputs[slots]) {
-            if let Some(y) = self.y.get(output.as_usize()) {
-                sum.set(sum.get() + S::dot(self.isa, signal, *y));
-            }
+            self.add(sum, signal, output.as_usize());
         }
     }
 }
