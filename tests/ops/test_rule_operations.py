@@ -219,6 +219,10 @@ def test_operations_on_numbers(dtype, seed):
         truths = jax.jit(results)(*map(np.float64, spread))
     got = lowered.compile()(pre, post, state, shared)
     for (name, _, chosen), a, b, truth in zip(calls, got, theirs, truths, strict=True):
+        if dtype == "float64" and a.dtype == np.float16:
+            # XLA goes through float32 as a rule does, but rounds just once with AVX512-FP16.
+            with np.errstate(over="ignore"):
+                b = spread[chosen[0]].astype(np.float32).astype(np.float16)
         wrong = differing(a, b)
         if name in rounded:
             with np.errstate(all="ignore"):
