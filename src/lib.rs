@@ -31,7 +31,7 @@
 //   cpu, cuda, io     the two backends, and files
 //   matrix            structures and values
 //   route, threads,   what the layers above share
-//   network
+//   network, rule
 //   element, error    number types and errors
 //   cache             prefetching
 
@@ -55,6 +55,7 @@ mod network;
 #[cfg(feature = "python")]
 mod python;
 mod route;
+mod rule;
 mod threads;
 #[cfg(feature = "xla")]
 pub mod xla;

@@ -14,7 +14,7 @@ from pathlib import Path
 
 LAYERS = [
     {"cache", "element", "error"},
-    {"network", "route", "threads"},
+    {"network", "route", "rule", "threads"},
     {"calls", "matrix"},
     {"cpu", "cuda", "io"},
     {"monitor"},

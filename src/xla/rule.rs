@@ -5,9 +5,10 @@ use std::rc::Rc;
 use super::decode::{Member, expect, in_place};
 use super::frame::{Buffer, Element, Frame, Memory};
 use super::route::{BatchBuffers, Oriented};
-use crate::cpu::rule::{Program, SharedArray};
+use crate::cpu::rule::SharedArray;
 use crate::error::ensure;
 use crate::matrix::memory;
+use crate::rule::{Host, Program};
 use crate::{Dtype, Result};
 
 const SINGLE: Element = Element::Float(Dtype::F32);
@@ -15,7 +16,7 @@ const SINGLE: Element = Element::Float(Dtype::F32);
 /// The operands are the program's arrays, the events, the matrix's arrays, and any that only order
 /// the call among others. The results are the arrays that change, and a number to wait for.
 pub(super) struct RuleCall<'a> {
-    pub(super) program: Rc<Program>,
+    pub(super) program: Rc<Program<Host>>,
     arrays: Vec<Buffer<'a>>,
     pub(super) matrix: Oriented<'a>,
     /// One sample of events.
@@ -25,7 +26,8 @@ pub(super) struct RuleCall<'a> {
 
 impl<'a> RuleCall<'a> {
     pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
-        let (program, outputs) = (Program::of(frame.text("program")?)?, frame.number("outputs")?);
+        let (program, outputs) =
+            (Program::for_cpu(frame.text("program")?)?, frame.number("outputs")?);
         let first = program.arrays;
         let events = member.of(frame.operand(first)?)?;
         let (batch, matrix) =

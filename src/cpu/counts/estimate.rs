@@ -4,8 +4,8 @@
 
 use super::quantile::{SERIES, TAILS, series, tails};
 use crate::cpu::drawing::{STEPS, normal_sizes};
-use crate::cpu::rule::functions::{Exponent, exp};
 use crate::cpu::simd::{Isa, Vector, WIDTH};
+use crate::rule::{Float, Host, Value, exp};
 
 /// How many counts are estimated together.
 pub(super) const LANES: usize = 32;
@@ -23,6 +23,7 @@ const LARGE: f32 = 12.0;
 const ROWS: usize = 4;
 /// From this mean on, a high half leaves several counts open.
 const HUGE: f32 = 4e6;
+const ROUNDER: f32 = f32::ROUNDER as f32;
 
 /// The high halves of the upper tails of one mean that is below `SUMMED`.
 pub(super) struct TailTable {
@@ -139,7 +140,7 @@ fn by_sums(
     let (mut short, mut first_excess) = ([0; WIDTH], [u32::MAX; WIDTH]);
     for l in 0..WIDTH {
         let mean = if (means[l] >= 0.0) & (means[l] < SMALL) { means[l] } else { 0.0 };
-        (small[l], power[l]) = (mean / SCALE, exp(-mean));
+        (small[l], power[l]) = (mean / SCALE, exp::<Host, f32>(Value(-mean)).0);
         excess[l] = f32::from(highs[l]) * STEP + (STEP + ERROR - 1.0);
     }
     for &factor in &FACTORS[..terms] {
@@ -187,8 +188,7 @@ fn by_series(means: &Lanes<f32>, highs: &Lanes<u16>, counts: &mut Lanes<i32>) {
         let error = moved + (0.03 + 0.003 * square * square * square) * (step * step).powi(2);
         let below = nearest(offset - 0.5);
         let is_clear = ((offset - 0.5 - below).abs() < 0.5 - error) & (mean < HUGE);
-        let count =
-            (whole + below + f32::ROUNDER).to_bits().wrapping_sub(f32::ROUNDER.to_bits()) as i32;
+        let count = (whole + below + ROUNDER).to_bits().wrapping_sub(ROUNDER.to_bits()) as i32;
         let count = if is_clear { count } else { UNSURE };
         counts[l] = if mean >= LARGE { count } else { counts[l] };
     }
@@ -196,5 +196,5 @@ fn by_series(means: &Lanes<f32>, highs: &Lanes<u16>, counts: &mut Lanes<i32>) {
 
 #[inline(always)]
 fn nearest(x: f32) -> f32 {
-    x + f32::ROUNDER - f32::ROUNDER
+    x + ROUNDER - ROUNDER
 }

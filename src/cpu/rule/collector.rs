@@ -6,8 +6,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::LearningRule;
 use super::array::{OwnRuns, Slots};
-use super::operations::LANES;
-use super::program::Chunk;
+use super::interpreter::{Chunk, LANES};
 use crate::Index;
 use crate::cache::prefetch;
 use crate::cpu::Simd;
@@ -56,7 +55,7 @@ impl Collector<'_> {
         neurons: Option<&[u32]>,
         walk: impl FnOnce(&mut Collector<'_>),
     ) {
-        let registers = &mut *Scratch::new(rule.program.words);
+        let registers = &mut *Scratch::new(rule.program.words());
         rule.program.prepare(simd, rule.arrays, registers);
         let (lanes, runs) = (&mut Scratch::new(1)[0], Vec::with_capacity(RUNS));
         let mut chunks = Collector { simd, rule, registers, neurons, count: 0, lanes, runs };

@@ -5,13 +5,10 @@
 
 mod array;
 mod collector;
-pub(super) mod functions;
-mod operations;
-mod program;
+mod interpreter;
 
 pub(crate) use self::array::SharedArray;
 use self::collector::{Collector, Scattered};
-pub(crate) use self::program::Program;
 use super::arrivals::Arrivals;
 use super::simd::vectorized;
 use super::touched::{Touched, for_each_share};
@@ -19,11 +16,12 @@ use super::walk::walk;
 use super::{Cpu, Operand};
 use crate::Index;
 use crate::route::Route;
+use crate::rule::{Host, Program};
 
 /// A program with its arrays. An array that it reads by slot has an element for every slot.
 #[derive(Clone, Copy)]
 pub(crate) struct LearningRule<'a> {
-    pub(crate) program: &'a Program,
+    pub(crate) program: &'a Program<Host>,
     pub(crate) arrays: &'a [SharedArray<'a>],
     /// How many outputs there are. Both they and the inputs can be counted in 32 bits.
     pub(crate) outputs: usize,

@@ -4,7 +4,8 @@ use bytemuck::Pod;
 
 use super::delays::{Delayed, OUTPUTS};
 use super::*;
-use crate::cpu::rule::{LearningRule, Program, SharedArray};
+use crate::cpu::rule::{LearningRule, SharedArray};
+use crate::rule::Program;
 
 fn array<T: Pod>(elements: &mut [T]) -> SharedArray<'_> {
     // SAFETY: the array borrows the elements, which nothing else can reach meanwhile.
@@ -29,7 +30,7 @@ fn check_rule(
         expected.0[slot] = 2.0 * before.0[slot] + pre[input] - post[output];
         expected.1[slot] += 1;
     }
-    let program = Program::of(LEARN).unwrap();
+    let program = Program::for_cpu(LEARN).unwrap();
     for cpu in cpus() {
         let mut states = before.clone();
         let arrays =
@@ -72,7 +73,7 @@ fn a_rule_runs_once_on_each_synapse_that_a_spike_reaches() {
 /// The results of an operation on each pair of `numbers`. All instruction sets must agree.
 fn on_pairs<T: Pod>(operation: &str, numbers: &[T]) -> Vec<T> {
     let text = format!("|inputs 1;table 2 1 1;outputs 1;table 3 1 1;{operation} 1 2 3;store 1 0;|");
-    let (program, count) = (Program::of(text.as_bytes()).unwrap(), numbers.len());
+    let (program, count) = (Program::for_cpu(text.as_bytes()).unwrap(), numbers.len());
     let run = |simd| {
         let cpu = Cpu { simd, ..Cpu::new(Threads::serial()).unwrap() };
         let (mut results, mut numbers) = (vec![T::zeroed(); count * count], numbers.to_vec());
@@ -94,6 +95,7 @@ fn pairs<T: Copy>(numbers: &[T]) -> impl Iterator<Item = (T, T)> {
     numbers.iter().flat_map(move |&a| numbers.iter().map(move |&b| (a, b)))
 }
 
+/// `rule::tests` has the accuracy of the functions. Here usual and other arguments share a vector.
 #[test]
 fn operations_on_floats_give_what_the_standard_ones_do() {
     let some = [0.0, 1e-9, 0.5, 1.0, 2.5, 13.0, 80.0, 100.0, 3e38, f32::INFINITY];
@@ -104,11 +106,11 @@ fn operations_on_floats_give_what_the_standard_ones_do() {
         ("round_even.f32", |a, _| a.round_ties_even()),
         ("exp.f32", |a, _| if a < -88.0 { 0.0 } else { a.exp() }),
         ("exp2.f32", |a, _| a.exp2()),
-        ("expm1.f32", |a, _| a.exp_m1()),
-        ("log.f32", |a, _| a.ln()),
         ("log1p.f32", |a, _| a.ln_1p()),
         ("tanh.f32", |a, _| a.tanh()),
         ("pow.f32", f64::powf),
+        ("sin.f32", |a, _| a.sin()),
+        ("rem.f32", |a, b| a % b),
     ];
     for (operation, exact) in operations {
         for (ours, (a, b)) in on_pairs(operation, &numbers).into_iter().zip(pairs(&numbers)) {
@@ -138,6 +140,6 @@ fn operations_on_integers_give_what_xla_does_in_the_odd_cases() {
 fn a_text_that_is_no_program_is_refused() {
     for text in ["|", "|add.f32 1 1 2;|", "|add.f16 1 2 3;|", "|state 1;|", "|neg.i32 1 2 3 4 5;|"]
     {
-        assert!(Program::of(text.as_bytes()).is_err(), "{text}");
+        assert!(Program::for_cpu(text.as_bytes()).is_err(), "{text}");
     }
 }

@@ -1,0 +1,155 @@
+//! This module interprets a rule's program on a chunk of synapses, with one in each lane.
+//!
+//! The setup runs once, on one lane, and the body on each chunk.
+
+use std::rc::Rc;
+
+use bytemuck::{cast_slice, cast_slice_mut};
+
+use super::array::{SharedArray, Slots};
+use crate::cpu::Simd;
+use crate::cpu::scratch::or_unwind;
+use crate::cpu::simd::vectorized;
+use crate::rule::{Action, Backend, Formula, Host, Instruction, Number, Program, Programs, Value};
+use crate::{Error, Result};
+
+/// The most synapses in a chunk. A dozen registers then fit in the nearest cache.
+pub(super) const LANES: usize = 256;
+/// The words from one register to the next. The spare ones spread registers over a cache's sets.
+const STRIDE: usize = LANES + 8;
+
+/// Some synapses, with one in each lane.
+#[derive(Clone, Copy)]
+pub(super) struct Chunk<'a> {
+    pub(super) inputs: &'a [u32],
+    pub(super) outputs: &'a [u32],
+    pub(super) slots: Slots<'a>,
+}
+
+impl Program<Host> {
+    /// The program with this text, which a thread parses only once.
+    pub(crate) fn for_cpu(text: &[u8]) -> Result<Rc<Self>> {
+        thread_local!(static KNOWN: Programs<Host> = Programs::new());
+        KNOWN.with(|known| known.get(text))
+    }
+
+    /// The words of all the registers.
+    pub(super) fn words(&self) -> usize {
+        self.registers * STRIDE
+    }
+
+    /// The estimated cycles for one synapse.
+    pub(super) fn cycles(&self) -> f64 {
+        (self.states.len() + self.changed) as f64 + 0.3 * self.body.len() as f64
+    }
+
+    pub(super) fn prepare(&self, simd: Simd, arrays: &[SharedArray<'_>], registers: &mut [u64]) {
+        let one = Chunk { inputs: &[0], outputs: &[0], slots: Slots::Each(&[]) };
+        self.setup.iter().for_each(|step| step.run(simd, arrays, one, registers, &self.complaint));
+    }
+
+    /// Runs on registers that have been prepared.
+    pub(super) fn run(
+        &self,
+        simd: Simd,
+        arrays: &[SharedArray<'_>],
+        chunk: Chunk<'_>,
+        registers: &mut [u64],
+    ) {
+        self.body.iter().for_each(|step| step.run(simd, arrays, chunk, registers, &self.complaint));
+    }
+}
+
+impl Instruction<Host> {
+    #[inline(always)]
+    fn run(
+        &self,
+        simd: Simd,
+        arrays: &[SharedArray<'_>],
+        chunk: Chunk<'_>,
+        registers: &mut [u64],
+        complaint: &str,
+    ) {
+        let (before, rest) = registers.split_at_mut(self.register * STRIDE);
+        let (own, after) = rest.split_at_mut(STRIDE);
+        let read = |k: usize| match self.reads[k].checked_sub(self.register + 1) {
+            Some(register) => &after[register * STRIDE..][..STRIDE],
+            None => &before[self.reads[k] * STRIDE..][..STRIDE],
+        };
+        let count = chunk.outputs.len();
+        match self.action {
+            Action::Number(bits) => own[0] = bits,
+            Action::Inputs => cast_slice_mut(own)[..count].copy_from_slice(chunk.inputs),
+            Action::Outputs => cast_slice_mut(own)[..count].copy_from_slice(chunk.outputs),
+            Action::State(array) => arrays[array].load(chunk.slots, own),
+            Action::Table(array) => arrays[array].look_up(&cast_slice(read(0))[..count], own),
+            Action::Store(array) => arrays[array].store(chunk.slots, own),
+            Action::Require if cast_slice(own)[..count].contains(&0u32) => {
+                or_unwind(Err(Error::Invalid(complaint.into())))
+            }
+            Action::Require => {}
+            Action::Compute(ref operation) => {
+                operation(simd, count, own, [read(0), read(1), read(2)])
+            }
+        }
+    }
+}
+
+impl Backend for Host {
+    /// It computes a given number of a register's lanes from those of up to three other registers.
+    type Operation = Box<dyn Fn(Simd, usize, &mut [u64], [&[u64]; 3]) + Send + Sync>;
+
+    fn each<A: Number, B: Number, C: Number, R: Number>(
+        formula: impl Formula<Self, A, B, C, Value<Self, R>>,
+    ) -> Self::Operation {
+        Box::new(move |simd, count, to, from| {
+            vectorized!(simd, |_isa| map(count, to, from, formula))
+        })
+    }
+
+    /// All lanes take the quick form in vectors. Any others are then computed again, one by one.
+    fn mostly<T: Number>(
+        are_usual: impl Formula<Self, T, T, T, Value<Self, bool>>,
+        quick: impl Formula<Self, T, T, T, Value<Self, T>>,
+        slow: impl Formula<Self, T, T, T, Value<Self, T>>,
+    ) -> Self::Operation {
+        Box::new(move |simd, count, to, from| {
+            let [a, b, c] = from.map(|register| &cast_slice::<_, T>(register)[..count]);
+            let all_usual = vectorized!(simd, |_isa| {
+                map(count, to, from, quick);
+                let mut all = true;
+                for k in 0..count {
+                    all &= are_usual(Value(a[k]), Value(b[k]), Value(c[k])).0;
+                }
+                all
+            });
+            for k in if all_usual { 0..0 } else { 0..count } {
+                let [a, b, c] = [a, b, c].map(|lanes| Value(lanes[k]));
+                if !are_usual(a, b, c).0 {
+                    cast_slice_mut(to)[k] = slow(a, b, c).0;
+                }
+            }
+        })
+    }
+
+    fn spread<T: Number>() -> Self::Operation {
+        Box::new(|simd, _, to, from| {
+            vectorized!(simd, |_isa| cast_slice_mut::<_, T>(to)[..LANES]
+                .fill(cast_slice(from[0])[0]))
+        })
+    }
+}
+
+#[inline(always)]
+fn map<A: Number, B: Number, C: Number, R: Number>(
+    count: usize,
+    to: &mut [u64],
+    [a, b, c]: [&[u64]; 3],
+    formula: impl Formula<Host, A, B, C, Value<Host, R>>,
+) {
+    let (to, a) = (&mut cast_slice_mut(to)[..count], &cast_slice(a)[..count]);
+    let (b, c) = (&cast_slice(b)[..count], &cast_slice(c)[..count]);
+    for k in 0..count {
+        to[k] = formula(Value(a[k]), Value(b[k]), Value(c[k])).0;
+    }
+}

@@ -1,0 +1,135 @@
+//! This module parses a rule's program, which `_ops/translation` writes as text.
+//!
+//! The text is `setup|body|complaint`. The first two have instructions that end in `;`. The setup
+//! computes what is the same for all synapses, and the body then runs for each. A register has 32 or
+//! 64 bits for each synapse, and no type.
+//!
+//! | instruction | does |
+//! | --- | --- |
+//! | `number R bits` | sets `R` to 64 bits, or to 32 that are given twice |
+//! | `inputs R`, `outputs R` | gives each synapse's neuron |
+//! | `state R A` | reads array `A` at each synapse's slot |
+//! | `table R A K` | reads array `A` at the indices in register `K` |
+//! | `store R A` | writes array `A` at each synapse's slot |
+//! | `require R` | fails with the complaint if `R` is 0 for any synapse |
+//! | `add.f32 R X Y` | is one of the [`operations`] |
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use foldhash::HashMap;
+
+use super::operations::{self, Backend};
+use crate::{Error, Result};
+
+pub(crate) enum Action<B: Backend> {
+    Number(u64),
+    Inputs,
+    Outputs,
+    State(usize),
+    Table(usize),
+    Store(usize),
+    Require,
+    Compute(B::Operation),
+}
+
+pub(crate) struct Instruction<B: Backend> {
+    pub(crate) action: Action<B>,
+    pub(crate) register: usize,
+    /// The other registers that it reads. Any that it does not need are 0, which it does not write.
+    pub(crate) reads: [usize; 3],
+}
+
+/// A rule, with its operations in the form that the backend `B` runs.
+pub(crate) struct Program<B: Backend> {
+    pub(crate) setup: Vec<Instruction<B>>,
+    pub(crate) body: Vec<Instruction<B>>,
+    pub(crate) complaint: String,
+    pub(crate) registers: usize,
+    /// The arrays that it reads or writes by slot.
+    pub(crate) states: Vec<usize>,
+    /// How many arrays it takes, and how many of the first it may change.
+    pub(crate) arrays: usize,
+    pub(crate) changed: usize,
+    pub(crate) reads_inputs: bool,
+}
+
+/// The programs that a thread has parsed, by their text.
+pub(crate) struct Programs<B: Backend>(RefCell<HashMap<Box<[u8]>, Rc<Program<B>>>>);
+
+impl<B: Backend> Programs<B> {
+    pub(crate) fn new() -> Self {
+        Self(RefCell::default())
+    }
+
+    /// The program with this text, which is parsed only the first time.
+    pub(crate) fn get(&self, text: &[u8]) -> Result<Rc<Program<B>>> {
+        let mut known = self.0.borrow_mut();
+        if let Some(program) = known.get(text) {
+            return Ok(program.clone());
+        }
+        let invalid = || Error::Invalid(format!("{} is no rule", text.escape_ascii()));
+        let program =
+            Rc::new(str::from_utf8(text).ok().and_then(Program::parse).ok_or_else(invalid)?);
+        if known.len() == 256 {
+            known.clear();
+        }
+        known.insert(text.into(), program.clone());
+        Ok(program)
+    }
+}
+
+impl<B: Backend> Program<B> {
+    fn parse(text: &str) -> Option<Self> {
+        let part = |text: &str| text.split_terminator(';').map(Instruction::parse).collect();
+        let (setup, rest) = text.split_once('|')?;
+        let (body, complaint) = rest.split_once('|')?;
+        let (setup, body): (Option<Vec<_>>, Option<Vec<_>>) = (part(setup), part(body));
+        let (setup, body) = (setup?, body?);
+        let (mut registers, mut arrays, mut changed, mut states) = (1, 0, 0, Vec::new());
+        for &Instruction { ref action, register, reads } in setup.iter().chain(&body) {
+            registers = registers.max(1 + reads.into_iter().fold(register, usize::max));
+            if let Action::State(array) | Action::Table(array) | Action::Store(array) = *action {
+                arrays = arrays.max(array + 1);
+            }
+            if let Action::State(array) | Action::Store(array) = *action {
+                states.push(array);
+            }
+            if let Action::Store(array) = *action {
+                changed = changed.max(array + 1);
+            }
+        }
+        states.sort_unstable();
+        states.dedup();
+        let reads_inputs = body.iter().any(|step| matches!(step.action, Action::Inputs));
+        let complaint = complaint.into();
+        Some(Self { setup, body, complaint, registers, states, arrays, changed, reads_inputs })
+    }
+}
+
+impl<B: Backend> Instruction<B> {
+    fn parse(text: &str) -> Option<Self> {
+        let mut words = text.split(' ');
+        let name = words.next()?;
+        let register = usize::from(words.next()?.parse::<u16>().ok()?);
+        let mut number = || words.next()?.parse::<u16>().ok().map(usize::from);
+        let action = match name {
+            "inputs" => Action::Inputs,
+            "outputs" => Action::Outputs,
+            "state" => Action::State(number()?),
+            "table" => Action::Table(number()?),
+            "store" => Action::Store(number()?),
+            "require" => Action::Require,
+            "number" => Action::Number(words.next()?.parse().ok()?),
+            _ => {
+                let (name, kind) = name.split_once('.')?;
+                Action::Compute(operations::find::<B>(name, kind)?)
+            }
+        };
+        let mut reads = [0; 3];
+        for (k, word) in words.enumerate() {
+            *reads.get_mut(k)? = word.parse::<u16>().ok()?.into();
+        }
+        (!reads.contains(&register)).then_some(Self { action, register, reads })
+    }
+}
