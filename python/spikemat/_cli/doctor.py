@@ -64,13 +64,14 @@ def try_internals() -> None:
     def step(W: SparseMatrix, spikes: jax.Array) -> tuple[SparseMatrix, jax.Array]:
         return W.update_on_pre(spikes[0], spikes[1]), events(spikes) @ W
 
-    def lower(function: Callable[..., Any], *arguments: Any) -> None:
-        jax.jit(function).trace(*arguments).lower(lowering_platforms=("cpu",))
+    def lower(function: Callable[..., Any], *arguments: Any, on: str = "cpu") -> None:
+        jax.jit(function).trace(*arguments).lower(lowering_platforms=(on,))
 
     mesh = jax.sharding.AbstractMesh((2,), ("batch",), (jax.sharding.AxisType.Auto,))
     two = jax.NamedSharding(mesh, jax.P(None, "batch"))
     spikes = jax.ShapeDtypeStruct((1, 2, 2), np.float32, sharding=two)
     lower(lambda spikes: jax.lax.scan(step, W, spikes), spikes)
+    lower(lambda spikes: jax.lax.scan(step, W, spikes), np.ones((2, 2, 2)), on="cuda")
     lower(monitor.record, 0, W)
 
 

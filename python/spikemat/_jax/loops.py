@@ -1,8 +1,8 @@
 """This module hooks into `scan`, so that work on the synapses stays in place in its body.
 
 The lowering of `scan` is wrapped, so that its body is rewritten after all differentiation and
-batching; `sums.py` says how. A body that has none of the primitives named here goes to JAX
-untouched.
+batching; `sums.py` says how. On a GPU, `counters.py` also changes the loop around it. A body that
+has none of spikemat's primitives goes to JAX untouched.
 """
 
 import dataclasses
@@ -28,13 +28,15 @@ IN_PLACE = Internal(
 def _install() -> None:
     from jax._src.interpreters.mlir import _lowerings
 
-    from . import sums
+    from . import counters, sums
 
     original = _lowerings[jax.lax.scan_p]
 
     def lower(context: LoweringContext, *operands: IrValue, **params: Any) -> Lowered:
         body = IN_PLACE.attempt(lambda: sums.rewritten(params["jaxpr"], ADDERS, UNWRAPPED))
-        return original.rule(context, *operands, **params | ({"jaxpr": body} if body else {}))
+        params |= {"jaxpr": body} if body else {}
+        with counters.hidden(context, params["jaxpr"]):
+            return original.rule(context, *operands, **params)
 
     _lowerings[jax.lax.scan_p] = dataclasses.replace(original, rule=lower)
 
