@@ -30,7 +30,7 @@ fn embed_ptx() -> io::Result<()> {
     for entry in fs::read_dir("kernels/ptx")? {
         if let Some(name) = entry?.file_name().to_str().and_then(|file| file.strip_suffix(".ptx")) {
             let path = format!(r#"concat!(env!("CARGO_MANIFEST_DIR"), "/kernels/ptx/{name}.ptx")"#);
-            rows.push(format!(r#"("{name}", concat!(include_str!({path}), "\0"))"#));
+            rows.push(format!(r#"("{name}", include_str!({path}))"#));
         }
     }
     rows.sort();

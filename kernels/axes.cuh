@@ -18,3 +18,23 @@ struct Strides {
         return own_neuron * neuron + (tile * WARP + own_sample) * sample;
     }
 };
+
+// Where an array has each input's value in each sample.
+//
+// With delays it may be a ring, which has a row of neurons for each recent step. An input is then
+// the cell that its spike would have at time 0, so that it is the same in all samples.
+struct Inputs {
+    Strides strides;
+    // The time in each sample, or null if there is no ring.
+    const unsigned short* now;
+    // The rows of a ring, which are a power of two, and the length of each.
+    u64 steps, neurons;
+
+    DEVICE u64 at(u64 input, u64 tile, u32 sample) const {
+        if (now) {
+            input += (now[tile * WARP + sample] & (steps - 1)) * neurons;
+            if (input >= steps * neurons) input -= steps * neurons;
+        }
+        return strides.at(input, tile, sample);
+    }
+};

@@ -67,11 +67,16 @@ def trim(ptx: str) -> str:
     return "".join(f"{line}\n" for line in lines if line and not line.startswith(".global "))
 
 
+def ptxas(toolkit: Path, architecture: int, file: Path | str = "-") -> list[str]:
+    """The command that assembles `file`, or else its input. It fails if local memory is needed."""
+    program = toolkit / "nvidia/cuda_nvcc/bin/ptxas"
+    flags = ["--verbose", "--warn-on-spills", "--warn-on-local-memory-usage", "--warning-as-error"]
+    return [str(program), f"-arch=sm_{architecture}", *flags, "-o", "/dev/null", str(file)]
+
+
 def assemble(toolkit: Path, file: Path, architecture: int) -> int:
     """The most registers that a kernel in `file` takes. Exits if one uses local memory."""
-    ptxas = toolkit / "nvidia/cuda_nvcc/bin/ptxas"
-    flags = ["--verbose", "--warn-on-spills", "--warn-on-local-memory-usage", "--warning-as-error"]
-    command = [str(ptxas), f"-arch=sm_{architecture}", *flags, "-o", "/dev/null", str(file)]
+    command = ptxas(toolkit, architecture, file)
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{file.name} for sm_{architecture}:\n{done.stderr}")

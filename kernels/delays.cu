@@ -1,5 +1,6 @@
 // Spikes in flight, and the bundles that they reach. python/spikemat/_ops/queue.py has the queue.
 
+#include "activity.cuh"
 #include "pieces.cuh"
 #include "sums.cuh"
 
@@ -59,37 +60,34 @@ KERNEL advance(Timing timing, Flight flight) {
     }
 }
 
+// The bundles that spikes reach.
 struct Arrivals {
+    // A row of `words` for each sample, with a bit for each bundle.
     const u32* arrived;
-    const u16* now;
+    u64 words;
+    // Where each bundle starts among the `entries`.
+    const Index* indptr;
+    u64 entries;
     // The steps in the ring, or 0 if there is none.
-    u64 rows;
+    u64 steps;
+
+    DEVICE Piece bundle(Timing timing, u64 number) const {
+        return number < timing.bundles ? span(indptr, number, entries) : Piece{};
+    }
+
+    // The input that a bundle stands for: itself, or its cell in the ring as `Inputs` takes it.
+    DEVICE u64 input(Timing timing, u64 bundle) const {
+        if (!steps) return bundle;
+        u64 row = -u64(timing.delays[bundle]) & (steps - 1);
+        return row * timing.neurons + group_of(timing.firsts, timing.neurons, bundle);
+    }
 };
 
-// Where in the ring the value of the spike that reaches `bundle` lies.
-DEVICE u64 cell(Timing timing, Arrivals arrivals, u64 bundle) {
-    u64 low = 0, high = timing.neurons;
-    ROLLED while (high - low > 1) {
-        u64 middle = (low + high) / 2;
-        if (as_offset(__ldg(timing.firsts + middle)) <= bundle) {
-            low = middle;
-        } else {
-            high = middle;
-        }
-    }
-    u64 row = (__ldg(arrivals.now) - __ldg(timing.delays + bundle)) & 0xffff & (arrivals.rows - 1);
-    return row * timing.neurons + low;
-}
-
-// As `prepare`, for the bundles that have arrived. An item of the list is a word of their bits,
-// and a piece's input is its cell in the ring.
-KERNEL list_arrivals(Zeros zeros, Timing timing, Arrivals arrivals, const Index* indptr,
-                     u64 entries, Pieces pieces) {
+// As `prepare`, for the bundles that have arrived in one sample. An item of the list is a word of
+// their bits.
+KERNEL list_arrivals(Zeros zeros, Timing timing, Arrivals arrivals, Pieces pieces) {
     zeros.clear();
-    auto bundle = [&](u64 word, u32 bit) {
-        u64 number = 32 * word + bit;
-        return number < timing.bundles ? span(indptr, number, entries) : Piece{};
-    };
+    auto bundle = [&](u64 word, u32 bit) { return arrivals.bundle(timing, 32 * word + bit); };
     auto list = [&](u64 word, Tail& tail) {
         u32 bits = word < pieces.sections.items ? __ldg(arrivals.arrived + word) : 0;
         u64 wanted = 0;
@@ -97,11 +95,37 @@ KERNEL list_arrivals(Zeros zeros, Timing timing, Arrivals arrivals, const Index*
         u64 k = tail.reserve(wanted);
         for_each_bit(bits, [&](u32 bit) {
             Piece whole = bundle(word, bit);
-            if (arrivals.rows && whole.start < whole.end) {
-                whole.neuron = cell(timing, arrivals, whole.neuron);
-            }
+            if (whole.start < whole.end) whole.neuron = arrivals.input(timing, whole.neuron);
             k = pieces.cut(whole, k);
         });
     };
     pieces.sections.write([&](u64 word) { return pieces_before(bundle(word, 0)); }, list);
+}
+
+// The same for the bundles that have arrived in any sample of a batch. An item is a bundle. Its
+// samples go to `activity`, which has a whole word for each input, and is left as it is elsewhere.
+KERNEL list_batch(Zeros zeros, Timing timing, Arrivals arrivals, Pieces pieces, Activity activity) {
+    zeros.clear();
+    // The warp's bundles share a word in each sample. Each lane reads that of one sample.
+    auto samples_of = [&](u64 bundle, u64 tile) {
+        u64 sample = tile * WARP + lane(), word = bundle / 32;
+        bool exists = sample < activity.samples && word < arrivals.words;
+        u32 bits = exists ? arrivals.arrived[sample * arrivals.words + word] : 0, mask = 0;
+        for_each_bit(lanes_where(bits),
+                     [&](u32 k) { mask |= (from_lane(bits, k) >> lane() & 1) << k; });
+        return mask;
+    };
+    auto list = [&](u64 bundle, Tail& tail) {
+        u32 first = samples_of(bundle, 0), any = first;
+        ROLLED for (u64 tile = 1; tile < activity.tiles; ++tile) any |= samples_of(bundle, tile);
+        Piece whole = any ? arrivals.bundle(timing, bundle) : Piece{};
+        bool busy = whole.start < whole.end;
+        if (busy) whole.neuron = arrivals.input(timing, bundle);
+        ROLLED for (u64 tile = 0; tile < activity.tiles && lanes_where(busy); ++tile) {
+            u32 mask = tile ? samples_of(bundle, tile) : first;
+            if (busy) activity.bits[tile * activity.words_per_tile + whole.neuron] = mask;
+        }
+        pieces.cut(whole, tail.reserve(count_pieces(whole)));
+    };
+    pieces.sections.write([&](u64 k) { return pieces_before(arrivals.bundle(timing, k)); }, list);
 }

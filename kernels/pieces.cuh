@@ -9,6 +9,13 @@ constexpr u64 PIECE = 256;
 // A row, or a part of a long one.
 struct Piece {
     u64 neuron, start, end;
+
+    // Part `k` of 2 to the power of `log_parts`. The cuts lie at multiples of a warp's lanes.
+    DEVICE Piece part(u32 k, u32 log_parts) const {
+        u32 length = end - start, rounds = (length + WARP - 1) / WARP;
+        u32 each = ((rounds + (1u << log_parts) - 1) >> log_parts) * WARP;
+        return {neuron, start + min(k * each, length), start + min((k + 1) * each, length)};
+    }
 };
 
 // A negative index comes out larger than any length, so that one comparison checks both bounds.
@@ -22,6 +29,17 @@ template <class Index>
 DEVICE Piece span(const Index* indptr, u64 group, u64 entries) {
     u64 end = min(as_offset(__ldg(indptr + group + 1)), entries);
     return {group, min(as_offset(__ldg(indptr + group)), end), end};
+}
+
+// The one of so many `groups` that holds `element`, given where each starts.
+template <class Index>
+DEVICE u64 group_of(const Index* starts, u64 groups, u64 element) {
+    u64 low = 0, high = groups;
+    ROLLED while (high - low > 1) {
+        u64 middle = (low + high) / 2;
+        (as_offset(starts[middle]) <= element ? low : high) = middle;
+    }
+    return low;
 }
 
 DEVICE u64 count_pieces(Piece whole) { return (whole.end - whole.start + PIECE - 1) / PIECE; }

@@ -14,14 +14,18 @@ struct Product {
     const Weight* weights;
     // 1, or 0 if all synapses share one weight.
     u64 weight_stride;
-    // Inputs by samples, or null for events.
+    // From one sample's weights to the next one's. It is 0 unless the samples are members.
+    u64 member_stride;
+    // Null for events. Only `scatter` takes any but inputs by samples.
     const Weight* x;
+    Inputs inputs;
     // Outputs by samples.
     Sum* sums;
     Rounding<Weight> rounding;
 
-    DEVICE Sum weight(Synapse synapse) const {
-        return synapse.mask ? read(weights, synapse.slot * weight_stride) : 0;
+    DEVICE Sum weight(Synapse synapse, u64 member = 0) const {
+        u64 at = member * member_stride + synapse.slot * weight_stride;
+        return synapse.mask ? read(weights, at) : 0;
     }
 
     DEVICE Sum term(Sum weight, u64 at) const { return x ? weight * read(x, at) : weight; }
@@ -32,12 +36,15 @@ struct Product {
 // Adds each lane's synapse to its output, in every sample in which it is active.
 DEVICE void add_each(Product product, Activity activity, u64 tile, Synapse synapse) {
     auto add = [&](u64 input, u64 output, Sum weight, u32 sample) {
-        Sum term = product.term(weight, activity.at(input, tile, sample));
-        atomicAdd(product.sums + activity.at(output, tile, sample), term);
+        if (product.x) weight *= read(product.x, product.inputs.at(input, tile, sample));
+        atomicAdd(product.sums + activity.at(output, tile, sample), weight);
     };
-    Sum own = product.weight(synapse);
-    if (few_samples(synapse.mask)) {
-        for_each_bit(synapse.mask, [&](u32 k) { add(synapse.input, synapse.output, own, k); });
+    Sum own = product.member_stride ? 0 : product.weight(synapse);
+    if (product.member_stride || few_samples(synapse.mask)) {
+        for_each_bit(synapse.mask, [&](u32 k) {
+            if (product.member_stride) own = product.weight(synapse, tile * WARP + k);
+            add(synapse.input, synapse.output, own, k);
+        });
         return;
     }
     activity.across_lanes(synapse.mask, [&](u32 source, bool active) {
@@ -120,9 +127,8 @@ KERNEL pull(Route<Index> route, Activity activity, Product product) {
 }
 
 // The spike gradient. The active inputs are those under the gate, and they get the sums, so here
-// `x` is on the outputs and `sums` on the inputs.
-KERNEL gated(Route<Index> route, Activity activity, Product product, Strides of_x,
-             Strides of_sums) {
+// `x` is on the outputs, and `sums` lie as `inputs` says.
+KERNEL gated(Route<Index> route, Activity activity, Product product, Strides of_x) {
     Listing listing = route.listing();
     for_each_tile(activity, [&](u64 tile) {
         route.walk(listing, activity.masks(tile), [&](Synapse synapse) {
@@ -131,7 +137,8 @@ KERNEL gated(Route<Index> route, Activity activity, Product product, Strides of_
             ROLLED for (u32 left = synapse.mask; lanes_where(left); left &= left - 1) {
                 u32 k = lowest(left);
                 Sum x = left ? read(product.x, of_x.at(synapse.output, tile, k)) : 0;
-                add_runs(product.sums, of_sums.at(synapse.input, tile, k), x != 0 ? weight * x : 0);
+                u64 at = left ? product.inputs.at(synapse.input, tile, k) : 0;
+                add_runs(product.sums, at, x != 0 ? weight * x : 0);
             }
         });
     });

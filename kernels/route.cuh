@@ -23,8 +23,8 @@ struct Route {
     const Index* slot_of;
     u64 inputs, outputs, entries;
     Pieces pieces;
-    // A warp takes 2 to the power of this many neighbouring pieces, which is more if they are
-    // short.
+    // A warp takes up to 2 to the power of this many neighbouring pieces, which is more if they
+    // are short.
     u64 log_neighbours;
 
     DEVICE bool by_input() const { return kind != Kind::Pull && kind != Kind::List; }
@@ -38,15 +38,24 @@ struct Route {
 
     // Deals the pieces out to the warps in turn, which spreads those of a hub. A warp takes up to
     // 32 of its own at a time: all lanes call `visit`, each with a piece that may be empty.
+    //
+    // If few neurons fire, that would leave most warps idle. So each then takes fewer neighbours,
+    // or only a part of a piece, down to one entry for each lane.
     template <class Visit>
     DEVICE void for_each_piece(Listing listing, Visit visit) const {
-        u32 shift = log_neighbours;
+        u32 shift = log_neighbours, log_parts = 0;
+        ROLLED while (shift && listing.size < warp_count() << shift) --shift;
+        ROLLED while (WARP << log_parts < PIECE && listing.size << log_parts <= warp_count() / 2) {
+            ++log_parts;
+        }
+        u64 parts = listing.size << log_parts;
         u64 own = ((lane() >> shift) * warp_count() << shift) + lane() % (1u << shift);
-        ROLLED for (u64 first = warp_id() << shift; first < listing.size; first += thread_count()) {
-            u64 k = first + own;
-            visit(k >= listing.size    ? Piece{}
-                  : kind == Kind::List ? Piece{0, k * PIECE, min((k + 1) * PIECE, entries)}
-                                       : pieces.at(listing.place(k, listing.section(k))));
+        ROLLED for (u64 first = warp_id() << shift; first < parts; first += thread_count()) {
+            u64 k = (first + own) >> log_parts;
+            Piece piece = k >= listing.size    ? Piece{}
+                          : kind == Kind::List ? Piece{0, k * PIECE, min((k + 1) * PIECE, entries)}
+                                               : pieces.at(listing.place(k, listing.section(k)));
+            visit(piece.part((first + own) % (1u << log_parts), log_parts));
         }
     }
 

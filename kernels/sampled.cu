@@ -9,15 +9,15 @@ using Weight = WEIGHT;
 using Index = INDEX;
 using Sum = SumOf<Weight>;
 
-// `x` is inputs by samples, or null for events, and `y` is on the outputs. The sums are
-// added to `out`, of which only the synapses of active inputs are touched.
-KERNEL sampled(Route<Index> route, Activity activity, const Weight* x, const Weight* y,
-               Strides of_y, Weight* out) {
+// `x` is null for events, and `y` is on the outputs. The sums are added to `out`, of which only the
+// synapses of active inputs are touched.
+KERNEL sampled(Route<Index> route, Activity activity, const Weight* x, Inputs of_x,
+               const Weight* y, Strides of_y, Weight* out) {
     auto in_any_sample = [&](u64 input) { return activity.in_any_sample(input); };
     auto over_tile = [&](Synapse synapse, u64 tile) {
         auto term = [&](u64 input, u64 output, u32 sample) {
             Sum factor = read(y, of_y.at(output, tile, sample));
-            return x ? read(x, activity.at(input, tile, sample)) * factor : factor;
+            return x ? read(x, of_x.at(input, tile, sample)) * factor : factor;
         };
         u32 mask = synapse.mask ? activity.mask(synapse.input, tile) : 0;
         Sum own = 0;

@@ -8,10 +8,11 @@ using i64 = long long;
 
 constexpr u32 WARP = 32;
 constexpr u32 ALL_LANES = ~0u;
-// The threads in a block, as in src/cuda/stream.rs. Every kernel works with any number of blocks.
+// The threads in a block, as in src/cuda/modules.rs. Every kernel works with any number of blocks.
 constexpr u32 BLOCK = 256;
 
-// Four blocks to a multiprocessor allow 64 registers. Left to itself, ptxas spills to fit more.
+// Four blocks to a multiprocessor allow 64 registers. Left to itself, ptxas spills to fit more. A
+// launch has no more blocks than fit at once, which the driver tells for each kernel.
 #define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 4)
 #define DEVICE __device__ __forceinline__
 // For loops that wait on memory, where unrolling would only make the shipped code longer.

@@ -36,6 +36,19 @@ pub(crate) struct AdvanceCall<T> {
     pub(crate) wide: bool,
 }
 
+/// Appends one step's spikes to each of a batch of logs. Arrays have a row for each log.
+pub(crate) struct AppendCall<T> {
+    /// The step and the neuron of each spike. It is both an operand and a result.
+    pub(crate) entries: T,
+    /// How many spikes were kept, and how many dropped. It too is an operand and a result.
+    pub(crate) counts: T,
+    pub(crate) steps: T,
+    pub(crate) fired: T,
+    pub(crate) logs: usize,
+    pub(crate) neurons: usize,
+    pub(crate) capacity: usize,
+}
+
 /// `y = Σ (weight + spread·z)·x` over the synapses of `rows`. Arrays have a row for each sample.
 pub(crate) struct ProceduralCall<T> {
     pub(crate) law: Law,

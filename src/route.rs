@@ -8,6 +8,7 @@
 // Only the XLA handlers use some routes.
 #![cfg_attr(not(feature = "xla"), allow(dead_code))]
 
+use std::convert::Infallible;
 use std::ops::Range;
 
 use crate::Index;
@@ -45,23 +46,34 @@ pub(crate) enum Route<T> {
 impl<T> Route<T> {
     /// The same route, with `convert` applied to each array.
     pub(crate) fn map<'a, U>(&'a self, convert: impl Fn(&'a T) -> U) -> Route<U> {
-        let groups = |groups: &'a Groups<T>| Groups {
-            indices: convert(&groups.indices),
-            indptr: convert(&groups.indptr),
+        let Ok(route) = self.try_map(|array| Ok::<_, Infallible>(convert(array)));
+        route
+    }
+
+    /// The same for a conversion that may fail.
+    #[inline(always)]
+    pub(crate) fn try_map<'a, U, E>(
+        &'a self,
+        convert: impl Fn(&'a T) -> Result<U, E>,
+    ) -> Result<Route<U>, E> {
+        let groups = |Groups { indices, indptr }: &'a Groups<T>| {
+            Ok(Groups { indices: convert(indices)?, indptr: convert(indptr)? })
         };
-        match self {
-            Self::Push(by_input) => Route::Push(groups(by_input)),
-            Self::Indexed(by_input, slots) => Route::Indexed(groups(by_input), convert(slots)),
-            Self::Pull(by_output) => Route::Pull(groups(by_output)),
+        Ok(match self {
+            Self::Push(by_input) => Route::Push(groups(by_input)?),
+            Self::Indexed(by_input, slots) => Route::Indexed(groups(by_input)?, convert(slots)?),
+            Self::Pull(by_output) => Route::Pull(groups(by_output)?),
             Self::List { inputs, outputs } => {
-                Route::List { inputs: convert(inputs), outputs: convert(outputs) }
+                Route::List { inputs: convert(inputs)?, outputs: convert(outputs)? }
             }
-            Self::Both { pull, indexed, slots } => {
-                Route::Both { pull: groups(pull), indexed: groups(indexed), slots: convert(slots) }
-            }
+            Self::Both { pull, indexed, slots } => Route::Both {
+                pull: groups(pull)?,
+                indexed: groups(indexed)?,
+                slots: convert(slots)?,
+            },
             &Self::Dense { by_input } => Route::Dense { by_input },
-            Self::Arrival(bundles, firsts) => Route::Arrival(groups(bundles), convert(firsts)),
-        }
+            Self::Arrival(bundles, firsts) => Route::Arrival(groups(bundles)?, convert(firsts)?),
+        })
     }
 }
 

@@ -8,12 +8,8 @@ use super::stream::{Grid, Stream, launch};
 use crate::Result;
 use crate::calls::AdvanceCall;
 
-fn kernel(name: &'static str, wide: bool) -> Kernel {
-    Kernel { source: "delays", name, weight: None, wide: Some(wide) }
-}
-
 /// How many groups an array of their ends delimits.
-fn groups(ends: Region, wide: bool) -> usize {
+pub(super) fn groups(ends: Region, wide: bool) -> usize {
     ends.bytes() / if wide { 8 } else { 4 } - 1
 }
 
@@ -39,16 +35,16 @@ pub(crate) unsafe fn advance<T>(
     let flight =
         params::FlightParam { rooms, cursors, soonest, arrived, now, spikes, room, words, samples };
     // SAFETY: the parameters are as in kernels/delays.cu.
-    unsafe { launch!(stream, kernel("advance", wide), grid, timing, flight) }
+    unsafe { launch!(stream, Kernel::by_index("delays", "advance", wide), grid, timing, flight) }
 }
 
-/// What leads from the bundles of one sample to the cells of its ring.
+/// What leads from bundles to the cells of each sample's ring.
 #[derive(Clone, Copy)]
 pub(crate) struct RingRegions {
     pub(crate) steps: usize,
     pub(crate) delays: Region,
     pub(crate) now: Region,
-    /// A bit for each bundle that counts.
+    /// For each sample, a bit for each bundle that counts.
     pub(crate) gate: Region,
 }
 
@@ -65,16 +61,28 @@ pub(super) unsafe fn list_arrivals(
     zeros: Zeros,
     scratch: ScratchParts,
 ) -> Result<Pieces> {
-    // Without a ring, the kernel reads neither the delays nor the time.
-    let [arrived, now, delays] = ring.map_or([x.address(), 0, 0], |ring| {
-        [ring.gate, ring.now, ring.delays].map(Region::address)
-    });
+    // Without a ring, the kernels do not read the delays.
+    let (arrived, delays, steps) =
+        ring.map_or((x, 0, 0), |ring| (ring.gate, ring.delays.address(), ring.steps));
     let (neurons, bundles) = (groups(firsts, wide), groups(indptr, wide));
     let timing = params::TimingParam { delays, firsts: firsts.address(), neurons, bundles };
-    let arrivals = params::ArrivalsParam { arrived, now, rows: ring.map_or(0, |ring| ring.steps) };
-    let (kernel, pieces) = (kernel("list_arrivals", wide), scratch.pieces(bundles.div_ceil(32)));
-    let (grid, indptr) = (Grid::listing(pieces.sections.count, zeros), indptr.address());
+    let activity = scratch.activity;
+    let words = arrived.bytes() / size_of::<u32>() / activity.samples.max(1);
+    let (arrived, indptr) = (arrived.address(), indptr.address());
+    let arrivals = params::ArrivalsParam { arrived, words, indptr, entries, steps };
+    let is_one = activity.samples == 1;
+    let pieces = scratch.pieces(if is_one { bundles.div_ceil(32) } else { bundles });
+    let (kernel, grid) = (
+        |name| Kernel::by_index("delays", name, wide),
+        Grid::listing(pieces.sections.count, zeros),
+    );
     // SAFETY: the parameters are as in kernels/delays.cu.
-    unsafe { launch!(stream, kernel, grid, zeros, timing, arrivals, indptr, entries, pieces)? };
+    unsafe {
+        if is_one {
+            launch!(stream, kernel("list_arrivals"), grid, zeros, timing, arrivals, pieces)?;
+        } else {
+            launch!(stream, kernel("list_batch"), grid, zeros, timing, arrivals, pieces, activity)?;
+        }
+    }
     Ok(pieces)
 }

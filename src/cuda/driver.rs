@@ -6,12 +6,12 @@
 
 use std::ffi::{CStr, c_char, c_int, c_uchar, c_uint, c_void};
 use std::fmt::Display;
-use std::ptr::null;
+use std::ptr::{null, null_mut, without_provenance_mut};
 use std::sync::OnceLock;
 
 use cudarc::driver::sys::{
-    self, CUcontext, CUdevice, CUdevice_attribute, CUdeviceptr, CUfunction, CUmodule, CUresult,
-    CUstream,
+    self, CUcontext, CUdevice, CUdevice_attribute, CUdeviceptr, CUfunction, CUjit_option, CUmodule,
+    CUresult, CUstream,
 };
 use libloading::Library;
 
@@ -73,8 +73,9 @@ functions! {
     cuCtxPopCurrent_v2(*mut CUcontext);
     cuCtxGetDevice(*mut CUdevice);
     cuDeviceGetAttribute(*mut c_int, CUdevice_attribute, CUdevice);
-    cuModuleLoadData(*mut CUmodule, *const c_void);
+    cuModuleLoadDataEx(*mut CUmodule, *const c_void, c_uint, *mut CUjit_option, *mut *mut c_void);
     cuModuleGetFunction(*mut CUfunction, CUmodule, *const c_char);
+    cuOccupancyMaxActiveBlocksPerMultiprocessor(*mut c_int, CUfunction, c_int, usize);
     cuLaunchKernel(
         CUfunction, c_uint, c_uint, c_uint, c_uint, c_uint, c_uint, c_uint, CUstream,
         *mut *mut c_void, *mut *mut c_void
@@ -97,6 +98,27 @@ impl Driver {
             ))
         })?;
         Ok(LOADED.get_or_init(|| driver))
+    }
+
+    /// Has the driver assemble `ptx` for the thread's context. An error has what the assembler said.
+    pub(super) fn assemble(&self, ptx: &CStr, action: &str) -> Result<CUmodule> {
+        use CUjit_option::{CU_JIT_ERROR_LOG_BUFFER, CU_JIT_ERROR_LOG_BUFFER_SIZE_BYTES};
+        let (mut module, mut log) = (null_mut(), [0u8; 1024]);
+        let mut options = [CU_JIT_ERROR_LOG_BUFFER, CU_JIT_ERROR_LOG_BUFFER_SIZE_BYTES];
+        // The size is passed in place of a pointer. It leaves the last byte NUL.
+        let mut values = [log.as_mut_ptr().cast(), without_provenance_mut(log.len() - 1)];
+        // SAFETY: the text ends with a NUL, and each of the two options has its value.
+        let status = unsafe {
+            let (options, values) = (options.as_mut_ptr(), values.as_mut_ptr());
+            (self.cuModuleLoadDataEx)(&mut module, ptx.as_ptr().cast(), 2, options, values)
+        };
+        let said = CStr::from_bytes_until_nul(&log).unwrap_or_default().to_string_lossy();
+        match (self.check(status, action), said.trim()) {
+            (Err(error), said) if !said.is_empty() => {
+                Err(Error::Device(format!("{error}. The driver's assembler said: {said}")))
+            }
+            (outcome, _) => outcome.map(|()| module),
+        }
     }
 
     /// An error if the `status` says that the driver refused to do `action`.

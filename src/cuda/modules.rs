@@ -1,7 +1,8 @@
 //! The embedded PTX, and what the context of each GPU has loaded of it.
 
 use std::collections::HashMap;
-use std::ffi::CString;
+use std::collections::hash_map::Entry;
+use std::ffi::{CString, c_int};
 use std::fmt::Display;
 use std::ptr::null_mut;
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
@@ -10,13 +11,17 @@ use cudarc::driver::sys::CUdevice_attribute::CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_
 use cudarc::driver::sys::{CUcontext, CUfunction, CUmodule, CUstream};
 
 use super::driver::Driver;
+use super::rule::RuleSource;
 use crate::{Dtype, Error, Result};
 
-/// The name of each file in `kernels/ptx`, and its text with a NUL at the end.
+/// The threads in a block, as in `kernels/warp.cuh`.
+pub(super) const BLOCK: usize = 256;
+
+/// The name of each file in `kernels/ptx`, and its text.
 const PTX: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/ptx.rs"));
 
 /// A kernel for some types. Each is `None` if the kernel's source does not depend on it.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Kernel {
     /// The file in `kernels/`, without `.cu`.
     pub(super) source: &'static str,
@@ -24,11 +29,37 @@ pub(super) struct Kernel {
     pub(super) weight: Option<Dtype>,
     /// Whether indices are `i64` rather than `i32`.
     pub(super) wide: Option<bool>,
+    /// The learning rule that goes into it.
+    pub(super) rule: Option<RuleSource>,
+}
+
+/// A kernel that has been loaded.
+#[derive(Clone, Copy)]
+pub(super) struct Function {
+    pub(super) raw: CUfunction,
+    /// How many of its blocks the whole GPU runs at once, which its registers limit.
+    pub(super) resident_blocks: usize,
 }
 
 impl Kernel {
+    pub(super) fn untyped(source: &'static str, name: &'static str) -> Self {
+        Self { source, name, weight: None, wide: None, rule: None }
+    }
+
+    pub(super) fn by_index(source: &'static str, name: &'static str, wide: bool) -> Self {
+        Self { wide: Some(wide), ..Self::untyped(source, name) }
+    }
+
+    /// The PTX of its module.
+    fn ptx(&self) -> Result<CString> {
+        let file = self.file();
+        let &(_, text) = PTX.iter().find(|(name, _)| *name == file).expect("all PTX is embedded");
+        let text = self.rule.as_ref().map_or_else(|| Ok(text.into()), |rule| rule.splice(text))?;
+        Ok(CString::new(text).expect("PTX has no NUL"))
+    }
+
     /// The name of its PTX file.
-    fn file(self) -> String {
+    fn file(&self) -> String {
         let weight = self.weight.map_or("", |dtype| match dtype {
             Dtype::F16 => ".f16",
             Dtype::Bf16 => ".bf16",
@@ -44,15 +75,15 @@ impl Kernel {
 /// nothing is ever unloaded.
 pub(super) struct Context {
     pub(super) driver: &'static Driver,
-    pub(super) multiprocessors: usize,
+    multiprocessors: usize,
     raw: CUcontext,
     loaded: Mutex<Loaded>,
 }
 
 #[derive(Default)]
 struct Loaded {
-    modules: HashMap<String, CUmodule>,
-    functions: HashMap<Kernel, CUfunction>,
+    modules: HashMap<(String, Option<RuleSource>), CUmodule>,
+    functions: HashMap<Kernel, Function>,
 }
 
 // SAFETY: the driver's handles may be used on any thread.
@@ -128,8 +159,8 @@ impl Context {
     }
 
     /// A kernel that has been loaded. This does not call the driver.
-    pub(super) fn function(&self, kernel: Kernel) -> Result<CUfunction> {
-        let known = lock(&self.loaded).functions.get(&kernel).copied();
+    pub(super) fn function(&self, kernel: &Kernel) -> Result<Function> {
+        let known = lock(&self.loaded).functions.get(kernel).copied();
         known.ok_or_else(|| uninitialised(format_args!("the kernel {}", kernel.name)))
     }
 
@@ -140,23 +171,24 @@ impl Context {
             return Ok(());
         }
         let (driver, file) = (self.driver, kernel.file());
-        let (mut module, mut function) = (null_mut(), null_mut());
-        let action = format!("load the kernel {} of {file}", kernel.name);
-        if !loaded.modules.contains_key(&file) {
-            let (_, text) =
-                PTX.iter().find(|(name, _)| *name == file).expect("all PTX is embedded");
-            // SAFETY: the text ends with a NUL.
-            let status = unsafe { (driver.cuModuleLoadData)(&mut module, text.as_ptr().cast()) };
-            driver.check(status, &action)?;
-            loaded.modules.insert(file.clone(), module);
-        }
-        let name = CString::new(kernel.name).expect("a kernel's name has no NUL");
-        // SAFETY: the module stays loaded.
-        let status = unsafe {
-            (driver.cuModuleGetFunction)(&mut function, loaded.modules[&file], name.as_ptr())
+        let action = match kernel.rule {
+            Some(_) => "load the kernel of a learning rule".into(),
+            None => format!("load the kernel {} of {file}", kernel.name),
         };
-        driver.check(status, &action)?;
-        loaded.functions.insert(kernel, function);
+        let module = match loaded.modules.entry((file, kernel.rule.clone())) {
+            Entry::Occupied(known) => *known.get(),
+            Entry::Vacant(place) => *place.insert(driver.assemble(&kernel.ptx()?, &action)?),
+        };
+        let name = CString::new(kernel.name).expect("a kernel's name has no NUL");
+        let (mut raw, mut blocks) = (null_mut(), 0);
+        // SAFETY: the module stays loaded. The driver writes a function, which is then asked about.
+        unsafe {
+            driver.check((driver.cuModuleGetFunction)(&mut raw, module, name.as_ptr()), &action)?;
+            let occupancy = driver.cuOccupancyMaxActiveBlocksPerMultiprocessor;
+            driver.check(occupancy(&mut blocks, raw, BLOCK as c_int, 0), &action)?;
+        }
+        let resident_blocks = (self.multiprocessors * blocks as usize).max(1);
+        loaded.functions.insert(kernel, Function { raw, resident_blocks });
         Ok(())
     }
 }

@@ -3,19 +3,24 @@
 //! All but rewiring take two for one vector. `prepare` clears the sums, turns the operand into
 //! bits, and lists the pieces of the rows that have work. One kernel then deals those out to warps.
 
+use std::cell::RefCell;
+
 use bytemuck::Zeroable;
 
-use super::delays::{RingRegions, list_arrivals};
+use super::delays::{RingRegions, groups, list_arrivals};
 use super::modules::Kernel;
 use super::params::{
-    self, Activity, Address, Axes, Candidates, Dense, Kind, OperandParam, Pieces, Product,
-    Requests, Rounding, Rows, Signal, Zeros,
+    self, Activity, Address, Axes, Candidates, Dense, Inputs, Kind, OperandParam, Pieces, Product,
+    Requests, Rounding, Rows, Signal, Zeros, erase,
 };
 use super::region::Region;
-use super::scratch::{PIECE, ScratchParts, Shape};
+use super::rule::{MOST_ARRAYS, RuleSource};
+use super::scratch::{ScratchParts, Shape};
 use super::stream::{BLOCK, Grid, Stream, WARP, launch};
 use crate::calls::RewireCall;
+use crate::error::ensure;
 use crate::route::{Groups, Route};
+use crate::rule::Program;
 use crate::{Dtype, Result};
 
 /// The outputs of a block in `kernels/dense.cu`.
@@ -45,22 +50,31 @@ pub(crate) struct Call {
     pub(crate) scratch: Region,
 }
 
-/// `y = Σ weights·x`. If `shared`, there is one weight for all synapses.
+/// The weights of a product.
+#[derive(Clone, Copy)]
+pub(crate) struct Weights {
+    pub(crate) data: Region,
+    /// Whether there is one for all synapses.
+    pub(crate) shared: bool,
+    /// Whether each sample has its own. Only a product along a route by input takes such.
+    pub(crate) by_member: bool,
+}
+
+/// `y = Σ weights·x`.
 ///
 /// # Safety
 /// See [`Call`].
 pub(crate) unsafe fn product(
     stream: &Stream,
     call: Call,
-    weights: Region,
-    shared: bool,
+    weights: Weights,
     y: Region,
 ) -> Result<()> {
     // SAFETY: by the caller's promise.
     let job = unsafe { Job::new(stream, call)? };
-    let (shape, weights) = (call.shape, weights.address());
+    let shape = call.shape;
     if let (Route::Dense { by_input }, true) = (call.route, shape.binary) {
-        return job.dense(weights, by_input, y);
+        return job.dense(weights.data.address(), by_input, y);
     }
     let sums = job.sums(shape.sums_apart().then_some(job.scratch.y), y, shape.outputs);
     let (x, Walk { route, activity, warps }) = job.prepare(sums.zeros)?;
@@ -70,8 +84,9 @@ pub(crate) unsafe fn product(
         _ => "scatter",
     };
     let (kernel, grid) = (job.by_both("product", name), Grid::warps(warps, activity.tiles));
+    let product = job.product(weights, x, job.inputs(false), sums);
     // SAFETY: the parameters are as in kernels/product.cu.
-    unsafe { launch!(stream, kernel, grid, route, activity, sums.product(weights, shared, x))? };
+    unsafe { launch!(stream, kernel, grid, route, activity, product)? };
     job.finish(sums, shape.is_staged())
 }
 
@@ -83,8 +98,7 @@ pub(crate) unsafe fn product(
 pub(crate) unsafe fn gated(
     stream: &Stream,
     call: Call,
-    weights: Region,
-    shared: bool,
+    weights: Weights,
     y: Region,
     out: Region,
 ) -> Result<()> {
@@ -97,15 +111,16 @@ pub(crate) unsafe fn gated(
     let apart = (staged || shape.is_narrow()) && !adds;
     let apart = apart.then(|| spare.take(shape.sum_bytes(shape.inputs)));
     let sums = job.sums(apart.transpose()?, out, shape.inputs);
-    let (weights, y) = (stream.apart(weights, out, &mut spare)?, stream.apart(y, out, &mut spare)?);
+    let weights = Weights { data: stream.apart(weights.data, out, &mut spare)?, ..weights };
+    let y = stream.apart(y, out, &mut spare)?;
     let zeros = if adds { Zeros::zeroed() } else { sums.zeros };
     let (_, Walk { route, activity, warps }) = job.prepare(zeros)?;
     let x = if staged { job.stage(y, shape.outputs, job.scratch.y)? } else { y.address() };
-    let product = sums.product(weights.address(), shared, x);
-    let [of_x, of_sums] = [shape.outputs, shape.inputs].map(|count| shape.strides(count, as_given));
+    let product = job.product(weights, x, job.inputs(as_given), sums);
+    let of_x = shape.strides(shape.outputs, as_given);
     let (kernel, grid) = (job.by_both("product", "gated"), Grid::warps(warps, activity.tiles));
     // SAFETY: the parameters are as in kernels/product.cu.
-    unsafe { launch!(stream, kernel, grid, route, activity, product, of_x, of_sums)? };
+    unsafe { launch!(stream, kernel, grid, route, activity, product, of_x)? };
     job.finish(sums, staged)
 }
 
@@ -128,14 +143,16 @@ pub(crate) unsafe fn sampled(
         stream.clear(out)?;
     }
     let (x, Walk { route, activity, warps }) = job.prepare(Zeros::zeroed())?;
-    // A dense row has consecutive outputs, which are read coalesced if the samples come first.
+    // A dense row has consecutive outputs, which are read coalesced if the samples come first. And
+    // a bundle seldom arrives in several samples at once, so transposing would gain nothing there.
     let shape = call.shape;
-    let as_given = shape.has_samples_first() && matches!(call.route, Route::Dense { .. });
+    let as_given =
+        shape.has_samples_first() && matches!(call.route, Route::Dense { .. } | Route::Arrival(..));
     let y = if as_given { y.address() } else { job.stage(y, shape.outputs, job.scratch.y)? };
-    let of_y = shape.strides(shape.outputs, as_given);
+    let (of_x, of_y) = (job.inputs(false), shape.strides(shape.outputs, as_given));
     let (kernel, grid) = (job.by_both("sampled", "sampled"), Grid::warps(warps, 1));
     // SAFETY: the parameters are as in kernels/sampled.cu.
-    unsafe { launch!(stream, kernel, grid, route, activity, x, y, of_y, out.address()) }
+    unsafe { launch!(stream, kernel, grid, route, activity, x, of_x, y, of_y, out.address()) }
 }
 
 /// `weights = clip(weights + trace, bounds)` where `x` fired. All four have a row for each sample.
@@ -158,6 +175,52 @@ pub(crate) unsafe fn update(
     let (kernel, grid) = (job.by_both("update", "update"), Grid::warps(warps, activity.tiles));
     // SAFETY: the parameters are as in kernels/update.cu.
     unsafe { launch!(stream, kernel, grid, route, activity, trace, bounds, weights.address()) }
+}
+
+/// Runs a rule on the synapses of the active inputs. The call's samples are its members.
+///
+/// `failed` is an `f32`, which becomes 0 if all that the program requires holds, and else above 0.
+///
+/// # Safety
+/// See [`Call`]. The `arrays` are laid out as the `source` says, and each that the program reads by
+/// slot has an element for every entry.
+pub(crate) unsafe fn rule(
+    stream: &Stream,
+    call: Call,
+    source: RuleSource,
+    arrays: &[Region],
+    failed: Region,
+) -> Result<()> {
+    ensure!(arrays.len() <= MOST_ARRAYS, "a rule takes at most {MOST_ARRAYS} arrays");
+    let program = Program::for_gpu(&source.program)?;
+    // SAFETY: by the caller's promise.
+    let mut job = unsafe { Job::new(stream, call)? };
+    let (changed, spare) = (&arrays[..program.changed], RefCell::new(job.scratch.spare));
+    let apart = |&array: &Region| {
+        let copied = |array, &state| stream.apart(array, state, &mut spare.borrow_mut());
+        changed.iter().try_fold(array, copied)
+    };
+    job.call.route = call.route.try_map(apart)?;
+    // A state that is only read may be the memory of one that changes. That does no harm, since one
+    // thread reads a slot of every state before it writes that slot.
+    let address = |(k, array): (usize, &Region)| {
+        Ok(if program.states.contains(&k) { *array } else { apart(array)? }.address())
+    };
+    let all = arrays.iter().enumerate().map(address).chain([Ok(failed.address())]);
+    let mut addresses = all.collect::<Result<Vec<Address>>>()?;
+
+    let (_, Walk { route, activity, warps }) = job.prepare(job.scratch.header.zeros(failed))?;
+    let (firsts, neurons) = match job.call.route {
+        Route::Arrival(_, firsts) if program.reads_inputs => {
+            (firsts.address(), groups(firsts, call.wide))
+        }
+        _ => (0, 0),
+    };
+    let kernel = Kernel { rule: Some(source), ..Kernel::by_index("rule", "rule", call.wide) };
+    let addresses = addresses.as_mut_ptr().cast();
+    let params = &mut [addresses, erase(&route), erase(&activity), erase(&firsts), erase(&neurons)];
+    // SAFETY: the parameters are as in kernels/rule.cu, with as many addresses as the source has.
+    unsafe { stream.launch(kernel, Grid::warps(warps, activity.tiles), params) }
 }
 
 /// Serves the requests in order, and changes `groups.indices` in place.
@@ -189,7 +252,7 @@ pub(crate) unsafe fn rewire<T>(
         count: length(slots),
         remove: remove.into(),
     };
-    let kernel = Kernel { source: "rewire", name: "rewire", weight: None, wide: Some(wide) };
+    let kernel = Kernel::by_index("rewire", "rewire", wide);
     // Every warp looks through all the requests, so each should find several of its own.
     let grid = Grid::warps(matrix.rows.min(requests.count.div_ceil(8)), 1);
     // SAFETY: the parameters are as in kernels/rewire.cu.
@@ -215,13 +278,6 @@ struct Sums {
     neurons: usize,
 }
 
-impl Sums {
-    fn product(self, weights: Address, shared: bool, x: Address) -> Product {
-        let (sums, rounding) = (self.zeros.words, self.rounding);
-        Product { weights, weight_stride: usize::from(!shared), x, sums, rounding }
-    }
-}
-
 /// A call that is known to be sound, and the steps that operators share.
 struct Job<'a> {
     stream: &'a Stream,
@@ -237,11 +293,33 @@ impl<'a> Job<'a> {
     }
 
     fn by_weight(&self, source: &'static str, name: &'static str) -> Kernel {
-        Kernel { source, name, weight: Some(self.call.dtype), wide: None }
+        Kernel { weight: Some(self.call.dtype), ..Kernel::untyped(source, name) }
     }
 
     fn by_both(&self, source: &'static str, name: &'static str) -> Kernel {
         Kernel { wide: Some(self.call.wide), ..self.by_weight(source, name) }
+    }
+
+    /// Where an array has the inputs' values. Along arrivals its samples always come first.
+    fn inputs(&self, samples_first: bool) -> Inputs {
+        let Call { shape, ring, .. } = self.call;
+        let strides = shape.strides(shape.inputs, samples_first || shape.arrivals);
+        let (now, steps) = ring.map_or((0, 1), |ring| (ring.now.address(), ring.steps));
+        Inputs { strides, now, steps, neurons: shape.inputs / steps }
+    }
+
+    fn product(&self, weights: Weights, x: Address, inputs: Inputs, sums: Sums) -> Product {
+        let Weights { data, shared, by_member } = weights;
+        let each = if shared { 1 } else { self.call.shape.entries };
+        Product {
+            weights: data.address(),
+            weight_stride: usize::from(!shared),
+            member_stride: if by_member { each } else { 0 },
+            x,
+            inputs,
+            sums: sums.zeros.words,
+            rounding: sums.rounding,
+        }
     }
 
     /// The sums for `y`, which lie `apart` from it or else in it.
@@ -317,8 +395,8 @@ impl<'a> Job<'a> {
             let axes = Axes { inner: shape.samples(), ..shape.axes(shape.inputs) };
             (self.stage(x, shape.inputs, self.scratch.x)?, axes)
         };
-        let kernel = Kernel { source: "prepare", name: "prepare", weight: None, wide: Some(wide) };
         let prepare = |zeros, x: OperandParam, pieces: Pieces, tiles| {
+            let kernel = Kernel::by_index("prepare", "prepare", wide);
             let spans = x.axes.neurons.div_ceil(x.span.max(1));
             let Grid(blocks, _) = Grid::listing(spans.max(pieces.sections.count), zeros);
             // SAFETY: the parameters are as in kernels/prepare.cu.
@@ -385,7 +463,8 @@ impl<'a> Job<'a> {
         // Enough rows of the mean length to fill a warp twice.
         let neighbours = (2 * WARP * rows / entries.max(1)).clamp(1, MOST_NEIGHBOURS);
         let log_neighbours = neighbours.ilog2() as usize;
-        let warps = (rows + entries.div_ceil(PIECE)).div_ceil(1 << log_neighbours);
+        // A warp may be left with as little as one entry for each lane.
+        let warps = rows.div_ceil(1 << log_neighbours) + entries.div_ceil(WARP);
         let route = params::RouteParam {
             kind,
             input_of,

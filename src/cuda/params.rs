@@ -75,6 +75,15 @@ pub(super) struct Strides {
 
 #[derive(Clone, Copy, NoUninit)]
 #[repr(C)]
+pub(super) struct Inputs {
+    pub strides: Strides,
+    pub now: Address,
+    pub steps: usize,
+    pub neurons: usize,
+}
+
+#[derive(Clone, Copy, NoUninit)]
+#[repr(C)]
 pub(super) struct Activity {
     pub bits: Address,
     pub words_per_tile: usize,
@@ -153,7 +162,9 @@ pub(super) struct RouteParam {
 pub(super) struct Product {
     pub weights: Address,
     pub weight_stride: usize,
+    pub member_stride: usize,
     pub x: Address,
+    pub inputs: Inputs,
     pub sums: Address,
     pub rounding: Rounding,
 }
@@ -216,6 +227,8 @@ pub(super) struct FlightParam {
 #[repr(C)]
 pub(super) struct ArrivalsParam {
     pub arrived: Address,
-    pub now: Address,
-    pub rows: usize,
+    pub words: usize,
+    pub indptr: Address,
+    pub entries: usize,
+    pub steps: usize,
 }

@@ -52,7 +52,7 @@ pub(crate) unsafe fn procedural<T: Copy>(
         columns,
         push: call.push.into(),
     };
-    let kernel = |name| Kernel { source: "procedural", name, weight: None, wide: None };
+    let kernel = |name| Kernel::untyped("procedural", name);
     let draw = kernel(if call.double { "draw_f64" } else { "draw_f32" });
     let grid = Grid::threads(all.saturating_mul(law.segments(&(0..columns)).len()));
     let listing = Grid::listing(sections.count, zeros);

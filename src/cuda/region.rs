@@ -34,13 +34,6 @@ impl Region {
         self.address.max(other.address) < end(self).min(end(other))
     }
 
-    /// Part `k` of so many equal `parts`.
-    pub(crate) fn part(self, k: usize, parts: usize) -> Self {
-        assert!(k < parts);
-        let bytes = self.bytes / parts;
-        Self { address: self.address + (k * bytes) as Address, bytes }
-    }
-
     /// Splits off the first `bytes`.
     pub(super) fn take(&mut self, bytes: usize) -> Result<Self> {
         ensure!(bytes <= self.bytes, "the scratch buffer is too small for this call");

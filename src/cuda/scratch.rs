@@ -6,7 +6,7 @@ use super::stream::{BLOCK, WARP};
 use crate::Result;
 
 /// The most entries in a piece, as in `kernels/pieces.cuh`.
-pub(super) const PIECE: usize = 256;
+const PIECE: usize = 256;
 /// The size of one in the list there.
 const PIECE_BYTES: usize = 16;
 
@@ -23,6 +23,9 @@ pub(crate) struct Shape {
     pub(crate) weight_size: usize,
     /// Whether the operand holds events.
     pub(crate) binary: bool,
+    /// Whether the route is that of arrivals. The inputs are then bundles or the cells of a ring,
+    /// and the operand is read where it lies.
+    pub(crate) arrivals: bool,
 }
 
 impl Shape {
@@ -69,7 +72,9 @@ impl Shape {
 
     fn activity(self, bits: Address) -> Activity {
         let samples = self.samples();
-        let width = samples.min(WARP).next_power_of_two();
+        // The bits of a batch's arrivals are written one input at a time, so none share a word.
+        let width = if self.arrivals && samples > 1 { WARP } else { samples.min(WARP) };
+        let width = width.next_power_of_two();
         let (words_per_tile, tiles) = ((self.inputs * width).div_ceil(32), samples.div_ceil(WARP));
         Activity { bits, words_per_tile, tiles, samples, log_width: width.ilog2() as usize }
     }
@@ -82,7 +87,8 @@ impl Shape {
     /// The bytes of each part of [`ScratchParts`].
     fn parts(self) -> [usize; 5] {
         let Activity { words_per_tile, tiles, samples, .. } = self.activity(0);
-        let x_size = if self.is_staged() && !self.binary { self.weight_size } else { 0 };
+        let is_copied = self.is_staged() && !self.binary && !self.arrivals;
+        let x_size = if is_copied { self.weight_size } else { 0 };
         [
             Header::bytes(self.pieces()),
             self.pieces() * PIECE_BYTES,

@@ -6,16 +6,13 @@ use std::sync::Arc;
 
 use cudarc::driver::sys::CUstream;
 
-use super::modules::{Context, Current, Kernel};
+pub(super) use super::modules::BLOCK;
+use super::modules::{Context, Current, Function, Kernel};
 use super::params::Zeros;
 use super::region::Region;
 use crate::Result;
 
 pub(super) const WARP: usize = 32;
-/// The threads in a block, as in `kernels/warp.cuh`.
-pub(super) const BLOCK: usize = 256;
-/// Enough blocks to fill a multiprocessor. Beyond that, kernels stride over their work.
-const BLOCKS_PER_MULTIPROCESSOR: usize = 8;
 
 /// What an operator does when it is called.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -80,9 +77,10 @@ impl Stream {
         if self.mode == Mode::Load {
             return self.context.load_kernel(kernel);
         }
-        let function = self.context.function(kernel)?;
-        // Even a launch without work has a block, since XLA rejects a capture with nothing in it.
-        let most = self.context.multiprocessors * BLOCKS_PER_MULTIPROCESSOR;
+        // A block that had to wait for another's place would leave most of the GPU idle at the end,
+        // so kernels stride over their work instead. Even a launch without work has a block, since
+        // XLA rejects a capture with nothing in it.
+        let Function { raw: function, resident_blocks: most } = self.context.function(&kernel)?;
         let y = y.clamp(1, most);
         let [x, y, block] = [x.clamp(1, most / y), y, BLOCK].map(|count| count as u32);
         let (driver, params) = (self.context.driver, params.as_mut_ptr());
@@ -95,9 +93,8 @@ impl Stream {
 
     /// Launches a kernel that does nothing, for a call that only orders others.
     pub(crate) fn idle(&self) -> Result<()> {
-        let kernel = Kernel { source: "idle", name: "idle", weight: None, wide: None };
         // SAFETY: it takes nothing.
-        unsafe { self.launch(kernel, Grid(1, 1), &mut []) }
+        unsafe { self.launch(Kernel::untyped("idle", "idle"), Grid(1, 1), &mut []) }
     }
 
     pub(super) fn clear(&self, region: Region) -> Result<()> {

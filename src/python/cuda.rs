@@ -4,21 +4,21 @@ use pyo3::prelude::*;
 
 use crate::cuda::{self, Shape};
 
+/// The fields of a [`Shape`], in order.
+type Sizes = (usize, usize, usize, usize, usize, usize, bool, bool);
+
 #[pyfunction]
-pub fn scratch_bytes(
-    shape: Option<(usize, usize, usize, usize, usize, usize, bool)>,
-    copies: Vec<usize>,
-) -> usize {
-    let shape = shape.map(|(inputs, outputs, entries, outer, inner, weight_size, binary)| Shape {
-        inputs,
-        outputs,
-        entries,
-        outer,
-        inner,
-        weight_size,
-        binary,
-    });
+pub fn scratch_bytes(sizes: Option<Sizes>, copies: Vec<usize>) -> usize {
+    let shape =
+        sizes.map(|(inputs, outputs, entries, outer, inner, weight_size, binary, arrivals)| {
+            Shape { inputs, outputs, entries, outer, inner, weight_size, binary, arrivals }
+        });
     cuda::scratch_bytes(shape, &copies)
+}
+
+#[pyfunction]
+pub fn append_bytes(logs: usize, neurons: usize) -> usize {
+    cuda::append_bytes(logs, neurons)
 }
 
 #[pyfunction]

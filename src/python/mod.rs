@@ -48,7 +48,7 @@ mod _core {
     #[pymodule]
     mod cuda {
         #[pymodule_export]
-        use crate::python::cuda::{driver_version, scratch_bytes};
+        use crate::python::cuda::{append_bytes, driver_version, scratch_bytes};
     }
 
     #[pymodule]

@@ -5,12 +5,11 @@ use super::counts::CountsCall;
 use super::decode::Member;
 use super::float_mode::KeepSubnormals;
 use super::frame::{Buffer, Frame, Memory, serve};
-use super::rule::RuleCall;
+use super::rule::{CpuRuleCall, RuleCall};
 use super::samples::{arrivals, part, part_mut};
 use super::slices::{read, read_apart, read_apart_from_all, write};
-use super::spike_log::AppendCall;
 use super::{Handler, sys};
-use crate::calls::{AdvanceCall, ProceduralCall, RewireCall};
+use crate::calls::{AdvanceCall, AppendCall, ProceduralCall, RewireCall};
 use crate::cpu::{self, Cpu, Flight, SlotWeights, Timing, or_unwind};
 use crate::element::with_weight;
 use crate::matrix::memory;
@@ -58,7 +57,7 @@ pub(crate) const HANDLERS: [(&str, Handler); 10] = [
     ("gated", handler!(GatedCall, |cpu, call| typed!(gated(cpu, call)))),
     ("sampled", handler!(SampledCall, |cpu, call| typed!(sampled(cpu, call)))),
     ("update", handler!(UpdateCall, |cpu, call| typed!(update(cpu, call)))),
-    ("rule", handler!(RuleCall, |cpu, call| indexed!(call.matrix.wide, rule(cpu, &call))?)),
+    ("rule", handler!(CpuRuleCall, |cpu, call| indexed!(call.matrix.wide, rule(cpu, &call))?)),
     ("rewire", handler!(RewireCall, |_, call| indexed!(call.wide, rewire(call)))),
     ("advance", handler!(AdvanceCall, |cpu, call| indexed!(call.wide, advance(cpu, call)))),
     ("procedural", handler!(ProceduralCall, |cpu, call| call.run(cpu))),
@@ -158,7 +157,7 @@ fn update<W: Weight, I: Index>(cpu: Cpu<'_>, call: &UpdateCall<'_>) {
     }
 }
 
-fn rule<I: Index>(cpu: Cpu<'_>, call: &RuleCall<'_>) -> Result<()> {
+fn rule<I: Index>(cpu: Cpu<'_>, call: &CpuRuleCall<'_>) -> Result<()> {
     let RuleCall { program, matrix, batch, done, .. } = call;
     let run = |arrays: &[cpu::rule::SharedArray<'_>]| {
         let rule = cpu::rule::LearningRule { program, arrays, outputs: matrix.outputs };

@@ -8,7 +8,8 @@ use crate::{Error, Result};
 /// only one if the attribute `members`, which counts those axes, is 0.
 #[derive(Clone, Copy)]
 pub(super) struct Member<'a> {
-    shape: &'a [i64],
+    /// The shape of them all.
+    pub(super) shape: &'a [i64],
     index: usize,
 }
 

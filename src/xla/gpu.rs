@@ -9,12 +9,17 @@ use std::ptr::null_mut;
 
 use super::call::{GatedCall, ProductCall, SampledCall, UpdateCall};
 use super::decode::Member;
-use super::frame::{Buffer, Element, Frame, Memory, serve};
+use super::frame::{Buffer, Element, Frame, Memory, serve, volume};
 use super::route::{BatchBuffers, Oriented};
+use super::rule::RuleCall;
 use super::{Handler, sys};
-use crate::calls::{AdvanceCall, ProceduralCall, RewireCall};
-use crate::cuda::{self, Call, Mode, Region, Shape, Signal, Stream};
+use crate::calls::{AdvanceCall, AppendCall, ProceduralCall, RewireCall};
+use crate::cuda::{
+    self, ArrayLayout, Call, Mode, Region, RuleSource, Shape, Signal, Stream, Weights,
+};
+use crate::error::ensure;
 use crate::route::Route;
+use crate::rule::Program;
 use crate::{Error, Result};
 
 const TRAITS: sys::XLA_FFI_Handler_Traits = sys::XLA_FFI_HANDLER_TRAITS_COMMAND_BUFFER_COMPATIBLE;
@@ -24,23 +29,24 @@ macro_rules! handler {
         unsafe extern "C" fn handler(
             frame: *mut sys::XLA_FFI_CallFrame,
         ) -> *mut sys::XLA_FFI_Error {
-            let run = |frame: Frame<'_>| Member::all(frame)?.try_for_each(|one| $run(frame, one));
             // SAFETY: only XLA calls a handler.
-            unsafe { serve(frame, Memory::Device, TRAITS, run) }
+            unsafe { serve(frame, Memory::Device, TRAITS, $run) }
         }
         (stringify!($run), handler)
     }};
 }
 
 /// Each operator's name and handler.
-pub(crate) const HANDLERS: [(&str, Handler); 8] = [
+pub(crate) const HANDLERS: [(&str, Handler); 10] = [
     handler!(product),
     handler!(gated),
     handler!(sampled),
     handler!(update),
+    handler!(rule),
     handler!(rewire),
     handler!(advance),
     handler!(procedural),
+    handler!(append),
     ("after", after),
 ];
 
@@ -51,66 +57,150 @@ unsafe extern "C" fn after(frame: *mut sys::XLA_FFI_CallFrame) -> *mut sys::XLA_
     unsafe { serve(frame, Memory::Device, TRAITS, |frame| stream(frame)?.idle()) }
 }
 
-fn product(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let ProductCall { matrix, data, batch } = ProductCall::decode(frame, member)?;
-    // SAFETY: decoding checked the types and the lengths.
-    for_each_call(frame, matrix, batch, |stream, call, part| unsafe {
-        cuda::product(stream, call, region(data), data.shape.is_empty(), part(batch.y))
+/// Members with one sample each become the samples of one call, if the route goes by input.
+fn product(frame: Frame<'_>) -> Result<()> {
+    let stream = stream(frame)?;
+    for member in Member::all(frame)? {
+        let ProductCall { matrix, data, batch } = ProductCall::decode(frame, member)?;
+        let by_input = match matrix.route {
+            Route::Push(_) | Route::Indexed(..) | Route::Arrival(..) => true,
+            Route::Both { .. } => batch.binary,
+            _ => false,
+        };
+        let at_once = by_input && batch.outer * batch.inner == 1;
+        let members = if at_once { volume(member.shape) } else { 1 };
+        // SAFETY: decoding checked the types and the lengths. If there are several `members`, this
+        // is the first, and the loop ends here.
+        unsafe {
+            let (shared, by_member) = (data.shape.is_empty(), members > 1);
+            let weights = Weights { data: of_members(data, members), shared, by_member };
+            let call = call_of_members(matrix, batch, members, frame.result(1)?);
+            cuda::product(&stream, call, weights, of_members(batch.y, members))?;
+        }
+        if at_once {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn gated(frame: Frame<'_>) -> Result<()> {
+    for_each_member(frame, |stream, member| {
+        let GatedCall { matrix, data, batch, out, .. } = GatedCall::decode(frame, member)?;
+        let weights =
+            Weights { data: region(data), shared: data.shape.is_empty(), by_member: false };
+        let call = call(matrix, batch, frame.result(1)?);
+        // SAFETY: decoding checked the types and the lengths.
+        unsafe { cuda::gated(stream, call, weights, region(batch.y), region(out)) }
     })
 }
 
-fn gated(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let GatedCall { matrix, data, batch, out, .. } = GatedCall::decode(frame, member)?;
-    // SAFETY: decoding checked the types and the lengths.
-    for_each_call(frame, matrix, batch, |stream, call, part| unsafe {
-        cuda::gated(stream, call, region(data), data.shape.is_empty(), part(batch.y), part(out))
+fn sampled(frame: Frame<'_>) -> Result<()> {
+    for_each_member(frame, |stream, member| {
+        let SampledCall { matrix, batch, out, adds } = SampledCall::decode(frame, member)?;
+        let call = call(matrix, batch, frame.result(1)?);
+        // SAFETY: decoding checked the types and the lengths.
+        unsafe { cuda::sampled(stream, call, region(batch.y), region(out), adds) }
     })
 }
 
-fn sampled(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let SampledCall { matrix, batch, out, adds } = SampledCall::decode(frame, member)?;
-    // SAFETY: decoding checked the types and the lengths.
-    for_each_call(frame, matrix, batch, |stream, call, part| unsafe {
-        cuda::sampled(stream, call, part(batch.y), region(out), adds)
+fn update(frame: Frame<'_>) -> Result<()> {
+    for_each_member(frame, |stream, member| {
+        let UpdateCall { matrix, batch, weights, bounds } = UpdateCall::decode(frame, member)?;
+        let call = call(matrix, batch, frame.result(1)?);
+        // SAFETY: decoding checked the types and the lengths.
+        unsafe { cuda::update(stream, call, region(batch.y), region(bounds), region(weights)) }
     })
 }
 
-fn update(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let UpdateCall { matrix, batch, weights, bounds } = UpdateCall::decode(frame, member)?;
-    // SAFETY: decoding checked the types and the lengths.
-    for_each_call(frame, matrix, batch, |stream, call, part| unsafe {
-        cuda::update(stream, call, part(batch.y), part(bounds), part(weights))
+/// All the members are the samples of one call.
+fn rule(frame: Frame<'_>) -> Result<()> {
+    let (text, Some(first)) = (frame.text("program")?, Member::all(frame)?.next()) else {
+        return Err(Error::Invalid("a rule needs at least one member".into()));
+    };
+    let RuleCall { program, arrays, matrix, batch, done } =
+        RuleCall::of(frame, first, Program::for_gpu(text)?)?;
+    let members = volume(first.shape);
+    ensure!(members <= i32::MAX as usize, "a rule counts its members in 32 bits");
+    let axes =
+        |shape: &[i64]| Vec::from_iter(shape[..first.shape.len()].iter().map(|&n| n as usize));
+    let (mut regions, mut layouts) = (Vec::new(), Vec::new());
+    for (k, part) in arrays.iter().enumerate() {
+        let whole = if k < program.changed { frame.result(k)? } else { frame.operand(k)? };
+        regions.push(region(whole));
+        layouts.push(ArrayLayout {
+            width: part.width(),
+            length: part.len(),
+            members: axes(whole.shape),
+        });
+    }
+    let source = RuleSource { program: text.into(), arrays: layouts, members: axes(first.shape) };
+    let scratch = frame.result(program.changed + 1)?;
+    // SAFETY: decoding checked the types and the lengths, for the first of these members.
+    unsafe {
+        let call = call_of_members(matrix, batch, members, scratch);
+        cuda::rule(&stream(frame)?, call, source, &regions, region(done))
+    }
+}
+
+fn rewire(frame: Frame<'_>) -> Result<()> {
+    for_each_member(frame, |stream, member| {
+        let (call, scratch) = (RewireCall::decode(frame, member)?, region(frame.result(2)?));
+        // SAFETY: decoding checked the types and the lengths.
+        unsafe { cuda::rewire(stream, call, region, scratch) }
     })
 }
 
-fn rewire(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let (call, scratch) = (RewireCall::decode(frame, member)?, region(frame.result(2)?));
-    // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::rewire(&stream(frame)?, call, region, scratch) }
+fn advance(frame: Frame<'_>) -> Result<()> {
+    for_each_member(frame, |stream, member| {
+        let call = AdvanceCall::decode(frame, member)?;
+        // SAFETY: decoding checked the types and the lengths.
+        unsafe { cuda::advance(stream, call, region) }
+    })
 }
 
-fn advance(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let call = AdvanceCall::decode(frame, member)?;
-    // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::advance(&stream(frame)?, call, region) }
+fn procedural(frame: Frame<'_>) -> Result<()> {
+    for_each_member(frame, |stream, member| {
+        let (call, scratch) = (ProceduralCall::decode(frame, member)?, region(frame.result(1)?));
+        // SAFETY: decoding checked the types and the lengths.
+        unsafe { cuda::procedural(stream, call, region, scratch) }
+    })
 }
 
-fn procedural(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let (call, scratch) = (ProceduralCall::decode(frame, member)?, region(frame.result(1)?));
-    // SAFETY: decoding checked the types and the lengths.
-    unsafe { cuda::procedural(&stream(frame)?, call, region, scratch) }
+fn append(frame: Frame<'_>) -> Result<()> {
+    for_each_member(frame, |stream, member| {
+        let (call, scratch) = (AppendCall::decode(frame, member)?, region(frame.result(2)?));
+        // SAFETY: decoding checked the types and the lengths.
+        unsafe { cuda::append(stream, call, region, scratch) }
+    })
 }
 
-/// Calls `launch` once for the whole batch, or for arrivals once for each sample. It is also given
-/// a function that takes that call's part of an array of the batch.
-fn for_each_call(
-    frame: Frame<'_>,
+fn for_each_member<'a>(
+    frame: Frame<'a>,
+    launch: impl Fn(&Stream, Member<'a>) -> Result<()>,
+) -> Result<()> {
+    let stream = stream(frame)?;
+    Member::all(frame)?.try_for_each(|member| launch(&stream, member))
+}
+
+/// One member's call, as the kernels take it.
+fn call(matrix: Oriented<'_>, batch: BatchBuffers<'_>, scratch: Buffer<'_>) -> Call {
+    // SAFETY: it takes only the member that was decoded.
+    unsafe { call_of_members(matrix, batch, 1, scratch) }
+}
+
+/// The call whose batch is the batches of so many `members`, one after another.
+///
+/// # Safety
+/// `batch` is that of a member, and there are so many from that one on.
+unsafe fn call_of_members(
     matrix: Oriented<'_>,
     batch: BatchBuffers<'_>,
-    launch: impl Fn(&Stream, Call, &dyn Fn(Buffer<'_>) -> Region) -> Result<()>,
-) -> Result<()> {
+    members: usize,
+    scratch: Buffer<'_>,
+) -> Call {
     let Oriented { route, inputs, outputs, entries, dtype, wide } = matrix;
-    let BatchBuffers { x, y, binary, outer, inner, ring } = batch;
+    let BatchBuffers { x, binary, outer, inner, ring, .. } = batch;
     let signal = match x.element {
         _ if !binary => Signal::numbers(dtype),
         Element::Float(events) => Signal::events(events),
@@ -118,32 +208,37 @@ fn for_each_call(
         _ => Signal::BOOL,
     };
     // To the kernels, the inputs of arrivals are the cells of the ring, or else the bundles.
-    let (calls, outer, inputs) = match route {
-        Route::Arrival(bundles, _) => {
-            (outer, 1, ring.map_or(bundles.indptr.len() - 1, |ring| ring.cells))
-        }
-        _ => (1, outer, inputs),
+    let inputs = match route {
+        Route::Arrival(bundles, _) => ring.map_or(bundles.indptr.len() - 1, |ring| ring.cells),
+        _ => inputs,
     };
-    let shape = Shape { inputs, outputs, entries, outer, inner, weight_size: y.width(), binary };
-    let (stream, scratch) = (stream(frame)?, region(frame.result(1)?));
-    let route = route.map(|&array| region(array));
-    (0..calls).try_for_each(|k| {
-        let part = |buffer: Buffer<'_>| region(buffer).part(k, calls);
-        let ring = ring.map(|ring| cuda::RingRegions {
-            steps: ring.steps,
-            delays: region(ring.delays),
-            now: part(ring.now),
-            gate: part(ring.gate),
-        });
-        let call = Call { shape, dtype, wide, route, x: part(x), signal, ring, scratch };
-        launch(&stream, call, &part)
-    })
+    let (outer, weight_size) = (outer * members, Element::Float(dtype).size());
+    let arrivals = matrix.is_arrival();
+    let shape = Shape { inputs, outputs, entries, outer, inner, weight_size, binary, arrivals };
+    // SAFETY: by the caller's promise, and each member has its own part of these buffers.
+    let all = |buffer| unsafe { of_members(buffer, members) };
+    let ring = ring.map(|ring| cuda::RingRegions {
+        steps: ring.steps,
+        delays: region(ring.delays),
+        now: all(ring.now),
+        gate: all(ring.gate),
+    });
+    let (route, scratch) = (route.map(|&array| region(array)), region(scratch));
+    Call { shape, dtype, wide, route, x: all(x), signal, ring, scratch }
+}
+
+/// # Safety
+/// `first` is a member's part of a buffer that has so many `members` from that one on.
+unsafe fn of_members(first: Buffer<'_>, members: usize) -> Region {
+    let address = first.start(Memory::Device).addr() as u64;
+    // SAFETY: by the caller's promise. XLA orders every reuse of a buffer after the work that its
+    // handler enqueued.
+    unsafe { Region::new(address, members * first.len() * first.width()) }
 }
 
 fn region(buffer: Buffer<'_>) -> Region {
-    let address = buffer.start(Memory::Device).addr() as u64;
-    // SAFETY: XLA orders every reuse of a buffer after the work that its handler enqueued.
-    unsafe { Region::new(address, buffer.len() * buffer.width()) }
+    // SAFETY: it takes only the buffer itself.
+    unsafe { of_members(buffer, 1) }
 }
 
 fn stream(frame: Frame<'_>) -> Result<Stream> {

@@ -1,4 +1,4 @@
-//! This module decodes and checks the call of a learning rule, which only the CPU takes.
+//! This module decodes and checks the call of a learning rule.
 
 use std::rc::Rc;
 
@@ -8,27 +8,33 @@ use super::route::{BatchBuffers, Oriented};
 use crate::cpu::rule::SharedArray;
 use crate::error::ensure;
 use crate::matrix::memory;
-use crate::rule::{Host, Program};
+use crate::rule::{Backend, Host, Program};
 use crate::{Dtype, Result};
 
 const SINGLE: Element = Element::Float(Dtype::F32);
 
 /// The operands are the program's arrays, the events, the matrix's arrays, and any that only order
-/// the call among others. The results are the arrays that change, and a number to wait for.
-pub(super) struct RuleCall<'a> {
-    pub(super) program: Rc<Program<Host>>,
-    arrays: Vec<Buffer<'a>>,
+/// the call among others. The results are the arrays that change, and a number to wait for. On
+/// a GPU, which cannot fail a call, that number is above 0 if what the program requires is false.
+pub(super) struct RuleCall<'a, B: Backend> {
+    pub(super) program: Rc<Program<B>>,
+    pub(super) arrays: Vec<Buffer<'a>>,
     pub(super) matrix: Oriented<'a>,
     /// One sample of events.
     pub(super) batch: BatchBuffers<'a>,
     pub(super) done: Buffer<'a>,
 }
 
-impl<'a> RuleCall<'a> {
-    pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
-        let (program, outputs) =
-            (Program::for_cpu(frame.text("program")?)?, frame.number("outputs")?);
-        let first = program.arrays;
+pub(super) type CpuRuleCall<'a> = RuleCall<'a, Host>;
+
+impl<'a, B: Backend> RuleCall<'a, B> {
+    /// Checks one member's buffers against the call's `program`.
+    pub(super) fn of(
+        frame: Frame<'a>,
+        member: Member<'a>,
+        program: Rc<Program<B>>,
+    ) -> Result<Self> {
+        let (first, outputs) = (program.arrays, frame.number("outputs")?);
         let events = member.of(frame.operand(first)?)?;
         let (batch, matrix) =
             BatchBuffers::of_events(frame, [events; 2], first + 1, outputs, SINGLE)?;
@@ -47,8 +53,18 @@ impl<'a> RuleCall<'a> {
         for state in program.states.iter().map(|&k| arrays[k]) {
             expect("a state", state, state.element, matrix.entries)?;
         }
+        for (k, state) in arrays[..program.changed].iter().enumerate() {
+            let is_apart = !arrays[..k].iter().any(|other| other.overlaps(*state));
+            ensure!(is_apart, "two states that change share their memory");
+        }
         let done = expect("done", frame.result(program.changed)?, SINGLE, 1)?;
         Ok(Self { program, arrays, matrix, batch, done })
+    }
+}
+
+impl<'a> CpuRuleCall<'a> {
+    pub(super) fn decode(frame: Frame<'a>, member: Member<'a>) -> Result<Self> {
+        Self::of(frame, member, Program::for_cpu(frame.text("program")?)?)
     }
 
     /// The arrays that change.
@@ -64,10 +80,10 @@ impl<'a> RuleCall<'a> {
         let (mut copies, mut arrays) = (Vec::new(), Vec::with_capacity(self.arrays.len()));
         for (k, &buffer) in self.arrays.iter().enumerate() {
             let (mut start, width) = (buffer.start(Memory::Host).cast::<u8>(), buffer.width());
-            let earlier = &self.arrays[..k.min(self.program.changed)];
             // XLA may pass the memory of an array that changes for one that is only read.
-            if earlier.iter().any(|other| other.overlaps(buffer)) {
-                ensure!(k >= self.program.changed, "two states that change share their memory");
+            if k >= self.program.changed
+                && self.changed().iter().any(|other| other.overlaps(buffer))
+            {
                 let mut copy = memory::zeros::<u64>((buffer.len() * width).div_ceil(8))?;
                 let to = copy.as_mut_ptr().cast::<u8>();
                 // SAFETY: the buffer has this many bytes, and the copy no fewer.

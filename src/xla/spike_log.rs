@@ -4,34 +4,28 @@ use super::decode::{Member, expect, in_place};
 use super::frame::{Buffer, Element, Frame};
 use super::slices::{read, read_apart, write};
 use crate::Result;
+use crate::calls::AppendCall;
 use crate::error::ensure;
 
-/// The buffers of the call. Every array starts with the axes of a batch of logs.
-pub(super) struct AppendCall<'a> {
-    /// The step and the neuron of each spike. It is both an operand and a result.
-    entries: Buffer<'a>,
-    /// How many spikes were kept, and how many dropped. It too is an operand and a result.
-    counts: Buffer<'a>,
-    steps: Buffer<'a>,
-    fired: Buffer<'a>,
-}
-
-impl<'a> AppendCall<'a> {
+impl<'a> AppendCall<Buffer<'a>> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
         let [entries, counts, steps, fired] = frame.operands(0)?;
         let (entries, counts) = (in_place(frame, entries, 0)?, in_place(frame, counts, 1)?);
-        let logs = steps.len().max(1);
-        let (capacity, neurons) = (entries.len() / 2 / logs, fired.len() / logs);
+        let logs = steps.len();
+        let (capacity, neurons) = (entries.len() / 2 / logs.max(1), fired.len() / logs.max(1));
         ensure!(
             !entries.overlaps(counts) && !fired.overlaps(entries) && !fired.overlaps(counts),
             "the arrays of a log must not share memory"
         );
         ensure!(capacity.max(neurons) <= i32::MAX as usize, "the log is too large");
         Ok(Self {
-            entries: expect("the entries", entries, Element::I32, 2 * capacity * steps.len())?,
-            counts: expect("the counts", counts, Element::I32, 2 * steps.len())?,
-            steps: expect("the steps", steps, Element::I32, steps.len())?,
-            fired: expect("the spikes", fired, Element::Bool, neurons * steps.len())?,
+            entries: expect("the entries", entries, Element::I32, 2 * capacity * logs)?,
+            counts: expect("the counts", counts, Element::I32, 2 * logs)?,
+            steps: expect("the steps", steps, Element::I32, logs)?,
+            fired: expect("the spikes", fired, Element::Bool, neurons * logs)?,
+            logs,
+            neurons,
+            capacity,
         })
     }
 
@@ -42,8 +36,7 @@ impl<'a> AppendCall<'a> {
         // copied if they lie in either.
         let (entries, counts) = unsafe { (write::<i32>(self.entries), write::<i32>(self.counts)) };
         let (entries, counts) = (entries.as_chunks_mut().0, counts.as_chunks_mut().0);
-        let logs = steps.len().max(1);
-        let (capacity, neurons) = (entries.len() / logs, fired.len() / logs);
+        let Self { neurons, capacity, .. } = self;
         for (k, (&step, counts)) in steps.iter().zip(counts).enumerate() {
             let entries = &mut entries[k * capacity..][..capacity];
             append(entries, counts, step, &fired[k * neurons..][..neurons]);

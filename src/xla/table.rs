@@ -104,6 +104,16 @@ extern "C" fn product_scratch(
     weight_size: usize,
     binary: bool,
 ) -> usize {
-    let shape = crate::cuda::Shape { inputs, outputs, entries, outer, inner, weight_size, binary };
+    let arrivals = false;
+    let shape = crate::cuda::Shape {
+        inputs,
+        outputs,
+        entries,
+        outer,
+        inner,
+        weight_size,
+        binary,
+        arrivals,
+    };
     crate::cuda::scratch_bytes(Some(shape), &[])
 }

@@ -6,8 +6,10 @@ place of its CPU ones. `make test-cuda` builds the driver and runs this.
 
 import ctypes
 import os
+import runpy
 import sys
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -17,6 +19,8 @@ from jax.interpreters import mlir
 
 ROOT = Path(__file__).parents[2]
 LIBRARY = ROOT / "build/cuda/driver/release/libcuda.so"
+TOOLKIT = ROOT / "build/cuda/toolkit"
+BUILD = runpy.run_path(str(ROOT / "kernels/build.py"))
 OPERATORS = (
     "product",
     "gated",
@@ -28,6 +32,7 @@ OPERATORS = (
     "procedural",
     "rule",
     "counts",
+    "append",
     "after",
 )
 
@@ -40,8 +45,14 @@ class Driver:
         self.library.emulator_log.restype = ctypes.c_char_p
 
     def substitute(self, original, substitute):
-        """Has the driver load other PTX than it is given."""
+        """Has the driver load other text in place of a module, or of a part of one."""
         self.library.emulator_substitute(original.encode(), substitute.encode())
+
+    def assemble(self, *architectures: int) -> None:
+        """Has ptxas assemble what is loaded, with no spills. The last one sets the registers."""
+        for architecture in architectures:
+            command = BUILD["ptxas"](TOOLKIT, architecture)
+            self.library.emulator_assemble("\n".join(command).encode())
 
     def fail(self, function, code):
         self.library.emulator_fail(function.encode(), code)
@@ -77,6 +88,28 @@ class Driver:
         return totals
 
 
+_emulating = True
+
+
+@contextmanager
+def on_cpu():
+    """Within this, what is compiled runs on spikemat's CPU kernels, to compare the two."""
+    global _emulating
+    ffi_call = jax.ffi.ffi_call
+
+    def renamed(name, *arguments, **options):
+        return ffi_call(f"{name}_on_cpu", *arguments, **options)
+
+    jax.clear_caches()
+    _emulating = False
+    try:
+        with mock.patch.object(jax.ffi, "ffi_call", renamed):
+            yield
+    finally:
+        _emulating = True
+        jax.clear_caches()
+
+
 def import_spikemat(library):
     """Imports spikemat, and gives the CPU what it registers for CUDA."""
     assert "spikemat" not in sys.modules
@@ -86,8 +119,11 @@ def import_spikemat(library):
     )
     wrap = library.emulator_wrap
     wrap.argtypes, wrap.restype = [ctypes.c_void_p] * 2, ctypes.CFUNCTYPE(None)
+    rules = {}
 
     def target(name, stages, platform):
+        if platform != "CUDA":
+            register_target(f"{name}_on_cpu", stages, platform=platform)
         if name.removeprefix("spikemat_") not in OPERATORS:
             register_target(name, stages, platform=platform)
         elif platform == "CUDA":
@@ -96,17 +132,20 @@ def import_spikemat(library):
             register_target(name, jax.ffi.pycapsule(handler), platform="cpu")
 
     def lowering(primitive, rule, platform=None, **options):
-        if primitive.name.removeprefix("spikemat_") not in OPERATORS:
-            register_lowering(primitive, rule, platform, **options)
-        elif platform != "cpu":
-            for place in ("cpu", "cuda") if platform == "cuda" else (platform,):
-                register_lowering(primitive, rule, place, **options)
+        def either(*arguments, **params):
+            return rules[primitive, "cuda" if _emulating else "cpu"](*arguments, **params)
+
+        rules[primitive, platform] = rule
+        is_ours = platform == "cpu" and primitive.name.removeprefix("spikemat_") in OPERATORS
+        register_lowering(primitive, either if is_ours else rule, platform, **options)
 
     with (
         mock.patch.object(jax.ffi, "register_ffi_target", target),
         mock.patch.object(mlir, "register_lowering", lowering),
     ):
-        import spikemat  # noqa: F401
+        from spikemat._jax import counters
+
+    counters.PLATFORMS.add("cpu")
 
 
 def install() -> None:

@@ -61,8 +61,8 @@ def start():  # as jax_plugins.xla_cuda12.initialize does
 
 {order}
 """
-    names = "product", "gated", "sampled", "update", "rewire", "advance", "procedural"
-    expected = [f"spikemat_{name} execute initialize" for name in (*names, "after")]
+    names = "product", "gated", "sampled", "update", "rule", "rewire", "advance", "procedural"
+    expected = [f"spikemat_{name} execute initialize" for name in (*names, "append", "after")]
     assert run(script).splitlines() == expected
 
 
@@ -81,4 +81,4 @@ def test_the_scratch_of_exported_programs_is_still_enough():
             inputs * samples * size * (outer > 1 and not binary),
             outputs * samples * max(size, 4) * (outer > 1 or size < 4),
         ]
-        assert cuda.scratch_bytes(shape, []) <= sum(math.ceil(n / 128) * 128 for n in parts), shape
+        assert cuda.scratch_bytes((*shape, False), []) <= sum(-(-n // 128) * 128 for n in parts)

@@ -1,6 +1,7 @@
 """The spike log, against NumPy's `nonzero` of all the spikes."""
 
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -90,12 +91,13 @@ def test_a_program_with_a_log_and_counts_can_be_exported():
     assert_array_equal(log.to_arrays(), [[3, 3], [0, 1]])
 
 
-def test_a_gpu_gets_no_call_that_only_the_cpu_has():
-    def step(log, key):
-        return log.record(0, sm.poisson(key, 0.1, 3) > 0)
+def test_a_gpu_gets_no_call_that_only_the_cpu_has_and_no_loop():
+    def step(log, key, mean):
+        return log.record(0, sm.poisson(key, mean, 3) > 0)
 
-    traced = jax.jit(step).trace(sm.SpikeLog(3, 5), jax.random.key(0))
-    assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    traced = jax.jit(step).trace(sm.SpikeLog(3, 5), jax.random.key(0), 0.1)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert re.findall(r"@spikemat_\w+|stablehlo\.(?:while|case|if)", text) == ["@spikemat_append"]
 
 
 @pytest.mark.parametrize(

@@ -139,8 +139,8 @@ class Cause(ABC):
     FURTHER_SELECTORS: ClassVar[int] = 0
     """How many selectors it has besides a gate."""
     SAMPLE_BY_SAMPLE: ClassVar[bool] = False
-    """Whether its kernels take one sample after another. The batch's axes then come first, each
-    sample adds its term to a gradient, and devices do not share a batch."""
+    """Whether its kernels on the CPU take one sample after another. The batch's axes then come
+    first, each sample adds its term to a gradient, and devices do not share a batch."""
 
     @abstractmethod
     def operands(

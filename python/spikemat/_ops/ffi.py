@@ -42,7 +42,7 @@ _register()
 class Scratch(NamedTuple):
     """What a CUDA handler keeps in its scratch. It cannot allocate, so that is one more result."""
 
-    sizes: tuple[int, int, int, int, int, int, bool] | None = None
+    sizes: tuple[int, int, int, int, int, int, bool, bool] | None = None
     """For a kernel that follows a route, the fields of `Shape` in src/cuda/scratch.rs."""
     read: Sequence[jax.Array] = ()
     """Operands for which XLA may pass the buffer that changes in place. They are then copied."""

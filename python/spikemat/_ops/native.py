@@ -1,7 +1,8 @@
 """This module lowers the product and the sampled product to custom calls of the kernels.
 
-For a dense matrix it takes XLA's matmul instead where that is quicker, which is decided at run time
-by counting the active inputs.
+For a dense matrix it takes XLA's matmul instead where that is quicker. On the CPU that is decided
+at run time, by counting the active inputs. On a GPU a branch or a loop may wait for the host, so
+there the kernels take events, which are taken to be few, and a matmul takes a batch of numbers.
 """
 
 import math
@@ -45,6 +46,11 @@ def product(
     Only the gradient of a history can be added to a `total`, which is done in place.
     """
     data, x, *rest = operands
+
+    def of_operand(x: jax.Array) -> jax.Array:
+        values = data, _read(x, rest, result, call)
+        return kernel("product", platform, call, call.route(rest), result, values)
+
     if call.gate == "outputs":
         # The kernel starts from the gate, which it takes as the events of the reverse call.
         active, leading = rest[0], call.reverse()._replace(binary=True)
@@ -57,14 +63,15 @@ def product(
             route = route._replace(attributes={"reverse": other.name, "reverse_first": first})
         by_kernel = partial(kernel, "gated", platform, leading, route, result, values, x, total)
     else:
-        active, leading, values = x, call, [data, _read(x, rest, result, call)]
-        by_kernel = partial(kernel, "product", platform, call, call.route(rest), result, values)
-    # On a GPU, the launches that choose would cost one vector more than a matmul could save.
-    if call.layout != "dense" or (platform == "cuda" and x.size == _rows(x, call)):
+        active, leading, by_kernel = x, call, partial(of_operand, x)
+    if call.layout != "dense":
         return by_kernel()
 
     def matmul() -> jax.Array:
         quick = partial(_matmul, result, data, x, call)
+        if platform == "cuda":  # Both ways are taken, the kernel mostly with nothing to do.
+            failed = jnp.isnan(y := quick()).any()
+            return jnp.where(failed, of_operand(_only_if(failed, x)), y)
         if data.size < result.size:  # The weights are then quicker to check than the result.
             return either(jnp.isfinite(data).all(), quick, by_kernel)
         return plain.unless_nan(quick(), by_kernel)
@@ -92,6 +99,10 @@ def sampled(
     busy = call.layout == "dense" and _matmul_is_quicker(x, call, fixed, platform)
     if busy is False:
         return by_kernel(x, total)
+    if platform == "cuda":  # As for the product, one of the two ways has only zeros to work on.
+        finite = jnp.isfinite(x).all() & jnp.isfinite(y).all()
+        term = _outer(_only_if(finite, x), _only_if(finite, y), call)
+        return by_kernel(_only_if(~finite, x), term if total is None else total + term)
     if busy is True:
         term = plain.unless_nan(_outer(x, y, call), partial(by_kernel, x))
         return term if total is None else total + term
@@ -99,7 +110,11 @@ def sampled(
     if total is None:
         return either(busy, partial(_outer, x, y, call), partial(by_kernel, x))
     # XLA may copy what goes through a branch, so both ways are taken, one with nothing to do.
-    return _add_matmul(busy, by_kernel(jnp.where(busy, jnp.zeros_like(x), x), total), x, y, call)
+    return _add_matmul(busy, by_kernel(_only_if(~busy, x), total), x, y, call)
+
+
+def _only_if(condition: jax.Array, x: jax.Array) -> jax.Array:
+    return jnp.where(condition, x, jnp.zeros_like(x))
 
 
 def _read(x: jax.Array, rest: Arrays, result: ShapedArray, call: Call) -> jax.Array:
@@ -125,11 +140,13 @@ def kernel(
     outputs = result if y is None else y
     shape, width, axis = outputs.shape, outputs.dtype.itemsize, call.members + call.axis
     # With no call to make it would enqueue nothing, and XLA takes no empty command buffer.
-    if 0 in shape[: axis if call.cause.SAMPLE_BY_SAMPLE else call.members]:
+    if 0 in shape[: call.members]:
         return jnp.zeros_like(values[1], result.dtype, result.shape) if changed is None else changed
     outer, inner = math.prod(shape[call.members : axis]), math.prod(shape[axis + 1 :])
-    outer = 1 if call.cause.SAMPLE_BY_SAMPLE else outer
-    sizes = route.inputs, call.outputs, route.entries, outer, inner, width, call.binary
+    if name == "product" and outer * inner == 1:  # A GPU may take the members as its samples.
+        outer = math.prod(shape[: call.members])
+    arrivals = route.name == "arrival"
+    sizes = route.inputs, call.outputs, route.entries, outer, inner, width, call.binary, arrivals
     adds = changed is not None
     sums = [route.inputs * outer * inner * max(4, width)] if name == "gated" and not adds else []
     scratch = ffi.Scratch(sizes, values if adds else (), sums)
@@ -217,15 +234,17 @@ def _matmul_is_quicker(x: jax.Array, call: Call, fixed: float, platform: str) ->
         return False
     rows, weights = _rows(x, call), math.prod(call.shape)
     samples = x.size // rows
+    if platform == "cuda":
+        return samples > 1 and not call.binary
     is_narrow = min(call.shape) in _NARROW[0] and max(call.shape) in _NARROW[1]
-    if platform == "cpu" and is_narrow and samples > _FEW_SAMPLES:
+    if is_narrow and samples > _FEW_SAMPLES:
         return True
     is_small = weights <= _FEW_WEIGHTS and samples * weights <= _FEW_TERMS
-    if platform == "cpu" and (is_small or samples <= _FEW_SAMPLES):
+    if is_small or samples <= _FEW_SAMPLES:
         return False
     matmul = rows * fixed + x.size * _SAMPLE
     most = matmul / (_ALONG if call.transpose else _ACROSS)
-    if platform == "cpu" and not call.transpose:
+    if not call.transpose:
         most = max(most, (matmul - rows * _TRANSPOSE * max(fixed, _READ)) / _ALONG)
     return most < x.size and _count(plain.fired(x) if call.binary else x != 0) > most
 

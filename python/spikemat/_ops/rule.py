@@ -6,12 +6,14 @@ With `H` as in `product.py`, a synapse's states `w` become
     w + H(spike) · (rule(w, pre, post) - w)
 
 That formula, over all synapses, defines the derivatives. Compiled code visits only the synapses
-that are selected. On the CPU one native call does that, and interprets the rule as a small program
-(`translation`). Elsewhere, or if the rule has no translation, XLA does it in a loop (`chunks.py`).
+that are selected. One native call does that, given the rule as a small program (`translation`),
+which the CPU interprets and a GPU runs as PTX. On other devices, or if the rule has no translation,
+XLA does it in a loop (`chunks.py`).
 """
 
 import math
 import operator
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -28,7 +30,7 @@ from .._jax import partition
 from .._jax.ordering import readers
 from .._jax.tracing import ClosedJaxpr, IrValue, Jaxpr, Lowered, LoweringContext, Primitive
 from . import chunks, ffi, guards, plain
-from .cause import Arrays, Call, Cause
+from .cause import Arrays, Call, Cause, Route
 from .chunks import take
 from .operands import PyTree, needs_64_bits
 from .pattern import Backend, Pattern
@@ -42,7 +44,7 @@ from .primitive import (
     replicated,
     varying_alike,
 )
-from .translation import loops_in_a_branch, translate
+from .translation import Translated, UnsupportedError, loops_in_a_branch, translate
 
 T = TypeVar("T")
 
@@ -331,45 +333,70 @@ def _by_chunks(*values: jax.Array, traced: _TracedRule, platform: str | None) ->
     return list(own.changed) if 0 in batch else run((), list(own.changed))
 
 
-def _natively(*values: jax.Array, traced: _TracedRule) -> Arrays:
+def _natively(*values: jax.Array, traced: _TracedRule, platform: str) -> Arrays:
     (own, shared), call = traced.operands(values), traced.call
-    fits = not needs_64_bits(*call.shape) and own.changed[0].size > 0
-    found = fits and translate(
+    if own.changed[0].size == 0:
+        return own.changed
+    try:
+        found = _translated(own, shared, traced)
+    except UnsupportedError as lack:
+        if platform == "cuda":
+            message = f"a rule has no CUDA kernel, because of {lack}. It runs in plain XLA, far"
+            warnings.warn(f"{message} more slowly", RuntimeWarning, stacklevel=2)
+        return _by_chunks(*values, traced=traced, platform=platform)
+    states = dict(zip(traced.changed, own.changed, strict=True))
+    if not found.stored:
+        return own.changed
+    route = call.cause.route(call, own.selectors, shared.arrays, in_place=True)
+    events = call.cause.events(own.x, own.selectors)
+    results = [jax.typeof(states[k]) for k in found.stored]
+    outputs, members = np.int64(call.outputs), np.int64(traced.members)
+    *new, done = ffi.call(
+        "rule",
+        platform,
+        # A later change to a state that this call reads waits for the last result.
+        [*results, array_like(results[0], (), np.float32, ())],
+        varying_alike([*found.arrays, events, *route.arrays, *shared.after]),
+        {"program": found.program, "route": route.name, "outputs": outputs, "members": members},
+        in_place=len(results),
+        scratch=_scratch(own, traced, found, route),
+    )
+    if traced.complaint and platform == "cuda":  # A kernel cannot fail, so it counts its faults.
+        checked = guards.guard(done == 0, np.int32(0), traced.complaint)
+        new = [ffi.after(state, checked) for state in new]
+    states.update(zip(found.stored, new, strict=True))
+    return list(states.values())
+
+
+def _translated(own: _PerMember, shared: _Shared, traced: _TracedRule) -> Translated:
+    if needs_64_bits(*traced.call.shape):
+        raise UnsupportedError("so many neurons")
+    return translate(
         traced.jaxpr,
         traced.changed,
         traced.arguments(own),
         members=traced.members,
-        by_row=call.transpose,
+        by_row=traced.call.transpose,
         columns=shared.columns,
         complaint=traced.complaint,
     )
-    if not found:
-        return _by_chunks(*values, traced=traced, platform="cpu")
-    (program, arrays, stored), states = found, dict(zip(traced.changed, own.changed, strict=True))
-    if stored:
-        route = call.cause.route(call, own.selectors, shared.arrays, in_place=True)
-        events = call.cause.events(own.x, own.selectors)
-        results = [jax.typeof(states[k]) for k in stored]
-        outputs, members = np.int64(call.outputs), np.int64(traced.members)
-        *new, _ = ffi.call(
-            "rule",
-            "cpu",
-            # A later change to a state that this call reads waits for the last result.
-            [*results, array_like(results[0], (), np.float32, ())],
-            varying_alike([*arrays, events, *route.arrays, *shared.after]),
-            {"program": program, "route": route.name, "outputs": outputs, "members": members},
-            in_place=len(stored),
-        )
-        states.update(zip(stored, new, strict=True))
-    return list(states.values())
+
+
+def _scratch(own: _PerMember, traced: _TracedRule, found: Translated, route: Route) -> ffi.Scratch:
+    """The CUDA kernel takes the members as the samples of a batch of events."""
+    call, members = traced.call, math.prod(own.changed[0].shape[: traced.members])
+    sizes = route.inputs, call.outputs, route.entries, members, 1, 4, True, route.name == "arrival"
+    states, types = traced.arguments(own).states, {state.dtype for state in own.changed}
+    tables = [x for x in found.arrays if not any(x is state for state in states)]
+    return ffi.Scratch(sizes, [*tables, *(x for x in route.arrays if x.dtype in types)])
 
 
 def _lower(
     platform: str | None, context: LoweringContext, *operands: IrValue, traced: _TracedRule
 ) -> Lowered:
     platform = None if traced.call.backend == "jax" else platform
-    lower = _natively if platform == "cpu" else partial(_by_chunks, platform=platform)
-    function = partial(lower, traced=traced)
+    lower: Callable[..., Arrays] = _natively if platform else _by_chunks
+    function = partial(lower, traced=traced, platform=platform)
     if traced.members and partition.is_automatic(context):
         function = partial(_at_once, traced=traced)  # Devices cannot take their members in turn.
     results: Lowered = mlir.lower_fun(function, True)(context, *operands)

@@ -14,6 +14,7 @@ from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
+from .._core import cuda
 from . import ffi, guards, operands, plain, units
 from .cause import Arrays
 from .eager import fused
@@ -176,11 +177,20 @@ def _plain(*values: jax.Array, spec: _AppendSpec) -> Arrays:
 
 
 def _native(*values: jax.Array, spec: _AppendSpec, platform: str) -> Arrays:
-    if platform != "cpu":  # A GPU has a thread for each neuron.
-        return _plain(*values, spec=spec)
-    results = [jax.typeof(array) for array in values[:2]]
-    return ffi.call("append", platform, results, values, in_place=2)
+    entries, counts, step, fired = values
+    results = jax.typeof(entries), jax.typeof(counts)
+    scratch = ffi.Scratch(spare=[cuda.append_bytes(step.size, fired.shape[-1])])
+    return ffi.call("append", platform, results, values, in_place=2, scratch=scratch)
 
 
-append_p = define("append", lambda *given, spec: given[:2], _plain, _native, multiple_results=True)
+append_p = define(
+    "append",
+    lambda *given, spec: given[:2],
+    _plain,
+    _native,
+    # XLA can leave each of several devices its own logs in plain operations, but not in a call.
+    lambda entries, counts, step, fired, spec: [range(step.ndim)] * 5 if step.ndim else None,
+    lambda *_, spec: partial(_plain, spec=spec),
+    multiple_results=True,
+)
 batching.primitive_batchers[append_p] = partial(batch_by_first_axis, append_p)

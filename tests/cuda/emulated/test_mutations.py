@@ -1,6 +1,5 @@
 """The tests would notice a broken kernel: each fault, compiled into the PTX, makes one fail."""
 
-import runpy
 import shutil
 from functools import partial
 
@@ -8,11 +7,9 @@ import numpy as np
 import pytest
 
 from cuda import test_kernels as kernels
-from cuda.emulator import ROOT
+from cuda.emulator import BUILD, ROOT, TOOLKIT
 
 pytestmark = pytest.mark.emulated
-
-build = runpy.run_path(ROOT / "kernels/build.py")
 
 long_rows = partial(kernels.test_long_rows_are_split, "csr", True, 9)
 runs = partial(kernels.test_runs_of_one_output_in_a_list, 0.6)
@@ -75,8 +72,8 @@ def test_a_fault_is_found(driver, tmp_path, source, occurrence, old, new, module
     assert after, f"{source} no longer has this"
     (tmp_path / source).write_text(old.join(before) + new + old.join(after))
 
-    _, root, defines = next(v for v in build["variants"]() if v[0] == f"{module}.ptx")
-    mutant = build["Nvrtc"](ROOT / "build/cuda/toolkit").compile(tmp_path / root.name, defines)
+    _, root, defines = next(v for v in BUILD["variants"]() if v[0] == f"{module}.ptx")
+    mutant = BUILD["Nvrtc"](TOOLKIT).compile(tmp_path / root.name, defines)
     driver.substitute((ROOT / f"kernels/ptx/{module}.ptx").read_text(), mutant)
     with pytest.raises(Exception, match=f"emulated GPU: .*({fault})"):
         test()

@@ -1,9 +1,10 @@
-"""This package translates a user's learning rule into a program for the CPU's rule kernel.
+"""This package translates a user's learning rule into a program for the rule kernels.
 
-A small array within a rule becomes a NumPy array of values, one for each element. What the kernel
+A small array within a rule becomes a NumPy array of values, one for each element. What the kernels
 cannot compute raises `UnsupportedError`, and is then left to XLA.
 """
 
-from .jaxpr import loops_in_a_branch, translate
+from .jaxpr import Translated, loops_in_a_branch, translate
+from .writer import UnsupportedError
 
-__all__ = ["loops_in_a_branch", "translate"]
+__all__ = ["Translated", "UnsupportedError", "loops_in_a_branch", "translate"]

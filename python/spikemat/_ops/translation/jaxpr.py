@@ -45,15 +45,15 @@ def translate(
     by_row: bool,
     columns: jax.Array | None,
     complaint: str,
-) -> Translated | None:
-    """The program for a rule's `changed` results, if the kernel can compute them.
+) -> Translated:
+    """The program for a rule's `changed` results, or else an `UnsupportedError`.
 
     `inputs` has what the rule closes over, and the leaves of its three arguments. They all start
     with the axes of the `members`. Any columns beyond a given count of `columns` are padding. If
     there is a `complaint`, the program fails with it where the jaxpr's last result is false.
     """
     if not (program := NATIVE_RULES.attempt(lambda: _jaxprs.Program(jaxpr, None, open=True))):
-        return None
+        raise UnsupportedError("this version of JAX")
     w, (constants, states, pre, post) = _Translator(members), inputs
     try:
         rows, cols = map(w.neurons, ("inputs", "outputs")[:: 1 if by_row else -1])
@@ -77,12 +77,12 @@ def translate(
         bare = [jax.random.key_data(x) if keys.is_key(x.dtype) else x for x in taken]
         return Translated(text, bare, list(new))
     except UnsupportedError:
-        return None
+        raise
     except Exception as error:  # It is a fault of this translation, which need not stop others.
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         message = f"spikemat could not translate a rule, which runs as a slower loop ({cause})"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return None
+        raise UnsupportedError("a fault in its translation") from error
 
 
 def loops_in_a_branch(jaxpr: Jaxpr) -> bool:

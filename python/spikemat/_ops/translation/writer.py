@@ -1,4 +1,4 @@
-"""This module writes a program for the CPU's rule kernel. See `src/cpu/rule/program.rs`.
+"""This module writes a program for the rule kernels. See `src/rule/program.rs`.
 
 A *value* is one number for each synapse, and the kernel holds it in a register with one *lane* for
 each. Lanes have one of five types, and the values of narrower types are kept in those, rounded or
@@ -30,10 +30,12 @@ _LANE_TYPES = {"f32": "float32", "f64": "float64", "i32": "int32", "u32": "uint3
 _TESTS = frozenset(["eq", "ne", "lt", "le", "is_finite"])
 _LONGEST = 4096
 """The most instructions. A rule that needs more works on arrays, which XLA does better."""
+_MOST_ARRAYS = 480
+"""A CUDA kernel's parameters hold no more addresses, as `src/cuda/rule/mod.rs` says."""
 
 
 class UnsupportedError(Exception):
-    """The kernel has no way to compute something."""
+    """The kernel has no way to compute something. The message is a noun that names it."""
 
 
 class Value:
@@ -176,4 +178,6 @@ class Writer:
             return " ".join(map(str, [value.name, reads[0], *fields, *reads[1:]])) + ";"
 
         text = "|".join("".join(map(write, part)) for part in (setup, body))
+        if len(sources) > _MOST_ARRAYS:
+            raise UnsupportedError("so many arrays")
         return f"{text}|{complaint}", [source.key for source in sources]

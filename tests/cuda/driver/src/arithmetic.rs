@@ -76,7 +76,9 @@ macro_rules! integer {
             ["clz"] => unary(<$T>::leading_zeros),
             ["brev"] => unary(<$T>::reverse_bits),
             ["cvt", "u16"] => unary(|a: $T| a as u16),
-            ["cvt", "u32"] => unary(|a: $T| a as u32),
+            ["cvt", "rn", "f32"] => unary(|a: $T| a as f32),
+            ["cvt", "rn", "f64"] => unary(|a: $T| a as f64),
+            ["cvt", "u32" | "s32"] => unary(|a: $T| a as u32),
             ["cvt", "u64" | "s64"] => unary(|a: $T| a as u64),
             ["setp", name] => return comparison::<$T>(name),
             _ => return None,
@@ -84,11 +86,29 @@ macro_rules! integer {
     };
 }
 
+/// It saturates. NaN becomes 0 between 32 bits, and otherwise the number with only its top bit.
+fn to_integer<A: Value, R: Value>(convert: impl Fn(A) -> R + Send + Sync + 'static) -> Formula {
+    let of_nan =
+        if size_of::<A>() + size_of::<R>() == 8 { 0 } else { 1 << (8 * size_of::<R>() - 1) };
+    unary(move |a: A| if a.partial_cmp(&a).is_none() { R::get(of_nan) } else { convert(a) })
+}
+
 macro_rules! float {
-    ($T:ty, $operation:expr) => {
+    ($T:ty, $name:literal, $operation:expr) => {
         Some(match $operation {
             ["add"] | ["add", "rn"] => binary(|a: $T, b: $T| a + b),
-            ["sub"] => binary(|a: $T, b: $T| a - b),
+            ["sub"] | ["sub", "rn"] => binary(|a: $T, b: $T| a - b),
+            ["div", "rn"] => binary(|a: $T, b: $T| a / b),
+            ["sqrt", "rn"] => unary(<$T>::sqrt),
+            ["abs"] => unary(<$T>::abs),
+            ["neg"] => unary(|a: $T| -a),
+            ["cvt", "rmi", $name] => unary(<$T>::floor),
+            ["cvt", "rpi", $name] => unary(<$T>::ceil),
+            ["cvt", "rzi", $name] => unary(<$T>::trunc),
+            ["cvt", "rni", $name] => unary(<$T>::round_ties_even),
+            ["cvt", "rzi", "s32"] => to_integer(|a: $T| a as i32),
+            ["cvt", "rzi", "u32"] => to_integer(|a: $T| a as u32),
+            ["cvt", "rzi", "s64"] => to_integer(|a: $T| a as i64),
             ["mul"] | ["mul", "rn"] => binary(|a: $T, b: $T| a * b),
             ["min"] => binary(<$T>::min),
             ["fma", "rn"] => ternary(<$T>::mul_add),
@@ -121,8 +141,8 @@ pub fn formula(opcode: &[&str]) -> Option<Formula> {
         ["shf", "l", "wrap", "b32"] => ternary(|low: u32, high, bits| {
             ((u64::from(high) << 32 | u64::from(low)) << (bits % 32) >> 32) as u32
         }),
-        ["cvt", "rn", "f32", "s32"] => unary(|a: i32| a as f32),
-        ["cvt", "rzi", "s32", "f32"] => unary(|a: f32| a as i32),
+        ["mul", "hi", "u64"] => binary(|a: u64, b: u64| ((a as u128 * b as u128) >> 64) as u64),
+        ["cvt", "rn", "f32", "f64"] => unary(|a: f64| a as f32),
         ["cvt", "f64", "f32"] => unary(|a: f32| f64::from(a)),
         ["cvt", "f32", "f16"] => unary(f16::to_f32),
         ["cvt", "rn", "f16", "f32"] => unary(f16::from_f32),
@@ -132,8 +152,8 @@ pub fn formula(opcode: &[&str]) -> Option<Formula> {
         [operation @ .., "s16"] => integer!(i16, operation)?,
         [operation @ .., "s32"] => integer!(i32, operation)?,
         [operation @ .., "s64"] => integer!(i64, operation)?,
-        [operation @ .., "f32"] => float!(f32, operation)?,
-        [operation @ .., "f64"] => float!(f64, operation)?,
+        [operation @ .., "f32"] => float!(f32, "f32", operation)?,
+        [operation @ .., "f64"] => float!(f64, "f64", operation)?,
         _ => return None,
     })
 }

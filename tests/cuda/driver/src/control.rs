@@ -12,7 +12,9 @@ pub struct Settings {
     pub captures_early: bool,
     /// Whether the handlers are not initialised at all.
     pub skips_initializing: bool,
-    /// Modules to load in place of others.
+    /// Commands that run ptxas on every module that is loaded.
+    pub assemblers: Vec<Vec<String>>,
+    /// Text to load in place of other text: a whole module, or a part of one.
     pub substitutes: HashMap<String, String>,
     /// An operand for which the handler is given the first operand's buffer.
     pub twin: Option<usize>,
@@ -50,6 +52,13 @@ extern "C" fn emulator_reset() {
 unsafe extern "C" fn emulator_substitute(original: *const c_char, substitute: *const c_char) {
     // SAFETY: ctypes passes C strings.
     unsafe { settings().substitutes.insert(string(original), string(substitute)) };
+}
+
+/// The command has one word on each line.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn emulator_assemble(command: *const c_char) {
+    // SAFETY: ctypes passes a C string.
+    settings().assemblers.push(unsafe { string(command) }.lines().map(String::from).collect());
 }
 
 #[unsafe(no_mangle)]

@@ -9,6 +9,7 @@ use std::cell::RefCell;
 use std::ffi::{CStr, CString, c_char};
 use std::ptr::null;
 
+use crate::assembler;
 use crate::control::{settings, string};
 use crate::memory::{Memory, Use};
 use crate::ptx::{self, Kernel};
@@ -37,10 +38,16 @@ const IN_CAPTURE: [&str; 5] = [
 
 /// So few that small problems make the kernels stride.
 const MULTIPROCESSORS: i32 = 1;
+/// The blocks that fit on one, if the registers of a kernel are not known.
+const RESIDENT_BLOCKS: u32 = 8;
+/// The most bytes of parameters that a launch takes.
+const PARAMETER_BYTES: usize = 4096;
 
 struct Function {
     context: usize,
     kernel: Kernel,
+    /// How many registers a thread takes, if an assembler has told.
+    registers: Option<u32>,
 }
 
 struct Module(Vec<Function>);
@@ -61,7 +68,9 @@ impl Work {
                 let counter = counting.then_some(&mut traffic);
                 machine::run(kernel, grid, block_size, params, memory, counter)?;
                 let Traffic { sectors, atomic, requests, lanes, .. } = traffic;
-                (kernel.name.as_str(), vec![sectors, atomic, requests, lanes])
+                let (blocks, warps) = (u64::from(grid[0] * grid[1]), traffic.writes.values());
+                let (busy, rounds) = (warps.len() as u64, warps.max().copied().unwrap_or(0));
+                (kernel.name.as_str(), vec![sectors, atomic, requests, lanes, blocks, busy, rounds])
             }
             Self::Fill { to, value, size } => {
                 memory.bytes(to, size, Use::Write)?.fill(value);
@@ -74,7 +83,8 @@ impl Work {
             }
         };
         if counting {
-            let named = ["sectors", "atomic", "requests", "lanes"].into_iter().zip(counts);
+            let names = ["sectors", "atomic", "requests", "lanes", "blocks", "busy", "rounds"];
+            let named = names.into_iter().zip(counts);
             settings().log.extend(named.map(|(what, count)| format!("{what} {name} {count}")));
         }
         Ok(())
@@ -196,18 +206,56 @@ extern "C" fn cuDeviceGetAttribute(value: &mut i32, attribute: u32, _device: i32
     serve("cuDeviceGetAttribute", |_| require(known, INVALID_VALUE, "an unknown attribute"))
 }
 
+/// The options must be a buffer for the assembler's errors, and then its size.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn cuModuleLoadData(module: &mut *const Module, text: *const c_char) -> Status {
+unsafe extern "C" fn cuModuleLoadDataEx(
+    module: &mut *const Module,
+    text: *const c_char,
+    count: u32,
+    options: &[u32; 2],
+    &[log, size]: &[*mut u8; 2],
+) -> Status {
+    const ERROR_LOG: [u32; 2] = [5, 6];
     serve("cuModuleLoadData", |state| {
+        require(count == 2 && *options == ERROR_LOG, INVALID_VALUE, "unknown options")?;
         // SAFETY: PTX is a C string.
-        let (context, text) = (state.context()?, unsafe { string(text) });
-        let text = settings().substitutes.get(&text).cloned().unwrap_or(text);
-        let kernels = ptx::parse(&text).map_err(|cause| (INVALID_PTX, cause))?;
+        let (context, mut text) = (state.context()?, unsafe { string(text) });
+        for (original, substitute) in &settings().substitutes {
+            text = text.replacen(original, substitute, 1);
+        }
+        let refuse = |cause: String| {
+            // SAFETY: the buffer has the size that the options give.
+            unsafe { log.copy_from(cause.as_ptr(), cause.len().min(size.addr())) };
+            (INVALID_PTX, "a PTX JIT compilation failed".into())
+        };
+        let kernels = ptx::parse(&text).map_err(refuse)?;
+        let assemblers = settings().assemblers.clone();
+        let registers = assembler::registers(&assemblers, &text).map_err(refuse)?;
         settings().log.push(format!("load {} {context}", kernels[0].name));
-        let functions = kernels.into_iter().map(|kernel| Function { context, kernel });
-        *module = Box::leak(Box::new(Module(functions.collect())));
+        let function = |kernel: Kernel| Function {
+            context,
+            registers: registers.get(&kernel.name).copied(),
+            kernel,
+        };
+        *module = Box::leak(Box::new(Module(kernels.into_iter().map(function).collect())));
         Ok(())
     })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuOccupancyMaxActiveBlocksPerMultiprocessor(
+    blocks: &mut u32,
+    Function { kernel, registers, .. }: &Function,
+    block_size: u32,
+    _shared_bytes: usize,
+) -> Status {
+    // A multiprocessor has 65,536 registers, and gives a thread a multiple of eight.
+    let fitting = registers.map(|each| 65_536 / (each.next_multiple_of(8) * block_size));
+    *blocks = fitting.unwrap_or(RESIDENT_BLOCKS).min(RESIDENT_BLOCKS);
+    if let Some(registers) = registers {
+        settings().log.push(format!("registers {} {registers}", kernel.name));
+    }
+    serve("cuOccupancyMaxActiveBlocksPerMultiprocessor", |_| Ok(()))
 }
 
 #[unsafe(no_mangle)]
@@ -227,7 +275,7 @@ unsafe extern "C" fn cuModuleGetFunction(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn cuLaunchKernel(
-    Function { context, kernel }: &'static Function,
+    Function { context, kernel, .. }: &'static Function,
     grid_x: u32,
     grid_y: u32,
     grid_z: u32,
@@ -244,6 +292,8 @@ unsafe extern "C" fn cuLaunchKernel(
         let plain = (grid_z, block_y, block_z, shared_bytes, extra) == (1, 1, 1, 0, 0);
         let fits = grid_x > 0 && (1..=65_535).contains(&grid_y) && block_x == kernel.max_threads;
         require(plain && fits, INVALID_VALUE, "the launch has the wrong shape")?;
+        let bytes = kernel.params.last().map_or(0, |last| last.end);
+        require(bytes <= PARAMETER_BYTES, INVALID_VALUE, "the launch has too many parameters")?;
         let mut params = Vec::new();
         for (k, place) in kernel.params.iter().enumerate() {
             params.resize(place.start, 0);

@@ -4,11 +4,13 @@
 //! - [`driver`] is the part of the driver's interface that a call in a CUDA graph may use.
 //! - [`xla`] lets XLA's CPU backend call a CUDA handler as the GPU backend would.
 //! - [`ptx`] and [`arithmetic`] read a module, and refuse any instruction that they do not know.
+//! - [`assembler`] can have NVIDIA's ptxas read it too, which tells its registers.
 //! - [`machine`] runs a grid, and [`memory`] checks each of its accesses.
 //! - [`traffic`] counts those that go to global memory.
 //! - [`control`] lets a test change the driver's behaviour and see what it did.
 
 mod arithmetic;
+mod assembler;
 mod control;
 mod driver;
 #[path = "../../../../src/xla/float_mode.rs"]

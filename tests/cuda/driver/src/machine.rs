@@ -90,7 +90,8 @@ impl<'a> Block<'a> {
                 })?;
                 self.count(Traffic::end_lane);
             }
-            self.count(Traffic::meet);
+            let warp = (self.id, lanes[0].id / WARP as u32);
+            self.count(|traffic| traffic.meet(warp));
             let Operation::Warp { collective, to, from, members } = self.meeting_point(lanes)?
             else {
                 return Ok(());
@@ -205,7 +206,7 @@ impl<'a> Block<'a> {
         match place.space {
             Space::Param => {}
             Space::Shared => address &= u64::from(u32::MAX),
-            _ => self.count(|traffic| traffic.note(instruction, address, how == Use::Atomic)),
+            _ => self.count(|traffic| traffic.note(instruction, address, how)),
         }
         let size = place.size * elements;
         if address & (size as u64 - 1) != 0 {

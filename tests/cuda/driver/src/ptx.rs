@@ -1,6 +1,6 @@
 //! Reading PTX as `kernels/build.py` writes it, with one statement on each line.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use crate::Result;
@@ -129,6 +129,8 @@ fn unknown(line: &str) -> String {
 struct Parser<'a> {
     kernel: Kernel,
     registers: HashMap<&'a str, Register>,
+    /// The names of the declared registers, without their numbers.
+    classes: HashSet<&'a str>,
     /// The address of each parameter and shared variable.
     symbols: HashMap<&'a str, u64>,
     labels: HashMap<&'a str, usize>,
@@ -164,7 +166,11 @@ impl<'a> Parser<'a> {
     fn directive(&mut self, line: &'a str) -> Option<()> {
         let Kernel { params, shared, .. } = &mut self.kernel;
         let (space, name, size) = match words(line)[..] {
-            [".reg" | ".pragma" | ".minnctapersm", ..] => return Some(()),
+            [".reg", _, ref names @ ..] => {
+                self.classes.extend(names.iter().filter_map(|name| name.split('<').next()));
+                return Some(());
+            }
+            [".pragma" | ".minnctapersm", ..] => return Some(()),
             [".maxntid", x, "1", "1"] => {
                 return x.parse().ok().map(|x| self.kernel.max_threads = x);
             }
@@ -298,7 +304,7 @@ impl<'a> Parser<'a> {
         }
         let initial = if operand.starts_with('%') {
             let class = operand.trim_end_matches(|c: char| c.is_ascii_digit());
-            ["%p", "%rs", "%r", "%rd", "%f", "%fd"].contains(&class).then_some(POISON)?
+            self.classes.contains(class).then_some(POISON)?
         } else if let Some(bits) = operand.strip_prefix("0f").or(operand.strip_prefix("0d")) {
             u64::from_str_radix(bits, 16).ok()?
         } else if let Ok(number) = operand.parse::<i128>() {

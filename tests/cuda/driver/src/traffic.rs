@@ -4,6 +4,10 @@
 //! which a warp meets, the `n`th time that each lane runs an instruction is one request. Its
 //! transactions are the distinct sectors that it touches. No cache is modelled.
 
+use std::collections::HashMap;
+
+use crate::memory::Use;
+
 /// The bytes in a sector.
 pub const SECTOR: u64 = 32;
 
@@ -15,6 +19,8 @@ pub struct Traffic {
     pub sectors: u64,
     /// Those of the sectors that atomics touched.
     pub atomic: u64,
+    /// For each warp that has written, by block and number: how many of its requests did.
+    pub writes: HashMap<(u32, u32), u64>,
     /// How often the running lane has run each instruction.
     runs: Vec<u32>,
     /// The warp's accesses since it last met, and where the running lane's start.
@@ -28,6 +34,7 @@ struct Access {
     request: (usize, u32),
     sector: u64,
     atomic: bool,
+    writes: bool,
 }
 
 impl Traffic {
@@ -36,10 +43,11 @@ impl Traffic {
     }
 
     /// An access is aligned, and so lies in one sector.
-    pub fn note(&mut self, instruction: usize, address: u64, atomic: bool) {
+    pub fn note(&mut self, instruction: usize, address: u64, how: Use) {
+        let (atomic, writes) = (how == Use::Atomic, matches!(how, Use::Atomic | Use::Write));
         let request = (instruction, self.runs[instruction]);
         self.runs[instruction] += 1;
-        self.accesses.push(Access { request, sector: address / SECTOR, atomic });
+        self.accesses.push(Access { request, sector: address / SECTOR, atomic, writes });
     }
 
     pub fn end_lane(&mut self) {
@@ -49,11 +57,16 @@ impl Traffic {
         self.lane_start = self.accesses.len();
     }
 
-    pub fn meet(&mut self) {
+    pub fn meet(&mut self, warp: (u32, u32)) {
         self.lanes += self.accesses.len() as u64;
         self.accesses.sort_unstable();
         self.accesses.dedup();
-        self.requests += self.accesses.chunk_by(|a, b| a.request == b.request).count() as u64;
+        for request in self.accesses.chunk_by(|a, b| a.request == b.request) {
+            self.requests += 1;
+            if request[0].writes {
+                *self.writes.entry(warp).or_default() += 1;
+            }
+        }
         self.sectors += self.accesses.len() as u64;
         self.atomic += self.accesses.iter().filter(|access| access.atomic).count() as u64;
         self.accesses.clear();

@@ -18,8 +18,8 @@ use crate::sys::*;
 
 type Handler = unsafe extern "C" fn(*mut XLA_FFI_CallFrame) -> *mut XLA_FFI_Error;
 
-/// No multiple of this is an address on the host.
-const GLOBAL_SPACING: u64 = 1 << 57;
+/// No multiple of this is an address on the host, and it leaves room for thousands of buffers.
+const GLOBAL_SPACING: u64 = 1 << 52;
 const FOREIGN_CONTEXT: usize = usize::MAX;
 
 /// The handlers for the two stages, for each of the wrappers.

@@ -1,0 +1,133 @@
+//! This module turns a learning rule's program into PTX, which needs no toolkit.
+//!
+//! `kernels/rule.cu` walks the synapses, and has a marker where one synapse is to be changed. The
+//! program's instructions take the marker's place, and the driver assembles the whole.
+
+mod machine;
+
+use std::rc::Rc;
+
+use self::machine::{Ptx, Untyped, copy, emit, fresh, record};
+use crate::Result;
+use crate::rule::{Action, Instruction, Program, Programs, Value};
+
+/// The kernel's parameter that has the address of each array, and then that of the flag of failure.
+const ADDRESSES: &str = "rule_param_0";
+/// The addresses must fit, with the other parameters, in the 4,096 bytes that a launch takes.
+pub(super) const MOST_ARRAYS: usize = 480;
+const MARKER: &str = "pmevent 0;\n";
+
+impl Program<Ptx> {
+    /// The program with this text, which a thread parses only once.
+    pub(crate) fn for_gpu(text: &[u8]) -> Result<Rc<Self>> {
+        thread_local!(static KNOWN: Programs<Ptx> = Programs::new());
+        KNOWN.with(|known| known.get(text))
+    }
+}
+
+/// How one of a rule's arrays lies in memory.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct ArrayLayout {
+    /// The bytes in an element.
+    pub(crate) width: usize,
+    /// The elements that one member sees.
+    pub(crate) length: usize,
+    /// Its length along each axis of the members, which is 1 if they share it along that.
+    pub(crate) members: Vec<usize>,
+}
+
+/// All that a rule's instructions depend on. Equal sources make the same kernel.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct RuleSource {
+    pub(crate) program: Box<[u8]>,
+    pub(crate) arrays: Vec<ArrayLayout>,
+    /// The shape of the members, of which there are fewer than 2³².
+    pub(crate) members: Vec<usize>,
+}
+
+impl RuleSource {
+    /// The PTX of `kernels/rule.cu` with this rule in it.
+    pub(super) fn splice(&self, template: &str) -> Result<String> {
+        let program = Program::for_gpu(&self.program)?;
+        let instructions = record(|| {
+            let mut registers = vec![Untyped::Number(0); program.registers];
+            for instruction in program.setup.iter().chain(&program.body) {
+                registers[instruction.register] = self.write(instruction, &registers);
+            }
+        });
+        let (before, after) = template.split_once(MARKER).expect("the kernel has a marker");
+        let declared = |words: usize| format!(".b8 {ADDRESSES}[{}]", words * size_of::<u64>());
+        let before = before.replacen(&declared(1), &declared(self.arrays.len() + 1), 1);
+        Ok([&before, &instructions, after].concat())
+    }
+
+    /// Writes an instruction's PTX, and returns what its register holds afterwards.
+    fn write(&self, instruction: &Instruction<Ptx>, registers: &[Untyped]) -> Untyped {
+        let (own, reads) =
+            (registers[instruction.register], instruction.reads.map(|k| registers[k]));
+        match instruction.action {
+            Action::Number(bits) => Untyped::Number(bits),
+            Action::Inputs => Untyped::Register(copy::<u32>("%input").0),
+            Action::Outputs => Untyped::Register(copy::<u32>("%output").0),
+            Action::Compute(ref operation) => operation(reads),
+            Action::State(array) => self.load(array, copy("%slot"), "ld.global"),
+            Action::Table(array) => {
+                let index = reads[0].read::<u32>().cast::<u64>();
+                let is_inside = index.lt(self.arrays[array].length as u64);
+                self.load(array, index, &format!("@{} ld.global.nc", is_inside.0))
+            }
+            Action::Store(array) => {
+                let bits = 8 * self.arrays[array].width;
+                let value = if bits == 64 { own.read::<u64>().0 } else { own.read::<u32>().0 };
+                emit!("st.global.u{bits} [{}], {value};", self.address(array, copy("%slot")).0);
+                own
+            }
+            Action::Require => {
+                let (fails, flag) = (own.read::<u32>().eq(0), start(self.arrays.len()));
+                let (old, one) = (fresh::<f32>(), Value::<Ptx, f32>::of(1.0));
+                emit!("@{} atom.global.add.f32 {}, [{}], {};", fails.0, old.0, flag.0, one.0);
+                own
+            }
+        }
+    }
+
+    /// An element of an array, or 0 if the `load` has a guard that does not hold.
+    fn load(&self, array: usize, index: Value<Ptx, u64>, load: &str) -> Untyped {
+        let bits = 8 * self.arrays[array].width;
+        let value = if bits == 64 { copy::<u64>(0).0 } else { copy::<u32>(0).0 };
+        emit!("{load}.u{bits} {value}, [{}];", self.address(array, index).0);
+        Untyped::Register(value)
+    }
+
+    /// Where the element at `index` lies in this member's part of an array.
+    fn address(&self, array: usize, mut index: Value<Ptx, u64>) -> Value<Ptx, u64> {
+        let ArrayLayout { width, length, ref members } = self.arrays[array];
+        if members.iter().any(|&own| own > 1) {
+            let member = copy::<u32>("%member");
+            let part = if *members == self.members { member } else { self.part(member, members) };
+            index = index + part.cast::<u64>() * length as u64;
+        }
+        start(array) + index * width as u64
+    }
+
+    /// Which part a `member` sees of an array that has only one along some of the members' axes.
+    fn part(&self, mut member: Value<Ptx, u32>, lengths: &[usize]) -> Value<Ptx, u32> {
+        let (mut part, mut stride) = (Value::of(0), 1);
+        for (&own, &all) in lengths.iter().zip(&self.members).rev() {
+            let rest = member.divided_by(Value::of(all as u32));
+            if own > 1 {
+                part = part + (member - rest * all as u32) * stride as u32;
+            }
+            (member, stride) = (rest, stride * own);
+        }
+        part
+    }
+}
+
+/// The address at place `k` of the kernel's parameter.
+fn start(k: usize) -> Value<Ptx, u64> {
+    let [generic, global] = [fresh::<u64>(), fresh()];
+    emit!("ld.param.u64 {}, [{ADDRESSES}+{}];", generic.0, k * size_of::<u64>());
+    emit!("cvta.to.global.u64 {}, {};", global.0, generic.0);
+    global
+}
