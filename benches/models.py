@@ -1,6 +1,5 @@
 """The gallery's models beside Brian 2 and NEST, in seconds for each simulated second."""
 
-import importlib
 import statistics
 import tempfile
 import time
@@ -16,7 +15,7 @@ import numpy as np
 import brian_models
 import nest_models
 from brian_standalone import Standalone
-from gallery import MODELS, ROUNDS
+from gallery import MODELS, ROUNDS, example
 from race import named, table, verdict
 from spikemat._core import xla
 
@@ -37,7 +36,7 @@ def peers(name: str, m: ModuleType, network: Any, ours: Any) -> Iterator[tuple[s
 
 
 def race(name: str) -> list[str]:
-    model, m = MODELS[name], importlib.import_module(name)
+    model, m = MODELS[name], example(name)
     network = m.build()
     run = jax.jit(m.simulate, static_argnums=1).lower(network, model.seconds).compile()
     result = run(network)
@@ -74,4 +73,5 @@ if __name__ == "__main__":
         "other peers, s",
         "rates, Hz",
     ]
-    table(header, map(race, named(__doc__, MODELS)))
+    known = [name for name, model in MODELS.items() if model.peers]
+    table(header, map(race, named(__doc__, known)))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from race import Library, contenders, failures, libraries, measure, named, table, verdict
+from race import Library, beside_best, contenders, failures, libraries, measure, named, table
 from workloads import TARGETS, Workload
 
 PEERS = "brainevent", "brainevent 0.0.7", "jax.experimental.sparse", "dense"
@@ -20,17 +20,10 @@ def cpu_rows(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[list
         workload, target = TARGETS[name]
         entered = entrants(workload, everyone)
         times = measure(workload, contenders(workload, entered))
-        ours, best = times.pop("spikemat"), min(times, key=times.__getitem__)
+        ours = times.pop("spikemat")
         size = f"{workload.neurons:,} × {workload.synapses:,}", f"{workload.active:.1%}"
-        speeds = f"{ours * 1e6:,.{int(ours < 1e-4)}f}", best, f"{times[best] * 1e6:,.0f}"
-        yield [
-            name,
-            *size,
-            str(workload.batch or ""),
-            *speeds,
-            *verdict(times[best] / ours, target),
-            failures(entered),
-        ]
+        speeds = f"{ours * 1e6:,.{int(ours < 1e-4)}f}", *beside_best(ours, times, target)
+        yield [name, *size, str(workload.batch or ""), *speeds, failures(entered)]
 
 
 def gpu_rows(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[list[str]]:

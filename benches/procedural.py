@@ -1,11 +1,12 @@
 """Synapses that are drawn, beside brainevent's just-in-time connectivity and beside stored ones."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from race import Library, libraries, race, table, verdict
+from race import Library, beside_best, libraries, race, table
 from workloads import Workload
 
 TARGET = 4
@@ -40,13 +41,17 @@ def prepare(library: Library, workload: Workload, form: str, spread: float) -> N
 
 def beside_peers(everyone: Sequence[Library]) -> Iterator[list[str]]:
     for workload, spread in BESIDE_PEERS:
-        for library in everyone:
-            prepare(library, workload, "drawn", spread)
-        times = {name: 1e6 * seconds / workload.steps for name, seconds in race(everyone).items()}
-        ours, best = times.pop("spikemat"), min(times, key=times.__getitem__)
-        speeds = f"{ours:,.0f}", best, f"{times[best]:,.0f}"
-        weights = "normal" if spread else "one"
-        yield [*size(workload), weights, *speeds, *verdict(times[best] / ours, TARGET)]
+        prepare(everyone[0], workload, "drawn", spread)
+        able = [everyone[0]]
+        for peer in everyone[1:]:
+            try:
+                prepare(peer, workload, "drawn", spread)
+                able.append(peer)
+            except RuntimeError as error:  # On a GPU, brainevent needs nvcc.
+                print(f"  failed, {str(error)[:200]}", file=sys.stderr)
+        times = {name: seconds / workload.steps for name, seconds in race(able).items()}
+        ours, weights = times.pop("spikemat"), "normal" if spread else "one"
+        yield [*size(workload), weights, f"{ours * 1e6:,.0f}", *beside_best(ours, times, TARGET)]
 
 
 def beside_stored(ours: Library) -> Iterator[list[str]]:

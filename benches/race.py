@@ -1,6 +1,7 @@
 """Timing libraries side by side."""
 
 import argparse
+import importlib.util
 import multiprocessing
 import os
 import subprocess
@@ -12,7 +13,6 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from tqdm import tqdm
 
 from workloads import Workload
 
@@ -36,8 +36,10 @@ class Library:
         self.process = subprocess.Popen(command, pass_fds=[theirs.fileno()], env=sharing_a_gpu)
         theirs.close()
 
-    def __call__(self, method: str, *arguments: Any) -> Any:
+    def __call__(self, method: str, *arguments: Any, seconds: float | None = None) -> Any:
         self.connection.send((method, arguments))
+        if not self.connection.poll(seconds):
+            raise TimeoutError(f"{self.name} gave no answer in {seconds:g} s")
         if isinstance(answer := self.connection.recv(), Exception):
             raise answer
         return answer
@@ -50,13 +52,22 @@ class Library:
         self.process.wait()
 
 
+def installed(peer: str) -> bool:
+    if "0.0.7" in peer:
+        return Path(COO_PYTHON).exists()
+    return peer == "dense" or importlib.util.find_spec(peer) is not None
+
+
 @contextmanager
 def libraries(*peers: str) -> Iterator[list[Library]]:
-    """spikemat, then `peers`, with each brainevent in both of the modes that it has here."""
+    """spikemat, then the `peers` that are installed, with each brainevent in both its modes."""
     with ExitStack() as stack:
         started = [stack.enter_context(Library("spikemat"))]
         on_cpu = started[0]("platform") == "cpu"
         for peer in peers:
+            if not installed(peer):
+                print(f"skipped: {peer}, which is not installed", flush=True)
+                continue
             names = [peer]
             if peer.startswith("brainevent"):
                 names.append(f"{peer} parallel" if on_cpu else f"{peer} cuSPARSE")
@@ -80,7 +91,7 @@ def agreeing(workload: Workload, entrants: Sequence[Library]) -> list[Library]:
             theirs, peer.failure = peer("prepare", workload), None
         except RuntimeError as error:
             theirs, peer.failure = None, str(error)
-            tqdm.write(f"  failed, {str(error)[:200]}", file=sys.stderr)
+            print(f"  failed, {str(error)[:200]}", file=sys.stderr)
         if theirs is not None:
             able.append(peer)
             for a, b in zip(ours, theirs, strict=True):
@@ -125,6 +136,16 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(row)} |", flush=True)
+
+
+def beside_best(
+    ours: float, theirs: dict[str, float], target: float | None
+) -> tuple[str, str, str, str]:
+    """A table's cells with the quickest peer, its µs, the ratio and the target, if any peer ran."""
+    if not theirs:
+        return "none", "", "", ""
+    best = min(theirs, key=theirs.__getitem__)
+    return best, f"{theirs[best] * 1e6:,.0f}", *verdict(theirs[best] / ours, target)
 
 
 def verdict(ratio: float, target: float | None) -> tuple[str, str]:

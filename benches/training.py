@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import dense_layers
-from race import Library, contenders, failures, libraries, measure, named, table, verdict
+from race import Library, beside_best, contenders, failures, libraries, measure, named, table
 from workloads import Backpropagation
 
 LARGE = Backpropagation("push", 20_000, 500, 0, 200)
@@ -28,12 +28,10 @@ def beside_peers(names: Sequence[str], everyone: Sequence[Library]) -> Iterator[
         workload, target = TARGETS[name]
         # A peer takes many seconds for each run, so only those near the heat's winner go on.
         times = measure(workload, contenders(workload, everyone, margin=2), rounds=3)
-        ours, best = times.pop("spikemat"), min(times, key=times.__getitem__)
-        ratio = times[best] / ours
+        ours = times.pop("spikemat")
         size = f"{workload.neurons:,} × {workload.synapses:,}", str(workload.batch or 1)
-        speeds = f"{ours * 1e6:,.0f}", best, f"{times[best] * 1e6:,.0f}"
-        cells = verdict(ratio, target)
-        yield [name, *size, str(workload.steps), *speeds, *cells, failures(everyone)]
+        speeds = f"{ours * 1e6:,.0f}", *beside_best(ours, times, target)
+        yield [name, *size, str(workload.steps), *speeds, failures(everyone)]
 
 
 def variants(ours: Library) -> Iterator[list[str]]:

@@ -91,6 +91,12 @@ class Worker:
         program = workload.program(*draw(self.library, workload, form, spread), self.library)
         return float(self._load(program, (workload, form, spread)).mean())
 
+    def gallery(self, function: str, *arguments: Any) -> Any:
+        """Calls a function of gallery.py, which imports spikemat, as a peer's worker must not."""
+        import gallery
+
+        return getattr(gallery, function)(*arguments)
+
     def time(self) -> float:
         """One run's seconds. A short run is repeated, as the last library left the caches cold."""
         for _ in range(2):
