@@ -1,4 +1,4 @@
-"""Launches and global memory transactions on the emulated GPU, beside the least that are needed.
+"""Launches and memory transactions on the emulated GPU, and how far a step fills the GPU.
 
 These are counts, not timings. Each workload has its full size, and runs for a few steps.
 """
@@ -24,8 +24,8 @@ from workloads import TARGETS, Backpropagation, Program, Workload
 sys.path.append(str(ROOT / "tests"))
 from cuda import emulator
 
-MULTIPROCESSORS = 108
-"""As many as an A100 has. They set the number of blocks, each of which reads a little."""
+MULTIPROCESSORS, ARCHITECTURE = 132, 90
+"""An H100's. With a kernel's registers they set the number of blocks, which each read a little."""
 SECTOR, STEPS, LONGEST_DELAY = 32, 2, 20
 WORD = 4
 """The bytes in a weight and in an index."""
@@ -72,7 +72,7 @@ def least_for_synapses(
             return pointers + 2 * entries
         case "dense-push":
             return entries
-        case "pre-update":
+        case "pre-update" | "rule-update":
             return pointers + 3 * entries + touched(active @ abs(A))
         case "pull":
             return whole(A.indptr) + whole(A.indices) + weights_by_column
@@ -141,24 +141,55 @@ def delayed(workload: Workload) -> Count:
     A, rng = workload.matrix().tocoo(), np.random.default_rng(1)
     delays = rng.integers(0, LONGEST_DELAY + 1, A.nnz)
     W = sm.DelayedMatrix.from_coo(A.data, *A.coords, delays, shape=A.shape, column_access=False)
-    spikes = rng.random((LONGEST_DELAY + 1, workload.neurons)) < workload.active
-    deliver, queue = jax.jit(sm.DelayedMatrix.deliver), W.queue()
+    batch = (workload.batch,) if workload.batch else ()
+    spikes = rng.random((LONGEST_DELAY + 1, *batch, workload.neurons)) < workload.active
+    deliver, queue = jax.jit(sm.DelayedMatrix.deliver), W.queue(batch)
     for earlier in spikes[:-1]:
         queue, received = jax.block_until_ready(deliver(W, queue, earlier))
-    arriving = spikes[LONGEST_DELAY - np.asarray(W.delays, int), np.asarray(W.rows)]
+    in_any = np.stack([anywhere(step) for step in spikes])
+    arriving = in_any[LONGEST_DELAY - np.asarray(W.delays, int), np.asarray(W.rows)]
     least = whole(spikes[-1]) + 2 * touched(arriving) + whole(received)
     return Count(1, run((deliver, (W, queue, spikes[-1]))), 1, least)
 
 
 WORKLOADS: dict[str, Callable[[], Count]] = {
-    # A rule has no kernel of spikemat's.
-    **{name: partial(stored, w) for name, (w, _) in TARGETS.items() if name != "rule"},
+    **{name: partial(stored, w) for name, (w, _) in TARGETS.items()},
     **{name: partial(stored, w) for name, (w, _) in training.TARGETS.items()},
     "delays-small": partial(delayed, TARGETS["push-small"][0]),
     "delays-large": partial(delayed, TARGETS["push-large"][0]),
+    "delays-batch": partial(delayed, replace(TARGETS["push-small"][0], batch=32)),
     "procedural-long": partial(drawn, procedural.LONG),
     "procedural-short": partial(drawn, procedural.SHORT),
 }
+
+
+FILLING = {
+    "izhikevich-rule": (Workload("rule-update", 1000, 100, 0.005, 1), "rule"),
+    "small-push": (replace(TARGETS["push-small"][0], steps=1), "scatter"),
+    "brunel-push": (Workload("push", 12_500, 1250, 0.0037, 1), "scatter"),
+    "large-rule": (replace(TARGETS["rule"][0], steps=1), "rule"),
+    "busy-push": (replace(TARGETS["push-busy"][0], steps=1), "scatter"),
+}
+"""Single steps, and the kernel that visits their synapses."""
+FILLING_COUNTS = "registers", "blocks", "busy", "rounds"
+
+
+def filling(name: str) -> list[str]:
+    (workload, kernel), driver = FILLING[name], emulator.Driver()
+    start(driver)  # The registers are logged when a kernel is loaded.
+    A = workload.matrix()
+    weights, structure, apply = implement("spikemat", workload.operation, A)
+    function, arguments = workload.program(jnp.asarray(weights), structure, apply, "spikemat")
+    jax.block_until_ready(jax.jit(function)(*arguments))
+    counts, fired = driver.counts(kernel), np.asarray(arguments[2][0])
+    numbers = fired.sum(), np.diff(A.indptr)[fired].sum(), *map(counts.get, FILLING_COUNTS)
+    return [name, *(f"{number:,}" for number in numbers)]
+
+
+def start(driver: emulator.Driver) -> None:
+    driver.library.emulator_reset()
+    driver.count(MULTIPROCESSORS)
+    driver.assemble(ARCHITECTURE)
 
 
 def rows(names: Sequence[str]) -> Iterator[list[str]]:
@@ -171,8 +202,10 @@ def rows(names: Sequence[str]) -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    names = named(__doc__, WORKLOADS)
+    names = named(__doc__, WORKLOADS | FILLING)
     emulator.install()
-    emulator.Driver().count(MULTIPROCESSORS)
+    start(emulator.Driver())
     header = ["workload", "launches", "least", "transactions", "of them atomic", "least", "ratio"]
-    table(header, rows(names))
+    table(header, rows([name for name in names if name in WORKLOADS]))
+    header = ["step", "spikes", "synapses", "registers", "blocks", "busy warps", "most rounds"]
+    table(header, (filling(name) for name in names if name in FILLING))

@@ -8,7 +8,7 @@
 using Weight = WEIGHT;
 using Sum = SumOf<Weight>;
 
-// The outputs of a thread, as in src/cuda/operators.rs. It has a load in flight for each.
+// The outputs of a thread, as in src/cuda/job.rs. It has a load in flight for each.
 constexpr u32 OUTPUTS = 4;
 
 struct Dense {

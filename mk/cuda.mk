@@ -1,7 +1,7 @@
 .PHONY: ptx check-ptx test-cuda gpu-counts gpu-report xla-gpu-compile
 
 CUDA_TOOLKIT = build/cuda/toolkit
-CUDA_PLUGIN = build/cuda/xla
+CUDA_PLUGIN = build/cuda/plugins
 CUDA_DRIVER = --manifest-path tests/cuda/driver/Cargo.toml --target-dir build/cuda/driver
 CUDA_INSTALL = $(PY) $(PIP) --no-deps --target
 
@@ -24,17 +24,20 @@ test-cuda: $(READY) check-ptx ## Run the operator tests on an emulated GPU, and 
 	if $(PY) -c "import jax; exit(jax.default_backend() != 'gpu')"; then \
 		$(PY) -m pytest -m operators; fi
 
-gpu-counts: $(READY) ## Count launches and memory transactions on the emulated GPU; ONLY="stdp ..." picks
+gpu-counts: $(READY) $(CUDA_TOOLKIT)/installed ## Count launches and memory transactions on the emulated GPU; ONLY="stdp ..." picks
 	cargo build $(CUDA_DRIVER) --release --locked
 	$(PY) benches/gpu_counts.py $(ONLY)
 
 gpu-report: ## On a real GPU, run the checks and the benchmarks, and write build/gpu-report.md
-	@$(PYTHON) benches/gpu_report.py build/gpu-report.md $(if $(JAX),--jax "$(JAX)")
+	@$(PYTHON) benches/gpu_report.py build/gpu-report.md --jax "$(or $(JAX),jax[cuda12])"
 
-xla-gpu-compile: $(READY) $(CUDA_TOOLKIT)/installed ## Compile for an A100 with XLA; fetches 450 MB
-	version=$$($(PY) -c "import jaxlib; print(jaxlib.__version__)"); \
-	test -d $(CUDA_PLUGIN)/$$version || $(CUDA_INSTALL) $(CUDA_PLUGIN)/$$version \
-		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version; \
-	for order in "" --plugin-first; do \
-		$(PY) tests/cuda/xla_compile.py $(CUDA_PLUGIN)/$$version $(CUDA_TOOLKIT) $$order || exit; \
+xla-gpu-compile: $(READY) .venv-between/between.installed .venv-newest/newest.installed ## Compile calls and whole models for an H100 with three JAXes; fetches 1.5 GB
+	for python in .venv/bin/python .venv-between/bin/python .venv-newest/bin/python; do \
+		version=$$($$python -c "import jaxlib; print(jaxlib.__version__)"); \
+		test -d $(CUDA_PLUGIN)/$$version || $$python $(PIP) --no-deps --target $(CUDA_PLUGIN)/$$version \
+			jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version \
+			"nvidia-cuda-nvcc==13.*" "nvidia-nvvm==13.*" || exit; \
+		for option in --plugin-first --steps; do \
+			$$python tests/cuda/xla_compile.py $(CUDA_PLUGIN)/$$version $$option || exit; \
+		done; \
 	done

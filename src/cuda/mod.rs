@@ -1,4 +1,5 @@
 //! The operators on NVIDIA GPUs: launches of the kernels in `kernels/`, from embedded PTX.
+//! A learning rule's own instructions are added to that when it is loaded.
 //!
 //! An operator only enqueues work on a [`Stream`] that it borrows. It allocates nothing, never
 //! waits, and chooses its launches from shapes and addresses alone, so they can be captured into a
@@ -7,6 +8,7 @@
 
 mod delays;
 mod driver;
+mod job;
 mod modules;
 mod operators;
 mod params;
@@ -19,7 +21,8 @@ mod stream;
 
 pub(crate) use delays::{RingRegions, advance};
 pub(crate) use driver::version as driver_version;
-pub(crate) use operators::{Call, Weights, gated, product, rewire, rule, sampled, update};
+pub(crate) use job::{Call, Weights};
+pub(crate) use operators::{gated, product, rewire, rule, sampled, update};
 pub(crate) use params::Signal;
 pub(crate) use procedural::procedural;
 pub(crate) use region::Region;

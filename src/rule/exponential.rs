@@ -128,6 +128,14 @@ fn decompose<M: Machine>(x: Value<M, f64>) -> [Value<M, f64>; 2] {
     [exponent, (x.bits() - (biased << 52) + 1f64.to_bits()).reinterpret()]
 }
 
+/// The same for an `x` that may be subnormal.
+#[inline(always)]
+fn decompose_any<M: Machine>(x: Value<M, f64>) -> [Value<M, f64>; 2] {
+    let is_subnormal = x.lt(f64::MIN_POSITIVE);
+    let [e, m] = decompose(is_subnormal.select(x * (1u64 << 52), x));
+    [e - is_subnormal.select::<f64>(52.0, 0.0), m]
+}
+
 /// For a positive normal `x`, with an error of a thousandth of that of an `f32`.
 #[inline(always)]
 fn rough_ln<M: Machine>(x: Value<M, f64>) -> Value<M, f64> {
@@ -139,8 +147,7 @@ fn rough_ln<M: Machine>(x: Value<M, f64>) -> Value<M, f64> {
 /// For a positive finite `x`, with an error of a thousandth of that of an `f64`.
 #[inline(always)]
 fn fine_ln<M: Machine>(x: Value<M, f64>) -> Pair<M> {
-    let is_subnormal = x.lt(f64::MIN_POSITIVE);
-    let [e, m] = decompose(is_subnormal.select(x * (1u64 << 52), x));
+    let [e, m] = decompose_any(x);
     let (above, below) = (m - 1.0, Pair::sum(m, Value::of(1.0)));
     let high = above / below.high;
     let low = ((-high).mul_add(below.high, above) - high * below.low) / below.high;
@@ -148,13 +155,20 @@ fn fine_ln<M: Machine>(x: Value<M, f64>) -> Pair<M> {
     let square = s * s;
     let rest = square.high * square.high.polynomial(&TWO_BY_ODD[2..13]);
     let of_m = s * (square * (Pair::constant(TWO_THIRDS) + rest) + Value::of(2.0));
-    Pair::constant(LN_2_PAIR) * (e - is_subnormal.select::<f64>(52.0, 0.0)) + of_m
+    Pair::constant(LN_2_PAIR) * e + of_m
 }
 
 /// For a positive finite `x`.
 #[inline(always)]
 pub(super) fn ln<M: Machine, T: Float>(x: Value<M, T>) -> Value<M, T> {
-    if T::by_precision(true, false) { rough_ln(x.cast()) } else { fine_ln(x.cast()).high }.cast()
+    if T::by_precision(true, false) {
+        return rough_ln(x.cast()).cast();
+    }
+    // The series' first term, `2s`, equals `f - s·f`. So most of the sum is `f`, which is exact.
+    let [e, m] = decompose_any(x.cast());
+    let (f, s) = (m - 1.0, (m - 1.0) / (m + 1.0));
+    let small = s * (f - s * s * (s * s).polynomial(&TWO_BY_ODD[1..11])) - e * LN_2_PAIR[1];
+    e.mul_add(LN_2, f - small).cast()
 }
 
 /// For any other `x`.

@@ -5,8 +5,8 @@
 //! result. On the machine in `cuda` the same function writes the PTX that will compute it. Every
 //! step is one that IEEE 754 or two's complement defines exactly, so both give the same bits.
 
-// Only the XLA handlers run rules.
-#![cfg_attr(not(feature = "xla"), allow(dead_code, unused_imports))]
+// Only the XLA handlers run rules, and only those for CUDA read the PTX instructions.
+#![cfg_attr(not(feature = "cuda"), allow(dead_code, unused_imports))]
 
 mod exponential;
 mod number;

@@ -54,8 +54,10 @@ pub(crate) struct Program<B: Backend> {
     pub(crate) reads_inputs: bool,
 }
 
-/// The programs that a thread has parsed, by their text.
-pub(crate) struct Programs<B: Backend>(RefCell<HashMap<Box<[u8]>, Rc<Program<B>>>>);
+type ByText<T> = HashMap<Box<[u8]>, T>;
+
+/// The programs that a thread has parsed.
+pub(crate) struct Programs<B: Backend>(RefCell<ByText<Rc<Program<B>>>>);
 
 impl<B: Backend> Programs<B> {
     pub(crate) fn new() -> Self {

@@ -36,10 +36,10 @@ impl<'a> AppendCall<Buffer<'a>> {
         // copied if they lie in either.
         let (entries, counts) = unsafe { (write::<i32>(self.entries), write::<i32>(self.counts)) };
         let (entries, counts) = (entries.as_chunks_mut().0, counts.as_chunks_mut().0);
-        let Self { neurons, capacity, .. } = self;
-        for (k, (&step, counts)) in steps.iter().zip(counts).enumerate() {
+        let Self { logs, neurons, capacity, .. } = self;
+        for k in 0..logs {
             let entries = &mut entries[k * capacity..][..capacity];
-            append(entries, counts, step, &fired[k * neurons..][..neurons]);
+            append(entries, &mut counts[k], steps[k], &fired[k * neurons..][..neurons]);
         }
     }
 }

@@ -48,11 +48,16 @@ class Driver:
         """Has the driver load other text in place of a module, or of a part of one."""
         self.library.emulator_substitute(original.encode(), substitute.encode())
 
-    def assemble(self, *architectures: int) -> None:
-        """Has ptxas assemble what is loaded, with no spills. The last one sets the registers."""
+    def assemble(self, *architectures: int, only: str = "", may_spill: bool = False) -> None:
+        """Has ptxas assemble what is loaded, or `only` one kernel.
+
+        The last of the architectures tells how many registers a kernel takes.
+        """
         for architecture in architectures:
             command = BUILD["ptxas"](TOOLKIT, architecture)
-            self.library.emulator_assemble("\n".join(command).encode())
+            if may_spill:
+                command.remove("--warning-as-error")
+            self.library.emulator_assemble("\n".join(command).encode(), only.encode())
 
     def fail(self, function, code):
         self.library.emulator_fail(function.encode(), code)
@@ -80,6 +85,10 @@ class Driver:
         """Has the contexts that are new from now on be so large, and logs each launch's traffic."""
         self.library.emulator_count(multiprocessors)
 
+    def counts(self, kernel: str) -> dict[str, int]:
+        """The log's counts for the first launch of a kernel."""
+        return {what: int(count) for what, name, count in self.log()[::-1] if name == kernel}
+
     def totals(self) -> Counter[str]:
         """The log's launches, and its sums of sectors, atomic (sectors), requests and lanes."""
         totals: Counter[str] = Counter()
@@ -88,13 +97,23 @@ class Driver:
         return totals
 
 
-_emulating = True
+_emulating = False
+"""Whether JAX's CPU devices take spikemat's CUDA lowerings now."""
+
+
+def has_gpu():
+    """Whether the default device is a GPU, real or emulated."""
+    return _emulating or jax.default_backend() == "gpu"
 
 
 @contextmanager
 def on_cpu():
     """Within this, what is compiled runs on spikemat's CPU kernels, to compare the two."""
     global _emulating
+    if not _emulating:
+        with jax.default_device(jax.devices("cpu")[0]):
+            yield
+        return
     ffi_call = jax.ffi.ffi_call
 
     def renamed(name, *arguments, **options):
@@ -112,7 +131,9 @@ def on_cpu():
 
 def import_spikemat(library):
     """Imports spikemat, and gives the CPU what it registers for CUDA."""
+    global _emulating
     assert "spikemat" not in sys.modules
+    _emulating = True
     register_target, register_lowering = jax.ffi.register_ffi_target, mlir.register_lowering
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)

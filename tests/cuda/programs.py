@@ -54,6 +54,14 @@ def delayed(W, spikes):
     return jax.value_and_grad(loss, (0, 1))(W.data, spikes)
 
 
+def plastic(W, spikes):
+    def step(carry, s):
+        W, log = carry
+        return (W.apply_on_pre(s, lambda w, *_: jnp.exp(-w)), log.record(0, s > 0)), None
+
+    return jax.lax.scan(step, (W, sm.SpikeLog(5, 20)), spikes)[0]
+
+
 def rewire(W, spikes):
     W.insert(jnp.arange(3), spikes.argmax(axis=1), 1.0)
     return W
@@ -72,5 +80,6 @@ def programs():
         "procedural": (draw, (sm.ProceduralMatrix((5, 7), p=0.5, seed=0), SPIKES), {"procedural"}),
         "learn": (learn, (W, SPIKES), {"product", "update"}),
         "delayed": (delayed, (D, SPIKES), {"advance", "product", "gated", "sampled", "update"}),
+        "plastic": (plastic, (W, SPIKES), {"rule", "append"}),
         "rewire": (rewire, (sm.DynamicMatrix.from_sparse(W), SPIKES), {"rewire"}),
     }

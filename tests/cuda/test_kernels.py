@@ -3,6 +3,8 @@
 The emulated GPU runs 64 warps at a time, so a few thousand neurons make every kernel stride.
 """
 
+import dataclasses
+from functools import partial
 from unittest import mock
 
 import jax
@@ -246,3 +248,62 @@ def test_rows_that_overlap_stay_within_bounds():
     y = sm.binary_csrmv(1.0, indices, indptr, np.ones(40), shape=(40, 2), transpose=True)
     assert 0 <= y[0] <= 20 * 2000
     assert y[1] == 0
+
+
+@pytest.mark.parametrize(("batch", "dtype"), [(2, np.float16), (7, np.float32), (35, np.float32)])
+def test_a_batch_of_queues_whose_times_differ(batch, dtype):
+    """The samples share a list of bundles, but each finds their spikes elsewhere in its ring."""
+    s, steps = with_rows([*[3] * 110, 700, 0, 2], 40), 4
+    delays = np.arange(s.row.size) % 3
+    W = sm.DelayedMatrix.from_coo(s.data, s.row, s.col, delays, s.shape, dtype=dtype)
+    rows, cols, delays, data = (np.asarray(x) for x in (W.rows, W.indices, W.delays, W.data))
+    shape = steps, batch, s.shape[0]
+    x, dx, gate = (operand(shape, share, seed) for seed, share in enumerate([0.3, 1.0, 0.5]))
+    x[:, :, 110], cotangent = 1, np.sign(operand((steps, batch, 40), 0.3, seed=4))
+
+    def received(data, x):
+        queue = W.queue((batch,), float)
+        queue = dataclasses.replace(queue, now=np.uint16(65_533 + np.arange(batch)))
+        events = sm.events(x, grad_where=gate != 0)
+        return jax.lax.scan(W.with_data(data).deliver, queue, events)[1]
+
+    def twin(data, x):
+        spikes = (x > 0) + jnp.where(gate != 0, x - jax.lax.stop_gradient(x), 0)
+        late = jnp.stack([jnp.pad(spikes, [(d, 0), (0, 0), (0, 0)])[:steps] for d in range(3)], -1)
+        return jnp.zeros(cotangent.shape).at[..., cols].add(late[..., rows, delays] * data)
+
+    def everything(function, dtype):
+        def run(data, x, dx, cotangent):
+            tangent = jax.jvp(partial(function, data), (x,), (dx,))
+            return *tangent, *jax.vjp(function, data, x)[1](cotangent)
+
+        return jax.jit(run)(*(array.astype(dtype) for array in (data, x, dx, cotangent)))
+
+    for ours, exact in zip(everything(received, dtype), everything(twin, np.float32), strict=True):
+        assert_array_equal(ours, exact.astype(dtype), strict=True)
+
+
+@pytest.mark.parametrize("binary", [True, False])
+@pytest.mark.parametrize(("members", "dtype"), [((2, 3), np.float16), ((35,), np.float32)])
+def test_members_with_weights_of_their_own_share_a_launch(members, dtype, binary):
+    s = with_rows([300, 3, 0, 40], 20)
+    x, scales = operand((*members, 4), 0.9), np.arange(np.prod(members)).reshape(*members, 1) % 5
+    product = s.operator("csr", binary, True)
+    for _ in members:
+        product = jax.vmap(product)
+    sent = x > 0 if binary else x
+    y = product((scales * s.data).astype(dtype), x.astype(dtype))
+    assert_array_equal(y, (scales * (sent @ s.dense())).astype(dtype))
+    y = product(scales[..., 0].astype(dtype), x.astype(dtype))
+    assert_array_equal(y, (scales * (sent @ s.dense(data=np.ones(s.row.size)))).astype(dtype))
+
+
+@pytest.mark.parametrize("odd", [1.0, np.inf])
+def test_a_dense_batch_of_numbers_leaves_out_what_meets_a_zero(odd):
+    """A matmul would make NaN of it."""
+    A, x, cotangent = operand((6, 5), 1.0), operand((9, 6)), operand((9, 5), 1.0, seed=2)
+    A[2, 3] = cotangent[4, 1] = odd
+    x[:, 2] = x[4] = 0
+    y, pullback = jax.vjp(lambda w: jnp.float32(x) @ sm.DenseMatrix(w), jnp.float32(A))
+    assert_array_equal(y, x @ np.nan_to_num(A))
+    assert_array_equal(pullback(jnp.float32(cotangent))[0], x.T @ np.nan_to_num(cotangent))

@@ -150,6 +150,7 @@ def test_a_spike_meets_the_weight_that_its_synapse_has_on_arrival():
     assert W.with_data(5).deliver(queue, np.array([False]))[1].tolist() == [5]
 
 
+@operators
 def test_vmap_over_queues_and_weights():
     (W, *_), x = network(), operand((3, 8, 70))
     weights = jnp.stack([W.data, -W.data, 2 * W.data])

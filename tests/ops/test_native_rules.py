@@ -1,4 +1,4 @@
-"""The CPU's programs for rules, against the same rules in plain JAX.
+"""The native programs for rules, against the same rules in plain JAX.
 
 `test_rule_operations.py` takes the operations one by one.
 """
@@ -14,6 +14,8 @@ from jax import lax
 import spikemat as sm
 from ops.model import RANDOM_ROUNDS, Synapses, on_every_synapse, operand, passes_in_loops
 from spikemat._ops.translation import arrays
+
+pytestmark = pytest.mark.filterwarnings("ignore:a rule has no CUDA kernel")
 
 
 def run(rule, states, pre=None, post=None, *, native=True):
@@ -129,6 +131,16 @@ def test_the_longest_native_rule(turns, native):
     compare(*run(rule, (jnp.arange(6.0).reshape(2, 3),), native=native), "w")
 
 
+@pytest.mark.operators
+@pytest.mark.parametrize(("count", "native"), [(480, True), (481, False)])
+def test_the_most_arrays_of_a_native_rule(count, native):
+    def rule(states, pre, _):
+        return (states[0] + sum(pre),)
+
+    pre = [np.float32([k, 1]) for k in range(count - 1)]
+    compare(*run(rule, (np.ones((2, 3), np.float32),), pre, native=native), "w")
+
+
 def test_a_native_rule_keeps_subnormal_numbers():
     ours, theirs = run(lambda s, *_: (1.0 * (s[0] * s[0] > 0),), (jnp.full((1, 1), 1e-20),))
     assert (ours[0], theirs[0]) == (1, 0)
@@ -237,6 +249,7 @@ def test_any_layout_with_any_number_of_synapses(layout, native, by_column):
         np.testing.assert_allclose(learn(W, spikes), expected, atol=1e-5)
 
 
+@pytest.mark.operators
 def test_a_rule_sees_the_old_values_of_a_state_that_it_closes_over():
     W = sm.SparseMatrix.from_coo(np.arange(600.0), np.arange(600), np.arange(600), (600, 600))
 
@@ -247,6 +260,7 @@ def test_a_rule_sees_the_old_values_of_a_state_that_it_closes_over():
     np.testing.assert_array_equal(got, np.arange(600)[::-1])
 
 
+@pytest.mark.operators
 def test_members_share_what_vmap_leaves_alone():
     W = sm.SparseMatrix.from_dense(np.ones((5, 4))).with_states(k=np.arange(20, dtype=np.int32))
     spikes, rates, posts = np.arange(5) != 1, np.float32([1, 2, 3]), operand((2, 4), 1)

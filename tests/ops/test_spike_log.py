@@ -29,6 +29,7 @@ def logged(spikes, capacity=1000):
     return jax.lax.scan(lambda log, x: (log.record(*x), None), start, (steps, spikes))[0]
 
 
+@pytest.mark.operators
 @pytest.mark.parametrize("capacity", [0, 200, SPIKES.sum()])
 def test_it_keeps_the_first_spikes_and_counts_the_rest(backend, capacity):
     log, lost = logged(SPIKES, capacity), SPIKES.sum() - capacity
@@ -41,6 +42,7 @@ def test_it_keeps_the_first_spikes_and_counts_the_rest(backend, capacity):
     assert_array_equal(arrays, np.array(SPIKES.nonzero())[:, :capacity])
 
 
+@pytest.mark.operators
 def test_vmap_gives_each_sample_a_log(backend):
     batch = np.stack([SPIKES, SPIKES[::-1]])
     logs = jax.vmap(logged)(batch)
@@ -50,10 +52,28 @@ def test_vmap_gives_each_sample_a_log(backend):
         logs.to_arrays()
 
 
+@pytest.mark.operators
+@pytest.mark.parametrize(
+    ("logs", "neurons"), [(17, 5), (17, 4133), (3, 2**18), (3, 2**18 + 1), (1, 2**22 + 2**15 + 3)]
+)
+def test_any_number_of_neurons_at_any_alignment(logs, neurons):
+    """On a GPU, more than 2**18 are cut into sections, and from 2**22 on those grow."""
+    spikes = np.random.default_rng(0).random((logs, 2, neurons)) < 100 / (neurons + 200)
+    spikes[..., [0, 1, -2, -1]] = True
+    capacity = spikes[0].sum() - 2
+    entries, counts = jax.tree.leaves(jax.vmap(lambda x: logged(x, capacity))(spikes))
+    for own, (kept, dropped), fired in zip(entries, counts.tolist(), spikes, strict=True):
+        assert_array_equal(own[:kept], np.argwhere(fired)[:capacity])
+        assert kept + dropped == fired.sum()
+
+
+@pytest.mark.operators
+@pytest.mark.parametrize("neurons", [300, 2**18 + 1])
 @pytest.mark.parametrize("counts", [[-5, 0], [10**6, 2**31 - 2]])
-def test_counts_that_make_no_sense_write_nothing(counts):
-    tree = jax.tree.structure(sm.SpikeLog(300, 4))
-    log = tree.unflatten([jnp.zeros((4, 2), np.int32), jnp.array(counts)]).record(1, SPIKES[2])
+def test_counts_that_make_no_sense_write_nothing(counts, neurons):
+    tree = jax.tree.structure(sm.SpikeLog(neurons, 4))
+    log = tree.unflatten([jnp.zeros((4, 2), np.int32), jnp.array(counts)])
+    log = log.record(1, np.arange(neurons) < 300)
     assert not jax.tree.leaves(log)[0].any()
     assert log.dropped == min(counts[1] + 300, 2**31 - 1)
 

@@ -310,6 +310,17 @@ def test_a_sharded_batch_of_updates_stays_sharded(mesh):
     np.testing.assert_array_equal(jax.jit(update)(*sharded), update(*arguments))
 
 
+def test_a_sharded_batch_of_logs_stays_sharded(mesh):
+    spikes = np.random.default_rng(0).random((8, 30)) < 0.3
+    logs = jax.vmap(lambda _: sm.SpikeLog(30, 40))(spikes)
+    record, placed = jax.vmap(lambda log, x: log.record(7, x)), put((logs, spikes), mesh, "x")
+    assert not moved(record, *placed)
+    logs = jax.jit(record)(*placed)
+    for k, fired in enumerate(spikes):
+        log = jax.tree.map(lambda x, k=k: np.asarray(x)[k], logs)
+        np.testing.assert_array_equal(log.to_arrays()[1], np.flatnonzero(fired))
+
+
 def test_sharded_neurons_are_gathered_for_an_unsharded_matrix(mesh):
     W, x = matrix((8, 7)), operand((3, 8))
     y = jax.jit(lambda x: sm.events(x) @ W)(put(x, mesh, None, "x"))

@@ -74,8 +74,7 @@ def traffic(driver: Driver, kernel: str, run: Callable[[], Any], expected: Any) 
     """The counts of the `kernel` that `run` launches first."""
     driver.count(multiprocessors=1)
     assert_array_equal(run(), expected)
-    counts = [(what, int(count)) for what, name, count in driver.log() if name == kernel]
-    return dict(reversed(counts))
+    return driver.counts(kernel)
 
 
 def test_the_counts_are_those_worked_out_by_hand(driver: Driver):
@@ -113,3 +112,74 @@ def test_a_pull_looks_spikes_up_in_shared_memory(driver: Driver):
 def test_the_dense_kernel_has_four_loads_with_no_branch_between(weight: str):
     blocks = (ROOT / f"kernels/ptx/dense.{weight}.ptx").read_text().split("bra")
     assert max(block.count("ld.global.nc") for block in blocks) == 4
+
+
+H100 = 132
+"""Its multiprocessors."""
+
+
+@pytest.mark.parametrize("kernel", ["scatter", "update", "rule"])
+@pytest.mark.parametrize(("length", "spikes"), [(1250, 46), (100, 4), (8, 30)])
+def test_few_spikes_give_each_warp_one_round(driver: Driver, kernel: str, length: int, spikes: int):
+    """The first is a step of Brunel's network, whose whole pieces would keep 230 warps busy."""
+    s = with_rows([length] * 400, 1000)
+    W = sm.SparseMatrix.from_coo(s.data, s.row, s.col, s.shape, column_access=False)
+    lengths, fired = np.diff(W.indptr), np.arange(400) < spikes
+    calls = {
+        "scatter": lambda W: sm.events(fired) @ W,
+        "update": lambda W: W.update_on_pre(fired, np.ones(1000)),
+        "rule": lambda W: W.apply_on_pre(fired, lambda w, *_: w + 1),
+    }
+    driver.count(H100)
+    driver.assemble(90)
+    jax.block_until_ready(jax.jit(calls[kernel])(W))
+    counts = driver.counts(kernel)
+    assert (counts["busy"], counts["rounds"]) == (np.ceil(lengths[fired] / 32).sum(), 1)
+
+
+@pytest.mark.parametrize(("values", "fitting"), [(1, 4), (64, 2)])
+def test_a_grid_has_the_blocks_that_fit_its_kernels_registers(driver: Driver, values, fitting):
+    """A rule that holds many values at once takes more registers than the walk around it."""
+
+    def rule(w, *_):
+        terms = 1 / (w + jnp.arange(values))
+        return (terms / terms.max()).sum()
+
+    W, fired = sm.DenseMatrix(np.ones((300, 300), np.float32)), np.arange(300) == 0
+    driver.count(3)
+    driver.assemble(90)
+    jax.block_until_ready(jax.jit(lambda W: W.apply_on_pre(fired, rule))(W))
+    counts = driver.counts("rule")
+    assert counts["blocks"] == 3 * fitting
+    assert (
+        fitting * 256 * counts["registers"]
+        <= 65_536
+        < (fitting + 1) * 256 * (counts["registers"] + 7)
+    )
+
+
+@pytest.mark.parametrize("batch", [2, 33, 70])
+def test_the_launches_of_delays_do_not_grow_with_the_batch(driver: Driver, batch: int):
+    """Nor do those of a batch whose members each have their own weights and states."""
+    W = sm.DelayedMatrix.from_coo(S.data, S.row, S.col, S.col % 3, S.shape)
+    x, advance = np.float32(operand((batch, 21))), ["memset", "advance"]
+
+    def launches(function: Callable[..., Any], *arguments: Any) -> list[str]:
+        jax.block_until_ready(jax.jit(function)(*arguments))
+        return sorted(driver.launches())
+
+    def loss(data: jax.Array, x: jax.Array) -> jax.Array:
+        return W.with_data(data).deliver(W.queue((batch,), float), sm.fire(x))[1].sum()
+
+    def learn(x: jax.Array) -> Any:
+        queue = W.advance(W.queue(), x > 0)
+        learnt = W.apply_on_arrival(queue, lambda w, pre, _: w * pre, pre=x)
+        return learnt.receive(queue), sm.SpikeLog(21, 9).record(0, x > 0)
+
+    product = ["list_batch", "scatter", "unstage"]
+    assert launches(W.deliver, W.queue((batch,)), x > 0) == sorted(advance + product)
+    assert launches(jax.vmap(learn), x) == sorted(
+        [*advance, "list_batch", "rule", *product, "append"]
+    )
+    backward = [name for name in launches(jax.grad(loss, (0, 1)), W.data, x) if name != "idle"]
+    assert backward == sorted([*advance, *advance, "list_batch", "gated", "list_batch", "sampled"])

@@ -8,6 +8,7 @@ import pytest
 
 from cuda import test_kernels as kernels
 from cuda.emulator import BUILD, ROOT, TOOLKIT
+from ops import test_spike_log as logs
 
 pytestmark = pytest.mark.emulated
 
@@ -20,6 +21,10 @@ rounding = partial(kernels.test_sums_of_16_bits_are_rounded_once, np.float16)
 sections = partial(kernels.test_sections_of_several_blocks_of_rows, "csr", True)
 updates = partial(kernels.test_updates_of_long_rows, 1)
 halves = partial(kernels.test_more_work_than_the_grid_has_threads, "csr", True)
+queues = partial(kernels.test_a_batch_of_queues_whose_times_differ, 7, np.float32)
+short_logs = partial(logs.test_any_number_of_neurons_at_any_alignment, 17, 4133)
+long_logs = partial(logs.test_any_number_of_neurons_at_any_alignment, 3, 2**18 + 1)
+full_log = partial(logs.test_counts_that_make_no_sense_write_nothing, [-5, 0], 300)
 overlap = kernels.test_rows_that_overlap_stay_within_bounds
 
 
@@ -50,6 +55,10 @@ MUTATIONS = [
     ("prepare.cu", 0, "neuron < x.axes.neurons", "true", "prepare.i32", runs, BOUNDS),
     ("dense.cu", 0, "output < matrix.axes.neurons", "true", "dense.f32", dense, BOUNDS),
     ("rewire.cu", 0, "as_offset(row) >= matrix.rows", "false", "rewire.i32", rewiring, BOUNDS),
+    ("delays.cu", 0, "sample < activity.samples", "true", "delays.i32", queues, BOUNDS),
+    ("append.cu", 0, "at < logs.capacity", "true", "append", full_log, BOUNDS),
+    ("append.cu", 0, "-u64(fired) % GROUP", "0", "append", short_logs, "misaligned"),
+    ("append.cu", 0, "is_whole ? logs.counts", "true ? logs.counts", "append", long_logs, "race"),
     ("sums.cuh", 0, "*finished = 0", "{}", "prepare.i32", rounding, "uninitialised"),
     ("rewire.cu", 0, "== warp_id()", "<= warp_id()", "rewire.i32", rewiring, "race"),
     ("product.cu", 0, "if (head) atomicAdd(sums + at, term)",

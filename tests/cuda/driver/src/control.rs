@@ -12,8 +12,10 @@ pub struct Settings {
     pub captures_early: bool,
     /// Whether the handlers are not initialised at all.
     pub skips_initializing: bool,
-    /// Commands that run ptxas on every module that is loaded.
+    /// Commands that run ptxas on the modules that are loaded.
     pub assemblers: Vec<Vec<String>>,
+    /// They take only a module whose first kernel's name starts with this.
+    pub assembled: String,
     /// Text to load in place of other text: a whole module, or a part of one.
     pub substitutes: HashMap<String, String>,
     /// An operand for which the handler is given the first operand's buffer.
@@ -56,9 +58,11 @@ unsafe extern "C" fn emulator_substitute(original: *const c_char, substitute: *c
 
 /// The command has one word on each line.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn emulator_assemble(command: *const c_char) {
-    // SAFETY: ctypes passes a C string.
-    settings().assemblers.push(unsafe { string(command) }.lines().map(String::from).collect());
+unsafe extern "C" fn emulator_assemble(command: *const c_char, only: *const c_char) {
+    // SAFETY: ctypes passes C strings.
+    let (command, only) = unsafe { (string(command), string(only)) };
+    settings().assemblers.push(command.lines().map(String::from).collect());
+    settings().assembled = only;
 }
 
 #[unsafe(no_mangle)]

@@ -229,7 +229,8 @@ unsafe extern "C" fn cuModuleLoadDataEx(
             (INVALID_PTX, "a PTX JIT compilation failed".into())
         };
         let kernels = ptx::parse(&text).map_err(refuse)?;
-        let assemblers = settings().assemblers.clone();
+        let is_wanted = kernels[0].name.starts_with(&settings().assembled);
+        let assemblers = if is_wanted { settings().assemblers.clone() } else { Vec::new() };
         let registers = assembler::registers(&assemblers, &text).map_err(refuse)?;
         settings().log.push(format!("load {} {context}", kernels[0].name));
         let function = |kernel: Kernel| Function {

@@ -1,0 +1,121 @@
+"""Whole models, and the most launches that one of their steps may take on a GPU.
+
+`test_steps.py` reads their StableHLO, `emulated/test_models.py` runs small versions of them, and
+`xla_compile.py` compiles them for an H100.
+"""
+
+import runpy
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import spikemat as sm
+from spikemat._demo import microcircuit
+
+BATCH = 32
+
+
+class Run(NamedTuple):
+    function: Callable
+    arguments: tuple[Any, ...]
+    """The first holds the matrices."""
+    steps: int
+
+    def synapses(self):
+        """The size of each matrix's states."""
+        matrices = self.arguments[0]
+        return {W.data.size for W in (matrices if type(matrices) is tuple else [matrices])}
+
+
+class Model(NamedTuple):
+    make: Callable[[bool], Run]
+    """It takes whether the model is to be small."""
+    kernels: int
+    """How many of a step's launches are spikemat's, as the emulator counts them."""
+    most: int
+    """How many there may be with XLA's."""
+    loops: int = 1
+    """The scans that the model is written with, or that differentiation makes of them."""
+
+
+def gallery(name, seconds, steps, small_size, small):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
+    example = SimpleNamespace(**example)
+    matrices = example.build(*small_size if small else ())
+    return Run(partial(example.simulate, seconds=seconds), (matrices,), steps)
+
+
+def random_matrix(neurons, longest=None):
+    rng, builder = np.random.default_rng(0), sm.MatrixBuilder((neurons, neurons), dtype=np.float32)
+    delays = {"delay": lambda i, _: rng.integers(1, longest, len(i))} if longest else {}
+    builder.connect_random(out_degree=50, weight=1 / 64, seed=0, **delays)
+    return builder.build("delayed" if longest else "sparse")
+
+
+def cortex(small):
+    """The microcircuit's neurons with random synapses, on whose number no count depends."""
+    circuit = microcircuit.Circuit(0.01 if small else 1)
+    W = random_matrix(int(circuit.ends[-1]), 40)
+
+    def simulate(W, drive, neurons):
+        return microcircuit.simulate(W.deliver, drive, (neurons, W.queue()), 20)
+
+    return Run(simulate, (W, circuit.drive(), circuit.start()), 20)
+
+
+def potentials(neurons):
+    return np.random.default_rng(0).uniform(0, 1.1, (BATCH, neurons)).astype(np.float32)
+
+
+def batch_with_delays(small):
+    def simulate(W, v):
+        def step(state, _):
+            queue, received = W.deliver(state[0], state[1] > 1)
+            return (queue, jnp.where(state[1] > 1, 0, 0.9 * state[1] + received)), None
+
+        return jax.lax.scan(step, (W.queue((BATCH,)), v), length=20)[0][1]
+
+    neurons = 100 if small else 4000
+    return Run(simulate, (random_matrix(neurons, 20), potentials(neurons)), 20)
+
+
+def training(kind, small):
+    """The gradient of a recurrent layer. A step is one forward and one backward."""
+    neurons = 60 if small else 512 if kind == "dense" else 4000
+    W = random_matrix(neurons, 5 if kind == "delayed" else None)
+    W = sm.DenseMatrix(W.to_dense()) if kind == "dense" else W
+
+    def loss(data, W, v):
+        def step(state, _):
+            spikes, queue = sm.fire(state[0] - 1), state[1]
+            if kind == "delayed":
+                queue, received = W.with_data(data).deliver(queue, spikes)
+            else:
+                received = spikes @ W.with_data(data)
+            return (0.9 * state[0] + received, queue), None
+
+        queue = W.queue((BATCH,), float) if kind == "delayed" else None
+        return jax.lax.scan(step, (v, queue), length=6)[0][0].sum()
+
+    return Run(lambda W, v: jax.grad(loss)(W.data, W, v), (W, potentials(neurons)), 6)
+
+
+MODELS = {
+    "izhikevich": Model(partial(gallery, "izhikevich", 1, 1000, []), 11, 18, loops=2),
+    "tsodyks": Model(partial(gallery, "tsodyks", 0.03, 300, [300]), 7, 13),
+    "hpc": Model(partial(gallery, "hpc", 0.018, 180, [1250]), 9, 17, loops=2),
+    "dopamine": Model(partial(gallery, "dopamine", 1, 1000, []), 8, 15, loops=2),
+    "brunel": Model(partial(gallery, "brunel", 0.015, 150, [1300]), 5, 11),
+    "fly": Model(partial(gallery, "fly", 0.005, 50, [1000]), 5, 11),
+    "microcircuit": Model(cortex, 5, 11),
+    "batch with delays": Model(batch_with_delays, 5, 10),
+    "dense training": Model(partial(training, "dense"), 6, 18, loops=2),
+    "sparse training": Model(partial(training, "sparse"), 8, 20, loops=2),
+    "delayed training": Model(partial(training, "delayed"), 13, 33, loops=2),
+}
