@@ -40,6 +40,7 @@ test-random: $(READY) .venv-newest/newest.installed ## Check the rewrite of scan
 		SPIKEMAT_RANDOM_ROUNDS=$(ROUNDS) $$env/bin/python -m pytest -n auto --maxprocesses 8 \
 			tests/rewrite tests/ops/test_native_rules.py tests/ops/test_rule_operations.py || exit 1; \
 	done
+	SPIKEMAT_RANDOM_ROUNDS=$(ROUNDS) PYTEST_ADDOPTS="-k random_rules" $(MAKE) test-emulated
 
 test-wheel: $(WHEEL) ## Install the wheel in a new environment without Rust, and try it
 	$(PY) tools/test_install.py build/wheel/*.whl

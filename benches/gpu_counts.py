@@ -15,14 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-import procedural
-import training
 from libraries import draw, implement
 from race import ROOT, named, table
 from workloads import TARGETS, Backpropagation, Program, Workload
 
 sys.path.append(str(ROOT / "tests"))
 from cuda import emulator
+
+emulator.install()  # before anything imports spikemat
+import procedural  # noqa: E402
+import spikemat as sm  # noqa: E402
+import training  # noqa: E402
 
 MULTIPROCESSORS, ARCHITECTURE = 132, 90
 """An H100's. With a kernel's registers they set the number of blocks, which each read a little."""
@@ -136,8 +139,6 @@ def drawn(workload: Workload) -> Count:
 
 def delayed(workload: Workload) -> Count:
     """The first step at which the queue is full."""
-    import spikemat as sm
-
     A, rng = workload.matrix().tocoo(), np.random.default_rng(1)
     delays = rng.integers(0, LONGEST_DELAY + 1, A.nnz)
     W = sm.DelayedMatrix.from_coo(A.data, *A.coords, delays, shape=A.shape, column_access=False)
@@ -203,7 +204,6 @@ def rows(names: Sequence[str]) -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     names = named(__doc__, WORKLOADS | FILLING)
-    emulator.install()
     start(emulator.Driver())
     header = ["workload", "launches", "least", "transactions", "of them atomic", "least", "ratio"]
     table(header, rows([name for name in names if name in WORKLOADS]))

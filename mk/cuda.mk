@@ -1,4 +1,4 @@
-.PHONY: ptx check-ptx test-cuda gpu-counts gpu-report xla-gpu-compile
+.PHONY: ptx check-ptx emulator test-emulated test-cuda gpu-counts gpu-report xla-gpu-compile
 
 CUDA_TOOLKIT = build/cuda/toolkit
 CUDA_PLUGIN = build/cuda/plugins
@@ -16,16 +16,19 @@ ptx: $(CUDA_TOOLKIT)/installed ## Compile kernels/*.cu to the committed PTX; nee
 check-ptx: $(CUDA_TOOLKIT)/installed ## Compare the PTX with its sources, and assemble it
 	$(PY) kernels/build.py $(CUDA_TOOLKIT) --check
 
-# The tests on four devices read the compiled program, so they need XLA's default passes.
-test-cuda: $(READY) check-ptx ## Run the operator tests on an emulated GPU, and on a real one if any
+emulator: $(READY) $(CUDA_TOOLKIT)/installed
 	cargo build $(CUDA_DRIVER) --release --locked
+
+test-emulated: emulator
 	$(PY) -m pytest -p cuda.emulator -n 2 -m "operators or emulated"
+
+# The tests on four devices read the compiled program, so they need XLA's default passes.
+test-cuda: check-ptx test-emulated ## Run the operator tests on an emulated GPU, and on a real one if any
 	XLA_FLAGS= $(PY) -m pytest -p cuda.emulator -n 2 tests/sharding/four_devices.py -k "not explicit and not large"
 	if $(PY) -c "import jax; exit(jax.default_backend() != 'gpu')"; then \
 		$(PY) -m pytest -m operators; fi
 
-gpu-counts: $(READY) $(CUDA_TOOLKIT)/installed ## Count launches and memory transactions on the emulated GPU; ONLY="stdp ..." picks
-	cargo build $(CUDA_DRIVER) --release --locked
+gpu-counts: emulator ## Count launches and memory transactions on the emulated GPU; ONLY="stdp ..." picks
 	$(PY) benches/gpu_counts.py $(ONLY)
 
 gpu-report: ## On a real GPU, run the checks and the benchmarks, and write build/gpu-report.md

@@ -1,5 +1,7 @@
 """How many launches a call takes, memsets among them, and how it uses global memory."""
 
+import subprocess
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -183,3 +185,10 @@ def test_the_launches_of_delays_do_not_grow_with_the_batch(driver: Driver, batch
     )
     backward = [name for name in launches(jax.grad(loss, (0, 1)), W.data, x) if name != "idle"]
     assert backward == sorted([*advance, *advance, "list_batch", "gated", "list_batch", "sampled"])
+
+
+def test_the_manual_has_what_the_benchmark_counts():
+    command = [sys.executable, ROOT / "benches/gpu_counts.py", "push-small", "izhikevich-rule"]
+    rows = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    assert sum(row.startswith("| ") for row in rows) == 6
+    assert set(rows) <= set((ROOT / "docs/gpu.md").read_text().splitlines())
