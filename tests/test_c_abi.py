@@ -62,7 +62,7 @@ def test_the_table_is_what_the_package_registers(table):
 
 @pytest.mark.parametrize("shape", [(300, 20, 5000, 1, 1, 4, True), (300, 20, 5000, 7, 3, 2, False)])
 def test_the_scratch_is_what_the_package_gives_a_product(table, shape):
-    assert table.product_scratch(*shape) == _core.cuda.scratch_bytes(shape, [])
+    assert table.product_scratch(*shape) == _core.cuda.scratch_bytes((*shape, False), [])
 
 
 def test_xla_runs_a_product_as_the_manual_describes_it(table):

@@ -310,12 +310,14 @@ def test_a_sharded_batch_of_updates_stays_sharded(mesh):
     np.testing.assert_array_equal(jax.jit(update)(*sharded), update(*arguments))
 
 
-def test_a_sharded_batch_of_logs_stays_sharded(mesh):
+@pytest.mark.parametrize("given", [True, False])
+def test_a_sharded_batch_of_logs_stays_sharded(mesh, given):
+    """Logs that are made within the program have no sharding in their type."""
     spikes = np.random.default_rng(0).random((8, 30)) < 0.3
-    logs = jax.vmap(lambda _: sm.SpikeLog(30, 40))(spikes)
-    record, placed = jax.vmap(lambda log, x: log.record(7, x)), put((logs, spikes), mesh, "x")
-    assert not moved(record, *placed)
-    logs = jax.jit(record)(*placed)
+    logs, placed = put((jax.vmap(lambda _: sm.SpikeLog(30, 40))(spikes), spikes), mesh, "x")
+    record = jax.vmap(lambda log, x: (log if given else sm.SpikeLog(30, 40)).record(7, x))
+    assert not given or not moved(record, logs, placed)
+    logs = jax.jit(record)(logs, placed)
     for k, fired in enumerate(spikes):
         log = jax.tree.map(lambda x, k=k: np.asarray(x)[k], logs)
         np.testing.assert_array_equal(log.to_arrays()[1], np.flatnonzero(fired))

@@ -166,6 +166,10 @@ def _plain(*values: jax.Array, spec: _AppendSpec) -> Arrays:
     """Appends by a prefix sum over all the neurons."""
     entries, counts, step, fired = values
     if step.ndim:
+        if split := [each for x in values if any((each := jax.typeof(x).sharding).spec)]:
+            # vmap wants all the operands to lie on the devices alike, so they follow the logs.
+            batch = jax.P(*tuple(jax.typeof(counts).sharding.spec)[: step.ndim])
+            values = jax.sharding.reshard(values, split[0].update(spec=batch))
         return jax.vmap(lambda *one: _plain(*one, spec=spec))(*values)
     space, ranks = len(entries) - counts[0], jnp.cumsum(fired, dtype=np.int32)
     places = jnp.where(fired & (ranks <= space), counts[0] + ranks - 1, len(entries))
