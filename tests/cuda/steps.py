@@ -85,6 +85,20 @@ def batch_with_delays(small):
     return Run(simulate, (random_matrix(neurons, 20), potentials(neurons)), 20)
 
 
+def given_spikes(small):
+    """A `fori_loop` that takes each step's spikes from an array, and draws from a traced mean."""
+    neurons = 100 if small else 4000
+
+    def simulate(W, spikes, keys):
+        def step(t, v):
+            return 0.5 * v + sm.events(spikes[t]) @ W + sm.poisson(keys[t], 1.0 + t, neurons)
+
+        return jax.lax.fori_loop(0, BATCH, step, jnp.zeros(neurons))
+
+    keys = jax.random.split(jax.random.PRNGKey(0), BATCH)
+    return Run(simulate, (random_matrix(neurons), potentials(neurons) > 1, keys), BATCH)
+
+
 def training(kind, small):
     """The gradient of a recurrent layer. A step is one forward and one backward."""
     neurons = 60 if small else 512 if kind == "dense" else 4000
@@ -114,6 +128,7 @@ MODELS = {
     "brunel": Model(partial(gallery, "brunel", 0.015, 150, [1300]), 5, 11),
     "fly": Model(partial(gallery, "fly", 0.005, 50, [1000]), 5, 11),
     "microcircuit": Model(cortex, 5, 11),
+    "given spikes": Model(given_spikes, 2, 11),
     "batch with delays": Model(batch_with_delays, 5, 10),
     "dense training": Model(partial(training, "dense"), 6, 18, loops=2),
     "sparse training": Model(partial(training, "sparse"), 8, 20, loops=2),
