@@ -24,25 +24,32 @@ use crate::{Error, Result};
 
 const TRAITS: sys::XLA_FFI_Handler_Traits = sys::XLA_FFI_HANDLER_TRAITS_COMMAND_BUFFER_COMPATIBLE;
 
+/// A handler that calls `$run` for each member, or else once for `all` of them.
 macro_rules! handler {
-    ($run:ident) => {{
+    ($run:ident) => {
+        handler!($run, |frame| Member::all(frame)?.try_for_each(|one| $run(frame, one)))
+    };
+    (all $run:ident) => {
+        handler!($run, $run)
+    };
+    ($name:ident, $run:expr) => {{
         unsafe extern "C" fn handler(
             frame: *mut sys::XLA_FFI_CallFrame,
         ) -> *mut sys::XLA_FFI_Error {
             // SAFETY: only XLA calls a handler.
             unsafe { serve(frame, Memory::Device, TRAITS, $run) }
         }
-        (stringify!($run), handler)
+        (stringify!($name), handler)
     }};
 }
 
 /// Each operator's name and handler.
 pub(crate) const HANDLERS: [(&str, Handler); 10] = [
-    handler!(product),
+    handler!(all product),
     handler!(gated),
     handler!(sampled),
     handler!(update),
-    handler!(rule),
+    handler!(all rule),
     handler!(rewire),
     handler!(advance),
     handler!(procedural),
@@ -84,33 +91,26 @@ fn product(frame: Frame<'_>) -> Result<()> {
     Ok(())
 }
 
-fn gated(frame: Frame<'_>) -> Result<()> {
-    for_each_member(frame, |stream, member| {
-        let GatedCall { matrix, data, batch, out, .. } = GatedCall::decode(frame, member)?;
-        let weights =
-            Weights { data: region(data), shared: data.shape.is_empty(), by_member: false };
-        let call = call(matrix, batch, frame.result(1)?);
-        // SAFETY: decoding checked the types and the lengths.
-        unsafe { cuda::gated(stream, call, weights, region(batch.y), region(out)) }
-    })
+fn gated(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let GatedCall { matrix, data, batch, out, .. } = GatedCall::decode(frame, member)?;
+    let weights = Weights { data: region(data), shared: data.shape.is_empty(), by_member: false };
+    let call = call(matrix, batch, frame.result(1)?);
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::gated(&stream(frame)?, call, weights, region(batch.y), region(out)) }
 }
 
-fn sampled(frame: Frame<'_>) -> Result<()> {
-    for_each_member(frame, |stream, member| {
-        let SampledCall { matrix, batch, out, adds } = SampledCall::decode(frame, member)?;
-        let call = call(matrix, batch, frame.result(1)?);
-        // SAFETY: decoding checked the types and the lengths.
-        unsafe { cuda::sampled(stream, call, region(batch.y), region(out), adds) }
-    })
+fn sampled(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let SampledCall { matrix, batch, out, adds } = SampledCall::decode(frame, member)?;
+    let call = call(matrix, batch, frame.result(1)?);
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::sampled(&stream(frame)?, call, region(batch.y), region(out), adds) }
 }
 
-fn update(frame: Frame<'_>) -> Result<()> {
-    for_each_member(frame, |stream, member| {
-        let UpdateCall { matrix, batch, weights, bounds } = UpdateCall::decode(frame, member)?;
-        let call = call(matrix, batch, frame.result(1)?);
-        // SAFETY: decoding checked the types and the lengths.
-        unsafe { cuda::update(stream, call, region(batch.y), region(bounds), region(weights)) }
-    })
+fn update(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let UpdateCall { matrix, batch, weights, bounds } = UpdateCall::decode(frame, member)?;
+    let call = call(matrix, batch, frame.result(1)?);
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::update(&stream(frame)?, call, region(batch.y), region(bounds), region(weights)) }
 }
 
 /// All the members are the samples of one call.
@@ -143,44 +143,28 @@ fn rule(frame: Frame<'_>) -> Result<()> {
     }
 }
 
-fn rewire(frame: Frame<'_>) -> Result<()> {
-    for_each_member(frame, |stream, member| {
-        let (call, scratch) = (RewireCall::decode(frame, member)?, region(frame.result(2)?));
-        // SAFETY: decoding checked the types and the lengths.
-        unsafe { cuda::rewire(stream, call, region, scratch) }
-    })
+fn rewire(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let (call, scratch) = (RewireCall::decode(frame, member)?, region(frame.result(2)?));
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::rewire(&stream(frame)?, call, region, scratch) }
 }
 
-fn advance(frame: Frame<'_>) -> Result<()> {
-    for_each_member(frame, |stream, member| {
-        let call = AdvanceCall::decode(frame, member)?;
-        // SAFETY: decoding checked the types and the lengths.
-        unsafe { cuda::advance(stream, call, region) }
-    })
+fn advance(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let call = AdvanceCall::decode(frame, member)?;
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::advance(&stream(frame)?, call, region) }
 }
 
-fn procedural(frame: Frame<'_>) -> Result<()> {
-    for_each_member(frame, |stream, member| {
-        let (call, scratch) = (ProceduralCall::decode(frame, member)?, region(frame.result(1)?));
-        // SAFETY: decoding checked the types and the lengths.
-        unsafe { cuda::procedural(stream, call, region, scratch) }
-    })
+fn procedural(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let (call, scratch) = (ProceduralCall::decode(frame, member)?, region(frame.result(1)?));
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::procedural(&stream(frame)?, call, region, scratch) }
 }
 
-fn append(frame: Frame<'_>) -> Result<()> {
-    for_each_member(frame, |stream, member| {
-        let (call, scratch) = (AppendCall::decode(frame, member)?, region(frame.result(2)?));
-        // SAFETY: decoding checked the types and the lengths.
-        unsafe { cuda::append(stream, call, region, scratch) }
-    })
-}
-
-fn for_each_member<'a>(
-    frame: Frame<'a>,
-    launch: impl Fn(&Stream, Member<'a>) -> Result<()>,
-) -> Result<()> {
-    let stream = stream(frame)?;
-    Member::all(frame)?.try_for_each(|member| launch(&stream, member))
+fn append(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
+    let (call, scratch) = (AppendCall::decode(frame, member)?, region(frame.result(2)?));
+    // SAFETY: decoding checked the types and the lengths.
+    unsafe { cuda::append(&stream(frame)?, call, region, scratch) }
 }
 
 /// One member's call, as the kernels take it.

@@ -8,7 +8,6 @@ which changes no value. The slices of a scan's inputs and outputs are then ordin
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from .probe import Internal
@@ -27,14 +26,14 @@ def hidden(context: LoweringContext, body: ClosedJaxpr) -> Iterator[None]:
         on_gpu = PLATFORMS.intersection(context.platforms or context.module_context.platforms)
         return bool(on_gpu) and any(name.startswith("spikemat_") for name in primitives(body))
 
-    def hide(earlier: list[Any]) -> None:
-        for loop in _loops()[len(earlier) :]:
+    def hide() -> None:
+        for loop in _loops()[earlier:]:
             _hide_counters(loop)
 
-    earlier = ONE_GRAPH.attempt(lambda: _loops() if is_wanted() else None)
+    earlier = ONE_GRAPH.attempt(lambda: len(_loops()) if is_wanted() else None)
     yield
     if earlier is not None:
-        ONE_GRAPH.attempt(partial(hide, earlier))
+        ONE_GRAPH.attempt(hide)
 
 
 def _loops() -> list[Any]:
