@@ -81,4 +81,5 @@ def test_the_scratch_of_exported_programs_is_still_enough():
             inputs * samples * size * (outer > 1 and not binary),
             outputs * samples * max(size, 4) * (outer > 1 or size < 4),
         ]
-        assert cuda.scratch_bytes((*shape, False), []) <= sum(-(-n // 128) * 128 for n in parts)
+        needed = cuda.scratch_bytes((*shape, False), [])
+        assert needed <= sum(math.ceil(n / 128) * 128 for n in parts), shape

@@ -117,7 +117,8 @@ def test_a_gpu_gets_no_call_that_only_the_cpu_has_and_no_loop():
 
     traced = jax.jit(step).trace(sm.SpikeLog(3, 5), jax.random.key(0), 0.1)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert re.findall(r"@spikemat_\w+|stablehlo\.(?:while|case|if)", text) == ["@spikemat_append"]
+    assert re.findall(r"custom_call @(\w+)", text) == ["spikemat_append"]
+    assert not re.search(r"stablehlo\.(while|case|if)", text)
 
 
 @pytest.mark.parametrize(

@@ -100,12 +100,14 @@ fn pairs<T: Copy>(numbers: &[T]) -> impl Iterator<Item = (T, T)> {
 fn operations_on_floats_give_what_the_standard_ones_do() {
     let some = [0.0, 1e-9, 0.5, 1.0, 2.5, 13.0, 80.0, 100.0, 3e38, f32::INFINITY];
     let numbers = Vec::from_iter(some.into_iter().flat_map(|x| [x, -x]));
-    let operations: [(&str, Exact<f64>); 10] = [
+    let operations: [(&str, Exact<f64>); 12] = [
         ("max.f32", |a, b| if a.total_cmp(&b).is_ge() { a } else { b }),
         ("min.f32", |a, b| if a.total_cmp(&b).is_le() { a } else { b }),
         ("round_even.f32", |a, _| a.round_ties_even()),
         ("exp.f32", |a, _| if a < -88.0 { 0.0 } else { a.exp() }),
         ("exp2.f32", |a, _| a.exp2()),
+        ("expm1.f32", |a, _| a.exp_m1()),
+        ("log.f32", |a, _| a.ln()),
         ("log1p.f32", |a, _| a.ln_1p()),
         ("tanh.f32", |a, _| a.tanh()),
         ("pow.f32", f64::powf),
