@@ -49,7 +49,7 @@ def simulate(matrices, seconds: int) -> tuple[sm.DelayedMatrix, sm.SpikeLog]:
         trace = jnp.where(fired, 0.12, 0.95 * trace)
         W = W.apply_on_post(fired, potentiate)
         W, queue, received = W.transmit(queue, fired, depress, post=trace)
-        current = received + sm.events(fired) @ inhibitory + 20 * (jnp.arange(N) == chosen)
+        current = received + (sm.events(fired) @ inhibitory).at[chosen].add(20)
         v, u = jnp.where(fired, -65, v), u + D * fired
         for _ in range(2):
             v += 0.5 * ((0.04 * v + 5) * v + 140 - u + current)
