@@ -223,6 +223,24 @@ def test_effects_keep_their_order_and_weights_their_memory(donated):
     assert seen == [0, -1, 1, -3, 2, -7]
 
 
+@pytest.mark.parametrize("states", [8, 12, 70])
+def test_a_state_is_read_before_a_constant_replaces_it(states):
+    W = sm.SparseMatrix.from_dense(np.ones((20, 20), np.float32))
+
+    def step(state, spikes):
+        xs, gains = state
+        current = sm.events(spikes) @ W
+        xs = [gain * x + current for x, gain in zip(xs, gains, strict=True)]
+        return (xs, [np.float32(k) for k in range(states)]), None
+
+    start = [jnp.ones(20)] * states, [jnp.float32(-1)] * states
+    arguments = start, np.eye(3, 20, dtype=bool)
+    program = compiled(partial(lax.scan, step), *arguments)
+    assert has_calls(program)
+    (xs, _), _ = program(*arguments)
+    np.testing.assert_array_equal(xs, [np.full(20, k + 1) for k in range(states)])
+
+
 def test_a_reference_is_changed_and_a_layout_kept():
     run, xs, spikes = model()
     columns = Format(Layout((1, 0)), xs[0].sharding)
@@ -278,12 +296,14 @@ def test_the_persistent_cache_keeps_the_two_forms_apart(tmp_path):
         configure(before)
 
 
-@pytest.mark.parametrize("rewrite", [lambda data: 1 / 0, lambda data: data[:-1]])
-def test_a_rewrite_that_fails_is_given_up(monkeypatch, rewrite):
+@pytest.mark.parametrize(
+    ("rewrite", "cause"), [(lambda data: 1 / 0, "division by zero"), (lambda data: data[:-1], "")]
+)
+def test_a_rewrite_that_fails_is_given_up(monkeypatch, rewrite, cause):
     monkeypatch.setattr(SMALL_CALLS, "fault", None)
     monkeypatch.setattr(compiling, "_rewrite", rewrite)
     run, *arguments = model()
-    with pytest.warns(RuntimeWarning, match="small calls"):
+    with pytest.warns(RuntimeWarning, match=f"small calls.*{cause}"):
         program = compiled(run, *arguments)
     assert SMALL_CALLS.fault
     assert_same_bits(program(*arguments), without(run, *arguments)(*arguments))

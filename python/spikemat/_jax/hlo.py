@@ -24,7 +24,7 @@ _INTEGERS, _TUPLE = range(1, 10), 13  # types, the first of which is the boolean
 _PARTITIONS = "outer_dimension_partitions"
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Instruction:
     """An operation, with those whose results it takes and any others that must run before it."""
 
@@ -135,6 +135,12 @@ class Module:
         part, later = [x for x in everything[start:end] if x not in staying], everything[end:]
         used = {caller.root, *(x for each in later for x in each.operands)}
         results = [each for each in part if each in used]
+        # A constant moves ahead of the call, so whatever needs it must wait in its stead.
+        for constant in (x for x in staying if x.predecessors):
+            for each in everything[start:]:
+                if constant in each.operands or constant in each.predecessors:
+                    each.predecessors = _unique([*each.predecessors, *constant.predecessors])
+            constant.predecessors = []
 
         call = self._call(part, results)
         self.computations.insert(self.computations.index(caller), call.called[0])

@@ -34,6 +34,8 @@ class Internal:
 
     def give_up(self, error: Exception) -> None:
         """Takes it out of use because of `error`, with a warning."""
-        self.fault = f"{type(error).__name__}: {error}".splitlines()[0]
+        lines = f"{type(error).__name__}: {error}".splitlines()
+        # XLA reports an error of a Python callback as a traceback, which ends in the cause.
+        self.fault = lines[-1] if "Traceback" in lines[0] else lines[0]
         message = f"spikemat cannot {self.purpose} with this JAX, so {self.fallback}"
         warnings.warn(f"{message} ({self.fault})", RuntimeWarning, stacklevel=3)
