@@ -1,7 +1,6 @@
 """What each piece of advice in docs/fast.md gains, on one network of plastic neurons."""
 
 import statistics
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import spikemat as sm
-from race import table
+from race import table, timed
 from spikemat._demo.microcircuit import ONE_THREAD
 
 NEURONS, SYNAPSES_EACH, STEPS = 50_000, 100, 100
@@ -72,14 +71,8 @@ def runner(
     return run
 
 
-def seconds(run: Run) -> float:
-    begun = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - begun
-
-
 def compare(advice: str, without: Run, following: Run, unit: str = "µs a step") -> list[str]:
-    turns = [(seconds(without), seconds(following)) for _ in range(8)][1:]
+    turns = [(timed(without), timed(following)) for _ in range(8)][1:]
     scale = 1e6 / STEPS if unit == "µs a step" else 1e3
     slow, quick = (statistics.median(times) * scale for times in zip(*turns, strict=True))
     return [advice, unit, f"{slow:,.0f}", f"{quick:,.0f}", f"{slow / quick:.1f}×"]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import spikemat as sm
-from race import table, verdict
+from race import table, timed, verdict
 from spikemat._demo import microcircuit as model
 from usage import peak_bytes
 from workloads import TARGETS, Workload
@@ -31,11 +31,6 @@ DELAYS = {
 
 def in_turns(*runs: Run, rounds: int = ROUNDS) -> list[float]:
     """The median seconds of each."""
-
-    def timed(run: Run) -> float:
-        start = time.perf_counter()
-        jax.block_until_ready(run())
-        return time.perf_counter() - start
 
     jax.block_until_ready([run() for run in runs])
     turns = [[timed(run) for run in runs] for _ in range(rounds)]

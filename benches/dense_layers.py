@@ -5,7 +5,6 @@ plain JAX at its best: only the recurrent product is in its scan.
 """
 
 import itertools
-import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import spikemat as sm
-from race import ROUNDS, verdict
+from race import ROUNDS, timed, verdict
 
 INPUTS, NEURONS, OUTPUTS, STEPS, BATCH, LONGEST = 700, 256, 20, 100, 32, 25
 
@@ -123,14 +122,8 @@ def tapped(x: jax.Array, weights: jax.Array, delays: jax.Array) -> jax.Array:
     return total
 
 
-def seconds(run: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - start
-
-
 def medians(runs: Sequence[Callable[[], Any]], rounds: int) -> np.ndarray:
-    return np.median([list(map(seconds, runs)) for _ in range(rounds)], axis=0)
+    return np.median([list(map(timed, runs)) for _ in range(rounds)], axis=0)
 
 
 def beside_plain_jax(names: Sequence[str]) -> Iterator[list[str]]:

@@ -86,11 +86,11 @@ def race(entrants: Sequence[Library], rounds: int = ROUNDS) -> dict[str, float]:
     return dict(zip((library.name for library in entrants), np.median(turns, axis=0), strict=True))
 
 
-def timed(run: Callable[[], Any], seconds: float) -> float:
-    """The seconds for a simulated second of a JAX program that simulates `seconds`."""
+def timed(run: Callable[[], Any], simulated: float = 1) -> float:
+    """The seconds that a JAX program takes, in all or for each of its `simulated` seconds."""
     start = time.perf_counter()
     jax.block_until_ready(run())
-    return (time.perf_counter() - start) / seconds
+    return (time.perf_counter() - start) / simulated
 
 
 class Simulator(Protocol):
