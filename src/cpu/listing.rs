@@ -52,10 +52,7 @@ fn list_short(simd: Simd, bits: &[u64]) -> Scratch<u32> {
 }
 
 /// The numbers of the set bits in some words, each of which comes with the number of its bit 0.
-pub(super) fn list(
-    simd: Simd,
-    words: impl ExactSizeIterator<Item = (u32, u64)> + Clone,
-) -> Scratch<u32> {
+fn list(simd: Simd, words: impl ExactSizeIterator<Item = (u32, u64)> + Clone) -> Scratch<u32> {
     vectorized!(simd, |_isa| {
         let mut count = 0;
         for (_, word) in words.clone() {

@@ -115,7 +115,8 @@ impl<B: Backend> Program<B> {
                 changed = changed.max(array + 1);
             }
         }
-        let sent = setup.iter().chain(&body).map(|step| match step.action {
+        let actions = || setup.iter().chain(&body).map(|step| &step.action);
+        let sent = actions().map(|action| match action {
             Action::Send(sum) => sum + 1,
             _ => 0,
         });
@@ -124,7 +125,6 @@ impl<B: Backend> Program<B> {
         states.dedup();
         let reads_inputs = body.iter().any(|step| matches!(step.action, Action::Inputs));
         let reads_outputs = body.iter().any(|step| matches!(step.action, Action::Outputs));
-        let actions = || setup.iter().chain(&body).map(|step| &step.action);
         let sets_fields = actions().any(|action| matches!(action, Action::Set(_)));
         let has_fields = sets_fields || actions().any(|action| matches!(action, Action::Field(_)));
         let complaint = complaint.into();

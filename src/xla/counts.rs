@@ -3,15 +3,11 @@
 use bytemuck::Pod;
 
 use super::decode::{Member, expect};
-use super::frame::{Buffer, Element, Frame, Result};
+use super::frame::{Buffer, DOUBLE, Element, Frame, Result, SINGLE};
 use super::slices::{read, write};
-use crate::Dtype;
 use crate::cpu::Cpu;
 use crate::cpu::counts::{Count, Means, counts};
 use crate::error::ensure;
-
-const SINGLE: Element = Element::Float(Dtype::F32);
-const DOUBLE: Element = Element::Float(Dtype::F64);
 
 /// The buffers of the call. Every array starts with the axes of a batch.
 pub(super) struct CountsCall<'a> {

@@ -29,6 +29,9 @@ pub(super) enum Element {
     Float(Dtype),
 }
 
+pub(super) const SINGLE: Element = Element::Float(Dtype::F32);
+pub(super) const DOUBLE: Element = Element::Float(Dtype::F64);
+
 /// All that a buffer's type tells. With one word for it, a [`Buffer`] is quick to pass around.
 #[derive(Clone, Copy, Debug)]
 struct Kind {

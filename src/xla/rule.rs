@@ -4,16 +4,12 @@ use std::rc::Rc;
 
 use super::call::CpuAdvanceCall;
 use super::decode::{Member, expect, in_place};
-use super::frame::{Buffer, Element, Frame, Memory, Result};
+use super::frame::{Buffer, DOUBLE, Element, Frame, Memory, Result, SINGLE};
 use super::route::{BatchBuffers, Oriented};
-use crate::Dtype;
 use crate::cpu::rule::SharedArray;
 use crate::error::ensure;
 use crate::matrix::memory;
 use crate::rule::{Backend, FIELDS, Host, Program};
-
-const SINGLE: Element = Element::Float(Dtype::F32);
-const DOUBLE: Element = Element::Float(Dtype::F64);
 
 /// The operands are the program's arrays, the events, the matrix's arrays, and any that only order
 /// the call among others. The results are the arrays that change, the sums of what is sent, and a
