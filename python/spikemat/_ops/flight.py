@@ -46,7 +46,7 @@ class _Advance(NamedTuple):
     backend: Backend | None
 
 
-OPERANDS, _BATCHED = 8, 5
+OPERANDS, RESULTS, _BATCHED = 8, 4, 5
 """The operands are `cursors`, `soonest`, `arrived`, `now` and the spikes, which have the axes of
 the batch, and then the bundles' `delays`, `firsts` and `rooms`.
 
@@ -150,7 +150,7 @@ def _batch(values: Arrays, axes: Axes, *, spec: _Advance) -> tuple[Arrays, Axes]
     if any(axis is not None for axis in axes[_BATCHED:]):
         return batch_by_loop(advance_p, values, axes, spec=spec)
     batch = aligned(values[:_BATCHED], axes[:_BATCHED])
-    return bind(advance_p, *batch, *values[_BATCHED:], spec=spec), [0] * 4
+    return bind(advance_p, *batch, *values[_BATCHED:], spec=spec), [0] * RESULTS
 
 
 advance_p = define("advance", result_types, _plain, _native, multiple_results=True)

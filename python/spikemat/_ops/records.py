@@ -15,7 +15,7 @@ from jax.core import ShapedArray
 
 from .._jax.packers import PACKERS, Packing
 from .cause import Arrays
-from .flight import OPERANDS
+from .flight import OPERANDS, RESULTS
 from .traced_rule import TracedRule
 from .translation import UnsupportedError
 from .transmit import in_one_call, transmit_p
@@ -40,7 +40,7 @@ def _packing(
     # In place of each operand, these hold its index.
     own, shared = traced.tree.unflatten(range(OPERANDS, len(types)))
     states, (columns, indptr, *_) = cast(list[int], traced.arguments(own).states), shared.arrays
-    results = {k: 4 + place for place, k in enumerate(own.changed)}
+    results = {k: RESULTS + place for place, k in enumerate(own.changed)}
 
     def is_packable(k: int) -> bool:
         return k in packable and packable[k] == results.get(k) and types[k].dtype.itemsize == 4

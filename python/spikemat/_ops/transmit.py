@@ -19,7 +19,7 @@ from . import rule as rules
 from .arrival import Arrival
 from .cause import Arrays, Route
 from .events import Events
-from .flight import OPERANDS
+from .flight import OPERANDS, RESULTS
 from .native_rule import natively
 from .operands import PyTree
 from .pattern import Backend, Pattern
@@ -49,8 +49,8 @@ def transmit(
         results: Arrays = transmit_p.bind(
             *varying_alike([*moving, *operands])[:OPERANDS], *operands, traced=traced
         )
-        advanced.extend(results[:4])
-        return results[4:]
+        advanced.extend(results[:RESULTS])
+        return results[RESULTS:]
 
     new = rules.apply(pattern, states, Arrival(queue), rule, pre, post, backend=backend, run=run)
     if not advanced:  # There are no synapses to run the rule on.
@@ -87,8 +87,10 @@ def in_one_call(
         changed: int,
     ) -> Arrays:
         given, more = route.operands([*moving, *packed, *arrays], "cpu")
-        more |= dict.fromkeys(["records"] * len(packed), True)
-        aliases = {0: 0, 1: 1, 2: 2} | {OPERANDS + k: 4 + k for k in range(len(packed) + changed)}
+        if packed:
+            more["records"] = True
+        aliases = {0: 0, 1: 1, 2: 2}
+        aliases |= {OPERANDS + k: RESULTS + k for k in range(len(packed) + changed)}
         results = ffi.call(
             "transmit",
             "cpu",
@@ -103,7 +105,7 @@ def in_one_call(
     new = natively(
         *values[OPERANDS:], traced=traced, platform="cpu", handler=handler, fields=fields
     )
-    return [*own[:4], *new, *own[4:]]
+    return [*own[:RESULTS], *new, *own[RESULTS:]]
 
 
 def _on_cpu(*values: jax.Array, traced: TracedRule) -> Arrays:
@@ -127,7 +129,7 @@ def _jvp(
 def _batch(values: Arrays, axes: Axes, *, traced: TracedRule) -> tuple[Arrays, Axes]:
     # A queue that all the members share stays shared, as it would with the two primitives.
     queue_axis = None if all(axis is None for axis in axes[:OPERANDS]) else 0
-    out_axes = [queue_axis] * 4 + [0] * (len(traced.changed) + len(traced.sent))
+    out_axes = [queue_axis] * RESULTS + [0] * (len(traced.changed) + len(traced.sent))
     return jax.vmap(partial(_in_turn, traced=traced), tuple(axes), out_axes)(*values), out_axes
 
 
@@ -136,6 +138,7 @@ transmit_p.multiple_results = True
 transmit_p.def_impl(_in_turn)
 transmit_p.def_abstract_eval(_result)
 mlir.register_lowering(transmit_p, mlir.lower_fun(_in_turn, True))
+# This is the default too, but the emulated GPU takes only rules that are registered for CUDA.
 mlir.register_lowering(transmit_p, mlir.lower_fun(_in_turn, True), "cuda")
 mlir.register_lowering(transmit_p, mlir.lower_fun(_on_cpu, True), "cpu")
 ad.primitive_jvps[transmit_p] = _jvp
