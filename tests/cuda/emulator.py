@@ -32,6 +32,8 @@ OPERATORS = (
     "transmit",
     "procedural",
     "rule",
+    "pullback",
+    "touched",
     "counts",
     "append",
     "after",

@@ -148,11 +148,17 @@ class DelayedMatrix(FixedMatrix, QueuedMatrix):
         return queues.push(queue, spikes, self._single._layout.bundles)
 
     def _transmit(
-        self, queue: Queue, spikes: Events, rule: LearningRule, pre: PyTree, post: PyTree
+        self,
+        queue: Queue,
+        spikes: Events,
+        rule: LearningRule,
+        pre: PyTree,
+        post: PyTree,
+        capacity: int | None,
     ) -> tuple[Queue, Sequence[PyTree]]:
         old = tuple(map(self._unbatched, range(len(self._states))))
         synapses = self._pattern(), self._single._layout.bundles, old
-        queue, new = transmit(*synapses, queue, spikes, rule, pre, post)
+        queue, new = transmit(*synapses, queue, spikes, rule, pre, post, capacity=capacity)
         return queue, only_changed(old, new)
 
     # Conversions

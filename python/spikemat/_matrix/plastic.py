@@ -270,7 +270,13 @@ class PlasticMatrix(AbstractMatrix):
         return self._update(*given, limits, state=state)
 
     def apply_on_pre(
-        self, spikes: Operand, rule: LearningRule, *, pre: PyTree = None, post: PyTree = None
+        self,
+        spikes: Operand,
+        rule: LearningRule,
+        *,
+        pre: PyTree = None,
+        post: PyTree = None,
+        capacity: int | None = None,
     ) -> Self:
         """Sets each synapse `(i, j)` whose row `i` fired to `rule(w, pre[i], post[j])`.
 
@@ -281,29 +287,39 @@ class PlasticMatrix(AbstractMatrix):
                 returns it or a plain one. In a `ComplexMatrix` without any, it is a plain tuple.
             pre: An array, or any pytree of arrays, with a first axis for the rows.
             post: The same for the columns.
+            capacity: The most synapses that this call may touch, counting those under the gate of
+                spikes that are differentiated. For a gradient the call then keeps only so many old
+                states, and not a copy of all. It changes no value. If it is exceeded, the
+                derivatives are NaN.
 
         Returns:
             The new matrix, which takes the place of the old one as in `update_on_pre`.
 
         Raises:
             ValueError: A shape is wrong, or the rule returns the wrong number of states, or a float
-                for an integer state.
+                for an integer state, or `capacity` is no positive integer.
         """
-        return self._with_rule(rules.spikes(spikes, self.shape, 0), rule, pre, post)
+        return self._with_rule(rules.spikes(spikes, self.shape, 0, capacity), rule, pre, post)
 
     def apply_on_post(
-        self, spikes: Operand, rule: LearningRule, *, pre: PyTree = None, post: PyTree = None
+        self,
+        spikes: Operand,
+        rule: LearningRule,
+        *,
+        pre: PyTree = None,
+        post: PyTree = None,
+        capacity: int | None = None,
     ) -> Self:
         """Sets each synapse `(i, j)` whose column `j` fired to `rule(w, pre[i], post[j])`.
 
         Args:
             spikes: Of shape `(columns,)`.
-            rule, pre, post: As in `apply_on_pre`.
+            rule, pre, post, capacity: As in `apply_on_pre`.
 
         Returns:
             The new matrix, as from `apply_on_pre`.
         """
-        return self._with_rule(rules.spikes(spikes, self.shape, 1), rule, pre, post)
+        return self._with_rule(rules.spikes(spikes, self.shape, 1, capacity), rule, pre, post)
 
     def _with_rule(self, cause: Cause, rule: LearningRule, pre: PyTree, post: PyTree) -> Self:
         return self._with_changed(self._apply(cause, *self._checked_rule(rule, pre, post)))

@@ -24,7 +24,7 @@ from . import host
 from .abstract import Operand
 from .host import PyTree
 from .plastic import PlasticMatrix
-from .rules import LearningRule
+from .rules import LearningRule, checked_capacity
 from .states import StateKey
 
 
@@ -50,10 +50,16 @@ class QueuedMatrix(PlasticMatrix):
         return queue, self._sum(Arrival(queue), state=0)
 
     def _transmit(
-        self, queue: Queue, spikes: Events, rule: LearningRule, pre: PyTree, post: PyTree
+        self,
+        queue: Queue,
+        spikes: Events,
+        rule: LearningRule,
+        pre: PyTree,
+        post: PyTree,
+        capacity: int | None,
     ) -> tuple[Queue, Sequence[PyTree]]:
         queue = self._advance(queue, spikes)
-        return queue, self._apply(Arrival(queue), rule, pre, post)
+        return queue, self._apply(Arrival(queue, capacity), rule, pre, post)
 
     def _multiply(self, operand: Operand, *, left: bool) -> NoReturn:
         raise TypeError(
@@ -97,6 +103,7 @@ class QueuedMatrix(PlasticMatrix):
         *,
         pre: PyTree = None,
         post: PyTree = None,
+        capacity: int | None = None,
     ) -> tuple[Self, Queue, PyTree]:
         """Takes one step in which a rule says what each synapse sends.
 
@@ -108,7 +115,7 @@ class QueuedMatrix(PlasticMatrix):
             rule: As in `apply_on_arrival`, but it returns a pair: the new weight or states, and
                 what the synapse sends. That is a float, or a pytree of floats for several
                 receptors. A Python float takes the weights' type.
-            pre, post: As in `apply_on_arrival`.
+            pre, post, capacity: As in `apply_on_arrival`.
 
         Returns:
             The new matrix, the new queue, and what was received. That is the pytree that the rule
@@ -120,7 +127,7 @@ class QueuedMatrix(PlasticMatrix):
         """
         self._expect_one_sample(queue)
         events = queues.checked_spikes(spikes, queue, *self._owner)
-        given = self._checked_rule(rule, pre, post, sends=True)
+        given = *self._checked_rule(rule, pre, post, sends=True), checked_capacity(capacity)
         queue, (*changed, received) = self._transmit(queue, events, *given)
         return self._with_changed(changed), queue, received
 
@@ -190,13 +197,19 @@ class QueuedMatrix(PlasticMatrix):
         return copy.copy(self)._rebind(k, values)
 
     def apply_on_arrival(
-        self, queue: Queue, rule: LearningRule, *, pre: PyTree = None, post: PyTree = None
+        self,
+        queue: Queue,
+        rule: LearningRule,
+        *,
+        pre: PyTree = None,
+        post: PyTree = None,
+        capacity: int | None = None,
     ) -> Self:
         """Sets each synapse `(i, j)` that the last step reached to `rule(w, pre[i], post[j])`.
 
         Args:
             queue: From `advance`, `deliver` or `transmit`, with no batch.
-            rule, post: As in `apply_on_pre`.
+            rule, post, capacity: As in `apply_on_pre`.
             pre: The same. The rule sees it as it is given now, and not as it was when the neuron
                 fired.
 
@@ -207,7 +220,7 @@ class QueuedMatrix(PlasticMatrix):
             ValueError: As `apply_on_pre` does; or the queue is another matrix's, or has a batch.
         """
         self._expect_one_sample(queue)
-        return self._with_rule(Arrival(queue), rule, pre, post)
+        return self._with_rule(Arrival(queue, checked_capacity(capacity)), rule, pre, post)
 
     def _expect_one_sample(self, queue: Queue) -> None:
         if batch := queues.check(queue, *self._owner):

@@ -1,5 +1,6 @@
 """These functions check a user's learning rule and its arguments, and adapt it to the kernels."""
 
+import operator
 from collections.abc import Callable, Sequence
 from itertools import zip_longest
 
@@ -18,13 +19,31 @@ LearningRule = Callable[[PyTree, PyTree, PyTree], PyTree]
 """A function of one synapse's states, and of the values of its two neurons."""
 
 
-def spikes(given: object, shape: host.Shape, side: int) -> Firing:
+def spikes(given: object, shape: host.Shape, side: int, capacity: object) -> Firing:
     """Checks the spikes of the rows (`side` 0) or the columns."""
     values, gate = unwrap(given)
     values = operands.array("spikes", units.split(values)[0])
     why = f"one for each {checks.AXES[side]} of a {shape} matrix"
     operands.expect_shape("spikes", values, (shape[side],), why)
-    return Firing(operands.on_host(values, bool), gate, side == 0)
+    return Firing(
+        operands.on_host(values, bool), gate, side == 0, capacity=checked_capacity(capacity)
+    )
+
+
+def checked_capacity(capacity: object) -> int | None:
+    """Checks a rule's `capacity`."""
+    if capacity is None:
+        return None
+    expected = "expected a positive integer: the most synapses that one call may touch"
+    if isinstance(capacity, jax.core.Tracer):
+        raise ValueError(f"capacity is traced, {expected}. It sets a shape, so make it static")
+    try:
+        count = operator.index(None if isinstance(capacity, bool) else capacity)  # type: ignore[arg-type]
+    except TypeError:
+        count = 0
+    if count <= 0:
+        raise ValueError(f"capacity is {capacity!r}, {expected}")
+    return count
 
 
 def per_neuron(tree: PyTree, shape: host.Shape, side: int) -> PyTree:

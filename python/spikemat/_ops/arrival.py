@@ -9,7 +9,7 @@ if its bit under the gate is set. A binary call never reads the ring, and sends 
 that were reached. A queue of booleans has a ring of no steps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import jax
@@ -37,6 +37,7 @@ class Arrival(Cause):
     """
 
     queue: Queue
+    capacity: int | None = field(default=None, metadata={"static": True})
     PER_SHARD = True
     FURTHER_SELECTORS = 3
     SAMPLE_BY_SAMPLE = True
@@ -56,7 +57,7 @@ class Arrival(Cause):
         notice = self.queue.notice
         notice = jnp.zeros_like(arrived, shape=(*now.shape, 0)) if notice is None else notice
         rest = gate, arrived, now[..., None], notice, pattern.arrays[0], *pattern.bundles
-        return call, ring.astype(sum_type(dtype)), rest
+        return call._replace(capacity=self.capacity), ring.astype(sum_type(dtype)), rest
 
     @staticmethod
     def after_step(

@@ -56,6 +56,8 @@ class Call(NamedTuple):
     """How many first axes hold separate calls, each with its own weights."""
     p: float = 0.0
     """As in `Pattern`."""
+    capacity: int | None = None
+    """As in `Cause`."""
 
     @property
     def selectors(self) -> int:
@@ -143,6 +145,9 @@ class Cause(ABC):
     """Whether they are events, and not numbers that scale the weights."""
     axis: int = -1
     """The axis of the neurons in its arrays, counted from the last."""
+    capacity: int | None = None
+    """The most synapses that it selects or has under its gate, if a user has said so. The
+    derivative of a rule then keeps only so many."""
 
     PER_SHARD: ClassVar[bool] = False
     """Whether, for a sharded matrix, it comes with a first axis that has a copy for each device."""

@@ -25,6 +25,7 @@ class Firing(Cause):
     by_row: bool = field(default=True, metadata={"static": True})
     binary: bool = field(default=True, metadata={"static": True})
     axis: int = field(default=-1, metadata={"static": True})
+    capacity: int | None = field(default=None, metadata={"static": True})
 
     def checked(
         self, shape: tuple[int, int], dtype: DTypeLike, name: str = ""
@@ -47,7 +48,7 @@ class Firing(Cause):
     ) -> tuple[Call, jax.Array, Arrays]:
         x = operands.events(self.spikes) if self.binary else operands.numbers(self.spikes, dtype)
         oriented = pattern.layout, pattern.shape, self.by_row, self.binary, x.ndim + self.axis
-        call = Call(Firing, *oriented, backend, p=pattern.p)
+        call = Call(Firing, *oriented, backend, p=pattern.p, capacity=self.capacity)
         arrays = [*map(jnp.asarray, pattern.arrays)]
         if self.gate is None or not jnp.issubdtype(x.dtype, jnp.floating):
             return call, x, arrays

@@ -40,6 +40,7 @@ def transmit(
     pre: PyTree,
     post: PyTree,
     *,
+    capacity: int | None = None,
     backend: Backend | None = None,
 ) -> tuple[Queue, tuple[PyTree, ...]]:
     """What `push` gives, and what `apply` then does for its arrivals. Nothing is checked."""
@@ -52,7 +53,8 @@ def transmit(
         advanced.extend(results[:RESULTS])
         return results[RESULTS:]
 
-    new = rules.apply(pattern, states, Arrival(queue), rule, pre, post, backend=backend, run=run)
+    cause = Arrival(queue, capacity)
+    new = rules.apply(pattern, states, cause, rule, pre, post, backend=backend, run=run)
     if not advanced:  # There are no synapses to run the rule on.
         advanced.extend(flight.advance(moving, backend))
     return queues.finish(queue, advanced), new
