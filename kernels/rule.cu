@@ -13,25 +13,27 @@ struct Arrays {
 };
 
 // Hands a synapse to the rule, in registers that src/cuda/rule knows by name.
-DEVICE void run_rule(Synapse synapse, u32 member) {
+DEVICE void run_rule(Synapse synapse, u32 group, u32 member) {
     asm volatile(
         "{\n"
-        ".reg .b32 %%input, %%output, %%member;\n"
+        ".reg .b32 %%input, %%output, %%member, %%group;\n"
         ".reg .b64 %%slot;\n"
         "mov.b32 %%input, %0;\n"
         "mov.b32 %%output, %1;\n"
         "mov.b32 %%member, %2;\n"
         "mov.b64 %%slot, %3;\n"
+        "mov.b32 %%group, %4;\n"
         "pmevent 0;\n"
         "}" ::"r"(u32(synapse.input)),
-        "r"(u32(synapse.output)), "r"(member), "l"(synapse.slot)
+        "r"(u32(synapse.output)), "r"(member), "l"(synapse.slot), "r"(group)
         : "memory");
 }
 
 // The samples of `activity` are the members, each of which has states of its own.
 //
 // Along arrivals the inputs are bundles. If the rule asks for their neurons, `firsts` has the first
-// bundle of each of those. It is null otherwise.
+// bundle of each of those. It is null otherwise. A piece then carries its neuron in the lower half of
+// that word, and its bundle in the upper.
 //
 // A long rule may take all the registers that a thread can have. Fewer blocks are then launched.
 extern "C" __global__ void __launch_bounds__(BLOCK, 1)
@@ -42,11 +44,13 @@ extern "C" __global__ void __launch_bounds__(BLOCK, 1)
             u32 of_bundle = 0;
             if (firsts && own.start < own.end) {
                 of_bundle = activity.mask(own.neuron, tile);
-                own.neuron = group_of(firsts, neurons, own.neuron);
+                own.neuron = own.neuron << 32 | group_of(firsts, neurons, own.neuron);
             }
             auto masks = [&](u64 input) { return firsts ? of_bundle : activity.mask(input, tile); };
             route.for_each_synapse(own, masks, [&](Synapse synapse) {
-                for_each_bit(synapse.mask, [&](u32 k) { run_rule(synapse, tile * WARP + k); });
+                u32 group = firsts ? synapse.input >> 32 : synapse.input;
+                for_each_bit(synapse.mask,
+                             [&](u32 k) { run_rule(synapse, group, tile * WARP + k); });
             });
         });
     });

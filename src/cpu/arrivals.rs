@@ -95,6 +95,10 @@ impl<'a, I: Index> Arrivals<'a, I> {
         }
     }
 
+    pub(super) fn bundles(&self) -> &[u32] {
+        &self.bundles
+    }
+
     /// The neuron of each bundle.
     pub(super) fn neurons(&self) -> Scratch<u32> {
         const NEAR: usize = 32;

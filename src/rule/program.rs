@@ -8,13 +8,21 @@
 //! | --- | --- |
 //! | `number R bits` | sets `R` to 64 bits, or to 32 that are given twice |
 //! | `inputs R`, `outputs R` | gives each synapse's neuron |
+//! | `groups R` | gives each synapse's bundle at arrivals, and else its input |
+//! | `slots R` | gives the lowest 32 bits of each synapse's slot |
 //! | `state R A` | reads array `A` at each synapse's slot |
 //! | `table R A K` | reads array `A` at the indices in register `K` |
 //! | `store R A` | writes array `A` at each synapse's slot |
+//! | `put R A K` | writes array `A` at the indices in register `K`, which must all differ |
+//! | `add R A K` | adds to array `A`, of `f32` or `f64`, at the indices in register `K` |
+//! | `total R A K` | is `add` for an index that is the same for all synapses |
+//! | `count R A` | numbers the synapses, going on from the 32-bit counter that is array `A` |
 //! | `field R F`, `set R F` | read and write field `F` of each synapse's record, on the CPU alone |
 //! | `send R S` | adds `R` to sum `S` of each synapse's output, in the type of that sum |
 //! | `require R` | fails with the complaint if `R` is 0 for any synapse |
 //! | `add.f32 R X Y` | is one of the [`operations`] |
+//!
+//! At an index that is out of range, `table` gives 0, and the others do nothing.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -31,14 +39,32 @@ pub(crate) enum Action<B: Backend> {
     Number(u64),
     Inputs,
     Outputs,
+    Groups,
+    Slots,
     State(usize),
     Table(usize),
     Store(usize),
+    Put(usize),
+    Add(usize),
+    Total(usize),
+    Count(usize),
     Field(usize),
     Set(usize),
     Send(usize),
     Require,
     Compute(B::Operation),
+}
+
+impl<B: Backend> Action<B> {
+    /// The array that it changes anywhere but at each synapse's own slot, if it does.
+    fn scatters_to(&self) -> Option<usize> {
+        match *self {
+            Self::Put(array) | Self::Add(array) | Self::Total(array) | Self::Count(array) => {
+                Some(array)
+            }
+            _ => None,
+        }
+    }
 }
 
 pub(crate) struct Instruction<B: Backend> {
@@ -61,7 +87,11 @@ pub(crate) struct Program<B: Backend> {
     pub(crate) changed: usize,
     /// How many sums it sends to.
     pub(crate) sums: usize,
+    /// Whether it changes an array anywhere but at each synapse's own slot.
+    pub(crate) scatters: bool,
+    /// Whether it reads the inputs or their groups, and whether the groups.
     pub(crate) reads_inputs: bool,
+    pub(crate) reads_groups: bool,
     pub(crate) reads_outputs: bool,
     /// Whether it has states in records, and whether it changes any of those.
     pub(crate) has_fields: bool,
@@ -114,7 +144,9 @@ impl<B: Backend> Program<B> {
             if let Action::Store(array) = *action {
                 changed = changed.max(array + 1);
             }
+            changed = changed.max(action.scatters_to().map_or(0, |array| array + 1));
         }
+        let arrays = arrays.max(changed);
         let actions = || setup.iter().chain(&body).map(|step| &step.action);
         let sent = actions().map(|action| match action {
             Action::Send(sum) => sum + 1,
@@ -123,7 +155,10 @@ impl<B: Backend> Program<B> {
         let sums = sent.max().unwrap_or(0);
         states.sort_unstable();
         states.dedup();
-        let reads_inputs = body.iter().any(|step| matches!(step.action, Action::Inputs));
+        let scatters = actions().any(|action| action.scatters_to().is_some());
+        let reads_groups = body.iter().any(|step| matches!(step.action, Action::Groups));
+        let reads_inputs =
+            reads_groups || body.iter().any(|step| matches!(step.action, Action::Inputs));
         let reads_outputs = body.iter().any(|step| matches!(step.action, Action::Outputs));
         let sets_fields = actions().any(|action| matches!(action, Action::Set(_)));
         let has_fields = sets_fields || actions().any(|action| matches!(action, Action::Field(_)));
@@ -137,11 +172,26 @@ impl<B: Backend> Program<B> {
             arrays,
             changed,
             sums,
+            scatters,
             reads_inputs,
+            reads_groups,
             reads_outputs,
             has_fields,
             sets_fields,
         })
+    }
+
+    /// The arrays that it adds to, and then those that are its counters.
+    pub(crate) fn totals_and_counters(&self) -> [Vec<usize>; 2] {
+        let mut found = [Vec::new(), Vec::new()];
+        for step in self.setup.iter().chain(&self.body) {
+            match step.action {
+                Action::Add(array) | Action::Total(array) => found[0].push(array),
+                Action::Count(array) => found[1].push(array),
+                _ => {}
+            }
+        }
+        found
     }
 
     #[cfg(feature = "cuda")]
@@ -159,9 +209,15 @@ impl<B: Backend> Instruction<B> {
         let action = match name {
             "inputs" => Action::Inputs,
             "outputs" => Action::Outputs,
+            "groups" => Action::Groups,
+            "slots" => Action::Slots,
             "state" => Action::State(number()?),
             "table" => Action::Table(number()?),
             "store" => Action::Store(number()?),
+            "put" => Action::Put(number()?),
+            "add" => Action::Add(number()?),
+            "total" => Action::Total(number()?),
+            "count" => Action::Count(number()?),
             "field" => Action::Field(number().filter(|&field| field < FIELDS)?),
             "set" => Action::Set(number().filter(|&field| field < FIELDS)?),
             "send" => Action::Send(number()?),

@@ -196,6 +196,7 @@ fn rule<I: Index>(
     records: &mut [Record],
 ) -> Result<()> {
     let RuleCall { program, matrix, batch, sums, done, .. } = call;
+    let cpu = program.threads(cpu);
     let run = |arrays: &[cpu::rule::SharedArray<'_>]| {
         let rule = cpu::rule::LearningRule { program, arrays, outputs: matrix.outputs };
         let route = matrix.route.map(|&array| read_apart_from_all::<I>(array, &call.aliased));

@@ -61,6 +61,14 @@ impl<'a, B: Backend> RuleCall<'a, B> {
         for state in program.states.iter().map(|&k| arrays[k]) {
             expect("a state", state, state.element(), matrix.entries)?;
         }
+        if program.scatters {
+            let [totals, counters] = program.totals_and_counters();
+            let is_float = |k: usize| [SINGLE, DOUBLE].contains(&arrays[k].element());
+            ensure!(totals.into_iter().all(is_float), "a rule adds only to f32 and f64");
+            for k in counters {
+                expect("a counter", arrays[k], Element::I32, 1)?;
+            }
+        }
         for (k, state) in arrays[..program.changed].iter().enumerate() {
             let is_apart = !arrays[..k].iter().any(|other| other.overlaps(*state));
             ensure!(is_apart, "two states that change share their memory");

@@ -1,9 +1,10 @@
 //! This module moves a rule's arrays into and out of registers. Only an element's width matters.
 
+use std::array::from_fn;
 use std::ops::Range;
 
-use bytemuck::{Pod, cast_slice, cast_slice_mut};
-use num_traits::AsPrimitive;
+use bytemuck::{Pod, cast, cast_slice, cast_slice_mut};
+use num_traits::{AsPrimitive, Float};
 
 use crate::cache::{prefetch, prefetch_range};
 use crate::cpu::Simd;
@@ -47,6 +48,27 @@ pub(super) enum Slots<'a> {
     Each(&'a [usize]),
     Runs(OwnRuns<'a>),
     Pieces(OwnPieces<'a>),
+}
+
+impl Slots<'_> {
+    /// Writes the lowest 32 bits of each slot.
+    pub(super) fn list(self, mut lanes: &mut [u32]) {
+        match self {
+            Self::Each(slots) => {
+                lanes.iter_mut().zip(slots).for_each(|(lane, &slot)| *lane = slot as u32)
+            }
+            Self::Runs(OwnRuns(runs)) => {
+                for run in runs {
+                    let own = lanes.split_off_mut(..run.len()).expect(FITS);
+                    own.iter_mut().zip(run.clone()).for_each(|(lane, slot)| *lane = slot as u32);
+                }
+            }
+            Self::Pieces(OwnPieces(pieces)) => {
+                let lanes = lanes.first_chunk_mut().expect(FITS);
+                pieces.lay(lanes, |piece| from_fn(|k| (piece.start + k) as u32));
+            }
+        }
+    }
 }
 
 /// Pieces whose slots belong to this thread, as do those after them that are copied with them.
@@ -111,6 +133,58 @@ impl SharedArray<'_> {
     pub(super) fn store(self, simd: Simd, slots: Slots<'_>, from: &[u64]) {
         with_elements!(self, |elements| store(simd, elements, slots, from));
     }
+
+    /// Writes the elements at `indices`, where there are any.
+    pub(super) fn put(self, indices: &[u32], from: &[u64]) {
+        with_elements!(self, |elements| put(elements, indices, from));
+    }
+
+    /// Adds `terms` to the floats at `indices`, where there are any.
+    pub(super) fn add(self, indices: &[u32], terms: &[u64]) {
+        match self {
+            Self::U64(sums) => add::<f64, _>(sums, indices, cast_slice(terms)),
+            Self::U32(sums) => add::<f32, _>(sums, indices, cast_slice(terms)),
+            _ => unreachable!("{CHECKED}"),
+        }
+    }
+
+    /// [`Self::add`] for `indices` that are all the same.
+    pub(super) fn total(self, simd: Simd, indices: &[u32], terms: &[u64]) {
+        let (first, count) = (&indices[..indices.len().min(1)], indices.len());
+        match self {
+            Self::U64(sums) => add(sums, first, &[sum::<f64>(simd, &cast_slice(terms)[..count])]),
+            Self::U32(sums) => add(sums, first, &[sum::<f32>(simd, &cast_slice(terms)[..count])]),
+            _ => unreachable!("{CHECKED}"),
+        }
+    }
+
+    /// Gives each lane the next number of the counter that this array is.
+    pub(super) fn count(self, lanes: &mut [u32]) {
+        let Self::U32([counter]) = self else { unreachable!("{CHECKED}") };
+        let first = counter.get();
+        lanes.iter_mut().zip(0..).for_each(|(lane, k)| *lane = first.wrapping_add(k));
+        counter.set(first.wrapping_add(lanes.len() as u32));
+    }
+}
+
+fn put<E: Stored>(elements: &[SharedCell<E>], indices: &[u32], from: &[u64]) {
+    for (&index, lane) in indices.iter().zip(cast_slice::<_, E::Lane>(from)) {
+        elements.get(index as usize).inspect(|element| element.set(lane.as_()));
+    }
+}
+
+fn add<F: Float + Pod, E: Pod>(sums: &[SharedCell<E>], indices: &[u32], terms: &[F]) {
+    for (&index, &term) in indices.iter().zip(terms) {
+        sums.get(index as usize).inspect(|sum| sum.set(cast(cast::<_, F>(sum.get()) + term)));
+    }
+}
+
+/// The sum of the terms, with the same bits in every instruction set.
+fn sum<F: Float>(simd: Simd, terms: &[F]) -> F {
+    const SUMS: usize = 16;
+    let ((rows, rest), mut sums) = (terms.as_chunks::<SUMS>(), [F::zero(); SUMS]);
+    vectorized!(simd, |_isa| rows.iter().for_each(|row| sums = from_fn(|k| sums[k] + row[k])));
+    sums.iter().chain(rest).fold(F::zero(), |sum, &term| sum + term)
 }
 
 #[inline(always)]
@@ -219,4 +293,5 @@ fn store<E: Stored>(simd: Simd, elements: &[SharedCell<E>], slots: Slots<'_>, fr
     }
 }
 
+const CHECKED: &str = "the array's type was checked with the call";
 const FITS: &str = "a register has a lane for each synapse of a chunk";

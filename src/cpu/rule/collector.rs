@@ -7,7 +7,7 @@ use bytemuck::{Pod, Zeroable, cast_slice};
 
 use super::LearningRule;
 use super::array::{OwnPieces, OwnRuns, Slots};
-use super::interpreter::{Chunk, LANES, Workspace};
+use super::interpreter::{Chunk, LANES, Reached, Workspace};
 use super::outbox::{Held, Outbox};
 use super::records::Records;
 use crate::Index;
@@ -38,8 +38,7 @@ pub(super) struct Collector<'a, 's> {
     simd: Simd,
     rule: LearningRule<'a>,
     workspace: Workspace<'a, 's>,
-    /// For arrivals, the neuron of each bundle in their list, if the program reads its inputs.
-    neurons: Option<&'a [u32]>,
+    reached: Option<Reached<'a>>,
     count: usize,
     lanes: &'a mut ChunkArrays,
     runs: Vec<Range<usize>>,
@@ -54,7 +53,7 @@ impl<'s> Collector<'_, 's> {
     pub(super) unsafe fn run(
         simd: Simd,
         rule: LearningRule<'_>,
-        neurons: Option<&[u32]>,
+        reached: Option<Reached<'_>>,
         outbox: Outbox<'_, 's>,
         walk: impl FnOnce(&mut Collector<'_, 's>),
     ) -> Held {
@@ -64,7 +63,7 @@ impl<'s> Collector<'_, 's> {
             Workspace { registers, fields: fields.as_mut().map(|all| &mut all[0]), outbox };
         rule.program.prepare(simd, rule.arrays, &mut workspace);
         let (lanes, runs) = (&mut Scratch::new(1)[0], Vec::new());
-        let mut chunks = Collector { simd, rule, workspace, neurons, count: 0, lanes, runs };
+        let mut chunks = Collector { simd, rule, workspace, reached, count: 0, lanes, runs };
         walk(&mut chunks);
         chunks.finish(None);
         chunks.workspace.outbox.held
@@ -89,8 +88,8 @@ impl<'s> Collector<'_, 's> {
                 None => Slots::Runs(OwnRuns::new(&self.runs)),
             }
         };
-        let chunk =
-            Chunk { inputs: &lanes.inputs[..count], outputs: &lanes.outputs[..count], slots };
+        let (inputs, outputs) = (&lanes.inputs[..count], &lanes.outputs[..count]);
+        let chunk = Chunk { reached: self.reached, inputs, outputs, slots };
         if count > 0 {
             let LearningRule { program, arrays, .. } = self.rule;
             program.run(&program.body, self.simd, arrays, chunk, &mut self.workspace);
@@ -176,7 +175,7 @@ impl<'s> Collector<'_, 's> {
         own_end: usize,
     ) {
         let ChunkArrays { inputs, outputs, .. } = &mut *self.lanes;
-        lay_inputs(pieces, self.neurons, inputs);
+        lay_inputs(pieces, self.reached, inputs);
         if size_of::<I>() == 4 {
             pieces.lay_elements(cast_slice(columns), outputs);
         } else {
@@ -207,7 +206,7 @@ impl<'s> Collector<'_, 's> {
         records: &mut Records<'_>,
         places: &mut [u32; LANES],
     ) {
-        lay_inputs(pieces, self.neurons, &mut self.lanes.inputs);
+        lay_inputs(pieces, self.reached, &mut self.lanes.inputs);
         self.load_records(records, records.find(pieces, places));
         if !self.all_exist() {
             let ChunkArrays { inputs, outputs, .. } = &mut *self.lanes;
@@ -286,9 +285,9 @@ fn keep_existing<T: Copy>(
 }
 
 #[inline(always)]
-fn lay_inputs(pieces: Pieces<'_>, neurons: Option<&[u32]>, inputs: &mut [u32; LANES]) {
-    if let Some(neurons) = neurons {
-        pieces.lay(inputs, |piece| [neurons[piece.place as usize]; STEP]);
+fn lay_inputs(pieces: Pieces<'_>, reached: Option<Reached<'_>>, inputs: &mut [u32; LANES]) {
+    if let Some(reached) = reached {
+        pieces.lay(inputs, |piece| [reached.input(piece.place); STEP]);
     }
 }
 
@@ -297,7 +296,7 @@ impl Visitor for Collector<'_, '_> {
 
     #[inline(always)]
     fn signal(&self, input: usize) -> u32 {
-        self.neurons.map_or(input as u32, |neurons| neurons[input])
+        self.reached.map_or(input as u32, |reached| reached.input(input as u32))
     }
 
     #[inline(always)]

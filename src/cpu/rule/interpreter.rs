@@ -9,9 +9,9 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use super::array::{SharedArray, Slots};
 use super::outbox::Outbox;
 use super::records::Fields;
-use crate::cpu::Simd;
 use crate::cpu::scratch::or_unwind;
 use crate::cpu::simd::{WIDTH, vectorized};
+use crate::cpu::{Cpu, Simd};
 use crate::rule::{
     Action, Backend, FIELDS, Formula, Host, Instruction, Number, Program, Programs, Value,
 };
@@ -32,9 +32,27 @@ pub(super) struct Workspace<'a, 's> {
     pub(super) outbox: Outbox<'a, 's>,
 }
 
+/// The bundles that spikes reached, for a program that reads its inputs or their groups.
+#[derive(Clone, Copy)]
+pub(super) struct Reached<'a> {
+    pub(super) neurons: &'a [u32],
+    /// Their numbers, if the program reads those.
+    pub(super) bundles: Option<&'a [u32]>,
+}
+
+impl Reached<'_> {
+    /// What a chunk holds as the input of the bundle at a `place` in the list. That is its neuron,
+    /// unless both that and its number are to be looked up.
+    #[inline(always)]
+    pub(super) fn input(self, place: u32) -> u32 {
+        if self.bundles.is_some() { place } else { self.neurons[place as usize] }
+    }
+}
+
 /// Some synapses, with one in each lane.
 #[derive(Clone, Copy)]
 pub(super) struct Chunk<'a> {
+    pub(super) reached: Option<Reached<'a>>,
     pub(super) inputs: &'a [u32],
     pub(super) outputs: &'a [u32],
     pub(super) slots: Slots<'a>,
@@ -45,6 +63,12 @@ impl Program<Host> {
     pub(crate) fn for_cpu(text: &[u8]) -> Result<Rc<Self>> {
         thread_local!(static KNOWN: Programs<Host> = Programs::new());
         KNOWN.with(|known| known.get(text))
+    }
+
+    /// The threads that may run it. One that scatters has one, so that no two change an element,
+    /// and its sums and lists have the same order in every run.
+    pub(crate) fn threads<'a>(&self, cpu: Cpu<'a>) -> Cpu<'a> {
+        if self.scatters { cpu.at_most(1) } else { cpu }
     }
 
     /// The words of all the registers.
@@ -64,7 +88,7 @@ impl Program<Host> {
         arrays: &[SharedArray<'_>],
         with: &mut Workspace<'_, '_>,
     ) {
-        let one = Chunk { inputs: &[0], outputs: &[0], slots: Slots::Each(&[]) };
+        let one = Chunk { reached: None, inputs: &[0], outputs: &[0], slots: Slots::Each(&[]) };
         self.run(&self.setup, simd, arrays, one, with);
     }
 
@@ -100,13 +124,26 @@ impl Instruction<Host> {
             None => &before[self.reads[k] * STRIDE..][..STRIDE],
         };
         let count = chunk.outputs.len();
+        let indices = || &cast_slice::<_, u32>(read(0))[..count];
         match self.action {
             Action::Number(bits) => own[0] = bits,
-            Action::Inputs => cast_slice_mut(own)[..count].copy_from_slice(chunk.inputs),
+            Action::Inputs | Action::Groups => match chunk.reached {
+                Some(Reached { neurons, bundles: Some(bundles) }) => {
+                    let of = if matches!(self.action, Action::Groups) { bundles } else { neurons };
+                    let lanes = cast_slice_mut::<_, u32>(own).iter_mut();
+                    lanes.zip(chunk.inputs).for_each(|(lane, &place)| *lane = of[place as usize]);
+                }
+                _ => cast_slice_mut(own)[..count].copy_from_slice(chunk.inputs),
+            },
+            Action::Slots => chunk.slots.list(cast_slice_mut(own)),
             Action::Outputs => cast_slice_mut(own)[..count].copy_from_slice(chunk.outputs),
             Action::State(array) => arrays[array].load(simd, chunk.slots, own),
-            Action::Table(array) => arrays[array].look_up(&cast_slice(read(0))[..count], own),
+            Action::Table(array) => arrays[array].look_up(indices(), own),
             Action::Store(array) => arrays[array].store(simd, chunk.slots, own),
+            Action::Put(array) => arrays[array].put(indices(), own),
+            Action::Add(array) => arrays[array].add(indices(), own),
+            Action::Total(array) => arrays[array].total(simd, indices(), own),
+            Action::Count(array) => arrays[array].count(&mut cast_slice_mut(own)[..count]),
             Action::Field(k) => cast_slice_mut(own)[..count]
                 .copy_from_slice(&fields.as_ref().expect(PACKED)[k][..count]),
             Action::Set(k) => fields.as_mut().expect(PACKED)[k][..count]

@@ -13,6 +13,7 @@ use std::ops::Range;
 
 pub(crate) use self::array::SharedArray;
 use self::collector::{Collector, Scattered};
+use self::interpreter::Reached;
 pub(crate) use self::outbox::Received;
 use self::outbox::{Held, Outbox};
 pub(crate) use self::records::Record;
@@ -79,12 +80,12 @@ impl LearningRule<'_> {
         sums.iter_mut().for_each(Received::clear);
         if !found.is_empty() {
             let neurons = self.program.reads_inputs.then(|| found.neurons());
+            let bundles = self.program.reads_groups.then(|| found.bundles());
+            let reached = neurons.as_deref().map(|neurons| Reached { neurons, bundles });
             match found.short() {
-                _ if self.program.has_fields => {
-                    self.on_records(cpu, found, neurons.as_deref(), records, sums)
-                }
-                Some(short) => self.on_short(cpu, found, short, neurons.as_deref(), sums),
-                None => self.on_long(cpu, found, neurons.as_deref(), sums),
+                _ if self.program.has_fields => self.on_records(cpu, found, reached, records, sums),
+                Some(short) => self.on_short(cpu, found, short, reached, sums),
+                None => self.on_long(cpu, found, reached, sums),
             }
         }
         found.prefetch_fired(|slots| {
@@ -100,7 +101,7 @@ impl LearningRule<'_> {
         self,
         cpu: Cpu<'_>,
         found: &Arrivals<'_, I>,
-        neurons: Option<&[u32]>,
+        reached: Option<Reached<'_>>,
         mut records: &mut [Record],
         sums: &mut [Received<'_>],
     ) {
@@ -128,7 +129,7 @@ impl LearningRule<'_> {
                 ))
             };
             // SAFETY: no slot is added in a run, or called the thread's own.
-            unsafe { Collector::run(cpu.simd, self, neurons, Outbox::new(sums), add_records) }
+            unsafe { Collector::run(cpu.simd, self, reached, Outbox::new(sums), add_records) }
         };
         sum_in_order(cpu, parts, sums, run, Held::add_to);
     }
@@ -137,7 +138,7 @@ impl LearningRule<'_> {
         self,
         cpu: Cpu<'_>,
         found: &Arrivals<'_, I>,
-        neurons: Option<&[u32]>,
+        reached: Option<Reached<'_>>,
         sums: &mut [Received<'_>],
     ) {
         let (spans, all) = (found.spans(), found.all);
@@ -146,7 +147,7 @@ impl LearningRule<'_> {
                 vectorized!(cpu.simd, |_isa| push(all, own, chunks))
             };
             // SAFETY: spans never overlap, and each is in one part.
-            unsafe { Collector::run(cpu.simd, self, neurons, Outbox::new(sums), add_spans) }
+            unsafe { Collector::run(cpu.simd, self, reached, Outbox::new(sums), add_spans) }
         };
         sum_in_order(
             cpu,
@@ -162,7 +163,7 @@ impl LearningRule<'_> {
         cpu: Cpu<'_>,
         found: &Arrivals<'_, I>,
         short: ShortBundles<'_, I>,
-        neurons: Option<&[u32]>,
+        reached: Option<Reached<'_>>,
         sums: &mut [Received<'_>],
     ) {
         let parts = || found.parts(self.program.cycles());
@@ -181,7 +182,7 @@ impl LearningRule<'_> {
                 ))
             };
             // SAFETY: no other part has a slot from this one's first up to `own_end`.
-            unsafe { Collector::run(cpu.simd, self, neurons, Outbox::new(sums), add_pieces) }
+            unsafe { Collector::run(cpu.simd, self, reached, Outbox::new(sums), add_pieces) }
         };
         sum_in_order(cpu, parts(), sums, run, Held::add_to);
     }

@@ -40,9 +40,10 @@ pub(crate) unsafe fn rule(
     };
     job.call.route = call.route.try_map(apart)?;
     // A state that is only read may be the memory of one that changes. That does no harm, since one
-    // thread reads a slot of every state before it writes that slot.
+    // thread reads a slot of every state before it writes that slot, unless the program scatters.
     let address = |(k, array): (usize, &Region)| {
-        Ok(if program.states.contains(&k) { *array } else { apart(array)? }.address())
+        let is_safe = k < program.changed || program.states.contains(&k) && !program.scatters;
+        Ok(if is_safe { *array } else { apart(array)? }.address())
     };
     let all = arrays.iter().enumerate().map(address).chain([Ok(failed.address())]);
     let mut addresses = all.collect::<Result<Vec<Address>>>()?;

@@ -19,6 +19,9 @@ const ADDRESSES: &str = "rule_param_0";
 const MOST_ARRAYS: usize = 480;
 const MARKER: &str = "pmevent 0;\n";
 
+/// An index into an array, and the guard of the instruction that uses it, which may be empty.
+type Guarded = (Value<Ptx, u64>, String);
+
 impl Program<Ptx> {
     /// The program with this text, which a thread parses only once.
     pub(crate) fn for_gpu(text: &[u8]) -> Result<Rc<Self>> {
@@ -74,28 +77,28 @@ impl RuleSource {
             Action::Number(bits) => Untyped::Number(bits),
             Action::Inputs => Untyped::Register(copy::<u32>("%input").0),
             Action::Outputs => Untyped::Register(copy::<u32>("%output").0),
+            Action::Groups => Untyped::Register(copy::<u32>("%group").0),
+            Action::Slots => Untyped::Register(copy::<u64>("%slot").cast::<u32>().0),
             Action::Compute(ref operation) => operation(reads),
             Action::State(array) => self.load(array, copy("%slot"), "ld.global"),
             Action::Table(array) => {
-                let index = reads[0].read::<u32>().cast::<u64>();
-                let is_inside = index.lt(self.arrays[array].length as u64);
-                self.load(array, index, &format!("@{} ld.global.nc", is_inside.0))
+                let (index, guard) = self.checked(array, reads[0]);
+                self.load(array, index, &format!("{guard}ld.global.nc"))
             }
-            Action::Store(array) => {
-                let bits = 8 * self.arrays[array].width;
-                let value = if bits == 64 { own.read::<u64>().0 } else { own.read::<u32>().0 };
-                emit!("st.global.u{bits} [{}], {value};", self.address(array, copy("%slot")).0);
-                own
+            Action::Store(array) => self.store(array, (copy("%slot"), String::new()), own),
+            Action::Put(array) => self.store(array, self.checked(array, reads[0]), own),
+            Action::Add(array) | Action::Total(array) => {
+                self.add(array, self.checked(array, reads[0]), own)
+            }
+            Action::Count(array) => {
+                let address = self.address(array, Value::of(0)).0;
+                let (old, one) = (fresh::<u32>().0, Value::<Ptx, u32>::of(1).0);
+                emit!("atom.global.add.u32 {old}, [{address}], {one};");
+                Untyped::Register(old)
             }
             Action::Field(_) | Action::Set(_) => unreachable!("a GPU is given no records"),
             Action::Send(sum) => {
-                let address = self.address(sums + sum, copy::<u32>("%output").cast()).0;
-                let (bits, old, value) = match self.arrays[sums + sum].width {
-                    8 => (64, fresh::<f64>().0, own.read::<f64>().0),
-                    _ => (32, fresh::<f32>().0, own.read::<f32>().0),
-                };
-                emit!("atom.global.add.f{bits} {old}, [{address}], {value};");
-                own
+                self.add(sums + sum, (copy::<u32>("%output").cast(), String::new()), own)
             }
             Action::Require => {
                 let (fails, flag) = (own.read::<u32>().eq(0), start(self.arrays.len()));
@@ -104,6 +107,31 @@ impl RuleSource {
                 own
             }
         }
+    }
+
+    /// An index that the program computed, with the guard that it lies in the array.
+    fn checked(&self, array: usize, index: Untyped) -> Guarded {
+        let index = index.read::<u32>().cast::<u64>();
+        (index, format!("@{} ", index.lt(self.arrays[array].length as u64).0))
+    }
+
+    /// Writes an element of an array, and returns its `value`.
+    fn store(&self, array: usize, (index, guard): Guarded, value: Untyped) -> Untyped {
+        let bits = 8 * self.arrays[array].width;
+        let from = if bits == 64 { value.read::<u64>().0 } else { value.read::<u32>().0 };
+        emit!("{guard}st.global.u{bits} [{}], {from};", self.address(array, index).0);
+        value
+    }
+
+    /// Adds to an element of an array of `f32` or `f64`, and returns the `term`.
+    fn add(&self, array: usize, (index, guard): Guarded, term: Untyped) -> Untyped {
+        let address = self.address(array, index).0;
+        let (bits, old, from) = match self.arrays[array].width {
+            8 => (64, fresh::<f64>().0, term.read::<f64>().0),
+            _ => (32, fresh::<f32>().0, term.read::<f32>().0),
+        };
+        emit!("{guard}atom.global.add.f{bits} {old}, [{address}], {from};");
+        term
     }
 
     /// An element of an array, or 0 if the `load` has a guard that does not hold.
