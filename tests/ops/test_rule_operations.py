@@ -300,4 +300,4 @@ def test_no_primitive_with_a_translation_is_left_out():
 
     tried = set(primitives(jax.make_jaxpr(everything)(jax.random.key(0), np.int32(0))))
     assert len(named) > 70
-    assert named - tried == {"while"}  # which it names only to refuse it
+    assert named - tried == {"while", "custom_vjp_call"}  # which it names only to look for them

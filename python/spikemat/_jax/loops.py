@@ -6,7 +6,7 @@ CPU `packing.py` may. A body that has none of spikemat's primitives goes to JAX 
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -14,9 +14,11 @@ import jax
 from .probe import Internal
 from .tracing import IrValue, Lowered, LoweringContext
 
-ADDERS: dict[str, Callable[..., Callable[..., jax.Array] | None]] = {}
-"""For a primitive's name, a function of a call's parameters. It gives the function
-`(total, *operands, **params)` that adds the call's result in place, or `None` if there is none."""
+Adder = Callable[..., jax.Array] | Mapping[int, int]
+"""How a call adds to totals in place. It is either a function `(total, *operands, **params)` that
+adds the call's one result, or it maps some results to the operands to which they add something."""
+ADDERS: dict[str, Callable[..., Adder | None]] = {}
+"""For a primitive's name, a function from a call's parameters to its adder, if it has one."""
 UNWRAPPED: set[str] = set()
 """Primitives that must be lowered in the body itself, and not in a call that it makes."""
 

@@ -6,6 +6,8 @@ the missing dependency: a token computed from the results of whatever has read t
 the update takes as one more operand. Those readers can be found only while the program is lowered.
 """
 
+import math
+from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
@@ -27,6 +29,7 @@ _TOKEN = np.dtype(np.float32)
 _STORING = {"func.call", "sdy.manual_computation", "stablehlo.case", "stablehlo.while"}
 _STORING |= {"stablehlo.custom_call", "stablehlo.dot_general", "stablehlo.reduce"}
 _STORING |= {"stablehlo.dynamic_slice", "stablehlo.gather", "stablehlo.slice"}
+_RESHAPING = {"stablehlo.broadcast_in_dim", "stablehlo.reshape"}
 
 
 def readers(array: jax.Array, shape: tuple[int, ...] = ()) -> Any:
@@ -59,7 +62,7 @@ def _token(array: IrValue, shape: tuple[int, ...]) -> IrValue | None:
     kept, rank = list(shape), len(shape)
     block, float32 = ir.InsertionPoint.current.block, ir.F32Type.get()
     firsts = []
-    for use in array.uses:
+    for use in _uses(array):
         reader = use.owner.operation
         while reader is not None and reader.block != block:  # a use inside a branch or a loop
             reader = reader.parent if reader.parent.name != "func.func" else None
@@ -75,6 +78,20 @@ def _token(array: IrValue, shape: tuple[int, ...]) -> IrValue | None:
                 first = hlo.reshape(ir.RankedTensorType.get(kept, element), first)
                 firsts.append(hlo.convert(ir.RankedTensorType.get(kept, float32), first))
     return reduce(hlo.add, firsts) if firsts else None
+
+
+def _uses(array: IrValue) -> Iterator[Any]:
+    """The uses of an array, under any shape. A batch gives what it shares an axis of length 1."""
+    for use in array.uses:
+        user = use.owner.operation
+        if user.name in _RESHAPING and _size(user.results[0]) == _size(array):
+            yield from _uses(user.results[0])
+        else:
+            yield use
+
+
+def _size(array: Any) -> int:
+    return math.prod(array.type.shape)
 
 
 def _jvp(values: tuple[jax.Array], _: object, shape: tuple[int, ...]) -> tuple[jax.Array, ad.Zero]:
@@ -93,4 +110,6 @@ readers_p.def_abstract_eval(_result)
 lowering.register_in_caller(readers_p, _lower)
 loops.UNWRAPPED.add(readers_p.name)
 ad.primitive_jvps[readers_p] = _jvp
+# A token is no function of its array, but JAX cannot know that if the array is a tangent.
+ad.primitive_transposes[readers_p] = lambda *_, shape: [None]
 batching.primitive_batchers[readers_p] = _batch

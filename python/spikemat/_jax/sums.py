@@ -10,10 +10,11 @@ A *sum* is a tree of `add_any` whose inner results have no other use, and its le
 *terms*. JAX writes `add_any` only to add up derivatives, in an order that it does not promise. A
 user's `+` is `add`, and is never part of a sum.
 
-A term enters by `total + term`. If nothing else uses it, three kinds of step can instead take the
+A term enters by `total + term`. If nothing else uses it, four kinds of step can instead take the
 total in, and give it back with the term added, each by an identity:
 
     t + p(x)          = adders[p](t, x)
+    t + q(0, x)       = q(t, x)                    for an operand that q only adds to
     t + cond(f, g)(x) = cond(t + f, t + g)(x)      and so for the one body of a shard_map
     t + scan(f)(0, x) = scan(f)(t, x)              for a carry that f only adds to
 
@@ -34,7 +35,7 @@ from jax.interpreters import ad
 from .program import AnyJaxpr, Node, Program, Step, equations, primitives
 from .tracing import ClosedJaxpr
 
-Adders = Mapping[str, Callable[..., Callable[..., jax.Array] | None]]
+Adders = Mapping[str, Callable[..., Callable[..., jax.Array] | Mapping[int, int] | None]]
 _Totals = dict[int, jax.Array]
 _Body = Callable[..., list[jax.Array]]
 
@@ -73,7 +74,7 @@ class Sums(Program):
         """The values, used once, whose step can take a total in."""
         self._zeros: set[Node] = set()
         self._starts: dict[Node, int] = {}
-        """For a taker that a scan carries, the number of the operand with which it starts."""
+        """For a taker that adds to an operand of zeros, as a scan to a carry, which that is."""
         self._script: list[Step | Node] = []
         """What to do: a step to take, or a sum that is now complete."""
         for step in self.steps:
@@ -89,7 +90,7 @@ class Sums(Program):
     def takes_total(self, node: Node) -> bool:
         return node in self._takers or self._is_inner_sum(node)
 
-    def _adder(self, step: Step) -> Callable[..., jax.Array] | None:
+    def _adder(self, step: Step) -> Callable[..., jax.Array] | Mapping[int, int] | None:
         return self._adders[step.name](**step.eqn.params) if step.name in self._adders else None
 
     def _is_inner_sum(self, node: Node) -> bool:
@@ -117,7 +118,12 @@ class Sums(Program):
             for k, output in enumerate(outputs):
                 if self.uses[output] == 1 and any(b.takes_total(b.outputs[k]) for b in bodies):
                     self._takers.add(output)
-        elif self._adder(step) and self.uses[outputs[0]] == 1:
+        elif isinstance(adder := self._adder(step), Mapping):
+            for k, start in adder.items():
+                if self.uses[outputs[k]] == 1 and self._is_zero(inputs[start]):
+                    self._takers.add(outputs[k])
+                    self._starts[outputs[k]] = start
+        elif adder and self.uses[outputs[0]] == 1:
             self._takers.add(outputs[0])
         elif step.name in _KEEP_ZEROS and self._is_zero(inputs[0]):
             self._zeros.add(outputs[0])
@@ -189,14 +195,13 @@ class Sums(Program):
     def _with_totals(self, step: Step, operands: list[jax.Array], totals: _Totals) -> Any:
         """The results of a step, each with the total added that there is for its number."""
         params = step.eqn.params
-        if step.name == "scan":
-            for k, node in enumerate(step.outputs):
-                if node in self._starts:
-                    start = totals[k] if k in totals else ad.instantiate_zeros(ad.Zero(node.aval))
-                    operands[self._starts[node]] = start
-        if step.name == "scan" or not totals:
+        starts = {k: node for k, node in enumerate(step.outputs) if node in self._starts}
+        for k, node in starts.items():
+            start = totals[k] if k in totals else ad.instantiate_zeros(ad.Zero(node.aval))
+            operands[self._starts[node]] = start
+        if starts or not totals:
             return step.run(*operands)
-        if add := self._adder(step):
+        if callable(add := self._adder(step)):
             return [add(totals[0], *operands, **params)]
         bodies = [self._nested(jaxpr, added=list(totals)).run for jaxpr in _jaxprs(step)]
         if step.name == "cond":

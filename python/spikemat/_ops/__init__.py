@@ -1,5 +1,6 @@
 """The operators, as JAX primitives."""
 
+from . import pullback, rule_jvp  # noqa: F401  They register the derivatives of rules.
 from . import records as _records  # noqa: F401  It registers itself.
 from .api import (
     binary_coomm,

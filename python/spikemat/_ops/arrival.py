@@ -92,20 +92,18 @@ class Arrival(Cause):
 
     @staticmethod
     def follow(call: Call, arrays: Arrays) -> Follow:
-        (indices, indptr, firsts, delays), (steps,) = arrays, call.history
-        slots = jnp.arange(indices.size, dtype=indptr.dtype)
-        bundle = jnp.searchsorted(indptr, slots, side="right").astype(indptr.dtype) - 1
+        indices, indptr, firsts, delays = arrays
+        bundle = _bundles(indices, indptr)
         real = (bundle < delays.size) & (indices >= 0) & (indices < call.shape[1])
         neuron = jnp.searchsorted(firsts, bundle, side="right") - 1
         columns = jnp.where(real, indices, call.shape[1])
 
         def follow(x: jax.Array, selectors: Arrays) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-            gate, arrived, now, _ = selectors
-            words = (arrived if call.binary else gate)[bundle // 32]
-            hit = real & (words >> (bundle % 32).astype(np.uint32) & 1 != 0)
+            gate, arrived, *_ = selectors
+            hit = real & Arrival.is_set(arrived if call.binary else gate, bundle)
             if call.binary:
                 return hit.astype(x.dtype), (columns,)
-            cell = (now - delays[bundle]).astype(np.int32) % steps, neuron
+            cell = Arrival.cell(call, selectors, arrays, neuron, bundle)
             source, target = (cell, (columns,)) if call.transpose else ((columns,), cell)
             return jnp.where(hit, x[source], 0), target
 
@@ -116,7 +114,30 @@ class Arrival(Cause):
         indices, indptr, firsts, _ = arrays
         rows, columns = Pattern("csr", call.shape, (indices, take(indptr, firsts))).coordinates()
         spikes = sampled(call, x, jnp.ones_like(x, shape=call.outputs), *selectors, *arrays)
-        return rows, columns, spikes if x.size else spikes > 0
+        return rows, columns, _bundles(indices, indptr), spikes if x.size else spikes > 0
+
+    @staticmethod
+    def under_gate(x: jax.Array, selectors: Arrays) -> jax.Array:
+        return selectors[0]
+
+    @staticmethod
+    def is_set(events: jax.Array, groups: jax.Array) -> jax.Array:
+        return take(events, groups // 32) >> (groups % 32).astype(np.uint32) & 1 != 0
+
+    @staticmethod
+    def selecting(
+        call: Call, x: jax.Array, selectors: Arrays, events: jax.Array
+    ) -> tuple[Call, jax.Array, Arrays]:
+        ring, (*_, now, notice) = jax.lax.stop_gradient(x)[..., :0, :], selectors
+        return call._replace(history=(0,)), ring, (events, events, now, notice[..., :0])
+
+    @staticmethod
+    def cell(
+        call: Call, selectors: Arrays, arrays: Arrays, inputs: jax.Array, groups: jax.Array
+    ) -> tuple[jax.Array, ...]:
+        (_, _, now, _), (*_, delays), (steps,) = selectors, arrays, call.history
+        # The ring's length is a power of two.
+        return (now[0] - take(delays, groups)).astype(inputs.dtype) & (steps - 1), inputs
 
     @staticmethod
     def groups(call: Call, arrays: Arrays) -> Groups:
@@ -131,3 +152,9 @@ class Arrival(Cause):
             return jnp.broadcast_to(rows, columns.shape), columns, (some.entries,)
 
         return Groups(delays.size, lambda arrived: arrived, span, locate)
+
+
+def _bundles(indices: jax.Array, indptr: jax.Array) -> jax.Array:
+    """The bundle of each slot."""
+    slots = jnp.arange(indices.size, dtype=indptr.dtype)
+    return jnp.searchsorted(indptr, slots, side="right").astype(indptr.dtype) - 1

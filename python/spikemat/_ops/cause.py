@@ -89,6 +89,10 @@ class Call(NamedTuple):
         """The type of numbers in `x`. Many steps add to a history's gradient, so it is a sum."""
         return sum_type(weights) if self.history and self.transpose else weights
 
+    def ends(self, inputs: T, outputs: T) -> tuple[T, T]:
+        """What belongs to the rows and to the columns. It also turns those back."""
+        return (inputs, outputs) if self.transpose else (outputs, inputs)
+
     def route(self, rest: Arrays, *, in_place: bool = False) -> "Route":
         return self.cause.route(self, *self.split(rest), in_place=in_place)
 
@@ -190,7 +194,33 @@ class Cause(ABC):
     @staticmethod
     @abstractmethod
     def slots(call: Call, x: jax.Array, selectors: Arrays, arrays: Arrays) -> Arrays:
-        """The row, the column and the spike of each slot. A float spike has a derivative."""
+        """The row, the column, the group and the spike of each slot. A float spike has a
+        derivative. A *group* is what an event selects as a whole: an input neuron, or a bundle.
+        """
+
+    @staticmethod
+    @abstractmethod
+    def under_gate(x: jax.Array, selectors: Arrays) -> jax.Array:
+        """The groups whose spikes have a derivative, as booleans or bits like the `events`."""
+
+    @staticmethod
+    @abstractmethod
+    def is_set(events: jax.Array, groups: jax.Array) -> jax.Array:
+        """Whether one sample's `events`, or those `under_gate`, hold these groups."""
+
+    @staticmethod
+    @abstractmethod
+    def selecting(
+        call: Call, x: jax.Array, selectors: Arrays, events: jax.Array
+    ) -> tuple[Call, jax.Array, Arrays]:
+        """A call, `x` and selectors that select other `events`, which have no derivative."""
+
+    @staticmethod
+    @abstractmethod
+    def cell(
+        call: Call, selectors: Arrays, arrays: Arrays, inputs: jax.Array, groups: jax.Array
+    ) -> tuple[jax.Array, ...]:
+        """The indices into one sample's `x` of the spikes that these groups are sent."""
 
     @staticmethod
     @abstractmethod

@@ -67,7 +67,8 @@ def call(
     buffers = list(results)
     if platform == "cuda":
         sizes, read, spare = scratch or Scratch()
-        copies = [a.size * a.dtype.itemsize for a in read if a.size == results[0].size]
+        changing = {result.size for result in results[: max(1, len(aliases))]}
+        copies = [a.size * a.dtype.itemsize for a in read if a.size in changing]
         shape = (cuda.scratch_bytes(sizes, [*copies, *spare]),)
         sharding = results[0].sharding.update(spec=(None,))
         buffers.append(results[0].update(shape=shape, dtype=np.dtype(np.uint8), sharding=sharding))

@@ -55,11 +55,12 @@ class Firing(Cause):
         return call._replace(gate="inputs"), x, [self.gate, *arrays]
 
     def unbatched(self) -> Self:
-        """The gate goes into the spikes themselves, which then have a derivative only under it."""
+        """The gate goes into the spikes too, which then have a derivative only under it."""
         x = operands.events(self.spikes)
-        if self.gate is not None and jnp.issubdtype(x.dtype, jnp.floating):
-            x = jnp.where(self.gate, x, jax.lax.stop_gradient(x))
-        return replace(self, spikes=x.reshape(x.shape[-1:]), gate=None)
+        if self.gate is None or not jnp.issubdtype(x.dtype, jnp.floating):
+            return replace(self, spikes=x.reshape(x.shape[-1:]), gate=None)
+        x = jnp.where(self.gate, x, jax.lax.stop_gradient(x))
+        return replace(self, spikes=x.reshape(x.shape[-1:]), gate=self.gate.reshape(x.shape[-1:]))
 
     @staticmethod
     def masked(x: jax.Array, gate: jax.Array) -> jax.Array:
@@ -98,7 +99,28 @@ class Firing(Cause):
     @staticmethod
     def slots(call: Call, x: jax.Array, selectors: Arrays, arrays: Arrays) -> Arrays:
         rows, columns = call.pattern(arrays).coordinates()
-        return rows, columns, take(x, jnp.maximum(rows if call.transpose else columns, 0))
+        inputs = jnp.maximum(rows if call.transpose else columns, 0)
+        return rows, columns, inputs, take(x, inputs)
+
+    @staticmethod
+    def under_gate(x: jax.Array, selectors: Arrays) -> jax.Array:
+        return selectors[0] if selectors else jnp.ones_like(x, bool)
+
+    @staticmethod
+    def is_set(events: jax.Array, groups: jax.Array) -> jax.Array:
+        return plain.fired(take(events, groups))
+
+    @staticmethod
+    def selecting(
+        call: Call, x: jax.Array, selectors: Arrays, events: jax.Array
+    ) -> tuple[Call, jax.Array, Arrays]:
+        return call._replace(gate=None), events, ()
+
+    @staticmethod
+    def cell(
+        call: Call, selectors: Arrays, arrays: Arrays, inputs: jax.Array, groups: jax.Array
+    ) -> tuple[jax.Array, ...]:
+        return (inputs,)
 
     @staticmethod
     def groups(call: Call, arrays: Arrays) -> Groups | None:

@@ -128,6 +128,12 @@ def varying_alike(operands: Sequence[jax.Array]) -> list[jax.Array]:
     ]
 
 
+def varying_beyond(array: jax.Array, other: jax.Array) -> tuple[str, ...]:
+    """The axes of a `shard_map` along which an array varies, and another does not."""
+    own, others = (jax.typeof(each).manual_axis_type.varying for each in (array, other))
+    return tuple(sorted(own - others))
+
+
 def replicated(value: ArrayLike) -> jax.Array:
     """The array, gathered on every device if its type says that it is sharded."""
     sharding = jax.typeof(array := jnp.asarray(value)).sharding

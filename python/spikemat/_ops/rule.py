@@ -10,39 +10,32 @@ At arrivals it may also *send* numbers, of which each column receives `Σ H(spik
 Those formulas, over all synapses, define the derivatives. Compiled code visits only the synapses
 that are selected. One native call does that, given the rule as a small program (`translation`),
 which the CPU interprets and a GPU runs as PTX. On other devices, or if the rule has no translation,
-XLA does it in a loop (`plain_rule.py`).
+XLA does it in a loop (`plain_rule.py`). The derivatives are rules too (`tangent_rule.py`).
 """
 
 import operator
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import batching, mlir
 
 from .._jax import partition
 from .._jax.ordering import readers
+from .._jax.pruning import pruned
 from .._jax.tracing import ClosedJaxpr, IrValue, Jaxpr, Lowered, LoweringContext, Primitive
 from . import ffi, guards
 from .cause import Arrays, Cause
 from .native_rule import natively
 from .operands import PyTree
 from .pattern import Backend, Pattern
-from .plain_rule import at_once, by_chunks, formula
-from .primitive import (
-    Axes,
-    Tangent,
-    aligned,
-    jvp_of,
-    replicated,
-    symbolic,
-    varying_alike,
-)
-from .traced_rule import Arguments, PerMember, Shared, TracedRule, sum_types
+from .plain_rule import at_once, by_chunks
+from .primitive import Axes, aligned, replicated, varying_alike
+from .traced_rule import Arguments, PerMember, Selection, Shared, TracedRule, place_type, sum_types
 from .translation import UnsupportedError
 
 StateRule = Callable[[tuple[jax.Array, ...], PyTree, PyTree], Sequence[PyTree]]
@@ -74,6 +67,24 @@ def apply(
     """
     call, x, rest = cause.unbatched().operands(pattern, states[0].dtype, backend)
     selectors, arrays = call.split(rest)
+    where = Selection(call, x, selectors, arrays, columns)
+    return apply_to(where, states, rule, pre, post, after=after, run=run)
+
+
+def apply_to(
+    where: Selection,
+    states: Arrays,
+    rule: Callable[..., Sequence[PyTree]],
+    pre: PyTree = None,
+    post: PyTree = None,
+    *,
+    after: Arrays | None = None,
+    run: Callable[..., Arrays] | None = None,
+    located: bool = False,
+    is_tangent: bool = False,
+) -> tuple[PyTree, ...]:
+    """`apply`, once the cause has become operands. The last two are as in `TracedRule`."""
+    call, x, selectors, arrays, columns = where
     shared = Shared(arrays, columns, list(map(readers, states)) if after is None else after)
     given = jax.tree.map(replicated, (tuple(states), pre, post, x, selectors, shared))
     losses: set[str] = set()
@@ -95,6 +106,7 @@ def apply(
         alike = jax.tree.unflatten(jax.tree.structure(given), matched)
         w = tuple(_element(state, state.ndim) for state in alike[0])
         ends = jax.tree.map(partial(_element, rank=1), alike[1:3])
+        ends += (_element(alike[3], x.ndim).update(dtype=place_type(call)),) * 2 * located
         # A new function each time, or JAX would remember what the rule closed over before.
         closed, types = jax.make_jaxpr(lambda *values: in_own_types(*values), return_shape=True)(
             w, *ends
@@ -106,10 +118,10 @@ def apply(
         alike, closed, sent = trace(closed.consts)
     if closed.effects:
         raise ValueError("rule has a side effect, such as printing, expected a pure function")
-    jaxpr, (*values, x, selectors, shared), new = closed.jaxpr, alike, list(states)
+    jaxpr, (*values, x, selectors, shared), new = pruned(closed.jaxpr), alike, list(states)
     changed = tuple(k for k in range(len(states)) if jaxpr.outvars[k] is not jaxpr.invars[k])
     sent, sent_tree = jax.tree.flatten(sent)
-    if not (changed or sent) or states[0].size == 0 or 0 in pattern.shape:
+    if not (changed or sent) or any(state.size == 0 for state in states) or 0 in call.shape:
         zeros = [jnp.zeros_like(states[0], each.dtype, call.outputs) for each in sent]
         return *states, *jax.tree.unflatten(sent_tree, zeros)
     read = Arguments([jnp.asarray(c) for c in closed.consts], *_only_read(jaxpr, changed, values))
@@ -119,6 +131,7 @@ def apply(
     )
     complaint = f"a rule gave {', or '.join(sorted(losses))}: widen the state" if losses else ""
     traced = TracedRule(call, jaxpr, changed, tuple(each.dtype for each in sent), tree, complaint)
+    traced = traced._replace(located=located, is_tangent=is_tangent)
     results = (run or rule_p.bind)(*operands, traced=traced)
     for k, state in zip(changed, results, strict=False):
         new[k] = state
@@ -144,29 +157,6 @@ def _element(array: jax.Array, rank: int) -> ShapedArray:
     return element
 
 
-def _natively_if_possible(*values: jax.Array, traced: TracedRule, platform: str) -> Arrays:
-    if 0 not in traced.operands(values)[0].x.shape[: traced.members]:
-        try:
-            return natively(*values, traced=traced, platform=platform)
-        except UnsupportedError as lack:
-            if platform == "cuda":
-                message = f"a rule has no CUDA kernel, because of {lack}. It runs in plain XLA, far"
-                warnings.warn(f"{message} more slowly", RuntimeWarning, stacklevel=2)
-    return by_chunks(*values, traced=traced, platform=platform)
-
-
-def _lower(
-    platform: str | None, context: LoweringContext, *operands: IrValue, traced: TracedRule
-) -> Lowered:
-    platform = None if traced.call.backend == "jax" else platform
-    lower: Callable[..., Arrays] = _natively_if_possible if platform else by_chunks
-    function = partial(lower, traced=traced, platform=platform)
-    if traced.members and partition.is_automatic(context):
-        function = partial(at_once, traced=traced)  # Devices cannot take their members in turn.
-    results: Lowered = mlir.lower_fun(function, True)(context, *operands)
-    return results
-
-
 def result_types(*values: ShapedArray, traced: TracedRule) -> list[ShapedArray]:
     *states, x = values[: len(traced.changed) + 1]
     sums = zip(sum_types(x, traced), traced.sent, strict=True)
@@ -176,35 +166,67 @@ def result_types(*values: ShapedArray, traced: TracedRule) -> list[ShapedArray]:
     ]
 
 
-def _jvp(
-    values: Arrays, tangents: Sequence[Tangent], *, traced: TracedRule
-) -> tuple[Arrays, Sequence[Tangent]]:
-    slopes = jvp_of(lambda *moved: formula(*traced.operands(moved), traced), values, tangents)
-    results = rule_p.bind(*values, traced=traced)
-    return results, symbolic(results, slopes)
+class Forms(NamedTuple):
+    """The ways to compute a primitive that runs a traced rule. They take its operands and
+    parameters, and the first two also the `platform`."""
+
+    native: Callable[..., Arrays]
+    by_chunks: Callable[..., Arrays]
+    at_once: Callable[..., Arrays]
+
+    def on(self, *values: jax.Array, platform: str, traced: TracedRule, **params: Any) -> Arrays:
+        if 0 not in traced.operands(values)[0].x.shape[: traced.members]:
+            try:
+                return self.native(*values, traced=traced, platform=platform, **params)
+            except UnsupportedError as lack:
+                if platform == "cuda":
+                    subject = "a rule's derivative" if traced.is_tangent else "a rule"
+                    message = f"{subject} has no CUDA kernel, because of {lack}. It runs in plain"
+                    warnings.warn(f"{message} XLA, far more slowly", RuntimeWarning, stacklevel=2)
+        return self.by_chunks(*values, traced=traced, platform=platform, **params)
+
+    def lower(
+        self, platform: str | None, context: LoweringContext, *operands: IrValue, **params: Any
+    ) -> Lowered:
+        traced = params["traced"]
+        platform = None if traced.call.backend == "jax" else platform
+        function = partial(self.on if platform else self.by_chunks, platform=platform, **params)
+        if traced.members and partition.is_automatic(context):
+            function = partial(self.at_once, **params)  # Devices cannot take their members in turn.
+        results: Lowered = mlir.lower_fun(function, True)(context, *operands)
+        return results
+
+    def define(self, name: str, types: Callable[..., Sequence[ShapedArray]]) -> Primitive:
+        primitive = Primitive(f"spikemat_{name}")
+        primitive.multiple_results = True
+        # Outside `jit` the states are copied in any case, and a loop would be compiled each time.
+        primitive.def_impl(self.at_once)
+        primitive.def_abstract_eval(types)
+        for platform in (None, *ffi.PLATFORMS):
+            mlir.register_lowering(primitive, partial(self.lower, platform), platform)
+        batching.primitive_batchers[primitive] = partial(_batch, primitive)
+        return primitive
 
 
-def _batch(values: Arrays, axes: Axes, *, traced: TracedRule) -> tuple[Arrays, Axes]:
+def _batch(
+    primitive: Primitive, values: Arrays, axes: Axes, *, traced: TracedRule, **params: Any
+) -> tuple[Arrays, Axes]:
+    """What a rule only reads may stay one array for all members, unless it is `added` to."""
     own, values = traced.tree.children()[0], list(map(jnp.asarray, values))
-    count, first_read = own.num_leaves, own.num_leaves - own.children()[-1].num_leaves
-    if any(axis is not None for axis in axes[count:]):
-        results = jax.lax.map(lambda one: rule_p.bind(*one, traced=traced), aligned(values, axes))
+    read = range(own.num_leaves - own.children()[-1].num_leaves, own.num_leaves)
+    shared, added = range(own.num_leaves, traced.tree.num_leaves), params.get("added", ())
+    if any(axes[k] is not None for k in shared):
+        bind = partial(primitive.bind, traced=traced, **params)
+        results = jax.lax.map(lambda one: bind(*one), aligned(values, axes))
     else:
-        spread = [k for k in range(count) if k < first_read or axes[k] is not None]
+        common = [k for k in read if axes[k] is None and k not in added]
+        spread = [k for k in range(len(values)) if k not in shared and k not in common]
         moved = aligned([values[k] for k in spread], [axes[k] for k in spread])
-        each = dict(zip(spread, moved, strict=True))
-        each |= {k: values[k][None] for k in range(count) if k not in each}
+        each = dict(enumerate(values)) | dict(zip(spread, moved, strict=True))
+        each |= {k: values[k][None] for k in common}
         traced = traced._replace(members=traced.members + 1)
-        results = rule_p.bind(*map(each.get, range(count)), *values[count:], traced=traced)
+        results = primitive.bind(*each.values(), traced=traced, **params)
     return results, [0] * len(results)
 
 
-rule_p = Primitive("spikemat_rule")
-rule_p.multiple_results = True
-# Outside `jit` the states are copied in any case, and a loop would be compiled for each call.
-rule_p.def_impl(at_once)
-rule_p.def_abstract_eval(result_types)
-for _platform in (None, *ffi.PLATFORMS):
-    mlir.register_lowering(rule_p, partial(_lower, _platform), _platform)
-ad.primitive_jvps[rule_p] = _jvp
-batching.primitive_batchers[rule_p] = _batch
+rule_p = Forms(natively, by_chunks, at_once).define("rule", result_types)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from .._jax.tracing import Jaxpr
 from . import guards
 from .cause import Arrays, Call, sum_type
+from .operands import needs_64_bits
 from .primitive import (
     array_like,
     varying_alike,
@@ -61,6 +62,37 @@ class Shared(NamedTuple):
         return (cols >= 0) & (cols < limit)
 
 
+class Selection(NamedTuple):
+    """The synapses that a rule runs on: a call, and its operands but for the rule's own."""
+
+    call: Call
+    x: jax.Array
+    selectors: Arrays
+    arrays: Arrays
+    columns: jax.Array | None = None
+    """As in `Shared`."""
+
+    @property
+    def events(self) -> jax.Array:
+        """The groups that it selects, as booleans or bits."""
+        events = self.call.cause.events(self.x, self.selectors)
+        return events > 0 if jnp.issubdtype(events.dtype, jnp.floating) else events
+
+    @property
+    def gate(self) -> jax.Array:
+        """The same for the groups whose spikes have a derivative, if the spikes are floats."""
+        return self.call.cause.under_gate(self.x, self.selectors)
+
+    def of(self, events: jax.Array) -> "Selection":
+        """The synapses of other `events`, which have no derivative."""
+        call, x, selectors = self.call.cause.selecting(self.call, self.x, self.selectors, events)
+        return self._replace(call=call, x=x, selectors=selectors)
+
+    def cell(self, inputs: jax.Array, groups: jax.Array) -> tuple[jax.Array, ...]:
+        """Where the spikes of these groups lie in `x`."""
+        return self.call.cause.cell(self.call, self.selectors, self.arrays, inputs, groups)
+
+
 class TracedRule(NamedTuple):
     """The primitive's parameter: a rule as a jaxpr, and the call of its cause."""
 
@@ -74,37 +106,57 @@ class TracedRule(NamedTuple):
     complaint: str
     """If there is one, the jaxpr has one more result, and it is this error if that is false."""
     members: int = 0
+    located: bool = False
+    """Whether the jaxpr has two more inputs: the synapse's input neuron, and its group."""
+    is_tangent: bool = False
+    """Whether it is the derivative of a rule, and so is linear in its tangents."""
 
     def operands(self, values: Arrays) -> tuple[PerMember, Shared]:
         """A constant may have become a Python number on its way here."""
-        own, shared = self.tree.unflatten(map(jnp.asarray, values))
+        own, shared = self.tree.unflatten(map(jnp.asarray, values[: self.tree.num_leaves]))
         return own, shared
+
+    def selection(self, own: PerMember, shared: Shared) -> Selection:
+        return Selection(self.call, own.x, own.selectors, shared.arrays, shared.columns)
 
     def arguments(self, own: PerMember) -> Arguments:
         states = dict(enumerate(own.read.states))
         states.update(zip(self.changed, own.changed, strict=True))
         return own.read._replace(states=list(states.values()))
 
-    def evaluate(self, given: Arguments, wanted: jax.Array) -> Arrays:
+    def types(self, own: PerMember) -> tuple[Arguments, list[ShapedArray]]:
+        """The types of what one synapse sees of the `arguments`, and of its place."""
+        avals = (var.aval for var in (*self.jaxpr.constvars, *self.jaxpr.invars))
+        parts = [list(zip(part, avals, strict=False)) for part in self.arguments(own)]
+        seen: Any = ([None if x is None else aval for x, aval in part] for part in parts)
+        return Arguments(*seen), cast(list[ShapedArray], list(avals))
+
+    def of_one(self, given: Arguments, place: Arrays = ()) -> list[ArrayLike]:
+        """The changed states of one synapse, what it sends, and whether there is no complaint."""
+        values = *given.states, *given.pre, *given.post, *place
+        results = jax.core.eval_jaxpr(self.jaxpr, given.constants, *values)
+        sent = results[len(given.states) :][: len(self.sent)]
+        return [*(results[k] for k in self.changed), *sent, results[-1] if self.complaint else True]
+
+    def evaluate(self, given: Arguments, wanted: jax.Array, place: Arrays) -> Arrays:
         """The changed states of some synapses, and what they send, which matter only if `wanted`.
 
-        All that the rule sees but its constants starts with the axes of `wanted`.
+        All that the rule sees but its constants starts with the axes of `wanted`. So does their
+        `place`, which is their inputs and their groups.
         """
 
-        def one(*values: jax.Array | None) -> list[ArrayLike]:
-            results = jax.core.eval_jaxpr(self.jaxpr, given.constants, *values)
-            sent = results[len(given.states) :][: len(self.sent)]
-            return [
-                *(results[k] for k in self.changed),
-                *sent,
-                results[-1] if self.complaint else True,
-            ]
+        def one(states: Any, pre: Any, post: Any, place: Arrays) -> list[ArrayLike]:
+            return self.of_one(Arguments(given.constants, states, pre, post), place)
 
-        def one_if(wanted: jax.Array, *values: jax.Array | None) -> Arrays:
+        def one_if(wanted: jax.Array, *values: Any) -> Arrays:
             def alike(results: Sequence[ArrayLike | None]) -> Arrays:
                 return varying_alike([wanted, *map(jnp.asarray, results)])[1:]
 
-            old = [*(values[k] for k in self.changed), *(np.zeros((), t) for t in self.sent), True]
+            old = [
+                *(values[0][k] for k in self.changed),
+                *(np.zeros((), t) for t in self.sent),
+                True,
+            ]
             new: Arrays = jax.lax.cond(wanted, lambda: alike(one(*values)), lambda: alike(old))
             return new
 
@@ -112,7 +164,8 @@ class TracedRule(NamedTuple):
         function: Callable[..., Any] = one_if if in_turn else lambda _, *values: one(*values)
         for _ in range(wanted.ndim):
             function = mapped(function, in_turn)
-        results: Arrays = function(wanted, *given.states, *given.pre, *given.post)
+        place = [x.astype(place_type(self.call)) for x in place] if self.located else []
+        results: Arrays = function(wanted, *given[1:], place)
         *new, fits = results
         if not self.complaint:
             return new
@@ -125,6 +178,19 @@ def mapped(function: Callable[..., T], in_turn: bool) -> Callable[..., T]:
     if in_turn:
         return lambda *values: jax.lax.map(lambda each: function(*each), values)
     return jax.vmap(function)
+
+
+def place_type(call: Call) -> type[np.signedinteger]:
+    """The type in which a rule is told where its synapse lies."""
+    return np.int64 if needs_64_bits(*call.shape) else np.int32
+
+
+def lying_alike(members: T) -> T:
+    """Arrays whose first axes lie on the devices in the same way, as `vmap` wants them."""
+    for sharding in {jax.typeof(x).sharding for x in jax.tree.leaves(members)}:
+        if first := sharding.spec[0]:
+            members = jax.sharding.reshard(members, sharding.update(spec=jax.P(first)))
+    return members
 
 
 def sum_types(x: ShapedArray, traced: TracedRule) -> list[ShapedArray]:

@@ -19,8 +19,11 @@ from .events import unwrap
 from .firing import Firing
 from .operands import AnyArray
 from .pattern import Backend, Pattern
-from .primitive import Tangent, bind, define, jvp_of
+from .primitive import Tangent, bind, define, is_moving, jvp_through
 from .product import batch_members, sampled
+from .rule import apply_to
+from .tangent_rule import Numbered, along_spikes, linear_rule
+from .traced_rule import Selection
 from .units import Argument
 
 Bound = ArrayLike | None
@@ -71,9 +74,11 @@ def checked(
 
 
 def _stacked(limits: Limits, dtype: DTypeLike) -> jax.Array:
-    """What `bounds` gave, as the kernels take it."""
+    """What `bounds` gave, as the primitive takes it: both bounds, or none."""
     if not isinstance(limits, tuple):
         return jnp.asarray(limits, dtype)
+    if all(end is None for end in limits):
+        return jnp.zeros(0, dtype)
     ends = zip(limits, _UNBOUNDED, strict=True)
     return jnp.stack([jnp.asarray(far if end is None else end, dtype) for end, far in ends])
 
@@ -146,11 +151,15 @@ def _formula(*operands: jax.Array, spec: Call) -> jax.Array:
 
     fired = per_synapse(plain.fired(x), jnp.ones_like(trace)) > 0
     moved = weight + per_synapse(x, trace)
-    return jnp.where(fired, jnp.clip(moved, bounds[0], bounds[1]), moved)
+    return jnp.where(fired, jnp.clip(moved, *bounds), moved)
 
 
 def _native(*operands: jax.Array, spec: Call, platform: str) -> jax.Array:
     weight, x, trace, bounds, *rest, after = operands
+    if not bounds.shape[-1]:
+        bounds = jnp.stack(
+            [jnp.full_like(trace, far, shape=trace.shape[:-1]) for far in _UNBOUNDED], -1
+        )
     route = spec.route(rest, in_place=True)
     route = route._replace(arrays=[*route.arrays, after])
     # The kernel takes the members as a batch, whose samples each have their own weights.
@@ -168,13 +177,50 @@ update_p = define(
     lambda weight, *_, spec: weight.update(weak_type=False),
     _formula,
     _native,
-    lambda *_, spec: spec.if_shareable([range(spec.members)] * 5),
+    lambda *_, spec: spec.if_shareable([range(spec.members)] * (5 + spec.selectors)),
 )
 
 
-def _jvp(values: Arrays, tangents: Sequence[Tangent], *, spec: Call) -> tuple[jax.Array, jax.Array]:
-    tangent = jvp_of(partial(_formula, spec=spec), values, tangents)
-    return bind(update_p, *values, spec=spec), tangent
+def _jvp(values: Arrays, tangents: Sequence[Tangent], *, spec: Call) -> tuple[jax.Array, Tangent]:
+    """An update is a sum, which is linear, and then a rule that clips."""
+    (weight, x, trace, bounds, *rest, after), count = values, 4 + spec.selectors
+    call, arrays = spec._replace(members=0), rest[spec.selectors :]
+    moving = [each if is_moving(each) else None for each in tangents[:4]]
+
+    def of_sum(own: Arrays, moving: Sequence[jax.Array | None]) -> jax.Array:
+        (weight, x, trace, _, *selectors), (d_weight, d_x, d_trace, _) = own, moving
+        where = Selection(call, x, selectors, arrays)
+        found = {0: jnp.zeros_like(weight) if d_weight is None else d_weight}
+        if d_trace is not None:
+            found = linear_rule(where, found, _plus_trace, None, *call.ends(None, d_trace))
+        if d_x is not None and d_x.size:
+            found = along_spikes(where, d_x, found, _trace, None, *call.ends(None, trace))
+        return found[0]
+
+    def clip(own: Arrays, weight: jax.Array, bounds: jax.Array) -> jax.Array:
+        where = Selection(call, own[1], own[4:], arrays)
+        clipped: jax.Array = apply_to(
+            where.of(where.events), [weight], lambda w, *_: [jnp.clip(w[0], bounds[0], bounds[1])]
+        )[0]
+        return clipped
+
+    for _ in range(spec.members):
+        of_sum, clip = jax.vmap(of_sum), jax.vmap(clip)
+    unbounded = jax.lax.stop_gradient(bounds)[..., :0]
+    moved = bind(update_p, weight, x, trace, unbounded, *rest, after, spec=spec)
+    d_moved = of_sum(values[:count], moving)
+    if not bounds.shape[-1]:
+        return moved, d_moved
+    return jvp_through(partial(clip, values[:count]), [moved, bounds], [d_moved, tangents[3]])
+
+
+def _trace(_: None, pre: jax.Array | None, post: jax.Array) -> Numbered:
+    """A synapse's element of a trace, on whichever side that lies."""
+    return {0: post if pre is None else pre}
+
+
+def _plus_trace(weight: Numbered, _: None, pre: jax.Array | None, post: jax.Array) -> Numbered:
+    return {0: weight[0] + _trace(None, pre, post)[0]}
 
 
 ad.primitive_jvps[update_p] = _jvp

@@ -4,7 +4,10 @@ A small array within a rule becomes a NumPy array of values, one for each elemen
 cannot compute raises `UnsupportedError`, and is then left to XLA.
 """
 
-from .jaxpr import Translated, loops_in_a_branch, translate
+from .jaxpr import RuleInputs, Translated, has_custom_vjp, loops_in_a_branch, translate
+from .listing import listing
+from .reverse import STRIPES, translate_reverse
 from .writer import UnsupportedError
 
-__all__ = ["Translated", "UnsupportedError", "loops_in_a_branch", "translate"]
+__all__ = ["STRIPES", "RuleInputs", "Translated", "UnsupportedError", "has_custom_vjp", "listing"]
+__all__ += ["loops_in_a_branch", "translate", "translate_reverse"]

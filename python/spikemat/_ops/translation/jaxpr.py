@@ -3,7 +3,8 @@
 import importlib
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,7 +17,7 @@ from ..._jax.probe import Internal
 from ..._jax.tracing import Jaxpr
 from . import arrays, keys, scalars
 from .arrays import RuleArray, TableRef
-from .writer import INDEX, Elements, Source, UnsupportedError, Value, Writer, lanes
+from .writer import INDEX, Elements, Scatter, Source, UnsupportedError, Value, Writer, lanes
 
 NATIVE_RULES = Internal("run a rule natively", "it runs as a slower loop")
 if TYPE_CHECKING:
@@ -32,65 +33,68 @@ _Inputs = Sequence[RuleArray | None]
 class Translated(NamedTuple):
     program: str
     arrays: list[jax.Array]
-    stored: list[int]
-    """The states that it changes, which are the first of its arrays."""
+    changed: int
+    """How many of the first arrays it changes."""
+
+
+class RuleInputs(NamedTuple):
+    """A rule, and the arrays that it is given."""
+
+    jaxpr: Jaxpr
+    changed: Sequence[int]
+    """The states that it changes. What it sends follows the states among its results."""
+    arguments: Sequence[Sequence[jax.Array | None]]
+    """What it closes over, and the leaves of its three arguments."""
+    members: int
+    """How many axes of members those start with."""
+    by_row: bool
+    columns: jax.Array | None
+    """If there is such a count, the columns beyond it are padding."""
+    located: bool
+    """Whether the jaxpr also takes the synapse's input neuron and its group."""
 
 
 def translate(
-    jaxpr: Jaxpr,
-    changed: Sequence[int],
-    inputs: Sequence[Sequence[jax.Array | None]],
-    *,
-    members: int,
-    by_row: bool,
-    columns: jax.Array | None,
-    complaint: str,
-    fields: Mapping[int, int] = {},
+    rule: RuleInputs, complaint: str, fields: Mapping[int, int] = {}, sums: Sequence[jax.Array] = ()
 ) -> Translated:
-    """The program for a rule's `changed` states, and for what it sends, which follows the states
-    among its results. If there is none, it raises an `UnsupportedError`.
+    """The program for a rule. If there is none, it raises an `UnsupportedError`.
 
-    `inputs` has what the rule closes over, and the leaves of its three arguments. They all start
-    with the axes of the `members`. Any columns beyond a given count of `columns` are padding. If
-    there is a `complaint`, the program fails with it where the jaxpr's last result is false. Some
-    states may lie in `fields` of the synapses' records.
+    If there is a `complaint`, the program fails with it where the jaxpr's last result is false.
+    Some states may lie in `fields` of the synapses' records. If there are `sums`, what is sent is
+    added to those, and not to results of the call.
     """
-    if not (program := NATIVE_RULES.attempt(lambda: _jaxprs.Program(jaxpr, None, open=True))):
-        raise UnsupportedError("this version of JAX")
-    w, (constants, states, pre, post) = _Translator(members), inputs
-    try:
-        rows, cols = map(w.neurons, ("inputs", "outputs")[:: 1 if by_row else -1])
-        sources = {
-            k: Source(fields[k], x.dtype, is_field=True) if k in fields else w.source(x)
-            for k, x in enumerate(states)
-            if x is not None
-        }
-        old = {k: w.load(source) for k, source in sources.items()}
-        given: list[RuleArray | None] = [None if x is None else w.table(x) for x in constants]
-        given += [np.array(old[k], object) if k in old else None for k in range(len(states))]
-        for leaves, neurons in (pre, rows), (post, cols):
-            given += [None if x is None else w.table(x, neurons) for x in leaves]
-        outputs = [program.outputs[k] for k in changed] + program.outputs[len(states) :]
-        results = [x.item() for x in w.run(program, given, outputs)]
+    with translating():
+        w = Translator(rule.members)
+        sources, old, results, real = w.rule(rule, fields)
         holds = results.pop() if complaint else None
-        results, sent = results[: len(changed)], results[len(changed) :]
-        new = {k: x for k, x in zip(changed, results, strict=True) if x is not old[k]}
-        if columns is not None:
-            limit = arrays.values(w, w.shared_table(columns.astype(INDEX))).item()
-            real = w.compute("lt", cols, limit)
+        results, sent = results[: len(rule.changed)], results[len(rule.changed) :]
+        new = {k: x for k, x in zip(rule.changed, results, strict=True) if x is not old[k]}
+        if real is not None:
             new = {k: scalars.select(w, real, old[k], x) for k, x in new.items()}
             holds = holds and w.compute("le", real, holds)  # For booleans, `le` is implication.
-        text, places = w.text({sources[k]: x for k, x in new.items()}, sent, holds, complaint)
-        taken = [w.arrays[place] for place in places]
-        bare = [jax.random.key_data(x) if keys.is_key(x.dtype) else x for x in taken]
-        return Translated(text, bare, [k for k in new if k not in fields])
+        pairs = zip(sums, sent, strict=False)
+        adds = [Scatter("add", w.source(y), w.place("outputs"), x) for y, x in pairs]
+        stores = {sources[k]: x for k, x in new.items()}
+        return w.finished(*w.text(stores, sent[len(adds) :], adds, holds, complaint))
+
+
+@contextmanager
+def translating() -> Iterator[None]:
+    """Whatever goes wrong within this is an `UnsupportedError`."""
+    try:
+        yield
     except UnsupportedError:
         raise
     except Exception as error:  # It is a fault of this translation, which need not stop others.
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         message = f"spikemat could not translate a rule, which runs as a slower loop ({cause})"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
         raise UnsupportedError("a fault in its translation") from error
+
+
+def has_custom_vjp(jaxpr: Jaxpr) -> bool:
+    """Whether a rule may call a function that has a derivative in reverse mode alone."""
+    return NATIVE_RULES.attempt(lambda: "custom_vjp_call" in _jaxprs.primitives(jaxpr)) is not False
 
 
 def loops_in_a_branch(jaxpr: Jaxpr) -> bool:
@@ -103,13 +107,53 @@ def loops_in_a_branch(jaxpr: Jaxpr) -> bool:
     return bool(NATIVE_RULES.attempt(search))
 
 
-class _Translator(Writer):
+class Translator(Writer):
     """A writer that translates the steps of a program, and lists the arrays that they read."""
 
-    def __init__(self, members: int) -> None:
+    def __init__(self, members: int, unknown: Sequence[jax.Array] = ()) -> None:
+        """The arrays that are `unknown` stand for others of their type, so XLA cannot use them."""
         super().__init__()
-        self._members = members
+        self._members, self._unknown = members, set(map(id, unknown))
         self.arrays: list[jax.Array] = []
+
+    def rule(
+        self, rule: RuleInputs, fields: Mapping[int, int] = {}
+    ) -> tuple[dict[int, Source], dict[int, Value], list[Value], Value | None]:
+        """By number, the source and the old value of each state that the rule reads. Then its new
+        states and its further results, and whether the synapse is real, if some are padding.
+        """
+        program = NATIVE_RULES.attempt(lambda: _jaxprs.Program(rule.jaxpr, None, open=True))
+        if not program:
+            raise UnsupportedError("this version of JAX")
+        constants, states, pre, post = rule.arguments
+        rows, cols = map(self.place, ("inputs", "outputs")[:: 1 if rule.by_row else -1])
+        sources = {
+            k: Source(fields[k], x.dtype, is_field=True) if k in fields else self.source(x)
+            for k, x in enumerate(states)
+            if x is not None
+        }
+        old = {k: self.load(source) for k, source in sources.items()}
+        given: list[RuleArray | None] = [None if x is None else self.table(x) for x in constants]
+        given += [np.array(old[k], object) if k in old else None for k in range(len(states))]
+        for leaves, neurons in (pre, rows), (post, cols):
+            given += [None if x is None else self.table(x, neurons) for x in leaves]
+        if rule.located:
+            given += [np.array(self.place(name), object) for name in ("inputs", "groups")]
+        outputs = [program.outputs[k] for k in rule.changed] + program.outputs[len(states) :]
+        results = [x.item() for x in self.run(program, given, outputs)]
+        if rule.columns is None:
+            return sources, old, results, None
+        limit = arrays.values(self, self.shared_table(rule.columns.astype(INDEX))).item()
+        return sources, old, results, self.compute("lt", cols, limit)
+
+    def finished(self, text: str, places: Sequence[int], changed: int) -> Translated:
+        """What `text` gave, with the arrays themselves."""
+        taken = [self.arrays[place] for place in places]
+        bare = [jax.random.key_data(x) if keys.is_key(x.dtype) else x for x in taken]
+        return Translated(text, bare, changed)
+
+    def is_unknown(self, source: Source) -> bool:
+        return id(self.arrays[source.key]) in self._unknown
 
     def source(self, array: jax.Array) -> Source:
         self.arrays.append(array)
@@ -167,8 +211,10 @@ class _Translator(Writer):
         return [arrays.values(self, read(node)) for node in outputs]
 
     def _whole(self, x: RuleArray | None) -> jax.Array | None:
-        """The operand that `x` is, if it is all of one."""
-        return self.arrays[x.source.key] if isinstance(x, TableRef) and x.start is None else None
+        """The operand that `x` is, if it is all of one that is known."""
+        if isinstance(x, TableRef) and x.start is None and not self.is_unknown(x.source):
+            return self.arrays[x.source.key]
+        return None
 
     def _constant(self, node: "Node") -> RuleArray:
         if node.aval.shape or isinstance(node.constant, jax.Array):

@@ -6,7 +6,7 @@ wrapped after each operation.
 """
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,8 @@ _LANES = {
     **dict.fromkeys(["bool", "int8", "int16", "int32", "uint8", "uint16"], "i32"),
 }
 _LANE_TYPES = {"f32": "float32", "f64": "float64", "i32": "int32", "u32": "uint32", "i64": "int64"}
+PLACES = "inputs", "outputs", "groups", "slots"
+"""The instructions that tell where a synapse lies."""
 _TESTS = frozenset(["eq", "ne", "lt", "le", "is_finite"])
 _LONGEST = 4096
 """The most instructions. A rule that needs more works on arrays, which XLA does better."""
@@ -44,7 +46,7 @@ class Value:
     def __init__(self, name: str, dtype: np.dtype, fields: _Fields, reads: Sequence["Value"]):
         self.name, self.dtype, self.fields, self.reads = name, np.dtype(dtype), fields, reads
         self.is_spread = name.startswith("spread")
-        is_full = self.is_spread or name in ("inputs", "outputs", "state", "field")
+        is_full = self.is_spread or name in (*PLACES, "count", "state", "field")
         self.varies: bool = is_full or any(value.varies for value in reads)
         """Whether it has all its lanes. If not, it is the same for all synapses, and has one."""
 
@@ -56,6 +58,15 @@ class Source(NamedTuple):
     dtype: np.dtype
     is_field: bool = False
     """Whether it is no array, but the state with the number `key` in the synapses' records."""
+
+
+class Scatter(NamedTuple):
+    """A change to an array at indices that the program computes."""
+
+    name: Literal["put", "add"]
+    to: Source
+    at: Value
+    value: Value
 
 
 def lanes(dtype: np.dtype) -> str:
@@ -92,9 +103,18 @@ class Writer:
         bits = np.full(8 // wide.itemsize, wide).view(np.uint64)
         return self._make("number", dtype, fields=(int(bits[0]),))
 
-    def neurons(self, side: str) -> Value:
-        """Each synapse's neuron among the `inputs` or the `outputs`."""
-        return self._make(side, INDEX)
+    @property
+    def values(self) -> list[Value]:
+        """All so far. Each comes after those that it reads."""
+        return list(self._values.values())
+
+    def place(self, name: str) -> Value:
+        """One of the `PLACES` of each synapse."""
+        return self._make(name, INDEX)
+
+    def count(self, counter: Source) -> Value:
+        """For each synapse, the next number of a counter."""
+        return self._make("count", INDEX, fields=(counter,))
 
     def load(self, source: Source, index: Value | None = None) -> Value:
         """The elements at `index`, or else at each synapse's slot."""
@@ -146,11 +166,12 @@ class Writer:
     def text(
         self,
         stores: dict[Source, Value],
-        sent: Sequence[Value],
-        required: Value | None,
-        complaint: str,
-    ) -> tuple[str, list[int]]:
-        """The program, and the keys of its arrays. Those that it changes come first.
+        sent: Sequence[Value] = (),
+        scatters: Sequence[Scatter] = (),
+        required: Value | None = None,
+        complaint: str = "",
+    ) -> tuple[str, list[int], int]:
+        """The program, the keys of its arrays, and how many of the first it changes.
 
         Each value that is `sent` has a sum of its own. The program fails with the `complaint`
         where a `required` value is false.
@@ -160,6 +181,10 @@ class Writer:
             name, place = ("set", to.key) if to.is_field else ("store", to)
             ends.append(Value(name, to.dtype, (place,), [self._spread(self.to_bits(x, to.dtype))]))
         ends += [Value("send", x.dtype, (k,), [self._spread(x)]) for k, x in enumerate(sent)]
+        for name, to, at, x in scatters:
+            reads = self._spread(x), self._spread(at)
+            is_total = name == "add" and not at.varies
+            ends.append(Value("total" if is_total else name, to.dtype, (to,), reads))
         needed, steps = set(ends), [*self._values.values(), *ends]
         for value in reversed(steps):
             needed.update(value.reads if value in needed else ())
@@ -167,7 +192,9 @@ class Writer:
         setup = [value for value in steps if value.is_spread or not value.varies]
         body = [value for value in steps if value.varies and not value.is_spread]
 
-        sources = {source: k for k, source in enumerate(to for to in stores if not to.is_field)}
+        changes = (x for x in body if x.name in ("store", "put", "add", "total", "count"))
+        changed = dict.fromkeys(cast(Source, x.fields[0]) for x in changes)
+        sources = {source: k for k, source in enumerate(changed)}
         last_use = {x: value for value in setup + body for x in value.reads}
         registers: dict[Value, int] = {}
         free: list[int] = []
@@ -189,4 +216,4 @@ class Writer:
         text = "|".join("".join(map(write, part)) for part in (setup, body))
         if len(sources) + len(sent) > _MOST_ARRAYS:
             raise UnsupportedError("so many arrays")
-        return f"{text}|{complaint}", [source.key for source in sources]
+        return f"{text}|{complaint}", [source.key for source in sources], len(changed)
