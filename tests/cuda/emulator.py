@@ -34,6 +34,8 @@ OPERATORS = (
     "rule",
     "pullback",
     "touched",
+    "read",
+    "write",
     "counts",
     "append",
     "after",

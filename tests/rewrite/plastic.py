@@ -47,7 +47,7 @@ MOVES = [
     lambda x, y, k, v, table: x - y / (2 + v[1] ** 2),
     lambda x, y, k, v, table: jnp.where(x > y, jnp.exp(x), -y),
     lambda x, y, k, v, table: jnp.clip(x + y, -0.4, 0.4),
-    lambda x, y, k, v, table: lax.cond(k % 2 == 0, lambda: x * v[2], lambda: y),
+    lambda x, y, k, v, table: lax.cond(k % 2 == 0, lambda: x * v[2] + k % 3, lambda: y - k % 2),
     lambda x, y, k, v, table: v @ jnp.stack([x, y, 1.0]) + v[k % 3],
     lambda x, y, k, v, table: (v * x).max() + lax.stop_gradient(y),
     lambda x, y, k, v, table: x * table[7 * k % 70] + table[69],

@@ -12,6 +12,7 @@ down to the last element of the array.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -23,11 +24,11 @@ from jax.interpreters import ad, batching
 
 from .._jax import loops
 from .._jax.ordering import readers
-from . import ffi
-from .cause import Arrays
+from . import ffi, native_rule
+from .cause import Arrays, Call, sum_type
 from .chunks import take
 from .firing import Firing
-from .pattern import Backend, Pattern
+from .pattern import Backend
 from .primitive import (
     Axes,
     Tangent,
@@ -36,9 +37,9 @@ from .primitive import (
     batch_by_loop,
     bind,
     define,
-    is_moving,
 )
-from .rule import apply
+from .traced_rule import Selection
+from .translation import Translated, UnsupportedError, gathering, scattering, spoiling
 
 
 class _MoveSpec(NamedTuple):
@@ -59,32 +60,38 @@ class Listed(NamedTuple):
         """The elements at the slots, which count through the first `rank` axes."""
         if not jnp.issubdtype(array.dtype, jnp.inexact):  # It has no derivative, and no NaN.
             return take(_by_slot(array, rank), jnp.maximum(self.slots, 0))
-        return _read(array, *self[:2], spec=_MoveSpec(rank, False, self.backend))[0]
+        values: Arrays = bind(read_p, array, *self[:2], spec=_MoveSpec(rank, False, self.backend))
+        return values[0]
 
     def borrow(self, array: jax.Array) -> Arrays:
         """The elements at the slots, which all differ, and the array for `give_back`."""
-        return _read(array, *self[:2], spec=_MoveSpec(array.ndim, True, self.backend))
+        both: Arrays = bind(read_p, array, *self[:2], spec=_MoveSpec(array.ndim, True, self.backend))
+        return both
 
     def give_back(self, array: jax.Array, values: jax.Array) -> jax.Array:
         """The array that was borrowed from, with other elements at the slots."""
-        spec = _MoveSpec(array.ndim, True, self.backend)
-        written: jax.Array = bind(write_p, array, values, *self[:2], spec=spec)
-        return written
+        return _write(array, values, *self[:2], spec=_MoveSpec(array.ndim, True, self.backend))
 
 
-def _read(array: jax.Array, slots: jax.Array, exceeded: jax.Array, *, spec: _MoveSpec) -> Arrays:
-    """`exceeded` has the axes of the batch, and so has the token for which a loan waits."""
-    after = [jnp.broadcast_to(readers(array), exceeded.shape)] if spec.borrows else []
-    results: Arrays = bind(read_p, array, slots, exceeded, *after, spec=spec)
-    return results
+def _write(
+    array: jax.Array, values: jax.Array, slots: jax.Array, exceeded: jax.Array, *, spec: _MoveSpec
+) -> jax.Array:
+    """`exceeded` has the axes of the batch, and so has the token for which the write waits."""
+    token = readers(array) if spec.borrows else np.float32(0)
+    after = jnp.broadcast_to(token, exceeded.shape)
+    written: jax.Array = bind(write_p, array, values, slots, exceeded, after, spec=spec)
+    return written
+
+
+# Lowering
 
 
 def _read_types(
-    array: ShapedArray, slots: ShapedArray, exceeded: ShapedArray, *_: ShapedArray, spec: _MoveSpec
+    array: ShapedArray, slots: ShapedArray, exceeded: ShapedArray, *, spec: _MoveSpec
 ) -> list[ShapedArray]:
     shape = *slots.shape, *array.shape[exceeded.ndim + spec.rank :]
     values = array_like(array, shape, array.dtype, array.sharding.spec[: exceeded.ndim])
-    return [values, *[array.update(weak_type=False)] * spec.borrows]
+    return [values, *[array] * spec.borrows]
 
 
 def _each(function: Callable[..., jax.Array], exceeded: jax.Array) -> Callable[..., jax.Array]:
@@ -97,38 +104,60 @@ def _by_slot(array: jax.Array, rank: int) -> jax.Array:
     return array.reshape(math.prod(array.shape[:rank]), *array.shape[rank:])
 
 
+def _run(
+    found: Translated, length: int, fires: jax.Array, platform: str, *after: jax.Array
+) -> jax.Array:
+    """The array that a program changes, on a row of synapses for each member whose neuron `fires`."""
+    call = Call(Firing, "dense", (1, length), True, True, 0, "native")
+    row = Selection(call, fires[..., None], (), ())
+    (changed,) = native_rule.run(found, row, platform, fires.ndim, after)[0].values()
+    return changed
+
+
+def _has_kernel(array: jax.Array, slots: jax.Array, spec: _MoveSpec) -> bool:
+    return array.ndim == slots.ndim - 1 + spec.rank and slots.dtype == np.int32 and slots.size > 0
+
+
 def _gather(*operands: jax.Array, spec: _MoveSpec, platform: str | None = None) -> Arrays:
     def one(array: jax.Array, slots: jax.Array, exceeded: jax.Array) -> jax.Array:
         at = _by_slot(array, spec.rank).at[slots]
         values = at.get(mode="fill", fill_value=0, wrap_negative_indices=False)
         return jnp.where(exceeded, np.nan, values)
 
-    array, _, exceeded, *after = operands
-    values = _each(one, exceeded)(*operands[:3])
-    if platform:  # XLA might put the read off, and copy the array for it.
-        values = ffi.after(values, array)
-        array = ffi.after(array, values, *after)
-    return [values, *[array] * spec.borrows]
+    array, slots, exceeded = operands
+    if platform and _has_kernel(array, slots, spec):
+        with suppress(UnsupportedError):
+            found = gathering(jnp.zeros_like(slots, array.dtype), *operands)
+            return [_run(found, slots.shape[-1], jnp.ones_like(exceeded), platform), *[array] * spec.borrows]
+    values = _each(one, exceeded)(*operands)
+    # XLA might put the read off, and copy the array for it.
+    return [ffi.after(values, array) if platform else values, *[array] * spec.borrows]
 
 
 def _scatter(*operands: jax.Array, spec: _MoveSpec, platform: str | None = None) -> jax.Array:
-    def one(
-        array: jax.Array, values: jax.Array, slots: jax.Array, exceeded: jax.Array
-    ) -> jax.Array:
+    def one(array: jax.Array, values: jax.Array, slots: jax.Array) -> jax.Array:
         at = _by_slot(array, spec.rank).at[slots]
         new = (at.set if spec.borrows else at.add)(values, mode="drop", wrap_negative_indices=False)
-        # As the one row of a matrix, whose neuron fires only then, it is otherwise not looked at.
-        row, cause = Pattern("dense", (1, new.size), ()), Firing(exceeded[None])
-        spoilt: jax.Array = apply(
-            row, [new.reshape(1, -1)], cause, _nan, None, None, backend=spec.backend
-        )[0]
-        return spoilt.reshape(array.shape)
+        return new.reshape(array.shape)
 
-    return _each(one, operands[-1])(*operands)
+    array, values, slots, exceeded, after = operands
+    can_change = spec.borrows or array.dtype == sum_type(array.dtype)
+    if platform and can_change and _has_kernel(array, slots, spec):
+        with suppress(UnsupportedError):
+            found = scattering(array, values, slots, adds=not spec.borrows)
+            array = _run(found, slots.shape[-1], jnp.ones_like(exceeded), platform, after)
+            return _spoilt(array, exceeded, platform)
+    array = ffi.after(array, after) if platform else array
+    return _spoilt(_each(one, exceeded)(array, values, slots), exceeded, platform)
 
 
-def _nan(states: Arrays, *_: object) -> Arrays:
-    return [jnp.full_like(states[0], np.nan)]
+def _spoilt(array: jax.Array, exceeded: jax.Array, platform: str | None) -> jax.Array:
+    """The array, or NaN. The kernel looks at it only if the list is exceeded."""
+    if platform and array.size:
+        with suppress(UnsupportedError):
+            found = spoiling(array, exceeded.ndim)
+            return _run(found, array.size // exceeded.size, exceeded, platform)
+    return _each(lambda flag, x: jnp.where(flag, np.nan, x), exceeded)(exceeded, array)
 
 
 read_p = define("read", _read_types, _gather, _gather, multiple_results=True)
@@ -136,36 +165,37 @@ write_p = define("write", lambda array, *_, spec: array.update(weak_type=False),
 loops.ADDERS[write_p.name] = lambda spec: None if spec.borrows else {0: 0}
 
 
+# Derivatives and batches
+
+
 def _jvp_read(
     values: Arrays, tangents: Sequence[Tangent], *, spec: _MoveSpec
 ) -> tuple[Arrays, Sequence[Tangent]]:
-    results = bind(read_p, *values, spec=spec)
-    if not is_moving(tangents[0]):
-        return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
-    return results, _read(tangents[0], *values[1:3], spec=spec)
+    return bind(read_p, *values, spec=spec), bind(read_p, tangents[0], *values[1:], spec=spec)
 
 
 def _jvp_write(values: Arrays, tangents: Sequence[Tangent], *, spec: _MoveSpec) -> Arrays:
     moving = map(ad.instantiate_zeros, tangents[:2])
-    return bind(write_p, *values, spec=spec), bind(write_p, *moving, *values[2:], spec=spec)
+    return bind(write_p, *values, spec=spec), _write(*moving, *values[2:4], spec=spec)
 
 
 def _transpose_read(
     cotangents: Sequence[Tangent], array: ad.UndefinedPrimal, *rest: jax.Array, spec: _MoveSpec
 ) -> list[jax.Array | None]:
+    if all(isinstance(each, ad.Zero) for each in cotangents):
+        return [None] * 3
     whole = cotangents[1] if spec.borrows else ad.Zero(array.aval)
-    given = map(ad.instantiate_zeros, (whole, cotangents[0]))
-    return [bind(write_p, *given, *rest[:2], spec=spec), *[None] * len(rest)]
+    return [_write(*map(ad.instantiate_zeros, (whole, cotangents[0])), *rest, spec=spec), None, None]
 
 
 def _transpose_write(
     cotangent: Tangent, *operands: jax.Array, spec: _MoveSpec
 ) -> list[jax.Array | None]:
     if isinstance(cotangent, ad.Zero):
-        return [None] * len(operands)
-    values, *lent = _read(cotangent, *operands[2:], spec=spec)
+        return [None] * 5
+    values, *lent = bind(read_p, cotangent, *operands[2:4], spec=spec)
     both = zip(operands, [lent[0] if lent else cotangent, values], strict=False)
-    return [*(x if ad.is_undefined_primal(operand) else None for operand, x in both), None, None]
+    return [*(x if ad.is_undefined_primal(operand) else None for operand, x in both), *[None] * 3]
 
 
 def _batch_read(values: Arrays, axes: Axes, *, spec: _MoveSpec) -> tuple[Arrays, Axes]:

@@ -79,21 +79,28 @@ def _on_list(point: Point) -> Numbered:
     loans = {n: slots.borrow(x) for n, x in enumerate(moving.changed) if x is not None}
     d_changed: PyTree = [loans[n][0] if n in loans else None for n in range(len(own.changed))]
     x, selectors, d_x = _spikes(point, lists, exceeded)
-    shape, gate = call.ends(x.size, call.outputs), "inputs" if selectors else None
-    small = Call(Firing, "coo", shape, call.transpose, True, 0, call.backend)._replace(gate=gate)
-    arrays = call.ends(jnp.arange(x.size, dtype=slots.slots.dtype), lists["outputs"])
-    found = tangents(
-        Point(
-            traced._replace(call=small),
-            PerMember(of_states(own.changed), x, selectors, listed(own.read)),
-            moving._replace(
-                changed=d_changed, x=d_x, selectors=[None] * len(selectors), read=d_read
-            ),
-            Shared(varying_alike(arrays), None, ()),
-        )
-    )
+    on_list = PerMember(of_states(own.changed), x, selectors, listed(own.read))
+    d_on_list = PerMember(d_changed, d_x, [None] * len(selectors), d_read)  # type: ignore[list-item]
+    # What is the same in every step, such as the numbers of the inputs, would else be kept too.
+    small = jax.checkpoint(partial(_on_small_matrix, traced), prevent_cse=False)
+    found: Numbered = small(on_list, d_on_list, lists["outputs"])
     whole = point.to_change({n: array for n, (_, array) in loans.items()}, found)
     return {n: slots.give_back(whole[n], x) if n in whole else spoilt(x) for n, x in found.items()}
+
+
+def _on_small_matrix(
+    traced: TracedRule, own: PerMember, moving: PerMember, outputs: jax.Array
+) -> Numbered:
+    """Without an `x`, all the inputs fire. Those that pad the list have no output."""
+    call, inputs = traced.call, jnp.arange(outputs.size, dtype=outputs.dtype)
+    shape = call.ends(inputs.size, call.outputs)
+    small = Call(Firing, "coo", shape, call.transpose, True, 0, call.backend)
+    if own.x is None:
+        own = own._replace(x=jnp.ones_like(outputs, bool))
+    else:
+        small = small._replace(gate="inputs")
+    shared = Shared(varying_alike(call.ends(inputs, outputs)), None, ())
+    return tangents(Point(traced._replace(call=small), own, moving, shared))
 
 
 def _listing(point: Point) -> tuple[jax.Array, dict[str, jax.Array]]:
@@ -117,11 +124,11 @@ def _has_slope(x: jax.Array) -> bool:
 
 def _spikes(
     point: Point, lists: dict[str, jax.Array], exceeded: jax.Array
-) -> tuple[jax.Array, Arrays, PyTree]:
-    """For each listed synapse its spike, its gate if there is one, and the tangent of its spike."""
+) -> tuple[PyTree, Arrays, PyTree]:
+    """For each listed synapse its spike, its gate and its spike's tangent, if spikes have slopes."""
     where, d_x = point.where, point.moving.x
-    if not _has_slope(where.x):  # Those that pad the list have no output.
-        return jnp.ones_like(lists["slots"], bool), (), None
+    if not _has_slope(where.x):
+        return None, (), None
     inputs, groups = (jnp.maximum(lists[name], 0) for name in ("inputs", "groups"))
     is_used, is_set = lists["slots"] != UNUSED, where.call.cause.is_set
     fired, gate = (is_used & is_set(events, groups) for events in (where.events, where.gate))
