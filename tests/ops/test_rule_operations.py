@@ -20,6 +20,9 @@ from jax.extend.core import primitives as known
 from ops.model import RANDOM_ROUNDS, on_every_synapse
 from spikemat._jax.program import primitives
 from spikemat._ops import translation
+from spikemat._ops.firing import Firing
+from spikemat._ops.pattern import Pattern
+from spikemat._ops.rule import apply
 
 pytestmark = pytest.mark.filterwarnings("error:spikemat c")
 
@@ -95,6 +98,8 @@ def rounded_operations(dtype):
     found = binary(lax.div, lax.pow, lax.atan2)
     found |= unary(lax.exp, lax.exp2, lax.expm1, lax.log, lax.log1p, lax.rsqrt, lax.logistic)
     found |= unary(lax.tanh, lax.sin, lax.cos, lax.tan)
+    if hasattr(lax, "one_minus_square"):  # JAX 0.12 has it in the derivative of tanh.
+        found |= unary(lax.one_minus_square)
     for y in -2, -1, 0, 3, 4:
         found |= unary(lax.integer_pow, y=y)
     return found | {"pow of an integer": lambda a, b, c: lax.pow(a, (b < c).astype(np.int32) - 2)}
@@ -279,6 +284,55 @@ def test_powers_of_two_are_exact(dtype):
     state = exponents.astype(jnp.dtype(dtype))[None]
     (got,) = jax.jit(partial(on_every_synapse, lambda s, *_: (jnp.exp2(s[0]),)))([state])
     np.testing.assert_array_equal(np.float64(got[0]), 2.0**exponents)
+
+
+@pytest.mark.operators
+@pytest.mark.parametrize(
+    ("dtype", "backend", "capacity"),
+    [
+        ("float64", None, None),
+        ("float16", None, 20),
+        ("bfloat16", None, None),
+        ("float64", "jax", 20),
+    ],
+)
+def test_the_derivatives_of_every_operation(dtype, backend, capacity):
+    """Both are native, and agree with JAX's. Each operation has a state to itself."""
+    of_numbers = exact_operations(dtype) | rounded_operations(dtype)
+    # JAX rounds a cotangent that goes through a narrower type, and the kernels do not.
+    functions = [
+        lambda a, b, v, k, f=f: f(a, b, v[1, 1])
+        for name, f in of_numbers.items()
+        if "16" not in name
+    ]
+    functions += [lambda a, b, v, k, f=f: f(a * b, v, k) for f in array_operations(dtype).values()]
+
+    def rule(states, b, post):
+        results = (jax.tree.leaves(f(a, b, *post)) for f, a in zip(functions, states, strict=True))
+        return [sum(jnp.sum(x, dtype=dtype) for x in leaves) for leaves in results]
+
+    def ours(states, b, v):
+        cause = Firing(np.ones(4, bool), capacity=capacity)
+        return list(
+            apply(Pattern("dense", (4, 5), ()), states, cause, rule, b, (v, k), backend=backend)
+        )
+
+    def theirs(states, b, v):
+        return jax.vmap(jax.vmap(rule, (0, None, 0)), (0, 0, None))(states, b, (v, k))
+
+    def both(f, given, tangents):
+        return jax.jvp(f, given, tangents)[1], jax.vjp(f, *given)[1](tangents[0])
+
+    rng, k = np.random.default_rng(0), np.arange(5, dtype=np.int32) % 3
+    a, b, v = (rng.uniform(0.3, 1.2, (2, *s)).astype(dtype) for s in ((4, 5), (4,), (5, 2, 3)))
+    given = [([a[n]] * len(functions), b[n], v[n]) for n in (0, 1)]
+    with jax.enable_x64():
+        program = jax.jit(partial(both, ours)).lower(*given)
+        assert backend or "stablehlo.while" not in program.as_text()
+        found, expected = program.compile()(*given), jax.jit(partial(both, theirs))(*given)
+    for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        margin = 20 * float(jnp.finfo(dtype).eps) * max(1, float(abs(np.float64(y)).max()))
+        np.testing.assert_allclose(np.float64(x), np.float64(y), 0, margin, equal_nan=False)
 
 
 def test_no_primitive_with_a_translation_is_left_out():

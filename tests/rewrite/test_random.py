@@ -8,7 +8,7 @@ from jax import lax
 
 import spikemat as sm
 from ops.model import RANDOM_ROUNDS as ROUNDS
-from rewrite import nests, sums
+from rewrite import nests, plastic, sums
 from spikemat._jax.loops import IN_PLACE
 
 pytestmark = pytest.mark.filterwarnings("error:spikemat cannot")
@@ -27,6 +27,16 @@ def test_nests_of_operators(seed):
     assert IN_PLACE.fault is None
     if ROUNDS > 1:
         jax.clear_caches()  # or the programs would fill the memory
+
+
+@pytest.mark.operators
+@pytest.mark.filterwarnings("ignore:a rule.* has no CUDA kernel")
+@pytest.mark.parametrize("seed", range(6 * ROUNDS) if ROUNDS > 1 else [3, 4, 5, 9, 11, 13, 18, 19])
+def test_plastic_networks(seed):
+    plastic.check(seed)
+    assert IN_PLACE.fault is None
+    if ROUNDS > 1:
+        jax.clear_caches()
 
 
 def one_synapse():

@@ -12,6 +12,7 @@ import spikemat as sm
 from cuda.emulator import on_cpu
 from matrix import kinds, test_arrivals, test_flight, test_transmit
 from ops.model import Synapses, assert_close, operand, passes_in_loops
+from rewrite import plastic
 
 KINDS = {name: kind.make for name, kind in kinds.KINDS.items() if not kind.lacks}
 COLLECTIVE = re.compile(
@@ -288,6 +289,43 @@ def test_transmit_equals_one_devices(mesh, function):
 
 def test_gradients_of_transmit(mesh):
     test_transmit.check_gradients(lambda W: W.shard(mesh, "x"))
+
+
+@pytest.mark.filterwarnings("ignore:a rule.* has no CUDA kernel")
+@pytest.mark.parametrize("seed", [9, 11])
+def test_derivatives_of_random_plastic_networks(mesh, seed):
+    with jax.set_mesh(mesh):
+        plastic.check(seed, mesh)
+
+
+def test_a_capacity_counts_the_synapses_of_one_device(mesh):
+    W = sm.DenseMatrix(np.ones((3, 7))).shard(mesh, "x")
+
+    def loss(rate, W, capacity):
+        W = W.apply_on_post(np.arange(7) < 3, lambda w, *_: rate * w, capacity=capacity)
+        return W.sum()
+
+    # The first device has two of the columns that fire.
+    slopes = [jax.jit(jax.grad(loss), static_argnums=2)(1.0, W, size) for size in (6, 5)]
+    np.testing.assert_array_equal(slopes, [9, np.nan])
+
+
+@pytest.mark.parametrize("capacity", [None, 12])
+def test_gradients_of_rules_on_a_batch_that_is_split_over_devices(mesh, capacity):
+    W, spikes = sm.SparseMatrix.from_dense(np.ones((4, 3))), np.tri(4, dtype=bool)
+
+    def loss(rate, w, spikes):
+        W_ = W.with_data(w).apply_on_pre(spikes, lambda w, *_: rate * w**2, capacity=capacity)
+        return W_.data.sum()
+
+    def total(rate, w, spikes):
+        return jax.vmap(loss, (None, 0, 0))(rate, w, spikes).sum()
+
+    given = put(np.ones((4, 12), np.float32), mesh, "x"), put(spikes, mesh, "x")
+    with jax.set_mesh(mesh):
+        rate, w = jax.jit(jax.grad(total, (0, 1)))(3.0, *given)
+    assert rate == 30
+    np.testing.assert_array_equal(w, np.repeat(1 + 5 * spikes, 3, 1))
 
 
 def test_transmit_on_a_batch_that_is_split_over_devices(mesh):

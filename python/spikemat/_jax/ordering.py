@@ -55,12 +55,19 @@ def _lower(context: LoweringContext, array: IrValue, *, shape: tuple[int, ...]) 
 
 
 def _token(array: IrValue, shape: tuple[int, ...]) -> IrValue | None:
-    """The sum of one element from each result of each reader so far, if there is any."""
+    """The sum of one element from the results of each reader so far, if there is any."""
     import jax.extend.mlir.dialects.stablehlo as hlo
     import jax.extend.mlir.ir as ir
 
     kept, rank = list(shape), len(shape)
     block, float32 = ir.InsertionPoint.current.block, ir.F32Type.get()
+
+    def serves(result: Any) -> bool:
+        if not isinstance(result.type, ir.RankedTensorType) or result.type == array.type:
+            return False
+        is_complex = isinstance(result.type.element_type, ir.ComplexType)
+        return result.type.shape[:rank] == kept and _size(result) > 0 and not is_complex
+
     firsts = []
     for use in _uses(array):
         reader = use.owner.operation
@@ -68,15 +75,16 @@ def _token(array: IrValue, shape: tuple[int, ...]) -> IrValue | None:
             reader = reader.parent if reader.parent.name != "func.func" else None
         if reader is None or reader.name not in _STORING:
             continue
-        for result in reader.results:
-            if not isinstance(result.type, ir.RankedTensorType) or result.type == array.type:
-                continue
+        results = list(filter(serves, reader.results))
+        if reader.name == "stablehlo.custom_call":
+            # One will do. To read a large one would hold up the next call that changes it in place.
+            results = sorted(results, key=_size)[:1]
+        for result in results:
             sizes, element = result.type.shape, result.type.element_type
-            if sizes[:rank] == kept and 0 not in sizes and not isinstance(element, ir.ComplexType):
-                limits = kept + [1] * (len(sizes) - rank)
-                first = hlo.slice(result, [0] * len(sizes), limits, [1] * len(sizes))
-                first = hlo.reshape(ir.RankedTensorType.get(kept, element), first)
-                firsts.append(hlo.convert(ir.RankedTensorType.get(kept, float32), first))
+            limits = kept + [1] * (len(sizes) - rank)
+            first = hlo.slice(result, [0] * len(sizes), limits, [1] * len(sizes))
+            first = hlo.reshape(ir.RankedTensorType.get(kept, element), first)
+            firsts.append(hlo.convert(ir.RankedTensorType.get(kept, float32), first))
     return reduce(hlo.add, firsts) if firsts else None
 
 

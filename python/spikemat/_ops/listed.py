@@ -2,15 +2,14 @@
 
 They come in two pairs, in each of which one is the transpose of the other:
 
-- `read` gathers the elements, and its transpose adds to them.
+- `read` gathers the elements, and `add` adds to them.
 - `borrow` gathers them too, and `give_back` overwrites them. What an array holds at those slots in
   between is never looked at, so its transpose does not spend a pass on clearing them.
 
-A list that is `exceeded` lacks some slots. All that is read or written through it is then NaN,
+A list that is `exceeded` lacks some slots. All floats that are read or written through it are NaN,
 down to the last element of the array.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -26,51 +25,51 @@ from .._jax import loops
 from .._jax.ordering import readers
 from . import ffi, native_rule
 from .cause import Arrays, Call, sum_type
-from .chunks import take
 from .firing import Firing
 from .pattern import Backend
 from .primitive import (
     Axes,
     Tangent,
-    array_like,
+    aligned,
     batch_by_first_axis,
-    batch_by_loop,
     bind,
     define,
+    summed_to,
+    zero_for_each,
 )
 from .traced_rule import Selection
-from .translation import Translated, UnsupportedError, gathering, scattering, spoiling
+from .translation import Translated, UnsupportedError, gathering, is_float, scattering, spoiling
 
 
 class _MoveSpec(NamedTuple):
-    rank: int
-    """A slot counts through so many axes of the array, which follow those of a batch."""
     borrows: bool
     backend: Backend | None
 
 
 class Listed(NamedTuple):
-    """Slots, of which a negative one stands for none."""
+    """Slots, which count through all the axes of an array. A negative one stands for none."""
 
     slots: jax.Array
     exceeded: jax.Array
     backend: Backend | None
 
-    def read(self, array: jax.Array, rank: int) -> jax.Array:
-        """The elements at the slots, which count through the first `rank` axes."""
-        if not jnp.issubdtype(array.dtype, jnp.inexact):  # It has no derivative, and no NaN.
-            return take(_by_slot(array, rank), jnp.maximum(self.slots, 0))
-        values: Arrays = bind(read_p, array, *self[:2], spec=_MoveSpec(rank, False, self.backend))
+    def read(self, array: jax.Array) -> jax.Array:
+        """The elements at the slots."""
+        values: Arrays = bind(read_p, array, *self[:2], spec=_MoveSpec(False, self.backend))
         return values[0]
+
+    def add(self, array: jax.Array, terms: jax.Array) -> jax.Array:
+        """The array with `terms` added at the slots."""
+        return _write(array, terms, *self[:2], spec=_MoveSpec(False, self.backend))
 
     def borrow(self, array: jax.Array) -> Arrays:
         """The elements at the slots, which all differ, and the array for `give_back`."""
-        both: Arrays = bind(read_p, array, *self[:2], spec=_MoveSpec(array.ndim, True, self.backend))
+        both: Arrays = bind(read_p, array, *self[:2], spec=_MoveSpec(True, self.backend))
         return both
 
     def give_back(self, array: jax.Array, values: jax.Array) -> jax.Array:
         """The array that was borrowed from, with other elements at the slots."""
-        return _write(array, values, *self[:2], spec=_MoveSpec(array.ndim, True, self.backend))
+        return _write(array, values, *self[:2], spec=_MoveSpec(True, self.backend))
 
 
 def _write(
@@ -89,8 +88,7 @@ def _write(
 def _read_types(
     array: ShapedArray, slots: ShapedArray, exceeded: ShapedArray, *, spec: _MoveSpec
 ) -> list[ShapedArray]:
-    shape = *slots.shape, *array.shape[exceeded.ndim + spec.rank :]
-    values = array_like(array, shape, array.dtype, array.sharding.spec[: exceeded.ndim])
+    values = slots.update(dtype=array.dtype, weak_type=False)
     return [values, *[array] * spec.borrows]
 
 
@@ -100,63 +98,60 @@ def _each(function: Callable[..., jax.Array], exceeded: jax.Array) -> Callable[.
     return function
 
 
-def _by_slot(array: jax.Array, rank: int) -> jax.Array:
-    return array.reshape(math.prod(array.shape[:rank]), *array.shape[rank:])
+def as_matrix(fired: jax.Array, backend: Backend | None, gate: Arrays = ()) -> Selection:
+    """A list as a matrix of one row, whose column `k` fires if place `k` of the list does."""
+    call = Call(Firing, "dense", (1, fired.shape[-1]), False, True, 0, backend)
+    return Selection(call._replace(gate="inputs") if gate else call, fired, gate, ())
 
 
-def _run(
-    found: Translated, length: int, fires: jax.Array, platform: str, *after: jax.Array
-) -> jax.Array:
-    """The array that a program changes, on a row of synapses for each member whose neuron `fires`."""
-    call = Call(Firing, "dense", (1, length), True, True, 0, "native")
-    row = Selection(call, fires[..., None], (), ())
-    (changed,) = native_rule.run(found, row, platform, fires.ndim, after)[0].values()
+def _run(found: Translated, where: Selection, platform: str, *after: jax.Array) -> jax.Array:
+    """The one array that a program changes."""
+    (changed,) = native_rule.run(found, where, platform, where.x.ndim - 1, after)[0].values()
     return changed
-
-
-def _has_kernel(array: jax.Array, slots: jax.Array, spec: _MoveSpec) -> bool:
-    return array.ndim == slots.ndim - 1 + spec.rank and slots.dtype == np.int32 and slots.size > 0
 
 
 def _gather(*operands: jax.Array, spec: _MoveSpec, platform: str | None = None) -> Arrays:
     def one(array: jax.Array, slots: jax.Array, exceeded: jax.Array) -> jax.Array:
-        at = _by_slot(array, spec.rank).at[slots]
+        at = array.ravel().at[slots]
         values = at.get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        return jnp.where(exceeded, np.nan, values)
+        return jnp.where(exceeded, np.nan, values) if is_float(values.dtype) else values
 
     array, slots, exceeded = operands
-    if platform and _has_kernel(array, slots, spec):
+    if platform and slots.size and slots.dtype == np.int32:
         with suppress(UnsupportedError):
             found = gathering(jnp.zeros_like(slots, array.dtype), *operands)
-            return [_run(found, slots.shape[-1], jnp.ones_like(exceeded), platform), *[array] * spec.borrows]
-    values = _each(one, exceeded)(*operands)
+            values = _run(found, as_matrix(slots >= 0, spec.backend), platform)
+            return [values, *[array] * spec.borrows]
+    each = jnp.broadcast_to(array, exceeded.shape + array.shape[exceeded.ndim :])
+    values = _each(one, exceeded)(each, slots, exceeded)
     # XLA might put the read off, and copy the array for it.
     return [ffi.after(values, array) if platform else values, *[array] * spec.borrows]
 
 
 def _scatter(*operands: jax.Array, spec: _MoveSpec, platform: str | None = None) -> jax.Array:
     def one(array: jax.Array, values: jax.Array, slots: jax.Array) -> jax.Array:
-        at = _by_slot(array, spec.rank).at[slots]
+        at = array.ravel().at[slots]
         new = (at.set if spec.borrows else at.add)(values, mode="drop", wrap_negative_indices=False)
         return new.reshape(array.shape)
 
     array, values, slots, exceeded, after = operands
     can_change = spec.borrows or array.dtype == sum_type(array.dtype)
-    if platform and can_change and _has_kernel(array, slots, spec):
+    if platform and can_change and slots.size and slots.dtype == np.int32:
         with suppress(UnsupportedError):
             found = scattering(array, values, slots, adds=not spec.borrows)
-            array = _run(found, slots.shape[-1], jnp.ones_like(exceeded), platform, after)
+            array = _run(found, as_matrix(slots >= 0, spec.backend), platform, after)
             return _spoilt(array, exceeded, platform)
     array = ffi.after(array, after) if platform else array
     return _spoilt(_each(one, exceeded)(array, values, slots), exceeded, platform)
 
 
 def _spoilt(array: jax.Array, exceeded: jax.Array, platform: str | None) -> jax.Array:
-    """The array, or NaN. The kernel looks at it only if the list is exceeded."""
+    """The array, or NaN. To the kernel it is one row, which fires only if the list is exceeded."""
     if platform and array.size:
         with suppress(UnsupportedError):
-            found = spoiling(array, exceeded.ndim)
-            return _run(found, array.size // exceeded.size, exceeded, platform)
+            call = Call(Firing, "dense", (1, array.size // exceeded.size), True, True, 0, None)
+            row = Selection(call, exceeded[..., None], (), ())
+            return _run(spoiling(array, exceeded.ndim), row, platform)
     return _each(lambda flag, x: jnp.where(flag, np.nan, x), exceeded)(exceeded, array)
 
 
@@ -168,9 +163,7 @@ loops.ADDERS[write_p.name] = lambda spec: None if spec.borrows else {0: 0}
 # Derivatives and batches
 
 
-def _jvp_read(
-    values: Arrays, tangents: Sequence[Tangent], *, spec: _MoveSpec
-) -> tuple[Arrays, Sequence[Tangent]]:
+def _jvp_read(values: Arrays, tangents: Arrays, *, spec: _MoveSpec) -> tuple[Arrays, Arrays]:
     return bind(read_p, *values, spec=spec), bind(read_p, tangents[0], *values[1:], spec=spec)
 
 
@@ -184,8 +177,9 @@ def _transpose_read(
 ) -> list[jax.Array | None]:
     if all(isinstance(each, ad.Zero) for each in cotangents):
         return [None] * 3
-    whole = cotangents[1] if spec.borrows else ad.Zero(array.aval)
-    return [_write(*map(ad.instantiate_zeros, (whole, cotangents[0])), *rest, spec=spec), None, None]
+    values, *lent = map(ad.instantiate_zeros, cotangents)
+    whole = lent[0] if lent else zero_for_each(array.aval, rest[1], rest[1].ndim)
+    return [summed_to(array.aval, _write(whole, values, *rest, spec=spec)), None, None]
 
 
 def _transpose_write(
@@ -200,8 +194,9 @@ def _transpose_write(
 
 def _batch_read(values: Arrays, axes: Axes, *, spec: _MoveSpec) -> tuple[Arrays, Axes]:
     """An array that the batch shares, and only reads, is not repeated for each member."""
-    is_shared = axes[0] is None and not spec.borrows
-    return (batch_by_loop if is_shared else batch_by_first_axis)(read_p, values, axes, spec=spec)
+    array, *rest = aligned(values, axes)
+    array = values[0][None] if axes[0] is None and not spec.borrows else array
+    return bind(read_p, array, *rest, spec=spec), [0] * (1 + spec.borrows)
 
 
 ad.primitive_jvps[read_p], ad.primitive_jvps[write_p] = _jvp_read, _jvp_write

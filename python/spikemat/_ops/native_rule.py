@@ -30,16 +30,14 @@ def natively(
     """The rule as a custom call, which a `handler` may make. It raises `UnsupportedError` if the
     rule has no translation. The handler passes the records that hold any states in `fields`.
     """
-    (own, shared), call = traced.operands(values), traced.call
+    own, shared = traced.operands(values)
     # Results are told apart by the identity of the states, which two may share.
     apart = [
         jnp.copy(x) if id(x) in map(id, own.changed[:k]) else x for k, x in enumerate(own.changed)
     ]
     own = own._replace(changed=apart)
-    sums, totals = sum_types(jax.typeof(own.x), traced), list[jax.Array]()
-    if not call.history:  # The kernels make sums of their own only at arrivals.
-        sums, totals = [], [jnp.zeros_like(own.x, y.dtype, y.shape) for y in sums]
-    found = translate(inputs(own, shared, traced), traced.complaint, fields, totals)
+    sums = sum_types(jax.typeof(own.x), traced)
+    found = translate(inputs(own, shared, traced), traced.complaint, fields)
     if not (found.changed or sums):
         return own.changed
     states = traced.arguments(own).states
@@ -57,7 +55,7 @@ def natively(
         checked = guards.guard(done == 0, np.int32(0), traced.complaint)
         new = {key: ffi.after(state, checked) for key, state in new.items()}
         received = [ffi.after(y, checked) for y in received]
-    return rounded([*(new.get(id(x), x) for x in (*own.changed, *totals)), *received], traced)
+    return rounded([*(new.get(id(x), x) for x in own.changed), *received], traced)
 
 
 def inputs(own: PerMember, shared: Shared, traced: TracedRule) -> RuleInputs:

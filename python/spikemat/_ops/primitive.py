@@ -153,8 +153,27 @@ def array_like(
     return like
 
 
+def zero_for_each(tangent: ShapedArray, model: jax.Array, members: int) -> jax.Array:
+    """A cotangent of 0 for each of the `members` of a `model`, even if they share the tangent."""
+    shape = *model.shape[:members], *tangent.shape[members:]
+    aval = array_like(tangent, shape, tangent.dtype, jax.typeof(model).sharding.spec[:members])
+    zeros: jax.Array = ad.instantiate_zeros(ad.Zero(aval))
+    return zeros
+
+
+def summed_to(tangent: ShapedArray, cotangent: jax.Array) -> jax.Array:
+    """The cotangent, summed over any members that share the tangent."""
+    axes = [axis for axis, size in enumerate(tangent.shape) if cotangent.shape[axis] != size]
+    return cotangent.sum(axes, keepdims=True) if axes else cotangent
+
+
 def is_moving(tangent: Tangent) -> bool:
     return not isinstance(tangent, ad.Zero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
+def if_moving(tangent: Tangent) -> Any:
+    """The tangent as an array, or `None` if it is known to be 0 or has no elements."""
+    return jnp.asarray(tangent) if is_moving(tangent) and jax.typeof(tangent).size else None
 
 
 def jvp_of(

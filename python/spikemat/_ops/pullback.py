@@ -9,12 +9,12 @@ It visits the same synapses, and has the rule's operands, but for two kinds:
 The cotangents of what the columns received come last. The results are the states, and the totals.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.core import ShapedArray
 from jax.interpreters import ad
 
@@ -24,7 +24,7 @@ from . import native_rule
 from .cause import Arrays, sum_type
 from .chunks import take
 from .plain_rule import Visit, evaluate_held, for_each_visit, formula, has_groups
-from .primitive import Tangent, array_like, jvp_of, varying_alike, varying_beyond
+from .primitive import Tangent, jvp_of, summed_to, varying_alike, varying_beyond, zero_for_each
 from .rule import Forms, rule_p
 from .traced_rule import TracedRule
 from .translation import STRIPES, translate_reverse
@@ -46,36 +46,24 @@ def _transpose(
     cotangents: Sequence[Tangent], *values: jax.Array, traced: TracedRule
 ) -> list[jax.Array | None]:
     if not traced.is_tangent:
-        raise NotImplementedError(
-            "a learning rule is not linear, and has no transpose: use jax.vjp"
-        )
-    own, shared = traced.tree.unflatten(range(len(values)))
-    count, unknown = len(own.changed), list(map(ad.is_undefined_primal, values))
+        raise NotImplementedError("a rule is not linear, and has no transpose: use jax.vjp")
     if all(isinstance(each, ad.Zero) for each in cotangents):
         return [None] * len(values)
-    given = list(map(ad.instantiate_zeros, cotangents))
-    added, x = tuple(k for k in jax.tree.leaves(own.read) if unknown[k]), jax.typeof(values[own.x])
-    members, partitions = x.shape[: traced.members], x.sharding.spec[: traced.members]
-
-    def zeros(tangent: ShapedArray) -> jax.Array:
-        """Each member has a total of its own, even for a tangent that they share."""
-        shape = *members, *tangent.shape[traced.members :]
-        total: jax.Array = ad.instantiate_zeros(
-            ad.Zero(array_like(tangent, shape, tangent.dtype, partitions))
-        )
-        return total
-
-    new = dict(enumerate(given[:count])) | {k: zeros(values[k].aval) for k in added}
-    new |= zip(shared.after, map(readers, given), strict=False)
-    new |= {k: varying_alike([new[k], values[own.x]])[0] for k in shared.after}
+    (own, shared), given = traced.numbers(), list(map(ad.instantiate_zeros, cotangents))
+    linear = {k: value.aval for k, value in enumerate(values) if ad.is_undefined_primal(value)}
+    added = tuple(k for k in jax.tree.leaves(own.read) if k in linear)
+    x, count = values[own.x], len(own.changed)
+    new = dict(enumerate(given[:count])) | {
+        k: zero_for_each(linear[k], x, traced.members) for k in added
+    }
+    for k, state in zip(shared.after, given, strict=False):
+        new[k] = varying_alike([readers(state), x])[0]
     results = pullback_p.bind(*_with(values, new), *given[count:], traced=traced, added=added)
     found = dict(zip(_linear(traced, added), results, strict=True))
-    for k in added:
-        if axes := [
-            axis for axis, size in enumerate(members) if values[k].aval.shape[axis] != size
-        ]:
-            found[k] = found[k].sum(axes, keepdims=True)
-    return [found.get(k) if unknown[k] else None for k in range(len(values))]
+    return [
+        summed_to(linear[k], found[k]) if k in linear and k in found else None
+        for k in range(len(values))
+    ]
 
 
 def _formula(
@@ -96,24 +84,27 @@ def _formula(
 def _natively(
     *values: jax.Array, traced: TracedRule, added: Sequence[int], platform: str
 ) -> Arrays:
-    (own, shared), states = (
-        traced.operands(values),
-        traced.arguments(traced.operands(values)[0]).states,
+    own, shared = traced.operands(values)
+    numbers, states, totals = (
+        traced.numbers()[0].read,
+        traced.arguments(own).states,
+        [values[k] for k in added],
     )
-    totals = [values[k] for k in added]
-    tables = [x for x in totals if not any(x is state for state in states)]
-    is_small = [x for x in own.read.constants if np.prod(x.shape[traced.members :]) <= _STRIPED]
-    striped = [x for x in tables if platform == "cuda" and any(x is small for small in is_small)]
+    tables = [k for k in added if k not in numbers.states]
+    stripes = dict.fromkeys(tables, 1)
+    if platform == "cuda":
+        sizes = {k: math.prod(values[k].shape[traced.members :]) for k in numbers.constants}
+        stripes |= {k: STRIPES for k in tables if sizes.get(k, math.inf) <= _STRIPED}
+    striped = [values[k] for k in tables if stripes[k] > 1]
     received = values[traced.tree.num_leaves :]
     found = translate_reverse(native_rule.inputs(own, shared, traced), totals, received, striped)
     if not found.changed:
         return [*own.changed, *totals]
     # Where the kernel cannot add to a total as it is, it has sums of its own.
     sums: dict[int, jax.Array] = {}
-    for x in tables:
-        stripes = STRIPES if any(x is each for each in striped) else 1
-        if stripes > 1 or x.dtype != sum_type(x.dtype) or varying_beyond(own.x, x):
-            sums[id(x)] = jnp.zeros_like(own.x, sum_type(x.dtype), (*x.shape, stripes))
+    for x, count in ((values[k], stripes[k]) for k in tables):
+        if count > 1 or x.dtype != sum_type(x.dtype) or varying_beyond(own.x, x):
+            sums[id(x)] = jnp.zeros_like(own.x, sum_type(x.dtype), (*x.shape, count))
     found = found._replace(arrays=[sums.get(id(x), x) for x in found.arrays])
     where = traced.selection(own, shared)
     new, _ = native_rule.run(found, where, platform, traced.members, shared.after, states)
@@ -130,51 +121,43 @@ def _natively(
 def _by_chunks(
     *values: jax.Array, traced: TracedRule, added: Sequence[int], platform: str | None
 ) -> Arrays:
-    (own, shared), linear, count = (
-        traced.operands(values),
-        _linear(traced, added),
-        len(traced.changed),
-    )
+    own, shared = traced.operands(values)
+    linear, count = _linear(traced, added), len(traced.changed)
     # Devices cannot add up a constant's cotangent within loops of different lengths.
     if not has_groups(shared, traced.call) or any(varying_beyond(own.x, values[k]) for k in added):
         return _formula(*values, traced=traced, added=added)
-    numbers = traced.arguments(traced.tree.unflatten(range(traced.tree.num_leaves))[0])
-    order = jax.tree.leaves(numbers)
+    numbers = traced.arguments(traced.numbers()[0])
 
     def work(visit: Visit, carried: Arrays) -> Arrays:
-        totals = dict(zip(linear, carried, strict=True))
-        operands = traced.operands(_with(values, {k: totals[k] for k in range(count)}))[0]
-        seen, tree = jax.tree.flatten(visit.read(traced.arguments(operands)))
+        """What the synapses see is laid out in one list, and is known by its operand's number."""
         wanted = (visit.chunks.real & visit.present).reshape(-1)
 
         def flat(x: jax.Array) -> jax.Array:
             return x.reshape(wanted.size, *x.shape[2:])
 
-        given = {
-            k: x if k in numbers.constants else flat(x) for k, x in zip(order, seen, strict=True)
-        }
+        seen = visit.read(traced.arguments(own._replace(changed=carried[:count])))
+        leaves = jax.tree.leaves((seen.constants, jax.tree.map(flat, seen[1:])))
+        given = dict(zip(jax.tree.leaves(numbers), leaves, strict=True))
 
         def forward(tangents: dict[int, jax.Array]) -> Arrays:
-            arguments, place = tree.unflatten((given | tangents).values()), visit.place(traced.call)
-            new = evaluate_held(traced, arguments, list(map(flat, place)), wanted, wanted)
+            arguments = jax.tree.map((given | tangents).get, numbers)
+            place = list(map(flat, visit.place(traced.call)))
+            new = evaluate_held(traced, arguments, place, wanted, wanted)
             return [jnp.where(wanted, x, 0) for x in new]
 
         sent = [take(y, *visit.member, flat(visit.cols)) for y in values[traced.tree.num_leaves :]]
         pull_back = jax.vjp(forward, {k: jnp.zeros_like(given[k]) for k in linear})[1]
         (terms,) = pull_back([*(given[k] for k in range(count)), *sent])
 
-        def plus_term(k: int) -> jax.Array:
+        def plus_term(k: int, total: jax.Array) -> jax.Array:
             if k in numbers.constants:
-                return totals[k].at[visit.member].add(terms[k].astype(totals[k].dtype))
-            at = (
-                visit.at[traced.members :]
-                if k in numbers.states
-                else [visit.rows if k in numbers.pre else visit.cols]
-            )
-            return visit.add(totals[k], at, terms[k].reshape(visit.rows.shape + terms[k].shape[1:]))
+                return total.at[visit.member].add(terms[k].astype(total.dtype))
+            neurons = visit.rows if k in numbers.pre else visit.cols
+            at = visit.at[traced.members :] if k in numbers.states else [neurons]
+            return visit.add(total, at, terms[k].reshape(neurons.shape + terms[k].shape[1:]))
 
         new = [terms[k].reshape(visit.rows.shape) for k in range(count)]
-        sums = list(map(plus_term, added))
+        sums = list(map(plus_term, added, carried[count:]))
         return [*visit.write(carried[:count], [*new, *(terms[k] for k in added)], platform), *sums]
 
     def widened(k: int) -> jax.Array:

@@ -190,7 +190,8 @@ class Forms(NamedTuple):
     ) -> Lowered:
         traced = params["traced"]
         platform = None if traced.call.backend == "jax" else platform
-        function = partial(self.on if platform else self.by_chunks, platform=platform, **params)
+        form: Callable[..., Arrays] = self.on if platform else self.by_chunks
+        function = partial(form, platform=platform, **params)
         if traced.members and partition.is_automatic(context):
             function = partial(self.at_once, **params)  # Devices cannot take their members in turn.
         results: Lowered = mlir.lower_fun(function, True)(context, *operands)

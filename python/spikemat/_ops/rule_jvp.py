@@ -1,8 +1,7 @@
 """This module gives the rule's primitive its derivative, which `tangent_rule.py` derives.
 
 With a capacity, the touched synapses are first listed, and the derivative is taken on that list as
-on a small matrix. So reverse mode keeps only the list, with its old states. In that matrix each
-synapse has an input neuron to itself, and its own output.
+on a small matrix. So reverse mode keeps only the list, with its old states.
 """
 
 from collections.abc import Sequence
@@ -14,25 +13,26 @@ import numpy as np
 from jax.interpreters import ad
 
 from .._jax.ordering import readers
-from .cause import Arrays, Call
-from .firing import Firing
-from .listed import Listed
-from .operands import PyTree
-from .primitive import Tangent, is_moving, varying_alike, varying_beyond
-from .rule import rule_p
+from .cause import Arrays, sum_type
+from .chunks import take
+from .listed import Listed, as_matrix
+from .primitive import Tangent, if_moving, varying_alike, varying_beyond
+from .rule import apply_to, rule_p
 from .surrogate import surrogate
-from .tangent_rule import Numbered, Point, tangents
+from .tangent_rule import Numbered, Point, along, tangents
 from .touched import UNUSED, touched
-from .traced_rule import Arguments, PerMember, Shared, TracedRule, lying_alike, mapped
+from .traced_rule import Arguments, TracedRule, lying_alike, mapped
 from .translation import has_custom_vjp
+
+Lists = dict[str, jax.Array]
+"""What `touched` lists of each synapse, by name."""
 
 
 def _jvp(
     values: Arrays, given: Sequence[Tangent], *, traced: TracedRule
 ) -> tuple[Arrays, Sequence[Tangent]]:
     own, shared = traced.operands(values)
-    moves = (jnp.asarray(x) if is_moving(x) and jax.typeof(x).size else None for x in given)
-    moving = traced.tree.unflatten(moves)[0]
+    moving = traced.tree.unflatten(map(if_moving, given))[0]
     found = _of_members(Point(traced, own, moving, shared)) if jax.tree.leaves(moving) else {}
     # The states change in place, and so only after their derivative has read them.
     tokens = zip(shared.after, map(readers, own.changed), strict=True)
@@ -49,7 +49,8 @@ def _of_members(point: Point) -> Numbered:
     leaves, tree = jax.tree.flatten((own, moving))
 
     def member(apart: dict[int, jax.Array]) -> Numbered:
-        own, moving = tree.unflatten(apart[k] if k in apart else x[0] for k, x in enumerate(leaves))
+        parts = [apart[k] if k in apart else x[0] for k, x in enumerate(leaves)]
+        own, moving = jax.tree.unflatten(tree, parts)
         return _of_members(Point(traced._replace(members=traced.members - 1), own, moving, shared))
 
     apart = {k: x for k, x in enumerate(leaves) if len(x) == len(own.x)}
@@ -61,60 +62,71 @@ def _on_list(point: Point) -> Numbered:
     (traced, own, moving, _), call = point, point.traced.call
     exceeded, lists = _listing(point)
     slots = Listed(lists["slots"], exceeded, call.backend)
-
-    def of_states(states: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: slots.read(x, x.ndim), states)
-
-    def of_inputs(x: jax.Array) -> jax.Array:
-        return slots._replace(slots=lists["inputs"]).read(x, 1)
-
-    def listed(read: Arguments, others: PyTree = lambda tree: tree) -> Arguments:
-        inputs, outputs = call.ends(read.pre, read.post)
-        ends = call.ends(jax.tree.map(of_inputs, inputs), others(outputs))
-        return Arguments(others(read.constants), of_states(read.states), *ends)
-
-    # What is not read through the list has to show in another way that the list is incomplete.
-    spoilt = partial(jax.tree.map, partial(_nan_if, exceeded))
-    d_read = listed(moving.read, spoilt)
     loans = {n: slots.borrow(x) for n, x in enumerate(moving.changed) if x is not None}
-    d_changed: PyTree = [loans[n][0] if n in loans else None for n in range(len(own.changed))]
-    x, selectors, d_x = _spikes(point, lists, exceeded)
-    on_list = PerMember(of_states(own.changed), x, selectors, listed(own.read))
-    d_on_list = PerMember(d_changed, d_x, [None] * len(selectors), d_read)  # type: ignore[list-item]
-    # What is the same in every step, such as the numbers of the inputs, would else be kept too.
-    small = jax.checkpoint(partial(_on_small_matrix, traced), prevent_cse=False)
-    found: Numbered = small(on_list, d_on_list, lists["outputs"])
+    given, moves = traced.arguments(own), moving.read
+    d_states = dict(enumerate(jax.tree.map(slots.read, moves.states)))
+    d_states |= {traced.changed[n]: values for n, (values, _) in loans.items()}
+    x, gate, d_x = _spikes(point, lists, exceeded)
+    given = given._replace(states=jax.tree.map(slots.read, given.states))
+
+    # Under `checkpoint`, only what has been listed is kept, and nothing that is made of it.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def slopes() -> Numbered:
+        # What is not read through the list has to show in another way that it is incomplete.
+        d_given = jax.tree.map(partial(_nan_if, exceeded), moves._replace(states=()))
+        d_given = d_given._replace(states=list(d_states.values()))
+        fired = lists["slots"] != UNUSED if x is None else x
+        new = along(
+            lambda both: _listed_rule(traced, lists, gate, *both), (fired, given), (d_x, d_given)
+        )
+        return {n: new[n] if n < len(own.changed) else received(new[n]) for n in point.varying()}
+
+    def received(terms: jax.Array) -> jax.Array:
+        zeros = jnp.zeros_like(terms, sum_type(terms.dtype), call.outputs)
+        sums = slots._replace(slots=lists["outputs"]).add(zeros, terms.astype(zeros.dtype))
+        return sums.astype(terms.dtype)
+
+    found: Numbered = slopes()
     whole = point.to_change({n: array for n, (_, array) in loans.items()}, found)
-    return {n: slots.give_back(whole[n], x) if n in whole else spoilt(x) for n, x in found.items()}
+    return found | {n: slots.give_back(array, found[n]) for n, array in whole.items()}
 
 
-def _on_small_matrix(
-    traced: TracedRule, own: PerMember, moving: PerMember, outputs: jax.Array
-) -> Numbered:
-    """Without an `x`, all the inputs fire. Those that pad the list have no output."""
-    call, inputs = traced.call, jnp.arange(outputs.size, dtype=outputs.dtype)
-    shape = call.ends(inputs.size, call.outputs)
-    small = Call(Firing, "coo", shape, call.transpose, True, 0, call.backend)
-    if own.x is None:
-        own = own._replace(x=jnp.ones_like(outputs, bool))
-    else:
-        small = small._replace(gate="inputs")
-    shared = Shared(varying_alike(call.ends(inputs, outputs)), None, ())
-    return tangents(Point(traced._replace(call=small), own, moving, shared))
+def _listed_rule(
+    traced: TracedRule, lists: Lists, gate: Arrays, x: jax.Array, given: Arguments
+) -> Arrays:
+    """For each listed synapse its changed states, and what it sends.
+
+    In the small matrix, the two neurons of a synapse are further states, and so is what it sends.
+    """
+    neurons = traced.call.ends(lists.get("inputs"), lists.get("outputs"))
+    sent = [jnp.zeros_like(x, dtype) for dtype in traced.sent]
+    states, tree = jax.tree.flatten((given.states, sent, neurons))
+
+    def rule(old: Arrays, *_: None) -> Arrays:
+        states, _sent, (row, col) = jax.tree.unflatten(tree, old)
+        pre = jax.tree.map(lambda values: take(values, row), given.pre)
+        post = jax.tree.map(lambda values: take(values, col), given.post)
+        new = list(map(jnp.asarray, traced.of_one(Arguments(given.constants, states, pre, post))))
+        states = dict(enumerate(states)) | dict(zip(traced.changed, new, strict=False))
+        return jax.tree.leaves((states, new[len(traced.changed) : -1], row, col))
+
+    results = apply_to(as_matrix(x, traced.call.backend, gate), [x[None] for x in states], rule)
+    states, sent, _ = jax.tree.unflatten(tree, [row[0] for row in results])
+    return [*(states[k] for k in traced.changed), *sent]
 
 
-def _listing(point: Point) -> tuple[jax.Array, dict[str, jax.Array]]:
+def _listing(point: Point) -> tuple[jax.Array, Lists]:
     """Whether the capacity is exceeded, and those lists that the derivative needs."""
-    (_, own, moving, shared), call = point, point.traced.call
-    places, is_padded = ["slots", "outputs"], shared.columns is not None
-    if _has_slope(own.x):
-        places += ["inputs", "groups"]
-    elif is_padded or jax.tree.leaves(call.ends(own.read.pre, own.read.post)[0]):
-        places += ["inputs"]
+    (traced, own, moving, shared), call = point, point.traced.call
+    is_padded, has_slope = shared.columns is not None, _has_slope(own.x)
+    reads_rows, reads_columns = (bool(jax.tree.leaves(x)) for x in (own.read.pre, own.read.post))
+    inputs, outputs = call.ends(reads_rows, reads_columns or bool(traced.sent) or is_padded)
+    wanted = {"slots": True, "inputs": inputs or has_slope, "outputs": outputs, "groups": has_slope}
+    places = [name for name, is_wanted in wanted.items() if is_wanted]
     exceeded, lists = touched(point.where, places, gated=moving.x is not None)
     if is_padded:
-        real = shared.has(call.ends(lists["inputs"], lists["outputs"])[1], call.shape)
-        lists["outputs"] = jnp.where(real, lists["outputs"], UNUSED)
+        real = shared.has(lists[call.ends("inputs", "outputs")[1]], call.shape)
+        lists["slots"] = jnp.where(real, lists["slots"], UNUSED)
     return exceeded, lists
 
 
@@ -123,21 +135,26 @@ def _has_slope(x: jax.Array) -> bool:
 
 
 def _spikes(
-    point: Point, lists: dict[str, jax.Array], exceeded: jax.Array
-) -> tuple[PyTree, Arrays, PyTree]:
+    point: Point, lists: Lists, exceeded: jax.Array
+) -> tuple[jax.Array | None, Arrays, jax.Array | None]:
     """For each listed synapse its spike, its gate and its spike's tangent, if spikes have slopes."""
-    where, d_x = point.where, point.moving.x
+    where, d_x, is_used = point.where, point.moving.x, lists["slots"] != UNUSED
     if not _has_slope(where.x):
         return None, (), None
     inputs, groups = (jnp.maximum(lists[name], 0) for name in ("inputs", "groups"))
-    is_used, is_set = lists["slots"] != UNUSED, where.call.cause.is_set
-    fired, gate = (is_used & is_set(events, groups) for events in (where.events, where.gate))
+    is_set = partial(where.call.cause.is_set, groups=groups)
+    fired, gate = is_used & is_set(where.events), is_used & is_set(where.gate)
     cell = jnp.ravel_multi_index(where.cell(inputs, groups), where.x.shape, mode="clip")
     cells = Listed(jnp.where(gate, cell, UNUSED), exceeded, where.call.backend)
+
+    def read(x: jax.Array) -> jax.Array:
+        """Many synapses share a spike, whose cotangent is a sum of at least 32 bits."""
+        return cells.read(x.astype(sum_type(x.dtype)))
+
     # Only a higher derivative takes the slope of these.
-    read = cells.read(where.x, where.x.ndim)
-    x = surrogate(fired.astype(read.dtype), jnp.ones_like(read), read)
-    return x, [gate], None if d_x is None else cells.read(d_x, d_x.ndim)
+    x = read(where.x)
+    x = surrogate(fired.astype(x.dtype), jnp.ones_like(x), x)
+    return x, [gate], None if d_x is None else read(d_x)
 
 
 def _nan_if(exceeded: jax.Array, tangent: jax.Array) -> jax.Array:

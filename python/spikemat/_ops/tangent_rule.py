@@ -53,6 +53,20 @@ class Point(NamedTuple):
         new = self.traced.of_one(given, place)
         return {n: jnp.asarray(new[n]) for n in self.floats}
 
+    def slopes(self, moves: Arguments, at: tuple[Arguments, Arrays]) -> Numbered:
+        """Their tangents, `at` that synapse's arguments and place."""
+        found: Numbered = along(lambda given: self.results(given, at[1]), at[0], moves)
+        return found
+
+    def varying(self, *, with_spikes: bool = True) -> list[int]:
+        """The results whose tangents may not be 0."""
+        traced, own, moving, _ = self
+        if (with_spikes and moving.x is not None) or has_custom_vjp(traced.jaxpr):
+            return self.floats
+        depends = depend(self.slopes, traced.types(moving)[0], traced.types(own))
+        moves = [*(x is not None for x in moving.changed), *[False] * len(traced.sent)]
+        return [n for n, does in zip(self.floats, depends, strict=True) if does or moves[n]]
+
     def to_change(self, tangents: Numbered, wanted: Collection[int]) -> Numbered:
         """The tangents of the states that are `wanted`, of which some may have been 0 so far."""
         states = ((n, x) for n, x in enumerate(self.own.changed) if n in wanted)
@@ -63,7 +77,7 @@ def tangents(point: Point) -> Numbered:
     """The tangents of one member's results, but for those that are known to be 0."""
     traced, own, moving, shared = point
     if has_custom_vjp(traced.jaxpr):  # Only JAX can transpose its tangent.
-        slopes = _along(lambda own: formula(own, shared, traced), own, moving)
+        slopes = along(lambda own: formula(own, shared, traced), own, moving)
         return {n: x for n, x in enumerate(slopes) if is_moving(x)}
     found = _of_selected(point) if jax.tree.leaves((moving.changed, moving.read)) else {}
     return found if moving.x is None else _with_gated(point, found)
@@ -72,15 +86,8 @@ def tangents(point: Point) -> Numbered:
 def _of_selected(point: Point) -> Numbered:
     """The tangents with the terms that have `H`."""
     traced, own, moving, _ = point
-    given, (types, place) = traced.arguments(own), traced.types(own)
-
-    def slopes(moves: Arguments, at: tuple[Arguments, Arrays]) -> Numbered:
-        found: Numbered = _along(lambda given: point.results(given, at[1]), at[0], moves)
-        return found
-
+    given, wanted = traced.arguments(own), point.varying(with_spikes=False)
     start = {n: x for n, x in enumerate(moving.changed) if x is not None}
-    varies = depend(slopes, traced.types(moving)[0], (types, place))
-    wanted = [n for n, does in zip(point.floats, varies, strict=True) if does or n in start]
 
     def rule(
         changing: Numbered, states: PyTree, pre: PyTree, post: PyTree, *place: jax.Array
@@ -89,7 +96,7 @@ def _of_selected(point: Point) -> Numbered:
         values, moves = zip(states, pre, post, strict=True)
         changed: PyTree = [changing[n] if n in start else None for n in range(len(own.changed))]
         one = moving._replace(changed=changed, read=Arguments(moving.read.constants, *moves))
-        found = slopes(traced.arguments(one), (Arguments(given.constants, *values), place))
+        found = point.slopes(traced.arguments(one), (Arguments(given.constants, *values), place))
         return {n: found[n] for n in wanted}
 
     changing, read = point.to_change(start, wanted), zip(given[1:], moving.read[1:], strict=True)
@@ -150,19 +157,21 @@ def linear_rule(
     leaves, tree = jax.tree.flatten((changing, states))
 
     def flat(old: Sequence[jax.Array], *rest: PyTree) -> Sequence[PyTree]:
-        new = rule(*tree.unflatten(old), *rest)
+        new = rule(*jax.tree.unflatten(tree, old), *rest)
         return *(new.pop(n) for n in sorted(changing)), *old[len(changing) :], new
 
     *new, received = apply_to(where, leaves, flat, pre, post, located=located, is_tangent=True)
-    return {**tree.unflatten(new)[0], **received}
+    return {**jax.tree.unflatten(tree, new)[0], **received}
 
 
-def _along(function: Callable[[PyTree], PyTree], values: PyTree, moving: PyTree) -> PyTree:
+def along(function: Callable[[PyTree], PyTree], values: PyTree, moving: PyTree) -> PyTree:
     """The tangent of a function of a pytree. `moving` has `None` for each leaf that does not."""
     leaves, tree = jax.tree.flatten(values)
-    moves = {k: x for k, x in enumerate(tree.flatten_up_to(moving)) if x is not None}
+    beside: list[jax.Array | None] = []
+    jax.tree.map(lambda _, tangent: beside.append(tangent), values, moving)
+    moves = {k: x for k, x in enumerate(beside) if x is not None}
 
     def of(moved: dict[int, jax.Array]) -> PyTree:
-        return function(tree.unflatten(moved.get(k, x) for k, x in enumerate(leaves)))
+        return function(jax.tree.unflatten(tree, [moved.get(k, x) for k, x in enumerate(leaves)]))
 
     return jax.jvp(of, ({k: leaves[k] for k in moves},), (moves,))[1]

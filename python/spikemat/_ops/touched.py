@@ -64,10 +64,8 @@ def _plain(*values: jax.Array, spec: _ListSpec) -> Arrays:
     if spec.members:
         own, one = 1 + spec.call.selectors, spec._replace(members=spec.members - 1)
         return jax.vmap(lambda *each: _plain(*each, *values[own:], spec=one))(*values[:own])
-    (call, x, selectors, arrays, _), like = (
-        spec.selection(values),
-        _types(*map(jax.typeof, values), spec=spec)[-1],
-    )
+    call, x, selectors, arrays, _ = spec.selection(values)
+    like = _types(*map(jax.typeof, values), spec=spec)[-1]
     rows, cols, groups, spikes = call.cause.slots(call, x, selectors, arrays)
     exists = (rows >= 0) & (rows < call.shape[0]) & (cols >= 0) & (cols < call.shape[1])
     counts = jnp.cumsum(exists & plain.fired(spikes), dtype=like.dtype)
@@ -75,10 +73,8 @@ def _plain(*values: jax.Array, spec: _ListSpec) -> Arrays:
     slots, (inputs, outputs) = jnp.searchsorted(counts, numbers), call.ends(rows, cols)
     found = {"inputs": inputs, "outputs": outputs, "groups": groups}
     lists = (take(found[name], slots) if name in found else slots for name in spec.places)
-    return [
-        counts[-1],
-        *(jnp.where(numbers <= counts[-1], x, UNUSED).astype(like.dtype) for x in lists),
-    ]
+    is_used = numbers <= counts[-1]
+    return [counts[-1], *(jnp.where(is_used, x, UNUSED).astype(like.dtype) for x in lists)]
 
 
 def _native(*values: jax.Array, spec: _ListSpec, platform: str) -> Arrays:

@@ -116,6 +116,11 @@ class TracedRule(NamedTuple):
         own, shared = self.tree.unflatten(map(jnp.asarray, values[: self.tree.num_leaves]))
         return own, shared
 
+    def numbers(self) -> tuple[Any, Any]:
+        """The same, with the number of each operand in its place."""
+        own, shared = self.tree.unflatten(range(self.tree.num_leaves))
+        return own, shared
+
     def selection(self, own: PerMember, shared: Shared) -> Selection:
         return Selection(self.call, own.x, own.selectors, shared.arrays, shared.columns)
 

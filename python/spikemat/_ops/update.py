@@ -4,6 +4,7 @@ clips them to two bounds, in place.
 
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from .events import unwrap
 from .firing import Firing
 from .operands import AnyArray
 from .pattern import Backend, Pattern
-from .primitive import Tangent, bind, define, is_moving, jvp_through
+from .primitive import Tangent, bind, define, if_moving, jvp_through
 from .product import batch_members, sampled
 from .rule import apply_to
 from .tangent_rule import Numbered, along_spikes, linear_rule
@@ -185,7 +186,7 @@ def _jvp(values: Arrays, tangents: Sequence[Tangent], *, spec: Call) -> tuple[ja
     """An update is a sum, which is linear, and then a rule that clips."""
     (weight, x, trace, bounds, *rest, after), count = values, 4 + spec.selectors
     call, arrays = spec._replace(members=0), rest[spec.selectors :]
-    moving = [each if is_moving(each) else None for each in tangents[:4]]
+    moving = list(map(if_moving, tangents[:4]))
 
     def of_sum(own: Arrays, moving: Sequence[jax.Array | None]) -> jax.Array:
         (weight, x, trace, _, *selectors), (d_weight, d_x, d_trace, _) = own, moving
@@ -193,16 +194,15 @@ def _jvp(values: Arrays, tangents: Sequence[Tangent], *, spec: Call) -> tuple[ja
         found = {0: jnp.zeros_like(weight) if d_weight is None else d_weight}
         if d_trace is not None:
             found = linear_rule(where, found, _plus_trace, None, *call.ends(None, d_trace))
-        if d_x is not None and d_x.size:
+        if d_x is not None:
             found = along_spikes(where, d_x, found, _trace, None, *call.ends(None, trace))
         return found[0]
 
     def clip(own: Arrays, weight: jax.Array, bounds: jax.Array) -> jax.Array:
         where = Selection(call, own[1], own[4:], arrays)
-        clipped: jax.Array = apply_to(
-            where.of(where.events), [weight], lambda w, *_: [jnp.clip(w[0], bounds[0], bounds[1])]
-        )[0]
-        return clipped
+        low, high = bounds
+        new = apply_to(where.of(where.events), [weight], lambda w, *_: [jnp.clip(w[0], low, high)])
+        return cast(jax.Array, new[0])
 
     for _ in range(spec.members):
         of_sum, clip = jax.vmap(of_sum), jax.vmap(clip)

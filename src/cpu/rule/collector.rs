@@ -15,7 +15,7 @@ use crate::cache::prefetch;
 use crate::cpu::Simd;
 use crate::cpu::scratch::Scratch;
 use crate::cpu::short::{Pieces, STEP};
-use crate::cpu::walk::Visitor;
+use crate::cpu::walk::{Active, Visitor};
 use crate::rule::FIELDS;
 
 /// The most runs in a chunk. The slots of shorter ones are quicker to gather than to copy.
@@ -130,11 +130,12 @@ impl<'s> Collector<'_, 's> {
         self.visit(input, output, slot);
     }
 
-    /// Adds the synapses in `slots`. `outputs` gives the outputs of any range of those slots.
+    /// Adds the synapses in `slots`. `input` gives the input of a slot, and `outputs` the outputs
+    /// of any range of them.
     #[inline(always)]
     fn add_run<Outputs: Iterator<Item = usize>>(
         &mut self,
-        input: u32,
+        input: impl Fn(usize) -> u32,
         mut slots: Range<usize>,
         outputs: impl Fn(Range<usize>) -> Outputs,
     ) {
@@ -143,11 +144,13 @@ impl<'s> Collector<'_, 's> {
             let lanes = self.count..self.count + run.len();
             slots.start = run.end;
             if !self.admit(outputs(run.clone())) {
-                outputs(run.clone()).zip(run).for_each(|(to, slot)| self.add_one(input, to, slot));
+                let synapses = outputs(run.clone()).zip(run);
+                synapses.for_each(|(to, slot)| self.add_one(input(slot), to, slot));
                 continue;
             }
             if self.rule.program.reads_inputs {
-                self.lanes.inputs[lanes.clone()].fill(input);
+                let inputs = self.lanes.inputs[lanes.clone()].iter_mut();
+                inputs.zip(run.clone()).for_each(|(lane, slot)| *lane = input(slot));
             }
             if self.runs.len() == RUNS {
                 self.unroll();
@@ -163,6 +166,29 @@ impl<'s> Collector<'_, 's> {
             }
             self.take(lanes.len());
         }
+    }
+
+    /// Adds the synapses of the inputs that are `active`, in a dense matrix that has one output.
+    /// Such a matrix is a list, in which neighbouring inputs have neighbouring slots.
+    pub(super) fn add_list(&mut self, Active { set, neurons, .. }: Active<'_>) {
+        let mut add = |run: Range<usize>| {
+            let run = run.start..run.end.min(neurons);
+            self.add_run(|slot| slot as u32, run, |slots| slots.map(|_| 0))
+        };
+        let mut run = 0..0;
+        for (k, mut word) in set.iter().copied().enumerate() {
+            while word != 0 {
+                let zeros = word.trailing_zeros();
+                let end = zeros + (word >> zeros).trailing_ones();
+                let next = 64 * k + zeros as usize..64 * k + end as usize;
+                word &= u64::MAX.unbounded_shl(end);
+                match next.start == run.end {
+                    true => run.end = next.end,
+                    false => add(std::mem::replace(&mut run, next)),
+                }
+            }
+        }
+        add(run);
     }
 
     /// Runs the rule on a chunk of short bundles, with no other begun. The slots from their first
@@ -319,13 +345,17 @@ impl Visitor for Collector<'_, '_> {
 
     #[inline(always)]
     fn visit_run<I: Index>(&mut self, input: u32, outputs: &[I], slots: Range<usize>) {
-        self.add_run(input, slots, |slots| outputs[slots].iter().map(|output| output.as_usize()));
+        self.add_run(
+            |_| input,
+            slots,
+            |slots| outputs[slots].iter().map(|output| output.as_usize()),
+        );
     }
 
     #[inline(always)]
     fn visit_row(&mut self, input: u32, first: usize, outputs: Range<usize>) {
         let slots = first + outputs.start..first + outputs.end;
-        self.add_run(input, slots, |slots| slots.map(|slot| slot - first));
+        self.add_run(|_| input, slots, |slots| slots.map(|slot| slot - first));
     }
 }
 

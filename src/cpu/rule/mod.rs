@@ -61,6 +61,11 @@ impl LearningRule<'_> {
                     let visitor = &mut Scattered { chunks, slots };
                     vectorized!(simd, |_isa| walk(simd, route, active, part, visitor))
                 }
+                Touched::Dense { active, own_outputs, outputs: 1, .. }
+                    if !own_outputs.is_empty() =>
+                {
+                    chunks.add_list(active)
+                }
                 share => share.walk(simd, chunks),
             };
             // SAFETY: the runs of a share are in no other, and `Scattered` adds no runs.

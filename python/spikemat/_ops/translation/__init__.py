@@ -7,8 +7,8 @@ cannot compute raises `UnsupportedError`, and is then left to XLA.
 from .jaxpr import RuleInputs, Translated, has_custom_vjp, loops_in_a_branch, translate
 from .listing import gathering, listing, scattering, spoiling
 from .reverse import STRIPES, translate_reverse
-from .writer import UnsupportedError
+from .writer import UnsupportedError, is_float
 
-__all__ = ["STRIPES", "RuleInputs", "Translated", "UnsupportedError", "gathering", "has_custom_vjp"]
-__all__ += ["listing", "loops_in_a_branch", "scattering", "spoiling"]
-__all__ += ["translate", "translate_reverse"]
+__all__ = ["STRIPES", "RuleInputs", "Translated", "UnsupportedError"]
+__all__ += ["has_custom_vjp", "is_float", "loops_in_a_branch", "translate", "translate_reverse"]
+__all__ += ["gathering", "listing", "scattering", "spoiling"]

@@ -17,7 +17,7 @@ from ..._jax.probe import Internal
 from ..._jax.tracing import Jaxpr
 from . import arrays, keys, scalars
 from .arrays import RuleArray, TableRef
-from .writer import INDEX, Elements, Scatter, Source, UnsupportedError, Value, Writer, lanes
+from .writer import INDEX, Elements, Source, UnsupportedError, Value, Writer, lanes
 
 NATIVE_RULES = Internal("run a rule natively", "it runs as a slower loop")
 if TYPE_CHECKING:
@@ -54,14 +54,11 @@ class RuleInputs(NamedTuple):
     """Whether the jaxpr also takes the synapse's input neuron and its group."""
 
 
-def translate(
-    rule: RuleInputs, complaint: str, fields: Mapping[int, int] = {}, sums: Sequence[jax.Array] = ()
-) -> Translated:
+def translate(rule: RuleInputs, complaint: str, fields: Mapping[int, int]) -> Translated:
     """The program for a rule. If there is none, it raises an `UnsupportedError`.
 
     If there is a `complaint`, the program fails with it where the jaxpr's last result is false.
-    Some states may lie in `fields` of the synapses' records. If there are `sums`, what is sent is
-    added to those, and not to results of the call.
+    Some states may lie in `fields` of the synapses' records.
     """
     with translating():
         w = Translator(rule.members)
@@ -72,10 +69,8 @@ def translate(
         if real is not None:
             new = {k: scalars.select(w, real, old[k], x) for k, x in new.items()}
             holds = holds and w.compute("le", real, holds)  # For booleans, `le` is implication.
-        pairs = zip(sums, sent, strict=False)
-        adds = [Scatter("add", w.source(y), w.place("outputs"), x) for y, x in pairs]
         stores = {sources[k]: x for k, x in new.items()}
-        return w.finished(*w.text(stores, sent[len(adds) :], adds, holds, complaint))
+        return w.finished(*w.text(stores, sent, (), holds, complaint))
 
 
 @contextmanager

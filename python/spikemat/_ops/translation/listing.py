@@ -10,7 +10,7 @@ import numpy as np
 
 from . import arrays
 from .jaxpr import Translated, Translator
-from .writer import Scatter
+from .writer import Scatter, is_float
 
 
 def listing(counter: jax.Array, lists: Mapping[str, jax.Array], members: int) -> Translated:
@@ -26,12 +26,13 @@ def listing(counter: jax.Array, lists: Mapping[str, jax.Array], members: int) ->
 def gathering(
     values: jax.Array, array: jax.Array, slots: jax.Array, spoilt: jax.Array
 ) -> Translated:
-    """The `values` become the floats at the `slots` of an array, or NaN if those are `spoilt`."""
+    """The `values` become the elements at the `slots` of an array. `spoilt` floats are NaN."""
     w = Translator(spoilt.ndim)
     found = w.load(w.table(array).source, w.load(w.source(slots)))
-    is_spoilt = arrays.values(w, w.table(spoilt)).item()
-    new = w.compute("select", is_spoilt, found, w.number(np.nan, found.dtype))
-    return w.finished(*w.text({w.source(values): new}))
+    if is_float(found.dtype):
+        is_spoilt = arrays.values(w, w.table(spoilt)).item()
+        found = w.compute("select", is_spoilt, found, w.number(np.nan, found.dtype))
+    return w.finished(*w.text({w.source(values): found}))
 
 
 def scattering(array: jax.Array, values: jax.Array, slots: jax.Array, *, adds: bool) -> Translated:

@@ -6,6 +6,7 @@ A read of a table becomes an addition to it at the same index, whatever the size
 """
 
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from .writer import INDEX, Scatter, Source, UnsupportedError, Value, lanes
 STRIPES = 32
 """How many sums each element of a striped table has: one for each lane of a GPU's warp."""
 
-_WIDE = {"f32": np.dtype(np.float32), "f64": np.dtype(np.float64)}
+_WIDE: dict[str, np.dtype] = {"f32": np.dtype(np.float32), "f64": np.dtype(np.float64)}
 """Cotangents have the type of their lanes, and are rounded only when they are stored."""
 _CASTS = {
     "spread",
@@ -63,8 +64,7 @@ def translate_reverse(
                 stores |= {} if new is before else {source: unless_padding(new, before)}
         for load, term in cotangents.items():
             if load.name == "table":
-                (source,), (at,) = load.fields, load.reads
-                assert isinstance(source, Source)
+                source, (at,) = cast(Source, load.fields[0]), load.reads
                 if any(x is w.arrays[source.key] for x in striped):
                     stripe = w.compute("and", w.place("slots"), w.number(STRIPES - 1, INDEX))
                     at = w.compute("add", arrays.times(w, at, STRIPES), stripe)

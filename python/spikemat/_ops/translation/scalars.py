@@ -49,6 +49,8 @@ def compute(w: Writer, name: str, *given: Value) -> Value:
             return do("add", *given)
         case "square", (x,):
             return do("mul", x, x)
+        case "one_minus_square", (x,):
+            return do("mul", do("add", number(1), x), do("sub", number(1), x))
         case "clamp", (low, x, high):
             return do("min", do("max", x, low), high)
         case "not", (x,):
