@@ -5,16 +5,37 @@
 use crate::network::Law;
 use crate::route::Groups;
 
-/// Inserts or removes the synapses `(rows[k], cols[k])` in order, and tells each one's slot.
+/// What a [`RewireCall`] does with each pair. `kernels/rewire.cu` has the same numbers.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Action {
+    /// Takes the slot that holds the synapse already, or else the row's first free one.
+    Insert = 0,
+    /// The same, but a synapse that exists gets no slot.
+    InsertNew = 1,
+    Remove = 2,
+    /// Finds the synapse by reading its row from the start.
+    Scan = 3,
+    /// Finds it in a row that is sorted.
+    Bisect = 4,
+}
+
+impl Action {
+    /// Whether it leaves the matrix as it is.
+    pub(crate) fn is_search(self) -> bool {
+        matches!(self, Self::Scan | Self::Bisect)
+    }
+}
+
+/// Finds, inserts or removes the synapses `(rows[k], cols[k])` in order, and tells each one's slot.
 pub(crate) struct RewireCall<T> {
-    /// Its `indices` are both an operand and a result.
+    /// Its `indices` are both an operand and a result, but for a search.
     pub(crate) groups: Groups<T>,
     pub(crate) rows: T,
     pub(crate) cols: T,
     pub(crate) slots: T,
     /// How many columns the matrix has.
     pub(crate) columns: usize,
-    pub(crate) remove: bool,
+    pub(crate) action: Action,
     /// Whether all the arrays are `i64` rather than `i32`.
     pub(crate) wide: bool,
 }

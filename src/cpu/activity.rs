@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use ndarray::ArrayView2;
+use num_traits::Float;
 
 use super::Cpu;
 use super::scratch::{Scratch, collect, or_unwind};
@@ -93,6 +94,18 @@ impl<'a, W: Weight> Operand<'a, W> {
         self.values.map_or(W::one(), |values| values[(sample, input)]).widen()
     }
 
+    /// The batch as numbers. Events become ones and zeros in `buffer`.
+    pub(super) fn numbers<'s>(&'s self, buffer: &'s mut Option<Scratch<W>>) -> ArrayView2<'s, W> {
+        if let Some(values) = &self.values {
+            return values.view();
+        }
+        let ones: &mut [W] = buffer.insert(Scratch::zeroed(self.samples * self.neurons));
+        for (k, ones) in ones.chunks_mut(self.neurons.max(1)).enumerate() {
+            for_each_bit(self.sets(k..k + 1), 0..self.neurons, |neuron| ones[neuron] = W::one());
+        }
+        ArrayView2::from_shape((self.samples, self.neurons), ones).expect("it has this shape")
+    }
+
     /// The number of active elements.
     pub(super) fn count(&self, cpu: Cpu<'_>) -> usize {
         count(cpu, &self.bits)
@@ -105,6 +118,10 @@ impl<'a, W: Weight> Operand<'a, W> {
         transpose(cpu, self.sets(samples), 64 * words(self.neurons), shape, &mut masks);
         masks
     }
+}
+
+pub(super) fn is_finite<W: Weight>(numbers: ArrayView2<'_, W>) -> bool {
+    numbers.fold(true, |all, number| all & number.widen().is_finite())
 }
 
 fn words(neurons: usize) -> usize {

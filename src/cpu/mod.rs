@@ -31,6 +31,7 @@ mod pull;
 mod push;
 #[cfg(feature = "xla")]
 mod queue;
+#[cfg(feature = "xla")]
 mod rewire;
 #[cfg(feature = "xla")]
 pub(crate) mod rule;
@@ -66,8 +67,8 @@ pub(crate) use {
     procedural::{ProceduralProduct, Side},
     product::product_of_one,
     queue::{Arrived, Flight, Timing, advance},
-    rewire::rewire,
-    sampled::{accumulate, sampled},
+    rewire::{find, rewire},
+    sampled::{accumulate, accumulate_from_either, sampled},
     scratch::or_unwind,
 };
 

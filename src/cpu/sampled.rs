@@ -1,11 +1,12 @@
 //! This module computes the weight gradient, which is the sampled product
 //! `out[slot] = Σ x[sample, input] · y[sample, output]`.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use ndarray::{ArrayView2, Axis};
 
-use super::activity::{Samples, count};
+use super::activity::{Samples, count, is_finite};
 use super::plan::{self, Operator, Plan};
 use super::scratch::{Scratch, collect};
 use super::shared::SharedCell;
@@ -13,9 +14,12 @@ use super::signals::{Masks, Signals, Single, SubBatch, Vectors, to_lanes};
 use super::simd::{Isa, vectorized};
 use super::walk::{Active, Visitor, split_evenly, walk};
 use super::{Cpu, Operand, dense};
-use crate::cache::prefetch;
+use crate::cache::{prefetch, prefetch_nearest};
 use crate::route::Route;
 use crate::{Index, Real, Weight};
+
+/// How many entries ahead to prefetch the lanes of an output.
+const AHEAD: usize = 32;
 
 /// Overwrites `out` with the sampled product, summed over `batches`.
 pub(crate) fn sampled<W: Weight, I: Index>(
@@ -75,6 +79,34 @@ pub(crate) fn accumulate<W: Weight, I: Index>(
     }
 }
 
+/// [`accumulate`], which starts from the outputs if the zeros in `y` make that quicker. `reverse`
+/// leads from there over the same synapses.
+pub(crate) fn accumulate_from_either<W: Weight, I: Index>(
+    cpu: Cpu<'_>,
+    [route, reverse]: [Route<&[I]>; 2],
+    batches: &[Samples<'_, '_, W>],
+    total: &mut [W],
+) {
+    let cycles = |route, x: &Operand<'_, W>| {
+        plan::choose(cpu, route, x, Operator::PerSynapse).map_or(0.0, |plan| plan.cycles)
+    };
+    if let [(x, y)] = batches {
+        // Turning round takes some passes over both sides, which must be worth their while.
+        let saving = cycles(route, x) - (y.len() + x.samples * x.neurons) as f64;
+        // Only a zero on the side that leads adds 0 whatever it meets, so both must be finite.
+        if saving > 0.0
+            && let leader = Operand::values(cpu, *y)
+            && cycles(reverse, &leader) < saving
+            && is_finite(*y)
+            && x.values.is_none_or(is_finite)
+        {
+            let mut ones = None;
+            return accumulate(cpu, reverse, &[(leader, x.numbers(&mut ones))], total);
+        }
+    }
+    accumulate(cpu, route, batches, total);
+}
+
 fn add<W: Weight, I: Index>(
     cpu: Cpu<'_>,
     route: Route<&[I]>,
@@ -118,17 +150,26 @@ fn by_sub_batches<S: Signals<W::Sum>, W: Weight, I: Index>(
     let chunks = y.axis_chunks_iter(Axis(0), S::LANES).enumerate();
     let copies = usize::from(ready.is_none()) * y.len()
         + usize::from(x.values.is_some()) * x.samples * x.neurons;
-    let mut sub_batches = collect((0..chunks.len()).map(|_| None));
-    cpu.for_work(copies as f64).threads.for_each(chunks.zip(&mut sub_batches), |((k, y), made)| {
-        let sub_batch =
-            SubBatch::new::<S, W>(cpu, x, x, k * S::LANES..k * S::LANES + y.nrows(), false);
-        *made = Some((sub_batch, ready.is_none().then(|| to_lanes(cpu, y))));
+    let mut sub_batches = collect((0..chunks.len()).map(|_| (None, None)));
+    // Each side of each sub-batch is a task, so that even a single one is arranged on two threads.
+    let sides = chunks.zip(&mut sub_batches).flat_map(|((k, y), (inputs, outputs))| {
+        [(k, y, Some(inputs), None), (k, y, None, Some(outputs))]
+    });
+    cpu.for_work(copies as f64).threads.for_each(collect(sides), |(k, y, inputs, outputs)| {
+        if let Some(inputs) = inputs {
+            let samples = k * S::LANES..k * S::LANES + y.nrows();
+            *inputs = Some(SubBatch::new::<S, W>(cpu, x, x, samples, false));
+        }
+        if let (Some(outputs), None) = (outputs, ready) {
+            *outputs = Some(to_lanes(cpu, y));
+        }
     });
     let sums = SharedCell::slice(sums);
     // Threads have no sums of their own to clear and add here, so they pay off sooner.
     let parts = cpu.parts(2.0 * plan.cycles);
     cpu.threads.for_each(split_evenly(plan.route.entries(), parts), |entries| {
-        for (k, (sub_batch, copy)) in sub_batches.iter().flatten().enumerate() {
+        for (k, (sub_batch, copy)) in sub_batches.iter().enumerate() {
+            let sub_batch = sub_batch.as_ref().expect("each has been arranged");
             let y = copy
                 .as_deref()
                 .unwrap_or_else(|| &ready.unwrap_or_default()[k * y.ncols()..][..y.ncols()]);
@@ -168,6 +209,29 @@ impl<S: Signals<A>, A: Real, V: Isa> Dot<'_, S, A, V> {
             sum.set(sum.get() + S::dot(self.isa, signal, *y));
         }
     }
+
+    /// [`Dot::add`] for eight synapses, with the same bits. A spare slot reads the `last` output
+    /// and then drops its term, which takes no branch.
+    #[inline(always)]
+    fn add_eight<I: Index>(
+        &self,
+        sums: &mut [A; 8],
+        signal: S::Signal,
+        outputs: &[I; 8],
+        last: usize,
+    ) {
+        let all = &self.y[..=last];
+        let mut y = [&all[last]; 8];
+        for (y, output) in y.iter_mut().zip(outputs) {
+            *y = &all[output.as_usize().min(last)];
+        }
+        let (terms, mut added) = (S::dots(self.isa, signal, y), *sums);
+        for k in 0..8 {
+            let is_real = outputs[k].as_usize() <= last;
+            added[k] += select_unpredictable(is_real, terms[k], A::zero());
+        }
+        *sums = added;
+    }
 }
 
 impl<S: Signals<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
@@ -193,7 +257,21 @@ impl<S: Signals<A>, A: Real, V: Isa> Visitor for Dot<'_, S, A, V> {
     #[inline(always)]
     fn visit_run<I: Index>(&mut self, signal: S::Signal, outputs: &[I], slots: Range<usize>) {
         let sums = self.sums.get(slots.start..).unwrap_or_default();
-        for (sum, output) in sums.iter().zip(&outputs[slots]) {
+        let later = outputs.get(slots.start + AHEAD..).unwrap_or_default();
+        let mut later = later.as_chunks::<8>().0.iter();
+        let (outputs, mut done) = (&outputs[slots], 0);
+        if let (true, Some(last)) = (S::LANES > 1, self.y.len().checked_sub(1)) {
+            // SAFETY: only a push visits runs. Its slots are its entries, which no threads share.
+            let own = unsafe { SharedCell::unshared(&sums[..outputs.len().min(sums.len())]) };
+            for (sums, outputs) in own.as_chunks_mut().0.iter_mut().zip(outputs.as_chunks().0) {
+                if let Some(later) = later.next() {
+                    later.iter().for_each(|output| prefetch_nearest(self.y, output.as_usize()));
+                }
+                self.add_eight(sums, signal, outputs, last);
+            }
+            done = own.len() / 8 * 8;
+        }
+        for (sum, output) in sums[done..].iter().zip(&outputs[done..]) {
             self.add(sum, signal, output.as_usize());
         }
     }

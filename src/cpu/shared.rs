@@ -45,6 +45,17 @@ impl<T: Pod> SharedCell<T> {
         unsafe { std::slice::from_raw_parts(start.cast(), length) }
     }
 
+    /// The elements themselves, which vector instructions can change.
+    ///
+    /// # Safety
+    /// They may be written, and nothing else reads or writes them while the result is used.
+    #[inline(always)]
+    #[allow(clippy::mut_from_ref)]
+    pub(super) unsafe fn unshared(cells: &[Self]) -> &mut [T] {
+        // SAFETY: a cell is an `UnsafeCell<T>`, and the caller promises the only access to it.
+        unsafe { std::slice::from_raw_parts_mut(cells.as_ptr().cast_mut().cast(), cells.len()) }
+    }
+
     #[inline(always)]
     pub(super) fn get(&self) -> T {
         with_atomic!(self, |atomic| cast(atomic.load(Relaxed)))

@@ -46,6 +46,12 @@ pub(super) trait Signals<A: Real> {
     /// `Σ signal·y` over the lanes.
     fn dot(isa: impl Isa, signal: Self::Signal, y: Self::Lanes) -> A;
 
+    /// [`Signals::dot`] with each of eight.
+    #[inline(always)]
+    fn dots(isa: impl Isa, signal: Self::Signal, y: [&Self::Lanes; 8]) -> [A; 8] {
+        y.map(|y| Self::dot(isa, signal, *y))
+    }
+
     /// `Σ signal(inputs[e])·weights[e]` over `entries`, with inputs that may be silent or invalid.
     fn sum_run<W: Weight<Sum = A>, I: Index>(
         isa: impl Isa,
@@ -239,6 +245,15 @@ where
     }
 
     #[inline(always)]
+    fn dots(isa: impl Isa, mask: u64, y: [&Self::Lanes; 8]) -> [A; 8] {
+        let mut terms = [Vector::zeroed(); 8];
+        for (term, y) in terms.iter_mut().zip(y) {
+            *term = isa.keep(y[0], mask as u16);
+        }
+        isa.totals(terms)
+    }
+
+    #[inline(always)]
     fn sum_run<W: Weight<Sum = A>, I: Index>(
         isa: impl Isa,
         table: &[u64],
@@ -296,6 +311,15 @@ impl<A: Real> Signals<A> for Vectors {
     #[inline(always)]
     fn dot(isa: impl Isa, signal: Vector<A>, y: Vector<A>) -> A {
         isa.total(isa.add_product(isa.splat(A::zero()), signal, y))
+    }
+
+    #[inline(always)]
+    fn dots(isa: impl Isa, signal: Vector<A>, y: [&Vector<A>; 8]) -> [A; 8] {
+        let mut terms = [isa.splat(A::zero()); 8];
+        for (term, y) in terms.iter_mut().zip(y) {
+            *term = isa.add_product(*term, signal, *y);
+        }
+        isa.totals(terms)
     }
 
     #[inline(always)]

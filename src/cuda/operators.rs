@@ -8,7 +8,7 @@ use super::params::{Kind, Requests, Rows, Zeros};
 use super::region::Region;
 use super::stream::{Grid, Stream, launch};
 use crate::Result;
-use crate::calls::RewireCall;
+use crate::calls::{Action, RewireCall};
 use crate::route::Route;
 
 /// The widest batch whose samples a lane goes through itself, along a pull or a list.
@@ -131,7 +131,7 @@ pub(crate) unsafe fn update(
     unsafe { launch!(stream, kernel, grid, route, activity, trace, bounds, weights.address()) }
 }
 
-/// Serves the requests in order, and changes `groups.indices` in place.
+/// Serves the requests in order, and unless it only searches, changes `groups.indices` in place.
 ///
 /// # Safety
 /// `rows`, `cols` and `slots` are equally long, and `indptr` is not empty.
@@ -141,11 +141,14 @@ pub(crate) unsafe fn rewire<T>(
     region: impl Fn(T) -> Region,
     mut scratch: Region,
 ) -> Result<()> {
-    let RewireCall { groups, rows, cols, slots, columns, remove, wide } = call;
+    let RewireCall { groups, rows, cols, slots, columns, action, wide } = call;
     let [indices, indptr, rows, cols, slots] =
         [groups.indices, groups.indptr, rows, cols, slots].map(region);
     let length = |array: Region| array.bytes() / if wide { 8 } else { 4 };
-    let mut apart = |array| stream.apart(array, indices, &mut scratch).map(Region::address);
+    let mut apart = |array: Region| match action.is_search() {
+        true => Ok(array.address()),
+        false => stream.apart(array, indices, &mut scratch).map(Region::address),
+    };
     let matrix = Rows {
         indices: indices.address(),
         indptr: apart(indptr)?,
@@ -158,11 +161,15 @@ pub(crate) unsafe fn rewire<T>(
         columns: apart(cols)?,
         slots: slots.address(),
         count: length(slots),
-        remove: remove.into(),
+        action: action as usize,
     };
-    let kernel = Kernel::by_index("rewire", "rewire", wide);
-    // Every warp looks through all the requests, so each should find several of its own.
-    let grid = Grid::warps(matrix.rows.min(requests.count.div_ceil(8)), 1);
+    let (name, warps) = match action {
+        Action::Scan => ("scan", requests.count),
+        Action::Bisect => ("bisect", requests.count.div_ceil(32)),
+        // Every warp looks through all the requests, so each should find several of its own.
+        _ => ("rewire", matrix.rows.min(requests.count.div_ceil(8))),
+    };
+    let (kernel, grid) = (Kernel::by_index("rewire", name, wide), Grid::warps(warps, 1));
     // SAFETY: the parameters are as in kernels/rewire.cu.
     unsafe { launch!(stream, kernel, grid, matrix, requests) }
 }

@@ -197,7 +197,7 @@ pub(super) struct Requests {
     pub columns: Address,
     pub slots: Address,
     pub count: usize,
-    pub remove: usize,
+    pub action: usize,
 }
 
 #[derive(Clone, Copy, NoUninit)]

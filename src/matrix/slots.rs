@@ -11,6 +11,20 @@ pub(crate) fn free<I: Index>() -> I {
     bytemuck::pod_read_unaligned(&[0xff; 8][..size_of::<I>()])
 }
 
+/// Where the `columns` of a row have the `wanted` one. Unless they are `sorted`, it is the first.
+#[cfg(feature = "xla")]
+#[inline(always)]
+pub(crate) fn position<I: Index>(columns: &[I], wanted: I, sorted: bool) -> Option<usize> {
+    if sorted {
+        return columns.binary_search(&wanted).ok();
+    }
+    // A whole block is compared without a branch, so that vector instructions can do it.
+    const BLOCK: usize = 32;
+    let lacks = |block: &&[I; BLOCK]| !block.iter().fold(false, |any, &j| any | (j == wanted));
+    let first = BLOCK * columns.as_chunks().0.iter().take_while(lacks).count();
+    Some(first + columns[first..].iter().position(|&j| j == wanted)?)
+}
+
 /// The slots of each row.
 fn rows<'a, I: Index>(indptr: &'a [I], indices: &'a [I]) -> impl Iterator<Item = &'a [I]> {
     indptr.windows(2).map(|ends| &indices[ends[0].as_usize()..ends[1].as_usize()])

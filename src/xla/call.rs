@@ -6,7 +6,7 @@
 use super::decode::{Member, expect, in_place, is_wide};
 use super::frame::{Buffer, Element, Frame, Result};
 use super::route::{BatchBuffers, Oriented, words};
-use crate::calls::{AdvanceCall, RewireCall};
+use crate::calls::{Action, AdvanceCall, RewireCall};
 use crate::error::ensure;
 use crate::route::{Groups, Route};
 use crate::{Dtype, Error};
@@ -60,20 +60,8 @@ impl<'a> GatedCall<'a> {
         let ([data, y, gate], first) = (frame.operands(adds.into())?, usize::from(adds) + 3);
         let ProductCall { matrix, data, batch } =
             ProductCall::of(frame, member, [data, gate, y], first)?;
-        let reverse = if adds {
-            matrix
-        } else {
-            let route = ("reverse", frame.number("reverse_first")?);
-            Oriented::decode(frame, route, matrix.outputs, matrix.inputs, data.element())?
-        };
-        let kind = |matrix: Oriented<'_>| {
-            let is_dense = matches!(matrix.route, Route::Dense { .. });
-            (matrix.entries, matrix.wide, is_dense, matrix.is_arrival())
-        };
-        ensure!(
-            batch.binary && kind(reverse) == kind(matrix),
-            "a gated product takes a gate of events, and two routes over one matrix"
-        );
+        let reverse = if adds { matrix.route } else { matrix.reverse(frame)? };
+        ensure!(batch.binary, "a gated product takes a gate of events");
         let out = match (batch.ring, adds) {
             (Some(ring), true) => {
                 let sum = if matrix.dtype == Dtype::F64 { Dtype::F64 } else { Dtype::F32 };
@@ -84,13 +72,17 @@ impl<'a> GatedCall<'a> {
             }
             _ => Err(Error::Invalid("arrivals, and only those, add to a ring".into()).into()),
         };
-        Ok(Self { matrix, reverse: reverse.route, data, batch, out: out? })
+        Ok(Self { matrix, reverse, data, batch, out: out? })
     }
 }
 
 /// The weight gradient: `out[slot] = Σ x·y`, or `out[slot] += Σ x·y`.
+///
+/// Operands after the matrix's only order the call among others.
 pub(super) struct SampledCall<'a> {
     pub(super) matrix: Oriented<'a>,
+    /// The same synapses from the outputs to the inputs, if the kernel may start from either side.
+    pub(super) reverse: Option<Route<Buffer<'a>>>,
     pub(super) batch: BatchBuffers<'a>,
     pub(super) out: Buffer<'a>,
     /// Whether `out` is also an operand, before `x` and `y`, which is added to.
@@ -105,7 +97,8 @@ impl<'a> SampledCall<'a> {
             BatchBuffers::decode(frame, member, frame.operands(first)?, first + 2)?;
         ensure!(adds || !matrix.is_arrival(), "arrivals add to a total");
         let out = expect("the result", out, batch.y.element(), matrix.entries)?;
-        Ok(Self { matrix, batch, out, adds })
+        let reverse = frame.has("reverse").then(|| matrix.reverse(frame)).transpose()?;
+        Ok(Self { matrix, reverse, batch, out, adds })
     }
 }
 
@@ -151,8 +144,23 @@ impl<'a> UpdateCall<'a> {
 
 impl<'a> RewireCall<Buffer<'a>> {
     pub(super) fn decode(frame: Frame<'a>, _: Member<'a>) -> Result<Self> {
-        let (indices, indptr, slots) =
-            (in_place(frame, frame.operand(0)?, 0)?, frame.operand(1)?, frame.result_apart(1)?);
+        let action = match frame.text("action")? {
+            b"insert" => Action::Insert,
+            b"insert_new" => Action::InsertNew,
+            b"remove" => Action::Remove,
+            b"scan" => Action::Scan,
+            b"bisect" => Action::Bisect,
+            other => {
+                let complaint = format!("there is no action {}", other.escape_ascii());
+                return Err(Error::Invalid(complaint).into());
+            }
+        };
+        let [indices, indptr] = frame.operands(0)?;
+        let (indices, slots) = if action.is_search() {
+            (indices, frame.result_apart(0)?)
+        } else {
+            (in_place(frame, indices, 0)?, frame.result_apart(1)?)
+        };
         let element = indices.element();
         Ok(Self {
             groups: Groups {
@@ -163,7 +171,7 @@ impl<'a> RewireCall<Buffer<'a>> {
             cols: expect("cols", frame.operand(3)?, element, slots.len())?,
             slots: expect("the slots", slots, element, slots.len())?,
             columns: frame.number("columns")?,
-            remove: frame.flag("remove")?,
+            action,
             wide: is_wide(indices)?,
         })
     }

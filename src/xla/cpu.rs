@@ -11,12 +11,12 @@ use super::rule::{CpuRuleCall, RuleCall, TransmitCall};
 use super::samples::{part, part_mut};
 use super::slices::{read, read_apart, read_apart_from_all, write};
 use super::{Handler, sys};
-use crate::calls::{AppendCall, ProceduralCall, RewireCall};
+use crate::calls::{Action, AppendCall, ProceduralCall, RewireCall};
 use crate::cpu::rule::{Received, Record};
 use crate::cpu::{self, Arrivals, Arrived, Cpu, Flight, SlotWeights, Timing, or_unwind};
 use crate::element::with_weight;
 use crate::matrix::memory;
-use crate::route::Route;
+use crate::route::{Groups, Route};
 use crate::{Index, Threads, Weight};
 
 type HostRewireCall<'a> = RewireCall<Buffer<'a>>;
@@ -81,7 +81,7 @@ pub(crate) const HANDLERS: [(&str, Handler); 11] = [
             rule(cpu, call, None, &mut [])
         )?),
     ),
-    ("rewire", handler!(HostRewireCall, |_, call| indexed!(call.wide, rewire(call)))),
+    ("rewire", handler!(HostRewireCall, |cpu, call| indexed!(call.wide, rewire(cpu, call)))),
     ("advance", handler!(CpuAdvanceCall, |cpu, both| indexed!(both.call.wide, advance(cpu, both)))),
     ("transmit", handler!(TransmitCall, |cpu, call| transmit(cpu, call)?)),
     ("procedural", handler!(HostProceduralCall, |cpu, call| call.run(cpu))),
@@ -134,7 +134,7 @@ fn gated<W: Weight, I: Index>(cpu: Cpu<'_>, call: &GatedCall<'_>) {
 }
 
 fn sampled<W: Weight, I: Index>(cpu: Cpu<'_>, call: &SampledCall<'_>) {
-    let SampledCall { ref matrix, ref batch, out, adds } = *call;
+    let SampledCall { ref matrix, reverse, ref batch, out, adds } = *call;
     let arrays = matrix.route.map(|&array| read_apart::<I>(array, out));
     let run = |total: &mut [W]| match arrays.map(|array| &**array) {
         Route::Arrival(bundles, firsts) => {
@@ -147,7 +147,14 @@ fn sampled<W: Weight, I: Index>(cpu: Cpu<'_>, call: &SampledCall<'_>) {
             let pair =
                 |k| (batch.operand(cpu, matrix.inputs, k), batch.slab(batch.y, matrix.outputs, k));
             let slabs = or_unwind(memory::collect((0..batch.slabs()).map(pair)));
-            (if adds { cpu::accumulate } else { cpu::sampled })(cpu, route, &slabs, total);
+            match reverse.map(|reverse| reverse.map(|&array| read_apart::<I>(array, out))) {
+                _ if !adds => cpu::sampled(cpu, route, &slabs, total),
+                None => cpu::accumulate(cpu, route, &slabs, total),
+                Some(reverse) => {
+                    let routes = [route, reverse.map(|array| &**array)];
+                    cpu::accumulate_from_either(cpu, routes, &slabs, total)
+                }
+            }
         }
     };
     if batch.x.overlaps(out) || batch.y.overlaps(out) {
@@ -235,13 +242,20 @@ fn transmit(
     indexed!(then.matrix.wide, rule(cpu, then, arrived, records.as_chunks_mut().0))
 }
 
-fn rewire<I: Index + From<i8>>(call: &HostRewireCall<'_>) {
+fn rewire<I: Index + From<i8>>(cpu: Cpu<'_>, call: &HostRewireCall<'_>) {
+    if call.action.is_search() {
+        let [indices, indptr, rows, cols] =
+            [call.groups.indices, call.groups.indptr, call.rows, call.cols].map(read::<I>);
+        let (groups, sorted) = (Groups { indices, indptr }, call.action == Action::Bisect);
+        // SAFETY: it is the result, and decoding checked that it overlaps no operand.
+        let slots = unsafe { write(call.slots) };
+        return cpu::find(cpu, groups, call.columns, sorted, [rows, cols], slots);
+    }
     let [indptr, rows, cols] = [call.groups.indptr, call.rows, call.cols]
         .map(|array| read_apart::<I>(array, call.groups.indices));
     // SAFETY: these are two results, and all that is read lies apart from both.
     let (indices, slots) = unsafe { (write(call.groups.indices), write(call.slots)) };
-    let requests = rows.iter().copied().zip(cols.iter().copied());
-    cpu::rewire(indices, &indptr, call.columns, call.remove, requests, slots);
+    cpu::rewire(indices, &indptr, call.columns, call.action, [&rows, &cols], slots);
 }
 
 /// Returns what arrived in the last sample.

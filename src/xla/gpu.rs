@@ -100,7 +100,7 @@ fn gated(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
 }
 
 fn sampled(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let SampledCall { matrix, batch, out, adds } = SampledCall::decode(frame, member)?;
+    let SampledCall { matrix, batch, out, adds, .. } = SampledCall::decode(frame, member)?;
     let call = call(matrix, batch, frame.result(1)?);
     // SAFETY: decoding checked the types and the lengths.
     Ok(unsafe { cuda::sampled(&stream(frame)?, call, region(batch.y), region(out), adds) }?)
@@ -151,7 +151,8 @@ fn rule(frame: Frame<'_>) -> Result<()> {
 }
 
 fn rewire(frame: Frame<'_>, member: Member<'_>) -> Result<()> {
-    let (call, scratch) = (RewireCall::decode(frame, member)?, region(frame.result(2)?));
+    let call = RewireCall::decode(frame, member)?;
+    let scratch = region(frame.result(if call.action.is_search() { 1 } else { 2 })?);
     // SAFETY: decoding checked the types and the lengths.
     Ok(unsafe { cuda::rewire(&stream(frame)?, call, region, scratch) }?)
 }

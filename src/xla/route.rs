@@ -84,6 +84,19 @@ impl<'a> Oriented<'a> {
         Ok(Self { route, inputs, outputs, entries, dtype, wide })
     }
 
+    /// Reads the route that leads the other way: `reverse`, from operand `reverse_first` on.
+    pub(super) fn reverse(&self, frame: Frame<'a>) -> Result<Route<Buffer<'a>>> {
+        let (route, weights) =
+            (("reverse", frame.number("reverse_first")?), Element::Float(self.dtype));
+        let reverse = Self::decode(frame, route, self.outputs, self.inputs, weights)?;
+        let kind = |matrix: &Self| {
+            let is_dense = matches!(matrix.route, Route::Dense { .. });
+            (matrix.entries, matrix.wide, is_dense, matrix.is_arrival())
+        };
+        ensure!(kind(&reverse) == kind(self), "the call takes two routes over one matrix");
+        Ok(reverse.route)
+    }
+
     pub(super) fn is_arrival(&self) -> bool {
         matches!(self.route, Route::Arrival(..))
     }

@@ -28,6 +28,7 @@ OPERATORS = (
     "accumulate",
     "update",
     "rewire",
+    "find",
     "advance",
     "transmit",
     "procedural",

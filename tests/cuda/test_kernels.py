@@ -186,8 +186,12 @@ def test_updates_of_long_rows(members):
 
 
 @pytest.mark.parametrize("index", [np.int32, np.int64])
-@pytest.mark.parametrize("remove", [False, True])
-def test_requests_to_rewire_take_effect_in_order(index, remove):
+@pytest.mark.parametrize("action", ["insert", "insert_new", "remove"])
+def test_requests_to_rewire_take_effect_in_order(index, action):
+    check_requests(index, action, "native")
+
+
+def check_requests(index, action, backend):
     rng, shape = np.random.default_rng(0), (70, 90)
     indptr = np.cumsum([0, 80, 33, 0, *rng.integers(0, 6, 67)])
     indices = np.concatenate([rng.permutation(90)[:n] for n in np.diff(indptr)])
@@ -199,24 +203,33 @@ def test_requests_to_rewire_take_effect_in_order(index, remove):
         if not (0 <= row < shape[0] and 0 <= col < shape[1]):
             slots.append(-2)
             continue
-        wanted = [col] if remove else [col, -1]
+        wanted = [col] if action == "remove" else [col, -1]
         span = range(indptr[row], indptr[row + 1])
         slots.append(next((k for value in wanted for k in span if expected[k] == value), -1))
+        if action == "insert_new" and slots[-1] >= 0 and expected[slots[-1]] == col:
+            slots[-1] = -2
         if slots[-1] >= 0:
-            expected[slots[-1]] = -1 if remove else col
+            expected[slots[-1]] = -1 if action == "remove" else col
 
     with jax.enable_x64():
         arrays = (jnp.asarray(array, index) for array in (indices, indptr, rows, cols))
-        got = rewire(*arrays, shape=shape, remove=remove)
+        got = rewire(*arrays, shape=shape, action=action, backend=backend)
     assert_array_equal(got[0], expected)
     assert_array_equal(got[1], slots)
+
+
+@pytest.mark.parametrize("action", ["insert", "insert_new", "remove"])
+def test_requests_to_rewire_in_plain_xla(action):
+    check_requests(np.int32, action, "jax")
 
 
 def test_requests_may_be_the_array_that_they_change():
     @jax.jit
     def run(indices):
         indices = indices - 1
-        return rewire(indices, jnp.array([0, 2, 4]), indices, indices, shape=(2, 2), remove=True)
+        return rewire(
+            indices, jnp.array([0, 2, 4]), indices, indices, shape=(2, 2), action="remove"
+        )
 
     indices, slots = run(jnp.array([2, 1, 2, 1]))
     assert_array_equal(indices, [1, -1, -1, 0])

@@ -195,6 +195,7 @@ def everything(case, W, i, pre, post):
             rule = on_weights(lambda w, pre, post: w * pre + post)
             learnt = learnt.apply_on_pre(pre, rule, pre=pre, post=post)
             learnt = learnt.apply_on_post(post > 0, rule, pre=pre, post=post)
+            learnt = learnt.add_outer(sm.fire(pre), sm.fire(post)).add_outer(pre, post > 0)
             return learnt.update_on_pre(pre, post, 0, 1.5).data.sum()
 
         results += [jax.value_and_grad(learn, (0, 1, 2))(W.data, pre, post), W.nnz]
@@ -210,6 +211,8 @@ def everything(case, W, i, pre, post):
         V = copy.copy(W)
         V.insert(i, jnp.array([4, 4, 9]), pre[:3])
         V.remove(i, i, where=pre[0] > 0)
+        V.prune(V.data > 1).follow(W.data)
+        V.insert(i, jnp.array([4, 4, 9]), pre[:3], overwrite=False)
         results.append(V.data)
     return results
 
@@ -234,6 +237,7 @@ def test_float64_says_what_it_needs_once_that_is_switched_off(name, sharded):
     calls = [] if "products" in kind.lacks else [lambda: jnp.asarray(PRE) @ W, lambda: W @ POST]
     if "weights" not in kind.lacks:
         calls += [lambda: W.update_on_pre(PRE, POST), lambda: W.update_on_post(POST, PRE, 0, 1)]
+        calls.append(lambda: W.add_outer(PRE, POST))
         calls.append(lambda: W.apply_on_pre(PRE, on_weights(lambda w, *_: 2 * w)))
     if name == "delayed":
         calls += [lambda: W.deliver(W.queue(), PRE > 0), lambda: W.receive(W.queue())]

@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import spikemat as sm
-from spikemat._matrix import checks, search
+from spikemat._matrix import checks
 
 
+@pytest.mark.operators
 @pytest.mark.parametrize("structure", ["sparse", "dynamic"])
 def test_many_lookups_in_rows_of_very_different_lengths(structure):
     rng = np.random.default_rng(0)
@@ -25,25 +26,6 @@ def test_many_lookups_in_rows_of_very_different_lengths(structure):
     assert_array_equal(jax.jit(jax.vmap(lambda i, j: W[i, j]))(rows, cols), A[rows, cols])
     stack = jax.tree.map(lambda leaf: np.stack([leaf] * 2), W)
     assert_array_equal(jax.jit(jax.vmap(lambda W: W[rows[:9], 5]))(stack), [A[rows[:9], 5]] * 2)
-
-
-@pytest.mark.parametrize(("is_sorted", "most"), [(True, 15 * 1000), (False, 10 * 2000)])
-def test_one_long_row_does_not_hold_up_the_other_lookups(monkeypatch, is_sorted, most):
-    """Counts the entries that are read for 1,000 lookups, of which one is in a row of 2,000."""
-    indptr, indices = np.int32([0, 2000, 2001]), np.int32([*range(2000), 7])
-    rows, cols, seen = np.int32([0] + [1] * 999), np.int32([1999] + [7] * 999), []
-
-    def gather(array, slots):
-        if array.size == indices.size:
-            jax.debug.callback(lambda _: seen.append(slots.size), slots)
-        return original(array, slots)
-
-    original = search.gather
-    monkeypatch.setattr(search, "gather", gather)
-    slots = search.find.__wrapped__(indptr, indices, rows, cols, is_sorted=is_sorted)
-    assert_array_equal(slots, [1999] + [2000] * 999)
-    jax.effects_barrier()
-    assert sum(seen) < most
 
 
 def test_valid_indices_call_no_python(A, monkeypatch):

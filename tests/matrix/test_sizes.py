@@ -237,6 +237,9 @@ def test_learning_and_gradients(case):
     x, y = (rng.random(n) < 0.3 for n in A.shape)
     pre, post = (np.float32(rng.integers(0, 4, n)) for n in A.shape)
 
+    batch = [np.float32(rng.integers(-2, 3, (17, n))) for n in A.shape]
+    rare = post * (rng.random(post.shape) < 0.03)
+
     def rule(s, a, b):
         return s._replace(weight=2 * s.weight + a - b) if hasattr(s, "twice") else plain(s, a, b)
 
@@ -244,12 +247,12 @@ def test_learning_and_gradients(case):
 
     @jax.jit
     def learn(W):
-        W = W.update_on_pre(x, post).update_on_post(y, pre)
+        W = W.update_on_pre(x, post).update_on_post(y, pre).add_outer(*batch).add_outer(pre, rare)
         return W.apply_on_pre(x, rule, pre=pre, post=post).apply_on_post(
             y, rule, pre=pre, post=post
         )
 
-    expected = A + np.outer(x, post) + np.outer(pre, y)
+    expected = A + np.outer(x, post) + np.outer(pre, y + rare) + batch[0].T @ batch[1]
     for fired in x[:, None], y:
         expected = np.where(fired, 2 * expected + pre[:, None] - post, expected)
     same(learn(W), present * expected)
@@ -317,3 +320,36 @@ def test_dense_products_and_their_gradients(shape, outputs, left):
         gradient = np.tensordot(np.float32(x), y, [range(x.ndim - 1)] * 2)
         for got, expected in zip(run(w, x), [x @ w, gradient, 2 * gradient], strict=True):
             assert_array_equal(got, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["more weights", "narrow", "added in blocks"])
+def test_dense_outer_products(name):
+    (shape, outputs), rng = DENSE[name], np.random.default_rng(5)
+    W = sm.DenseMatrix(np.ones((shape[1], outputs), np.float32))
+    for active in (1, 1), (0.01, 1), (1, 0.01):
+        pre, post = (
+            np.float32(rng.integers(1, 4, (shape[0], n)) * (rng.random((shape[0], n)) < share))
+            for n, share in zip(W.shape, active, strict=True)
+        )
+        assert_array_equal(W.add_outer(pre, post).data, 1 + pre.T @ post)
+        assert_array_equal(W.add_outer(pre, post > 0).data, 1 + pre.T @ (post > 0))
+
+
+@pytest.mark.slow
+def test_lookups_pruning_and_growing(sparse):
+    (A, S), rng = sparse, np.random.default_rng(6)
+    rows, cols = np.divmod(rng.choice(A.size, min(A.size // 2, 20_000), replace=False), A.shape[1])
+
+    @jax.jit
+    def replace(S, D, rows, cols):
+        D.prune(D.data < 0.5)
+        found = S[rows, cols], D.has_synapse(rows, cols)
+        D.insert(rows, cols, 3, overwrite=False)
+        return D, found
+
+    D, found = replace(S, sm.DynamicMatrix.from_sparse(S, A.shape[1]), rows, cols)
+    assert_array_equal(found, [A[rows, cols], A[rows, cols] >= 0.5])
+    expected = A * (A >= 0.5)
+    expected[rows, cols] += 3 * (A[rows, cols] < 0.5)
+    assert_array_equal(dense(D), expected)

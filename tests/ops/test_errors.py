@@ -189,7 +189,7 @@ def test_the_handlers_check_arrivals(name, change, message):
         ("product", "ffii", "f", {1: 0}, {}),
         ("sampled", "ffii", "f", {1: 0}, {}),
         ("gated", "fffii", "f", {1: 0}, {"reverse": "list", "reverse_first": np.int64(3)}),
-        ("rewire", "iiii", "ii", {0: 0, 2: 1}, {"columns": np.int64(3), "remove": False}),
+        ("rewire", "iiii", "ii", {0: 0, 2: 1}, {"columns": np.int64(3), "action": "insert"}),
     ],
 )
 def test_a_result_may_not_be_an_operand(name, types, results, aliases, attributes):

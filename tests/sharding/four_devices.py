@@ -95,6 +95,50 @@ def test_algebra_and_what_follows_rewiring(mesh, name):
     assert_close([M.unshard().to_dense() for M in got[1]], [M.to_dense() for M in expected[1]])
 
 
+@pytest.mark.parametrize("name", ["dense", "dynamic"])
+def test_pruning_and_growing_equal_one_devices(mesh, name):
+    def compute(W, trace):
+        pruned = W.prune(W.data < 0.25)
+        new = W.insert(
+            jnp.array([0, 12, 0, 3, 0]),
+            jnp.array([9, 0, 9, 4, 1]),
+            jnp.arange(1, 6),
+            overwrite=False,
+        )
+        counts = (pruned.slots >= 0).sum(), new.slots >= 0
+        return counts, (W, W.with_data(new.follow(pruned.follow(trace, 5), 7)))
+
+    W = KINDS[name](matrix((13, 10)))
+    got, expected = (jax.jit(compute)(M, 2 * M.data) for M in (W.shard(mesh, "x"), W))
+    assert_close(got[0], expected[0])
+    assert_close([M.unshard().to_dense() for M in got[1]], [M.to_dense() for M in expected[1]])
+
+
+@pytest.mark.parametrize("name", ["sparse", "dense"])
+def test_outer_products_equal_one_devices(kind, name):
+    def loss(pre, post, W):
+        W = W.add_outer(pre, sm.fire(post)).add_outer(sm.fire(pre), post)
+        return jnp.sin(np.ones(13) @ W).sum(), W
+
+    W, mesh = KINDS[name](matrix((13, 9))), make_mesh(kind, x=2, batch=2)
+    sides, gradient = (
+        (operand((4, 13)), operand((4, 9))),
+        jax.jit(jax.grad(loss, (0, 1), has_aux=True)),
+    )
+    expected, learnt = gradient(*sides, W)
+    for given in W, W.shard(mesh, "x"):
+        got, M = gradient(*(put(side, mesh, "batch") for side in sides), given)
+        M = M if given is W else M.unshard()
+        assert_close((got, M.data), (expected, learnt.data))
+
+
+def test_sharded_lookups():
+    mesh = make_mesh(AxisType.Auto, x=4)
+    W, (rows, cols) = matrix((13, 10), 60), np.random.default_rng(0).integers(0, 10, (2, 8))
+    got = jax.jit(type(W).find)(W, put(rows, mesh, "x"), put(cols, mesh, "x"))
+    np.testing.assert_array_equal(got, W.find(rows, cols))
+
+
 def test_a_rule_takes_sharded_neurons_and_batches_and_stays_in_place(mesh):
     W, spikes = matrix((12, 16)), operand((4, 12))
 

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._ops.guards import guard
 from . import checks, host
+from .changes import Changes, Pruned
 from .host import AnyArray
 from .layout import Dense, Layout, Move, Selection
 from .plastic import PlasticMatrix
@@ -198,6 +200,14 @@ class Matrix(StoredMatrix):
         for k in range(1, len(self._states)):
             zeros = np.zeros(slots.shape, self._state(k).dtype)
             self._rebind(k, write(self._state(k), slots, zeros, distinct=True))
+
+    def _prune(self, gone: AnyArray) -> Changes:
+        """Sets every state to 0 in the slots of a mask like `data`."""
+        changes = Pruned.of(jnp.asarray(gone))
+        for k in range(len(self._states)):
+            values = self._unbatched(k)
+            self._rebind(k, changes._follow(values, np.zeros((), values.dtype)))
+        return changes
 
     def _merge(self, other: PlasticMatrix) -> PlasticMatrix:
         if not isinstance(other, Matrix):

@@ -1,7 +1,7 @@
 """`Changes` records the slots that rewiring changed, so that arrays like `data` can follow."""
 
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ Tree = TypeVar("Tree")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """The result of `insert`, `remove` and `reserve`."""
+    """The result of `insert`, `remove`, `prune` and `reserve`."""
 
     slots: AnyArray
     """For each pair, its place in the new `data`, flattened; -1 if it was skipped or dropped."""
@@ -51,3 +51,19 @@ class Changes:
             values = jnp.where(self.sources < 0, fill, moved(values, self.sources))
         fills = host.broadcast("fill", fill, self.slots.shape)
         return write(values, self.slots, fills, distinct=True)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Pruned(Changes):
+    """The result of `prune`. Its `slots` are like `data`, and each is its own place or -1."""
+
+    @classmethod
+    def of(cls, gone: jax.Array) -> Self:
+        """The record of a mask like `data`."""
+        dtype = host.index_dtype((0, 0), gone.size)
+        places = jnp.arange(gone.size, dtype=dtype).reshape(gone.shape)
+        return cls(jnp.where(gone, places, -1), None, gone.shape)
+
+    def _follow(self, values: jax.Array, fill: AnyArray) -> jax.Array:
+        return jnp.where(self.slots < 0, values, fill)

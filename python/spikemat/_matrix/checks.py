@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._ops import operands
 from .._ops.guards import guard
 from .._ops.operands import AnyArray
 from .._ops.units import Argument
@@ -89,6 +90,21 @@ def requests(
         wanted = wanted & (given >= 0) & (given < shape[axis])
     row, col = (host.library(wanted).where(wanted, end.astype(int), -1) for end in ends)
     return row, col
+
+
+def mask(value: Argument, shape: tuple[int, ...]) -> AnyArray:
+    """Booleans with an element for each slot of a `data` of this shape."""
+    given = operands.array("mask", value)
+    if given.dtype != np.bool_:
+        raise ValueError(f"mask has dtype {given.dtype}, expected bool")
+    operands.expect_shape("mask", given, shape, "that of data")
+    return given
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is a {type(value).__name__}, expected True or False")
+    return bool(value)
 
 
 def count(name: str, value: Argument, least: int = 0) -> int:

@@ -9,7 +9,7 @@ from .base import Matrix
 from .changes import Changes
 from .layout import Dense
 from .sharding.rewiring import ShardedRewirableMatrix
-from .slots import write
+from .slots import first_of_each, read, write
 
 
 class DenseMatrix(Matrix):
@@ -31,12 +31,19 @@ class DenseMatrix(Matrix):
         self._states, self._layout = (data,), Dense((data.shape[0], data.shape[1]))
 
     def insert(
-        self, rows: ArrayLike, cols: ArrayLike, weights: ArrayLike, *, where: ArrayLike = True
+        self,
+        rows: ArrayLike,
+        cols: ArrayLike,
+        weights: ArrayLike,
+        *,
+        where: ArrayLike = True,
+        overwrite: bool = True,
     ) -> Changes:
         """Sets weights, so that code which rewires runs on this class too.
 
         Args:
             rows, cols, weights, where: As in `DynamicMatrix.insert`.
+            overwrite: As there. A weight of 0, which is what `remove` leaves, counts as no synapse.
 
         Returns:
             A record of the slots that changed.
@@ -45,7 +52,10 @@ class DenseMatrix(Matrix):
         rows, cols = checks.requests(rows, cols, where, self.shape)
         slots = host.library(rows).where(rows >= 0, self._layout.find(rows, cols), -1)
         values = self._values(self._without_unit("weights", weights, 0), rows.shape, 0)
-        self._rebind(0, write(data, slots, values))
+        if not checks.flag("overwrite", overwrite):
+            vacant = host.library(data, slots).where(read(data, slots) == 0, slots, -1)
+            slots = first_of_each(vacant)
+        self._rebind(0, write(data, slots, values, distinct=not overwrite))
         return Changes(slots, None, data.shape)
 
     def remove(self, rows: ArrayLike, cols: ArrayLike, *, where: ArrayLike = True) -> Changes:
@@ -60,3 +70,14 @@ class DenseMatrix(Matrix):
         changes = self.insert(rows, cols, 0, where=where)
         self._clear(changes.slots)
         return changes
+
+    def prune(self, mask: ArrayLike) -> Changes:
+        """Sets the weights that a mask selects, and the other states of those pairs, to 0.
+
+        Args:
+            mask: As in `DynamicMatrix.prune`.
+
+        Returns:
+            A record of the slots that changed.
+        """
+        return self._prune(checks.mask(mask, self._unbatched(0).shape))

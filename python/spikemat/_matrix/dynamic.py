@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._ops.rewire import FREE, NO_SLOT, rewire
+from .._ops.rewire import FREE, NO_SLOT, Change, rewire
 from . import checks, host
 from .abstract import not_a_matrix
 from .base import Matrix
@@ -109,7 +109,13 @@ class DynamicMatrix(Matrix, CompressedMatrix):
         return sources
 
     def insert(
-        self, rows: ArrayLike, cols: ArrayLike, weights: ArrayLike, *, where: ArrayLike = True
+        self,
+        rows: ArrayLike,
+        cols: ArrayLike,
+        weights: ArrayLike,
+        *,
+        where: ArrayLike = True,
+        overwrite: bool = True,
     ) -> Changes:
         """Makes synapses, with their named states at 0, or overwrites their weights, in order.
 
@@ -120,6 +126,8 @@ class DynamicMatrix(Matrix, CompressedMatrix):
             rows, cols: The pairs. They broadcast together with the other arguments.
             weights: One for each pair.
             where: Booleans. A pair for which it is false is skipped.
+            overwrite: If false, a pair that has a synapse is skipped too, so its states stay, and
+                so does what follows the record. Of a pair that is repeated, the first then counts.
 
         Returns:
             A record of the slots that changed, for an optimiser's state or a trace to `follow`.
@@ -130,18 +138,26 @@ class DynamicMatrix(Matrix, CompressedMatrix):
         shape = self._unbatched(0).shape
         rows, cols = checks.requests(rows, cols, where, self.shape)
         values = self._values(self._without_unit("weights", weights, 0), rows.shape, 0)
-        is_new = self._layout.find(rows, cols) < 0 if len(self._states) > 1 else None
-        (layout, slots), sources = self._rewire(rows, cols, remove=False), None
+        action: Change = "insert" if checks.flag("overwrite", overwrite) else "insert_new"
+        existed = (
+            self._layout.find(rows, cols) >= 0 if overwrite and len(self._states) > 1 else None
+        )
+        (layout, slots), sources = self._rewire(rows, cols, action), None
         if host.traced(slots):
             full = jnp.count_nonzero(slots == NO_SLOT).astype(np.int32)
             self._dropped += jnp.minimum(full, _MOST_DROPPED - self._dropped)
         elif (unserved := slots == NO_SLOT).any():
+            if not overwrite:  # A second attempt would skip what the first has made, so undo that.
+                layout, unserved = self._layout, slots >= NO_SLOT
             needed = np.bincount(np.asarray(rows).reshape(-1)[unserved], minlength=self.shape[0])
             sources = self._repack(layout, needed, grow=True)
-            layout, slots = self._rewire(rows, cols, remove=False)
-        self._rebind(0, write(self._state(0), slots, values))._layout = layout
-        if is_new is not None:
-            self._clear(host.library(is_new, slots).where(is_new.reshape(-1), slots, -1))
+            layout, slots = self._rewire(rows, cols, action)
+        self._rebind(0, write(self._state(0), slots, values, distinct=not overwrite))
+        self._layout = layout
+        if existed is None:
+            self._clear(slots)
+        else:
+            self._clear(host.library(existed, slots).where(existed.reshape(-1), -1, slots))
         return _changes(slots, rows.shape, sources, shape)
 
     def remove(self, rows: ArrayLike, cols: ArrayLike, *, where: ArrayLike = True) -> Changes:
@@ -160,17 +176,35 @@ class DynamicMatrix(Matrix, CompressedMatrix):
         rows, cols = checks.requests(rows, cols, where, self.shape)
         if not host.traced(self._layout, rows):
             checks.expect_present((self._layout.find(rows, cols) >= 0) | (rows < 0), rows, cols)
-        layout, slots = self._rewire(rows, cols, remove=True)
+        layout, slots = self._rewire(rows, cols, "remove")
         zeros = np.zeros(slots.shape, data.dtype)
         self._rebind(0, write(data, slots, zeros, distinct=True))._layout = layout
         self._clear(slots)
         return _changes(slots, rows.shape, None, data.shape)
 
-    def _rewire(self, rows: AnyArray, cols: AnyArray, *, remove: bool) -> tuple[Slotted, AnyArray]:
+    def prune(self, mask: ArrayLike) -> Changes:
+        """Removes the synapses that a mask selects, in one pass over the slots and with no search.
+
+        Args:
+            mask: Booleans like `data`. Those of spare slots count for nothing.
+
+        Returns:
+            A record as from `remove`, whose `slots` are like `data`.
+
+        Raises:
+            ValueError: The mask is not boolean, or has another shape.
+        """
+        gone = checks.mask(mask, self._unbatched(0).shape) & (self.indices != FREE)
+        # Otherwise XLA works it out again for each state, and copies the old indices to do so.
+        gone = jax.lax.optimization_barrier(gone)
+        self._layout = replace(self._layout, indices=jnp.where(gone, FREE, self.indices))
+        return self._prune(gone)
+
+    def _rewire(self, rows: AnyArray, cols: AnyArray, action: Change) -> tuple[Slotted, AnyArray]:
         known = not host.traced(self._layout, rows)
         requests: Any = (padded(ends, -1) if known else ends.reshape(-1) for ends in (rows, cols))
         indices, slots = rewire(
-            self.indices, self.indptr, *requests, shape=self.shape, remove=remove
+            self.indices, self.indptr, *requests, shape=self.shape, action=action
         )
         own = host.numbers("slots", slots)[: rows.size]
         return replace(self._layout, indices=indices), own

@@ -20,10 +20,10 @@ from .._core import matrix as core
 from .._ops import operands
 from .._ops.chunks import take
 from .._ops.pattern import Pattern
-from .._ops.rewire import FREE
-from . import host, search
+from .._ops.rewire import FREE, find
+from . import host
 from .host import AnyArray, HostArray, Shape
-from .slots import gather, moved, read
+from .slots import gather, moved, nonzero, read
 
 Move = Callable[[AnyArray], AnyArray]
 """A function that takes a state from one layout to another, and puts 0 in the new slots."""
@@ -233,7 +233,9 @@ class Compressed(Layout):
         if not host.traced(arrays):
             found = core.find([host.raw(a, dtype) for a in arrays], self.is_sorted, self.wide)
             return found.view(dtype).reshape(rows.shape)
-        return search.find(*(a.astype(dtype) for a in arrays), is_sorted=self.is_sorted)  # type: ignore[no-any-return]
+        pairs = (jnp.asarray(end, dtype) for end in (rows, cols))
+        slots = find(self.indices, self.indptr, *pairs, shape=self.shape, is_sorted=self.is_sorted)
+        return jnp.maximum(slots, -1)
 
     def line(self, axis: int, neuron: AnyArray) -> tuple[AnyArray, AnyArray]:
         length, neuron = self.shape[1 - axis], neuron.astype(self.indices.dtype)
@@ -242,7 +244,7 @@ class Compressed(Layout):
         if not host.traced(self, neuron):
             found = np.flatnonzero(np.asarray(self.indices) == neuron)
             return np.searchsorted(np.asarray(self.indptr), found, side="right") - 1, found
-        slots = search.nonzero(self.indices == neuron, min(length, self.indices.size))
+        slots = nonzero(self.indices == neuron, min(length, self.indices.size))
         # Padding lies past the last slot, and so in the row past the last.
         rows = jnp.searchsorted(self.indptr, slots.astype(self.indptr.dtype), side="right") - 1
         return rows, jnp.where(slots < self.indices.size, slots, -1)

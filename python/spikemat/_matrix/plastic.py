@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike
 
-from .._ops import operands, units
+from .._ops import operands, outer, units
 from .._ops.cause import Cause
 from .._ops.eager import fused
 from .._ops.events import Events, admit
@@ -48,11 +48,15 @@ class PlasticMatrix(AbstractMatrix):
     def _sample(self, x: jax.Array) -> jax.Array:
         """For each slot, its element of a 2-D array that broadcasts to the matrix's shape."""
 
-    # With `_sum`, these are the three operators. All that they are given has been checked.
+    # With `_sum`, these are the four operators. All that they are given has been checked.
 
     @abstractmethod
     def _update(self, cause: Cause, trace: AnyArray, limits: Limits, *, state: int) -> jax.Array:
         """A state's values after the synapses that `cause` selects received `trace`."""
+
+    @abstractmethod
+    def _accumulate(self, cause: Firing, factor: AnyArray, *, state: int) -> jax.Array:
+        """A state's values after the outer products of `cause` and `factor` were added."""
 
     @abstractmethod
     def _apply(
@@ -268,6 +272,31 @@ class PlasticMatrix(AbstractMatrix):
     ) -> jax.Array:
         given = checked(self.shape, spikes, trace, None, self._state(state).dtype, post=post)
         return self._update(*given, limits, state=state)
+
+    def add_outer(self, pre: Operand, post: Operand, *, state: StateKey = 0) -> Self:
+        """Adds `pre[b, i] * post[b, j]`, summed over the samples `b`, to each synapse `(i, j)`.
+
+        It skips the zeros of whichever side makes that quicker, and takes no account of delays.
+
+        Args:
+            pre: Of shape `(*batch, rows)`, with any number of axes for the batch, or none. It holds
+                numbers, or else events or booleans, which count as 0 or 1.
+            post: The same, of shape `(*batch, columns)`.
+            state: The name or number of a state of floats; by default the weight.
+
+        Returns:
+            The new matrix, which takes the place of the old one as in `update_on_pre`.
+
+        Raises:
+            ValueError: A shape or a unit is wrong, or there is no such state.
+        """
+        state, _ = self._float_state(state, "change it with a rule")
+        return copy.copy(self)._rebind(state, self._check_and_accumulate(pre, post, state=state))
+
+    @fused(lambda matrix, *given: (taken := admit(*given)) and (matrix, *taken))
+    def _check_and_accumulate(self, pre: Operand, post: Operand, *, state: int) -> jax.Array:
+        unit, dtype = None if state else self._unit, self._state(state).dtype
+        return self._accumulate(*outer.checked(self.shape, pre, post, unit, dtype), state=state)
 
     def apply_on_pre(
         self,

@@ -42,6 +42,12 @@ def moved(data: AnyArray, sources: AnyArray) -> jax.Array:
     return host.adopt(values) if isinstance(values, np.ndarray) else values
 
 
+def nonzero(mask: jax.Array, size: int) -> jax.Array:
+    """The first `size` indices at which `mask` holds, followed by `len(mask)`."""
+    counts = jnp.cumsum(mask, dtype=int)
+    return jnp.searchsorted(counts, jnp.arange(1, size + 1, dtype=counts.dtype))
+
+
 def inverse(slots: HostArray) -> HostArray:
     """The inverse of a permutation."""
     sources = np.empty_like(slots)
@@ -53,6 +59,15 @@ def padded(array: AnyArray, fill: int) -> HostArray:
     """Flattens an array and pads it to a power of two, so that few lengths are compiled."""
     length = max(16, 1 << (array.size - 1).bit_length())
     return np.concatenate([array.reshape(-1), np.full(length - array.size, fill, array.dtype)])
+
+
+def first_of_each(slots: AnyArray) -> AnyArray:
+    """The slots, with -1 in place of each that has come before."""
+    library, flat = host.library(slots), slots.reshape(-1)
+    order = library.argsort(flat, stable=True)
+    firsts = order[library.searchsorted(flat[order], flat)]
+    kept: AnyArray = library.where(firsts == library.arange(flat.size), flat, -1)
+    return kept.reshape(slots.shape)
 
 
 def write(

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from .._ops import operands
 from .._ops.cause import Cause
+from .._ops.firing import Firing
+from .._ops.outer import added
 from .._ops.pattern import Pattern
 from .._ops.product import received
 from .._ops.rule import apply
@@ -146,7 +148,7 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
     def _sample(self, x: jax.Array) -> jax.Array:
         return self._single._layout.sample(x)
 
-    # The three operators. A shard is told what to wait for, and how many of its columns are real.
+    # The four operators. A shard is told what to wait for, and how many of its columns are real.
 
     def _sum(self, cause: Cause, *, state: int) -> jax.Array:
         weights = self._unbatched(state) if state else self._unstacked()._weights
@@ -162,6 +164,11 @@ class StoredMatrix(PlasticMatrix, ShardableMatrix):
         after: jax.Array | None = None,
     ) -> jax.Array:
         return updated(self._pattern(), self._unbatched(state), cause, trace, limits, after)
+
+    def _accumulate(
+        self, cause: Firing, factor: AnyArray, *, state: int, after: jax.Array | None = None
+    ) -> jax.Array:
+        return added(self._pattern(), self._unbatched(state), cause, factor, after)
 
     def _apply(
         self,

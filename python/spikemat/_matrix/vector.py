@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._ops import operands
 from .._ops.guards import guard, to_jax
 from .._ops.units import Argument
-from . import checks, host, search, slots
+from . import checks, host, slots
 from .host import AnyArray
 
 # NumPy's functions that add or multiply many elements, which it does in the elements' own type.
@@ -173,7 +173,7 @@ class DenseVector(ConnectionVector):
 
     def to_sparse(self) -> "SparseVector":
         if host.traced(self.values):
-            indices = search.nonzero(self.values != 0, len(self))
+            indices = slots.nonzero(self.values != 0, len(self))
             return SparseVector._of(slots.gather(self.values, indices), indices, len(self))
         nonzero = np.flatnonzero(self.values)
         return SparseVector._of(self.values[nonzero], nonzero, len(self))

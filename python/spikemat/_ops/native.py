@@ -36,6 +36,11 @@ _BLOCK = 1 << 20
 _PART, _PART_SAMPLES = 1 << 20, 256
 """How many events a matmul takes at a time, and the fewest samples. It needs them as floats, and
 XLA reserves memory for those whether or not the matmul is chosen."""
+_FEW_TO_TURN = 1 << 13
+"""For so few synapses times samples, choosing the side to start from costs more than it saves."""
+_BOTH_WAYS, _SCATTERED = ("indexed", "dense"), 8
+"""The layouts in which a GPU can start from either side, and how many times as sparse the outputs
+must be for that. It reads scattered weights in sectors of eight."""
 
 
 def product(
@@ -58,9 +63,7 @@ def product(
         if call.history:
             total = jnp.zeros_like(x, result.dtype, result.shape) if total is None else total
         else:  # The CPU may find it cheaper to start from `x`, so it gets that route too.
-            other, first = call.route(rest), np.int64(len(values) + len(route.arrays))
-            route = route._replace(arrays=[*route.arrays, *other.arrays])
-            route = route._replace(attributes={"reverse": other.name, "reverse_first": first})
+            route = _with_reverse(route, call.route(rest), len(values))
         by_kernel = partial(kernel, "gated", platform, leading, route, result, values, x, total)
     else:
         active, leading, by_kernel = x, call, partial(of_operand, x)
@@ -80,9 +83,17 @@ def product(
 
 
 def sampled(
-    result: ShapedArray, total: jax.Array | None, operands: Arrays, call: Call, platform: str
+    result: ShapedArray,
+    total: jax.Array | None,
+    operands: Arrays,
+    call: Call,
+    platform: str,
+    after: Arrays = (),
 ) -> jax.Array:
-    """If there is a `total`, the result is added to it in place."""
+    """If there is a `total`, the result is added to it in place, once all in `after` is there.
+
+    Only its active synapses are then visited, so it pays to start from the side that has fewer.
+    """
     x, y, *rest = operands
     if call.cause.SAMPLE_BY_SAMPLE:
         if y.dtype.itemsize < 4 and y.ndim > call.members + 1:  # 16 bits must be rounded only once.
@@ -91,16 +102,33 @@ def sampled(
             return (term if total is None else total.astype(wide.dtype) + term).astype(y.dtype)
         total = jnp.zeros_like(y, shape=result.shape) if total is None else total
 
+    terms = result.size * y.size // max(1, _rows(y, call.reverse()))
+    may_turn = total is not None and not call.cause.SAMPLE_BY_SAMPLE and terms > _FEW_TO_TURN
+
+    def along(call: Call, x: jax.Array, y: jax.Array, total: jax.Array | None) -> jax.Array:
+        values, route = (_read(x, rest, result, call), y), call.route(rest)
+        if may_turn and platform == "cpu" and call.layout != "dense":
+            route = _with_reverse(route, call.reverse().route(rest), 1 + len(values))
+        route = route._replace(arrays=[*route.arrays, *after])
+        return kernel("sampled", platform, call, route, result, values, y, total)
+
     def by_kernel(x: jax.Array, total: jax.Array | None = None) -> jax.Array:
-        values = _read(x, rest, result, call), y
-        return kernel("sampled", platform, call, call.route(rest), result, values, y, total)
+        return along(call, x, y, total)
 
     fixed = 0 if total is None else _WRITE
     busy = call.layout == "dense" and _matmul_is_quicker(x, call, fixed, platform)
+    if may_turn and not isinstance(busy, bool):
+        busy &= _matmul_is_quicker(y, call.reverse(), fixed, platform)
     if busy is False:
+        if may_turn and platform == "cuda" and not call.binary and call.layout in _BOTH_WAYS:
+            turns = _outputs_are_sparser(x, y)  # Both ways are taken, one with nothing to do.
+            total = by_kernel(_only_if(~turns, x), total)
+            return along(call.reverse(), _only_if(turns, y), x, total)
         return by_kernel(x, total)
     if platform == "cuda":  # As for the product, one of the two ways has only zeros to work on.
         finite = jnp.isfinite(x).all() & jnp.isfinite(y).all()
+        for token in after:  # This changes nothing, but makes the matmul wait too.
+            finite &= ~((token > 0) & (token < 0))
         term = _outer(_only_if(finite, x), _only_if(finite, y), call)
         return by_kernel(_only_if(~finite, x), term if total is None else total + term)
     if busy is True:
@@ -111,6 +139,20 @@ def sampled(
         return either(busy, partial(_outer, x, y, call), partial(by_kernel, x))
     # XLA may copy what goes through a branch, so both ways are taken, one with nothing to do.
     return _add_matmul(busy, by_kernel(_only_if(~busy, x), total), x, y, call)
+
+
+def _with_reverse(route: Route, reverse: Route, before: int) -> Route:
+    """A route that offers the kernel its `reverse` too. So many operands come `before` it."""
+    first = np.int64(before + len(route.arrays))
+    attributes: dict[str, ffi.Attribute] = {"reverse": reverse.name, "reverse_first": first}
+    return route._replace(arrays=[*route.arrays, *reverse.arrays], attributes=attributes)
+
+
+def _outputs_are_sparser(x: jax.Array, y: jax.Array) -> jax.Array:
+    """Whether to start from `y`. Only a zero on the side that leads adds 0 whatever it meets, so
+    both must be finite."""
+    inputs, outputs = ((side != 0).mean(dtype=np.float32) for side in (x, y))
+    return (_SCATTERED * outputs < inputs) & jnp.isfinite(x).all() & jnp.isfinite(y).all()
 
 
 def _only_if(condition: jax.Array, x: jax.Array) -> jax.Array:

@@ -21,7 +21,7 @@ and outputs are exchanged, so the spike gradient is a product of which only some
 All of this holds for any cause (`cause.py`), which says what `input(e)` is.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import TypeVar
 
@@ -31,6 +31,7 @@ from jax.core import ShapedArray
 from jax.interpreters import ad, batching
 
 from .._jax import loops
+from .._jax.ordering import readers, readers_p
 from .._jax.tracing import Primitive
 from . import native, operands, plain, procedural, units
 from .cause import Arrays, Call, Cause, sum_type
@@ -125,7 +126,11 @@ def _lower_product(
 
 
 def _lower_sampled(
-    *operands: jax.Array, spec: Call, platform: str | None = None, total: jax.Array | None = None
+    *operands: jax.Array,
+    spec: Call,
+    platform: str | None = None,
+    total: jax.Array | None = None,
+    after: Arrays = (),
 ) -> jax.Array:
     (x, y, *rest), result = operands, _sampled_type(*map(jax.typeof, operands), spec=spec)
     selectors, arrays = spec.split(rest)
@@ -135,7 +140,7 @@ def _lower_sampled(
     elif platform is None:
         term = plain.sampled(x, y, selectors, arrays, spec)
     else:
-        return native.sampled(result, total, [x, y, *rest], spec, platform)
+        return native.sampled(result, total, [x, y, *rest], spec, platform, after)
     return term if total is None else total + term
 
 
@@ -171,15 +176,28 @@ sampled_p: Primitive = define(
 )
 
 
-# The accumulation adds a gradient to its total in place: that of the weights, or with a gate on the
-# outputs, that of a history. It appears only when a loop is lowered, so it needs no derivatives.
+# The accumulation is `total + sampled(x, y)`, in place. Its last operand is a token, which orders
+# it after the `readers` of the total. `add_outer` binds it, and so does the lowering of a loop that
+# adds up a gradient. Only there may it have a gate on its outputs: it then adds a product, which is
+# the gradient of a history, and is neither differentiated nor batched.
+
+
+def accumulate(
+    total: jax.Array, *operands: jax.Array, spec: Call, after: jax.Array | None = None
+) -> jax.Array:
+    """It waits for the number `after`, by default for the `readers` of the total."""
+    after = readers(total) if after is None else after
+    added: jax.Array = bind(accumulate_p, total, *operands, after, spec=spec)
+    return added
 
 
 def _lower_accumulate(
     total: jax.Array, *operands: jax.Array, spec: Call, platform: str | None = None
 ) -> jax.Array:
-    lower = _lower_product if spec.gate == "outputs" else _lower_sampled
-    return lower(*operands, spec=spec, platform=platform, total=total)
+    lower = (
+        _lower_product if spec.gate == "outputs" else partial(_lower_sampled, after=operands[-1:])
+    )
+    return lower(*operands[:-1], spec=spec, platform=platform, total=total)
 
 
 def _as_sum(
@@ -188,7 +206,7 @@ def _as_sum(
     """Devices that share a batch either gather it or add up their terms, whichever sends less."""
     term = _product if spec.gate == "outputs" else sampled
     if spec.members or x.size + y.size > total.size:
-        return lambda total, *operands: total + term(spec, *operands)
+        return lambda total, *operands: total + term(spec, *operands[:-1])
     return None
 
 
@@ -200,28 +218,43 @@ accumulate_p = define(
     lambda *_, spec: spec.if_shareable([()]),
     _as_sum,
 )
-_add = partial(bind, accumulate_p)
-loops.ADDERS[sampled_p.name] = lambda spec: _add
+loops.ADDERS[sampled_p.name] = lambda spec: accumulate
 loops.ADDERS[product_p.name] = lambda spec: (
-    _add if spec.history and spec.gate == "outputs" else None
+    accumulate if spec.history and spec.gate == "outputs" else None
 )
 
 
 # Derivatives
 
 
-def _jvp(
-    primitive: Primitive, k: int, values: Arrays, tangents: Sequence[Tangent], *, spec: Call
-) -> tuple[jax.Array, jax.Array]:
-    """The rule of both primitives. `x` is operand `k`, and the other has the weights' type."""
-    terms = []
+def _terms(
+    k: int, values: Arrays, tangents: Sequence[Tangent], spec: Call
+) -> Iterator[tuple[Call, Arrays]]:
+    """For each of the first two operands that moves, the call and the operands of its term."""
     for moving, tangent in enumerate(tangents[:2]):
         if not isinstance(tangent, ad.Zero) and (tangent.size or not spec.history):
             call = spec._replace(binary=False) if moving == k else spec
             moved = tangent.astype(spec.input_type(values[1 - k].dtype)) if moving == k else tangent
-            terms.append(bind(primitive, *_spliced(values, moving, 1, [moved]), spec=call))
+            yield call, _spliced(values, moving, 1, [moved])
+
+
+def _jvp(
+    primitive: Primitive, k: int, values: Arrays, tangents: Sequence[Tangent], *, spec: Call
+) -> tuple[jax.Array, jax.Array]:
+    """The rule of both primitives. `x` is operand `k`, and the other has the weights' type."""
+    terms = [bind(primitive, *own, spec=call) for call, own in _terms(k, values, tangents, spec)]
     result = bind(primitive, *values, spec=spec)
     return result, reduce(ad.add_tangents, terms) if terms else jnp.zeros_like(result)
+
+
+def _jvp_accumulate(
+    values: Arrays, tangents: Sequence[Tangent], *, spec: Call
+) -> tuple[jax.Array, jax.Array]:
+    """The sampled product's terms are added to the total's tangent, which stays in place too."""
+    tangent = ad.instantiate_zeros(tangents[0])
+    for call, own in _terms(0, values[1:-1], tangents[1:], spec):
+        tangent = accumulate(tangent, *own, spec=call)
+    return bind(accumulate_p, *values, spec=spec), tangent
 
 
 def _transpose_product(
@@ -261,10 +294,22 @@ def _transpose_sampled(
     return cotangents
 
 
+def _transpose_accumulate(
+    w: Tangent, total: jax.Array, *operands: jax.Array, spec: Call
+) -> list[Tangent | None]:
+    own = w if ad.is_undefined_primal(total) else None
+    if not any(map(ad.is_undefined_primal, operands[:2])):
+        return [own, *[None] * len(operands)]
+    return [own, *_transpose_sampled(w, *operands[:-1], spec=spec), None]
+
+
 ad.primitive_jvps[product_p] = partial(_jvp, product_p, 1)
 ad.primitive_jvps[sampled_p] = partial(_jvp, sampled_p, 0)
+ad.primitive_jvps[accumulate_p] = _jvp_accumulate
 ad.primitive_transposes[product_p] = _transpose_product
 ad.primitive_transposes[sampled_p] = _transpose_sampled
+ad.primitive_transposes[accumulate_p] = _transpose_accumulate
+ad.primitive_transposes[readers_p] = lambda *_, shape: [None]  # A tangent's token has no meaning.
 
 
 # Batching
@@ -297,3 +342,4 @@ def _batch_product(values: Arrays, axes: Axes, *, spec: Call) -> tuple[jax.Array
 
 batching.primitive_batchers[product_p] = _batch_product
 batching.primitive_batchers[sampled_p] = partial(batch_members, sampled_p, 2)
+batching.primitive_batchers[accumulate_p] = partial(batch_members, accumulate_p, 3)

@@ -15,13 +15,12 @@ mod table;
 mod tests;
 
 use ndarray::{ArrayView2, ArrayViewMut2, Axis, ShapeBuilder};
-use num_traits::Float;
 
 use self::dots::dots;
 use self::lists::Lists;
 use self::multiply::{Left, Write, multiply};
 use self::table::{ALONG, PaddedRows, has_rows};
-use super::activity::Samples;
+use super::activity::{Samples, is_finite};
 use super::copy::copy;
 use super::scratch::{Scratch, collect};
 use super::{Cpu, Operand};
@@ -69,21 +68,22 @@ pub(super) fn accumulate<W: Weight>(
     let (samples, outputs) = y.dim();
     let total = ArrayViewMut2::from_shape((inputs, outputs).set_f(!by_input), total).expect(SHAPED);
     let plan = multiply::plan(active, y.dim(), has_rows(&y), inputs, !by_input);
-    // The transpose, `yᵀ·x`, needs no events, but may suit the shape of the total better.
-    let other = multiply::plan(y.len(), (samples, inputs), true, outputs, by_input);
+    // The transpose, `yᵀ·x`, skips the zeros of `y`, and may suit the shape of the total better.
     let copying = ALONG * (samples * inputs) as f64 + y.len() as f64;
     let numbers = || xs.iter().filter_map(|x| x.values);
-    if other.cycles + copying < plan.cycles && is_finite(y) && numbers().all(is_finite) {
-        let left = Left::of(cpu, other.lists, &[&Operand::values(cpu, y)]).transposed(cpu, outputs);
+    if copying < plan.cycles
+        && let leader = Operand::values(cpu, y)
+        && let other = multiply::plan(leader.count(cpu), (samples, inputs), true, outputs, by_input)
+        && other.cycles + copying < plan.cycles
+        && is_finite(y)
+        && numbers().all(is_finite)
+    {
+        let left = Left::of(cpu, other.lists, &[&leader]).transposed(cpu, outputs);
         let x = PaddedRows::of(cpu, &xs);
         return multiply(cpu, other, &left, x.view(), total.reversed_axes(), Write::Add);
     }
     let left = Left::of(cpu, plan.lists, &xs).transposed(cpu, inputs);
     multiply(cpu, plan, &left, y, total, Write::Add);
-}
-
-fn is_finite<W: Weight>(numbers: ArrayView2<'_, W>) -> bool {
-    numbers.fold(true, |all, number| all & number.widen().is_finite())
 }
 
 /// The `y` of all the batches as one matrix. If there are several, they are copied to `buffer`.

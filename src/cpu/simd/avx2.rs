@@ -55,6 +55,15 @@ macro_rules! pair {
     };
 }
 
+/// One round of [`Isa::totals`]. Two shuffles of `$a` and `$b` collect the lower and the upper half
+/// of the lanes that each vector still has, and these are added.
+macro_rules! fold {
+    ($avx:expr, $add:ident, $shuffle:ident, $lower:literal, $upper:literal, $a:expr, $b:expr) => {
+        $avx.$add($avx.$shuffle::<$lower>($a, $b), $avx.$shuffle::<$upper>($a, $b))
+    };
+}
+pub(super) use fold;
+
 #[inline(always)]
 fn expand(mask: u16) -> Pair {
     pair!(|half| cast(LANE_MASKS.0[usize::from(mask) >> (8 * half) & 0xff]))
@@ -212,6 +221,32 @@ impl Isa for Avx2 {
         let four = sse._mm_add_ps(low, high);
         let two = sse._mm_add_ps(four, sse._mm_movehl_ps(four, four));
         cast(sse._mm_cvtss_f32(sse._mm_add_ss(two, self.sse3._mm_movehdup_ps(two))))
+    }
+
+    #[inline(always)]
+    fn totals<A: Real>(self, x: [Vector<A>; 8]) -> [A; 8] {
+        if size_of::<A>() != 4 {
+            return Portable.totals(x);
+        }
+        let x: [Pair; 8] = cast(x);
+        let twos = pair!(|half| {
+            let fours = pair!(|k| {
+                let [a, b] = [x[2 * half + k], x[2 * half + k + 4]];
+                let eights =
+                    [self.avx._mm256_add_ps(a[0], a[1]), self.avx._mm256_add_ps(b[0], b[1])];
+                fold!(
+                    self.avx,
+                    _mm256_add_ps,
+                    _mm256_permute2f128_ps,
+                    0x20,
+                    0x31,
+                    eights[0],
+                    eights[1]
+                )
+            });
+            fold!(self.avx, _mm256_add_ps, _mm256_shuffle_ps, 0x44, 0xee, fours[0], fours[1])
+        });
+        cast(fold!(self.avx, _mm256_add_ps, _mm256_shuffle_ps, 0x88, 0xdd, twos[0], twos[1]))
     }
 
     #[inline(always)]

@@ -5,7 +5,7 @@ use std::hint::black_box;
 
 use bytemuck::{Pod, cast};
 
-use super::avx2::Avx2;
+use super::avx2::{Avx2, fold};
 use super::{Fours, Isa, Portable, Simd, Vector, Wide};
 use crate::{Index, Real, Weight};
 
@@ -155,6 +155,26 @@ impl Isa for Avx512 {
     #[inline(always)]
     fn total<A: Real>(self, x: Vector<A>) -> A {
         self.narrower().total(x)
+    }
+
+    #[inline(always)]
+    fn totals<A: Real>(self, x: [Vector<A>; 8]) -> [A; 8] {
+        if size_of::<A>() != 4 {
+            return Portable.totals(x);
+        }
+        let (avx, [a, b, c, d, e, f, g, h]): (_, [__m512; 8]) = (self.avx512f, cast(x));
+        macro_rules! fours {
+            ($a:ident, $b:ident, $c:ident, $d:ident) => {{
+                let first = fold!(avx, _mm512_add_ps, _mm512_shuffle_f32x4, 0x44, 0xee, $a, $b);
+                let second = fold!(avx, _mm512_add_ps, _mm512_shuffle_f32x4, 0x44, 0xee, $c, $d);
+                fold!(avx, _mm512_add_ps, _mm512_shuffle_f32x4, 0x88, 0xdd, first, second)
+            }};
+        }
+        let (low, high) = (fours!(a, b, c, d), fours!(e, f, g, h));
+        let twos = fold!(avx, _mm512_add_ps, _mm512_shuffle_ps, 0x44, 0xee, low, high);
+        let ones = fold!(avx, _mm512_add_ps, _mm512_shuffle_ps, 0x88, 0xdd, twos, twos);
+        let order = cast([0, 4, 8, 12, 1, 5, 9, 13, 0, 0, 0, 0, 0, 0, 0, 0]);
+        cast(avx._mm512_castps512_ps256(avx._mm512_permutexvar_ps(order, ones)))
     }
 
     #[inline(always)]

@@ -259,6 +259,12 @@ pub(super) trait Isa: Copy {
         (x[0] + x[2]) + (x[1] + x[3])
     }
 
+    /// [`Isa::total`] of each, with the same bits. Together they take fewer shuffles.
+    #[inline(always)]
+    fn totals<A: Real>(self, x: [Vector<A>; 8]) -> [A; 8] {
+        from_fn(|k| self.total(x[k]))
+    }
+
     #[inline(always)]
     fn transpose<A: Real>(self, block: [[A; 8]; 8]) -> [[A; 8]; 8] {
         from_fn(|i| from_fn(|j| block[j][i]))
@@ -314,6 +320,8 @@ mod tests {
                     "{simd:?}"
                 );
                 assert_eq!(isa.total::<f32>(from_fn(|k| (1 << k) as f32)), 65535.0, "{simd:?}");
+                let inexact: [Vector<f32>; 8] = from_fn(|i| from_fn(|j| ((i * j) as f32).sin()));
+                assert_eq!(isa.totals(inexact), inexact.map(|x| Portable.total(x)), "{simd:?}");
                 assert_eq!(isa.transpose(block), from_fn(|i| from_fn(|j| block[j][i])), "{simd:?}");
             });
         }

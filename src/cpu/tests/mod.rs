@@ -198,6 +198,19 @@ fn check<W: Weight, I: Index>(case: &Case, kind: usize) {
         sampled::accumulate(cpu, route, &[(case.operand(cpu, &x), y.view())], &mut total);
         let added = data.iter().zip(&gradient).map(|(w, term)| W::from_f64(w.as_f64() + term));
         assert_eq!(total, added.collect::<Vec<_>>(), "{cpu:?}");
+        let reverse = match route {
+            Route::Push(groups) => Some(Route::Pull(groups)),
+            Route::Pull(groups) => Some(Route::Push(groups)),
+            Route::List { inputs, outputs } => {
+                Some(Route::List { inputs: outputs, outputs: inputs })
+            }
+            _ => None,
+        };
+        if let Some(reverse) = reverse {
+            let (mut either, batches) = (data.clone(), [(case.operand(cpu, &x), y.view())]);
+            sampled::accumulate_from_either(cpu, [route, reverse], &batches, &mut either);
+            assert_eq!(either, total, "{cpu:?}");
+        }
 
         let expect_gathered = |what: &dyn std::fmt::Debug, run: &dyn Fn(&mut Array2<W>)| {
             let mut out = Array2::from_elem(x.dim().set_f(case.interleaved), W::nan());

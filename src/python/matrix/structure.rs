@@ -115,11 +115,7 @@ pub fn find<'py>(
         let slot = |(row, col): (&I, &I)| {
             let &[start, end] = indptr.get(row.as_usize()..)?.first_chunk()?;
             let columns = indices.get(start.as_usize()..end.as_usize())?;
-            let offset = match sorted {
-                true => columns.binary_search(col).ok(),
-                false => columns.iter().position(|j| j == col),
-            };
-            Some(start + I::from_usize(offset?))
+            Some(start + I::from_usize(slots::position(columns, *col, sorted)?))
         };
         // A row that is not sorted is searched from its start.
         let steps = if sorted { 16 } else { indices.len() / indptr.len().max(1) };

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,6 +14,8 @@ from ..._jax.ordering import readers
 from ..._ops import operands
 from ..._ops.cause import Cause
 from ..._ops.eager import fused
+from ..._ops.firing import Firing
+from ..._ops.primitive import replicated
 from ..._ops.rewire import FREE
 from ..._ops.update import Limits
 from .. import host
@@ -86,6 +90,24 @@ class ShardedStoredMatrix(ShardedMatrix, StateVectors):
         stacks = self._stack_with(values), readers(values, (placement.devices,)), (own, traces[0])
         return placement.each(_update, stacks, [(common, traces[1]), limits])
 
+    @fused()
+    def _accumulate(self, cause: Firing, factor: AnyArray, *, state: int) -> jax.Array:
+        values, placement = self._state(state), self._placement
+
+        # A shard's sum is over all samples, so a batch that lies along the mesh is gathered.
+        def spread(x: jax.Array, by_row: bool) -> jax.Array:
+            if by_row:
+                return replicated(x)
+            return placement.lay(placement.split(x, x.ndim - 1), [placement.axis])
+
+        x = cause.spikes
+        x = operands.events(x) if cause.binary else operands.numbers(x, values.dtype)
+        cause = jax.tree.map(partial(spread, by_row=cause.by_row), replace(cause, spikes=x))
+        y = spread(operands.numbers(factor, values.dtype), not cause.by_row)
+        own, common = ((None, y), (cause, None)) if cause.by_row else ((cause, None), (None, y))
+        stacks = self._stack_with(values), readers(values, (placement.devices,)), own
+        return placement.each(_accumulate, stacks, [common])
+
     def _apply(
         self, cause: Cause, rule: LearningRule, pre: PyTree, post: PyTree
     ) -> Sequence[PyTree]:
@@ -115,6 +137,11 @@ def _update(
     """`own` and `common` each hold a cause and a trace, and of each kind one is `None`."""
     cause, trace = map(on_shard, own, common)
     return shard._update(cause, trace[0], limits, state=0, after=after[0])
+
+
+def _accumulate(shard: "StoredMatrix", after: jax.Array, own: PyTree, common: PyTree) -> jax.Array:
+    """`own` and `common` are as in `_update`. Their first axis is one more of the batch."""
+    return shard._accumulate(*map(on_shard, own, common), state=0, after=after[0])
 
 
 def _apply(
