@@ -35,6 +35,11 @@ def main():
     with pytest.raises(NotImplementedError, match="checkpoint"):
         jax.grad(jax.checkpoint(lambda w: monitor.record(2, W.with_data(w)).data.sum()))(W.data)
 
+    def scaled(rate):
+        return W.apply_on_pre(A[1], lambda w, *_: rate * w, capacity=6).data.sum()
+
+    assert jax.jit(jax.grad(scaled))(0.5) == 6
+
     def loss(data, batches):
         return jax.lax.map(lambda x: sm.events(x) @ W.with_data(data), batches).sum()
 

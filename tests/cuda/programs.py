@@ -70,6 +70,19 @@ def plastic(W, spikes):
     return jax.lax.scan(step, (W, sm.SpikeLog(5, 20)), spikes)[0]
 
 
+def fitted(W, spikes):
+    def loss(rate, spikes):
+        def step(carry, s):
+            W, queue, received = carry[0].transmit(
+                carry[1], sm.fire(s), lambda w, *_: (rate * w, w), capacity=30
+            )
+            return (W.apply_on_post(received, lambda w, *_: w**rate), queue), received
+
+        return jax.lax.scan(step, (W, W.queue(dtype=float)), spikes)[1].sum()
+
+    return jax.grad(loss, (0, 1))(0.5, spikes)
+
+
 def rewire(W, spikes):
     W.insert(jnp.arange(3), spikes.argmax(axis=1), 1.0)
     return W
@@ -87,8 +100,13 @@ def programs():
         "train dense": (train, (sm.DenseMatrix(A), SPIKES), {"product", "gated", "sampled"}),
         "procedural": (draw, (sm.ProceduralMatrix((5, 7), p=0.5, seed=0), SPIKES), {"procedural"}),
         "learn": (learn, (W, SPIKES), {"product", "update"}),
-        "delayed": (delayed, (D, SPIKES), {"advance", "product", "gated", "sampled", "update"}),
+        "delayed": (
+            delayed,
+            (D, SPIKES),
+            {"advance", "product", "gated", "sampled", "update", "rule"},
+        ),
         "transmitted": (transmitted, (D, SPIKES), {"advance", "rule"}),
         "plastic": (plastic, (W, SPIKES), {"rule", "append"}),
+        "fitted": (fitted, (D, SPIKES), {"advance", "rule"}),
         "rewire": (rewire, (sm.DynamicMatrix.from_sparse(W), SPIKES), {"rewire"}),
     }

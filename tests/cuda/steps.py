@@ -120,6 +120,27 @@ def training(kind, small):
     return Run(lambda W, v: jax.grad(loss)(W.data, W, v), (W, potentials(neurons)), 6)
 
 
+def rule_fitting(derivative, capacity, small):
+    """The derivative of a network with STDP in its two rates."""
+    neurons = 60 if small else 4000
+    capacity = capacity and capacity * neurons
+
+    def loss(rates, W, spikes):
+        def step(state, fired):
+            W, v = state
+            v = 0.9 * v + sm.events(fired) @ W
+            W = W.apply_on_pre(
+                fired, lambda w, _, v: w - rates[0] * v * w, post=v, capacity=capacity
+            )
+            W = W.apply_on_post(v > 0.2, lambda w, *_: w + rates[1] * (1 - w), capacity=capacity)
+            return (W, jnp.where(v > 0.2, 0, v)), None
+
+        return jax.lax.scan(step, (W, jnp.zeros(neurons)), spikes)[0][1].sum()
+
+    given = random_matrix(neurons), potentials(neurons)[:6] > 1
+    return Run(lambda *given: derivative(loss)(jnp.array([0.1, 0.01]), *given), given, 6)
+
+
 MODELS = {
     "izhikevich": Model(partial(gallery, "izhikevich", 1, 1000, []), 9, 16, loops=2),
     "tsodyks": Model(partial(gallery, "tsodyks", 0.03, 300, [300]), 5, 11),
@@ -133,4 +154,6 @@ MODELS = {
     "dense training": Model(partial(training, "dense"), 6, 18, loops=2),
     "sparse training": Model(partial(training, "sparse"), 8, 20, loops=2),
     "delayed training": Model(partial(training, "delayed"), 13, 33, loops=2),
+    "a rule's tangents": Model(partial(rule_fitting, jax.jacfwd, None), 13, 22),
+    "a rule's gradient": Model(partial(rule_fitting, jax.grad, 40), 32, 80, loops=2),
 }

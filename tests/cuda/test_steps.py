@@ -28,6 +28,13 @@ def target(operation):
     return operation.attributes["call_target_name"].value if is_call else ""
 
 
+def only_reshapes(operation):
+    """As a batch does to a state that its members share."""
+    if operation.name != "stablehlo.broadcast_in_dim":
+        return False
+    return math.prod(operation.operands[0].type.shape) == math.prod(operation.results[0].type.shape)
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_a_step_has_no_loop_no_branch_and_no_pass_over_the_synapses(name):
     run = MODELS[name].make(True)
@@ -41,6 +48,6 @@ def test_a_step_has_no_loop_no_branch_and_no_pass_over_the_synapses(name):
     step = [each for body in bodies if not any(x.name in CONTROL for x in body) for each in body]
     assert any(target(each).startswith("spikemat_") for each in step)
     for each in step:
-        if not target(each).startswith("spikemat_"):
+        if not target(each).startswith("spikemat_") and not only_reshapes(each):
             assert not target(each)
             assert not run.synapses() & {math.prod(result.type.shape) for result in each.results}

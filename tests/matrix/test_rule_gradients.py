@@ -12,7 +12,8 @@ import pytest
 from jax import lax
 
 import spikemat as sm
-from ops.model import Synapses, operand, passes_in_loops
+from ops.model import Synapses, assert_close, operand, passes_in_loops
+from spikemat._jax.pruning import PRUNING
 
 N, STEPS = 37, 5
 SPIKES = np.random.default_rng(0).random((STEPS, N)) < 0.2
@@ -97,6 +98,23 @@ def test_a_step_keeps_one_copy_of_a_state_or_else_its_capacity(kind, how, wrap):
     # The slots, both neurons, and the two states.
     assert max(sizes) == 99
     assert sizes.count(99) == 5
+
+
+@pytest.mark.parametrize(("capacity", "width"), [(None, 0), (99, 12 + 9)])
+def test_a_product_of_differentiated_spikes_keeps_the_weights(capacity, width):
+    W = matrix("sparse")
+
+    def loss(v):
+        def step(state, _):
+            (W, v), spikes = state, sm.fire(state[1])
+            learnt = W.apply_on_pre(spikes, lambda w, _, v: w * w * v, post=v, capacity=capacity)
+            return (learnt, spikes @ W), None
+
+        return lax.scan(step, (W, v), length=STEPS)[0][1].sum()
+
+    stacks = jax.tree.leaves(jax.eval_shape(lambda v: jax.vjp(loss, v)[1], jnp.ones(N)))
+    assert [x.shape for x in stacks].count((STEPS, W.nnz)) == 1
+    assert sum(x.dtype.itemsize for x in stacks if x.shape == (STEPS, 99)) == width
 
 
 def test_a_step_keeps_no_state_that_the_derivative_does_not_read():
@@ -294,6 +312,51 @@ def test_a_slope_that_is_not_finite_at_a_silent_synapse_spoils_nothing(capacity)
 
     got = jax.jit(jax.grad(loss, (0, 1)))(W.data, jnp.array([0.0, 1.0]))
     np.testing.assert_allclose(got, [[1, 0.25], [0, -2]], 1e-6)
+
+
+@pytest.mark.parametrize("capacity", [None, 2])
+def test_a_rule_may_have_a_custom_vjp(capacity):
+    """This one is not even linear in its cotangent."""
+    clipped = jax.custom_vjp(lambda x: x)
+    clipped.defvjp(lambda x: (x, None), lambda _, y: (jnp.minimum(y, 2),))
+    W = sm.SparseMatrix.from_dense(np.ones((2, 2)))
+
+    def loss(w, spikes):
+        learnt = W.with_data(w).apply_on_pre(spikes, lambda w, *_: clipped(w), capacity=capacity)
+        return learnt.data @ jnp.arange(1.0, 5)
+
+    slope = jax.grad(lambda w: jax.vmap(loss)(w, np.eye(2, dtype=bool)).sum())
+    np.testing.assert_array_equal(jax.jit(slope)(jnp.ones((2, 4))), [[1, 2, 3, 4], [1, 2, 2, 2]])
+
+
+def test_without_pruning_a_gradient_is_the_same(monkeypatch):
+    loss, given = network(matrix("delayed"), "transmit", 300, gated=True)
+    expected = jax.jit(jax.grad(loss, (0, 1, 2)))(*given)
+    jax.clear_caches()
+    monkeypatch.setattr(PRUNING, "fault", "gone")
+    assert_close(jax.jit(jax.grad(loss, (0, 1, 2)))(*given), expected)
+
+
+@pytest.mark.slow
+def test_ten_thousand_steps_of_400_000_synapses_take_under_4_gb():
+    """It is only compiled here. `make bench ONLY=rule_gradients` runs one like it."""
+    W = sm.MatrixBuilder((4000, 4000)).connect_random(out_degree=100, weight=0.1, seed=0).build()
+
+    def loss(rates, W, inputs):
+        def step(state, given):
+            W, v, trace = state
+            v = 0.9 * v + sm.events(given) @ W
+            W = W.apply_on_pre(given, lambda w, _, v: w - rates[0] * v * w, post=v, capacity=8000)
+            W = W.apply_on_post(
+                v > 1, lambda w, x, _: w + rates[1] * x * (1 - w), pre=trace, capacity=8000
+            )
+            return (W, jnp.where(v > 1, 0, v), rates[2] * trace + given), v.mean()
+
+        return lax.scan(step, (W, jnp.zeros(4000), jnp.zeros(4000)), inputs)[1].mean()
+
+    inputs = jax.ShapeDtypeStruct((10_000, 4000), bool)
+    memory = jax.jit(jax.grad(loss)).lower(jnp.ones(3), W, inputs).compile().memory_analysis()
+    assert 1e9 < memory.temp_size_in_bytes < 3e9
 
 
 def test_a_small_trace_keeps_its_digits_in_the_spikes_gradient():

@@ -48,6 +48,30 @@ def test_garbage_indices_under_jit_reach_only_real_weights(batch):
             assert ((result >= 0) & (result <= 10**5) & (result % 1 == 0)).all()
 
 
+@pytest.mark.operators
+@pytest.mark.parametrize("capacity", [None, 50, 10**6])
+def test_garbage_indices_do_not_derail_the_gradient_of_a_rule(capacity):
+    """Its numbers are unspecified, but each is a whole one that was computed, or NaN."""
+    s, rng = Synapses.random((40, 40), 300), np.random.default_rng(0)
+    W = sm.DelayedMatrix.from_coo(s.data, s.row, s.col, s.col % 3, s.shape).with_data(1)
+
+    def garbled(leaf):
+        wild = rng.integers(-3, 2 * leaf.size, leaf.shape).astype(leaf.dtype)
+        is_index = leaf.dtype.kind == "i"
+        return np.where(rng.random(leaf.shape) < 0.2, wild, leaf) if is_index else leaf
+
+    def loss(x, W, queue):
+        options = {"pre": x, "post": x, "capacity": capacity}
+        W = W.apply_on_post(x, lambda w, a, b: w + a * b, **options)
+        W, _, received = W.transmit(queue, sm.events(x), lambda w, a, b: (w + a, b), **options)
+        return W.data.sum() + received.sum()
+
+    slope = jax.jit(jax.grad(loss))
+    for _ in range(4):
+        got = np.nan_to_num(slope(jnp.ones(40), jax.tree.map(garbled, W), W.queue(dtype=float)))
+        assert ((got >= 0) & (got <= 10**5) & (got % 1 == 0)).all()
+
+
 def test_calls_from_several_threads_at_once():
     s = Synapses.random((600, 600), 200_000)  # enough for each call to use the workers too
     dense, products = s.dense(), [jax.jit(s.operator("csr", True, t)) for t in (False, True)]

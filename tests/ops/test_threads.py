@@ -8,6 +8,7 @@ import hashlib
 import os
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -40,6 +41,23 @@ def operations(S, rows_only, dynamic, dense, drawn, delayed, scattered, spikes, 
     found["gradients"] = gradients(S, spikes)
     found["updates"] = S.update_on_pre(spikes, x).update_on_post(spikes, x).data
     found["rules"] = S.apply_on_pre(spikes, rule, post=x).apply_on_post(spikes, rule, post=x).data
+    for capacity in None, SYNAPSES:
+
+        def loss(rate, x, W, learn, capacity=capacity):
+            def scaled(w, *ends):
+                return rate * rule(w, *ends)
+
+            return learn(W, x)(scaled, post=x, capacity=capacity).data @ W.data
+
+        ways = {
+            "post": (S, lambda W, x: partial(W.apply_on_post, sm.fire(x - 0.5))),
+            "arrival": (
+                delayed,
+                lambda W, _: partial(W.apply_on_arrival, W.advance(W.queue(), spikes)),
+            ),
+        }
+        for name, way in ways.items():
+            found[f"gradient on {name} with {capacity}"] = jax.grad(loss, (0, 1))(0.5, x, *way)
     found["dense"] = sm.events(batch) @ dense, dense @ x[:500]
     queue, found["deliver"] = delayed.deliver(delayed.queue(), spikes)
     found["on arrival"] = delayed.apply_on_arrival(queue, rule, post=x).data
@@ -86,7 +104,7 @@ def test_the_bits_do_not_depend_on_the_threads(tmp_path):
         return result.stdout.splitlines()
 
     expected = run(1)
-    assert len(expected) == 16
+    assert len(expected) == 20
     for threads in 2, 3, 16, 64:
         assert run(threads) == expected, threads
 

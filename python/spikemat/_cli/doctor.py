@@ -64,6 +64,9 @@ def try_internals() -> None:
     def step(W: SparseMatrix, spikes: jax.Array) -> tuple[SparseMatrix, jax.Array]:
         return W.update_on_pre(spikes[0], spikes[1]), events(spikes) @ W
 
+    def learnt(rate: jax.Array) -> jax.Array:
+        return W.apply_on_pre(np.ones(2, bool), lambda w, *_: rate * w).data.sum()
+
     def lower(function: Callable[..., Any], *arguments: Any, on: str = "cpu") -> None:
         jax.jit(function).trace(*arguments).lower(lowering_platforms=(on,))
 
@@ -72,6 +75,7 @@ def try_internals() -> None:
     spikes = jax.ShapeDtypeStruct((1, 2, 2), np.float32, sharding=two)
     lower(lambda spikes: jax.lax.scan(step, W, spikes), spikes)
     lower(lambda spikes: jax.lax.scan(step, W, spikes), np.ones((2, 2, 2)), on="cuda")
+    lower(jax.grad(learnt), 0.5)
     lower(monitor.record, 0, W)
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         jax.jit(lambda spikes: jax.lax.scan(step, W, spikes)).lower(np.ones((2, 2, 2))).compile()

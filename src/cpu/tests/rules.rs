@@ -117,6 +117,75 @@ fn what_a_rule_sends_is_added_in_the_order_of_the_slots_from_arrays_and_from_rec
     }
 }
 
+/// It lists each synapse's slot, input and group in arrays 1 to 3, by the counter in array 0. It adds
+/// its weight to its output's element of array 4, and to the second one of array 5.
+const SCATTER: &[u8] =
+    b"number 1 1;spread.i32 2 1;|count 3 0;slots 4;put 4 1 3;inputs 4;put 4 2 3;\
+    groups 4;put 4 3 3;state 4 6;outputs 3;add 4 4 3;total 4 5 2;|";
+
+/// Checks that `run` lists and adds up the `synapses`: their inputs, outputs, slots and groups.
+fn check_scatters(
+    [outputs, slots]: [usize; 2],
+    mut synapses: Vec<[usize; 4]>,
+    run: impl Fn(Cpu<'_>, LearningRule<'_>),
+) {
+    let mut weights = Vec::from_iter((0..slots).map(|slot| (slot % 7) as f32));
+    let mut expected = vec![1.0; outputs];
+    synapses.iter().for_each(|&[_, output, slot, _]| expected[output] += weights[slot]);
+    let total = expected.iter().sum::<f32>() - outputs as f32;
+    synapses.sort_by_key(|&[_, _, slot, _]| slot);
+    let program = Program::for_cpu(SCATTER).unwrap();
+    for (cpu, capacity) in cpus().flat_map(|cpu| [(cpu, synapses.len()), (cpu, 3)]) {
+        let (mut counter, mut lists) = ([0u32], [(); 3].map(|_| vec![u32::MAX; capacity]));
+        let (mut sums, mut totals) = (vec![1f32; outputs], [1f32; 2]);
+        let [a, b, c] = lists.each_mut().map(|list| array(list));
+        let rest = [array(&mut sums), array(&mut totals), array(&mut weights)];
+        let arrays = [&[array(&mut counter), a, b, c][..], &rest].concat();
+        run(program.threads(cpu), LearningRule { program: &program, arrays: &arrays, outputs });
+        assert_eq!((counter[0] as usize, &sums), (synapses.len(), &expected), "{cpu:?}");
+        assert_eq!(totals, [1.0, 1.0 + total]);
+        let mut listed = Vec::from_iter(
+            (0..capacity.min(synapses.len())).map(|k| lists.each_ref().map(|x| x[k] as usize)),
+        );
+        listed.sort_unstable();
+        let mut all = synapses.iter().map(|&[input, _, slot, group]| [slot, input, group]);
+        assert!(listed.iter().all(|entry| all.any(|synapse| synapse == *entry)), "{cpu:?}");
+    }
+}
+
+#[test]
+fn a_rule_lists_and_adds_up_the_synapses_that_spikes_touch() {
+    let mut rng = Rng::seed_from_u64(3);
+    for (inputs, outputs, active) in [(33, 70, 0.6), (1500, 1, 0.9), (1500, 1, 1.0), (65, 1, 0.0)] {
+        let case =
+            Case { inputs, outputs, entries: 1200, samples: 1, events: true, ..Case::default() };
+        let spikes = case.batch::<f32>(&mut rng, inputs, active);
+        let mut routes = Vec::from_iter((0..4).map(|kind| sparse::<i32>(&case, &mut rng, kind)));
+        routes.extend([false, true].map(|by_input| dense(&case, by_input)));
+        for (route, synapses) in routes {
+            let touched = synapses.into_iter().filter(|synapse| spikes[[0, synapse[0]]] > 0.0);
+            let touched = touched.map(|[input, output, slot]| [input, output, slot, input]);
+            check_scatters([outputs, inputs * outputs], touched.collect(), |cpu, rule| {
+                rule.on_spikes(cpu, route.map(|array| &array[..]), &case.operand(cpu, &spikes));
+            });
+        }
+    }
+}
+
+#[test]
+fn a_rule_lists_and_adds_up_the_synapses_that_spikes_reach() {
+    let mut rng = Rng::seed_from_u64(4);
+    for (length, share) in [(1, 0.5), (11, 1.0), (60, 0.4)] {
+        let matrix = Delayed::random(&mut rng, 45, 7, length);
+        let (bits, synapses) = matrix.reached(&mut rng, share);
+        let bundle = |slot| matrix.indptr.partition_point(|&start| start as usize <= slot) - 1;
+        let reached = synapses.iter().map(|&[input, to, slot]| [input, to, slot, bundle(slot)]);
+        check_scatters([OUTPUTS, matrix.indices.len()], reached.collect(), |cpu, rule| {
+            rule.on_arrival(cpu, &matrix.arrivals(cpu, &bits), &mut [], &mut []);
+        });
+    }
+}
+
 /// The results of an operation on each pair of `numbers`. All instruction sets must agree.
 fn on_pairs<T: Pod>(operation: &str, numbers: &[T]) -> Vec<T> {
     let text = format!("|inputs 1;table 2 1 1;outputs 1;table 3 1 1;{operation} 1 2 3;store 1 0;|");

@@ -8,8 +8,9 @@ from numpy.testing import assert_array_equal
 
 import spikemat as sm
 from cuda.emulator import BUILD, on_cpu
+from cuda.programs import programs
 from cuda.test_rules import every_operation, learner
-from ops.model import RANDOM_ROUNDS
+from ops.model import RANDOM_ROUNDS, assert_close
 
 pytestmark = pytest.mark.emulated
 
@@ -41,6 +42,17 @@ def test_ptxas_takes_every_operation_on_every_type_of_register(driver, dtype):
     with jax.enable_x64():
         jax.block_until_ready(every_operation(dtype)[0]())
     assert driver.counts("rule")["registers"] > 32
+
+
+def test_ptxas_assembles_the_programs_of_a_gradient(driver):
+    """They list, gather, scatter, and add to tables."""
+    function, arguments, _ = programs()["fitted"]
+    with on_cpu():
+        expected = jax.jit(function)(*arguments)
+    driver.assemble(*BUILD["ARCHITECTURES"], only="rule")
+    assert_close(jax.jit(function)(*arguments), expected)
+    assert np.isfinite(expected[0])
+    assert 0 < driver.counts("rule")["registers"] <= 255
 
 
 def test_each_rule_is_loaded_once_and_takes_two_launches(driver):
