@@ -84,8 +84,20 @@ def fitted(W, spikes):
 
 
 def rewire(W, spikes):
-    W.insert(jnp.arange(3), spikes.argmax(axis=1), 1.0)
-    return W
+    W.prune(W.data > 1)
+    W.insert(jnp.arange(3), spikes.argmax(axis=1), 1.0, overwrite=False)
+    return W, W.has_synapse(0, 1)
+
+
+def online(W, spikes):
+    def loss(spikes):
+        def step(W, pre):
+            post = pre @ W
+            return W.add_outer(pre, post).add_outer(pre, sm.fire(post)), post
+
+        return jax.lax.scan(step, W, spikes)[1].sum()
+
+    return jax.grad(loss)(spikes)
 
 
 def programs():
@@ -108,5 +120,6 @@ def programs():
         "transmitted": (transmitted, (D, SPIKES), {"advance", "rule"}),
         "plastic": (plastic, (W, SPIKES), {"rule", "append"}),
         "fitted": (fitted, (D, SPIKES), {"advance", "rule"}),
+        "online": (online, (W, SPIKES), {"product", "gated", "sampled"}),
         "rewire": (rewire, (sm.DynamicMatrix.from_sparse(W), SPIKES), {"rewire"}),
     }
