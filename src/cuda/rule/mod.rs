@@ -3,12 +3,10 @@
 //! `kernels/rule.cu` walks the synapses, and has a marker where one synapse is to be changed. The
 //! program's instructions take the marker's place, and the driver assembles the whole.
 
-mod launch;
 mod machine;
 
 use std::rc::Rc;
 
-pub(crate) use self::launch::rule;
 use self::machine::{Ptx, Untyped, copy, emit, fresh, record};
 use crate::Result;
 use crate::rule::{Action, Instruction, Program, Programs, Value};
@@ -16,7 +14,7 @@ use crate::rule::{Action, Instruction, Program, Programs, Value};
 /// The kernel's parameter that has the address of each array, and then that of the flag of failure.
 const ADDRESSES: &str = "rule_param_0";
 /// The addresses must fit, with the other parameters, in the 4,096 bytes that a launch takes.
-const MOST_ARRAYS: usize = 480;
+pub(super) const MOST_ARRAYS: usize = 480;
 const MARKER: &str = "pmevent 0;\n";
 
 /// An index into an array, and the guard of the instruction that uses it, which may be empty.
