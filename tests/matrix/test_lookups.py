@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 import spikemat as sm
 from spikemat._matrix import checks
+from spikemat._ops import rewire
 
 
 @pytest.mark.operators
@@ -26,6 +27,31 @@ def test_many_lookups_in_rows_of_very_different_lengths(structure):
     assert_array_equal(jax.jit(jax.vmap(lambda i, j: W[i, j]))(rows, cols), A[rows, cols])
     stack = jax.tree.map(lambda leaf: np.stack([leaf] * 2), W)
     assert_array_equal(jax.jit(jax.vmap(lambda W: W[rows[:9], 5]))(stack), [A[rows[:9], 5]] * 2)
+
+
+@pytest.mark.parametrize(("is_sorted", "most"), [(True, 15 * 1000), (False, 10 * 2000)])
+def test_one_long_row_does_not_hold_up_the_other_lookups_in_plain_xla(monkeypatch, is_sorted, most):
+    """Counts the entries that are read for 1,000 lookups, of which one is in a row of 2,000."""
+    indptr, indices = jnp.int32([0, 2000, 2001]), jnp.int32([*range(2000), 7])
+    rows, cols, seen = jnp.int32([0] + [1] * 999), jnp.int32([1999] + [7] * 999), []
+
+    def take(array, slots):
+        if array.size == indices.size:
+            jax.debug.callback(lambda _: seen.append(slots.size), slots)
+        return original(array, slots)
+
+    original = rewire.take
+    monkeypatch.setattr(rewire, "take", take)
+    spec = rewire._RewireSpec((2, 2000), "bisect" if is_sorted else "scan", "jax")
+    slots = rewire._find_plain(indices, indptr, rows, cols, spec=spec)
+    assert_array_equal(slots, [1999] + [2000] * 999)
+    jax.effects_barrier()
+    assert 0 < sum(seen) < most
+
+
+def test_a_lookup_is_exported_with_no_checks_disabled(A, W):
+    exported = jax.export.export(jax.jit(lambda W: W[np.arange(5), 1]))(W)
+    assert_array_equal(exported.call(W), A[:, 1])
 
 
 def test_valid_indices_call_no_python(A, monkeypatch):

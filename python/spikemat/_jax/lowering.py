@@ -16,6 +16,12 @@ def device_count(context: LoweringContext) -> int | None:
     return getattr(getattr(context.module_context, "axis_context", None), "num_devices", None)
 
 
+def is_exported(context: LoweringContext) -> bool:
+    """Whether `jax.export` is lowering the program."""
+    parameters = getattr(context.module_context, "lowering_parameters", None)
+    return bool(getattr(parameters, "for_export", False))
+
+
 def register_in_caller(
     primitive: Primitive, rule: Callable[..., Lowered], platform: str | None = None
 ) -> None:

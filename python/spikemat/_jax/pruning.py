@@ -1,6 +1,6 @@
 """This module finds what a traced function does not need, with JAX's elimination of dead code."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,8 +16,8 @@ def pruned(jaxpr: Jaxpr) -> Jaxpr:
     return PRUNING.attempt(lambda: _eliminate(jaxpr, [True] * len(jaxpr.outvars), True)[0]) or jaxpr
 
 
-def depend(function: Callable[..., Sequence[Any]], moving: Any, fixed: Any) -> list[bool]:
-    """Which results of `function(moving, fixed)` depend on `moving`. Both hold arrays or types."""
+def depend(function: Callable[..., Any], moving: Any, fixed: Any) -> list[bool]:
+    """Which leaves of `function(moving, fixed)` depend on `moving`. Both hold arrays or types."""
     jaxpr, count = jax.make_jaxpr(function)(moving, fixed).jaxpr, len(jax.tree.leaves(moving))
     results = range(len(jaxpr.outvars))
     first = -len(jax.tree.leaves((moving, fixed)))  # Constants may come before.

@@ -14,7 +14,7 @@ from jax.core import ShapedArray
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike, DTypeLike
 
-from .._jax import compiling, partition  # noqa: F401 (importing `compiling` installs its hook)
+from .._jax import compiling, lowering, partition  # noqa: F401 (`compiling` installs its hook)
 from .._jax.tracing import IrValue, Lowered, LoweringContext, Primitive
 from . import ffi
 from .pattern import Backend
@@ -81,6 +81,7 @@ def define(
     unfold: Callable[..., Callable[..., Results] | None] | None = None,
     *,
     multiple_results: bool = False,
+    exports_plain: bool = False,
 ) -> Primitive:
     """A primitive whose one parameter, `spec`, has a `backend`.
 
@@ -88,6 +89,7 @@ def define(
     which also takes the `platform`, by custom calls. The other two take what `result` does.
     `batch_axes` tells how devices can share a batch, if they can. `unfold` may give the call in
     terms of simpler ones, which then serve plain XLA and batches on several devices.
+    One that `exports_plain` needs no leave from `jax.export`, which refuses custom calls.
     """
     primitive = declare(name, multiple_results=multiple_results)
     primitive.def_abstract_eval(result)
@@ -98,6 +100,7 @@ def define(
         if platform is None and spec.backend == "native":
             raise ValueError("backend is 'native', which runs on CPU and CUDA alone; use 'jax'")
         is_native = platform is not None and spec.backend != "jax"
+        is_native &= not (exports_plain and lowering.is_exported(context))
         whole = partial(native, platform=platform) if is_native else plain
         function: Callable[..., Any] = partial(whole, spec=spec)
         axes = batch_axes and batch_axes(*context.avals_in, spec=spec)

@@ -31,7 +31,7 @@ from jax.core import ShapedArray
 from jax.interpreters import ad, batching
 
 from .._jax import loops
-from .._jax.ordering import readers, readers_p
+from .._jax.ordering import readers
 from .._jax.tracing import Primitive
 from . import native, operands, plain, procedural, units
 from .cause import Arrays, Call, Cause, sum_type
@@ -309,7 +309,6 @@ ad.primitive_jvps[accumulate_p] = _jvp_accumulate
 ad.primitive_transposes[product_p] = _transpose_product
 ad.primitive_transposes[sampled_p] = _transpose_sampled
 ad.primitive_transposes[accumulate_p] = _transpose_accumulate
-ad.primitive_transposes[readers_p] = lambda *_, shape: [None]  # A tangent's token has no meaning.
 
 
 # Batching

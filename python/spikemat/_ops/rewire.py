@@ -25,6 +25,8 @@ NO_SLOT = -1
 """The answer to an insertion into a full row, or to any other request for an absent synapse."""
 SKIPPED = -2
 """The answer to a request that lies outside the matrix, or is for a new synapse that exists."""
+_THINNING = 16
+"""In plain XLA, the searches that are left go on alone once they are one in so many."""
 
 Change = Literal["insert", "insert_new", "remove"]
 
@@ -133,21 +135,32 @@ def _found(*values: ShapedArray, spec: _RewireSpec) -> ShapedArray:
 
 def _find_plain(*values: jax.Array, spec: _RewireSpec) -> jax.Array:
     """All searches narrow their spans together, by a half or by one slot in each round."""
-    indices, indptr, rows, cols = values
-    valid, found = _is_inside(rows, cols, spec), jnp.full_like(rows, NO_SLOT)
+    (indices, indptr, rows, cols), halves = values, spec.action == "bisect"
 
-    def narrow(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        low, high, found = state
-        slot = low + ((high - low) >> 1) if spec.action == "bisect" else low
+    def narrow(state: Arrays) -> Arrays:
+        low, high, cols, found = state
+        slot = low + ((high - low) >> 1) if halves else low
         held = take(indices, jnp.minimum(slot, indices.size - 1))
         hit = (low < high) & (held == cols)
-        onwards = (low < high) & (held < cols if spec.action == "bisect" else ~hit)
+        onwards = (low < high) & (held < cols if halves else ~hit)
         ends = jnp.where(onwards, slot + 1, low), jnp.where(onwards, high, slot)
-        return *ends, jnp.where(hit, slot, found)
+        return [*ends, cols, jnp.where(hit, slot, found)]
 
+    def search(state: Arrays) -> jax.Array:
+        """Once few are left they go on alone, so a long row holds up only the searches in it."""
+        few = 0 if halves else state[0].size // _THINNING
+        state = jax.lax.while_loop(lambda s: (s[0] < s[1]).sum() > few, narrow, state)
+        if not few:
+            return state[-1]
+        is_left = state[0] < state[1]
+        (rest,) = jnp.nonzero(is_left, size=few)
+        rest = jnp.where(jnp.arange(few) < is_left.sum(), rest, jnp.argmin(is_left))
+        return state[-1].at[rest].set(search([take(x, rest) for x in state]))
+
+    valid, found = _is_inside(rows, cols, spec), jnp.full_like(rows, NO_SLOT)
     if indices.size:
         span = (take(indptr, jnp.where(valid, rows + k, 0)) for k in (0, 1))
-        found = jax.lax.while_loop(lambda s: (s[0] < s[1]).any(), narrow, (*span, found))[2]
+        found = search([x.ravel() for x in (*span, cols, found)]).reshape(rows.shape)
     return jnp.where(valid, found, SKIPPED)
 
 
@@ -169,5 +182,6 @@ find_p = define(
     _find_plain,
     _find_native,
     lambda *values, spec: [(), (), *[range(values[2].ndim)] * 3],
+    exports_plain=True,
 )
 batching.primitive_batchers[find_p] = _batch_find

@@ -137,7 +137,7 @@ def _has_slope(x: jax.Array) -> bool:
 def _spikes(
     point: Point, lists: Lists, exceeded: jax.Array
 ) -> tuple[jax.Array | None, Arrays, jax.Array | None]:
-    """For each listed synapse its spike, its gate and its spike's tangent, if spikes have slopes."""
+    """Each listed synapse's spike, gate and spike's tangent, if the spikes have slopes."""
     where, d_x, is_used = point.where, point.moving.x, lists["slots"] != UNUSED
     if not _has_slope(where.x):
         return None, (), None

@@ -200,9 +200,15 @@ def _jvp(values: Arrays, tangents: Sequence[Tangent], *, spec: Call) -> tuple[ja
 
     def clip(own: Arrays, weight: jax.Array, bounds: jax.Array) -> jax.Array:
         where = Selection(call, own[1], own[4:], arrays)
-        low, high = bounds
-        new = apply_to(where.of(where.events), [weight], lambda w, *_: [jnp.clip(w[0], low, high)])
-        return cast(jax.Array, new[0])
+        # Reverse mode keeps the bounds, and `debug_infs` would report a missing one.
+        is_given = bounds != np.array(_UNBOUNDED, bounds.dtype)
+        given = jnp.where(is_given, bounds, 0)
+
+        def rule(states: Arrays, *_: None) -> Arrays:
+            w = jnp.where(is_given[0], jnp.maximum(states[0], given[0]), states[0])
+            return [jnp.where(is_given[1], jnp.minimum(w, given[1]), w)]
+
+        return cast(jax.Array, apply_to(where.of(where.events), [weight], rule)[0])
 
     for _ in range(spec.members):
         of_sum, clip = jax.vmap(of_sum), jax.vmap(clip)
