@@ -3,6 +3,7 @@
 `tests/rewrite/plastic.py` checks their values in random programs.
 """
 
+from contextlib import nullcontext
 from functools import partial
 
 import jax
@@ -10,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import checkify
 
 import spikemat as sm
+from matrix.kinds import KINDS, on_weights
 from ops.model import Synapses, assert_close, operand, passes_in_loops
 from spikemat._jax.pruning import PRUNING
 
@@ -327,6 +330,72 @@ def test_a_rule_may_have_a_custom_vjp(capacity):
 
     slope = jax.grad(lambda w: jax.vmap(loss)(w, np.eye(2, dtype=bool)).sum())
     np.testing.assert_array_equal(jax.jit(slope)(jnp.ones((2, 4))), [[1, 2, 3, 4], [1, 2, 2, 2]])
+
+
+@pytest.mark.parametrize("capacity", [None, 4])
+def test_a_mixed_derivative_reaches_synapses_that_the_first_one_does_not_visit(capacity):
+    W = sm.SparseMatrix.from_dense(np.float32([[1, 2], [3, 4], [5, 6]]))
+
+    def loss(rate, x):
+        spikes = sm.events(x, grad_where=np.arange(3) < 2)
+        return W.apply_on_pre(spikes, lambda w, *_: rate * w, capacity=capacity).data.sum()
+
+    mixed = jax.jit(jax.grad(lambda x: jax.grad(loss)(0.5, x)))
+    np.testing.assert_array_equal(mixed(jnp.array([1.0, 0, 0])), [3, 7, 0])
+
+
+MODES = {
+    "strict": lambda: jax.numpy_dtype_promotion("strict"),
+    "no rank promotion": lambda: jax.numpy_rank_promotion("raise"),
+    "no jit": jax.disable_jit,
+    "NaNs": jax.debug_nans,
+    "leaks": jax.checking_leaks,
+    "checks": lambda: jax.enable_checks(True),
+    "64 bits": jax.enable_x64,
+    "checkify": nullcontext,
+}
+
+
+@pytest.mark.parametrize("capacity", [None, 9])
+@pytest.mark.parametrize("mode", MODES)
+def test_jaxs_modes(mode, capacity):
+    W = sm.DelayedMatrix.from_coo(np.float32([1, 2, 3]), [0, 0, 1], [0, 1, 1], [0, 1, 0], (2, 2))
+
+    def loss(rate, post, x):
+        def rule(w, key, post):
+            return w * rate * post + 0 * jax.random.uniform(key, dtype=w.dtype), w * rate
+
+        keys, spikes = jax.random.split(jax.random.key(0)), sm.events(x)
+        M, _, received = W.transmit(
+            W.queue(dtype=float), spikes, rule, pre=keys, post=post, capacity=capacity
+        )
+        return M.data.sum() + received.sum()
+
+    slopes = jax.grad(loss, range(3))
+    if mode == "checkify":
+        slopes = jax.jit(checkify.checkify(slopes, checkify.index_checks))
+    with MODES[mode]():
+        got = slopes(*map(jnp.float32, (2, np.array([3, 5]), np.array([1, 0]))))
+    if mode == "checkify":
+        error, got = got
+        error.throw()
+    np.testing.assert_array_equal(jnp.hstack(got), [4, 2, 0, 7, 33])
+
+
+@pytest.mark.parametrize("name", ["one-weight", "complex", "dynamic"])
+@pytest.mark.parametrize("capacity", [None, 12])
+def test_the_gradient_in_a_whole_matrix(A, name, capacity):
+    W, spikes = KINDS[name].make(sm.SparseMatrix.from_dense(A)), np.arange(5) < 2
+
+    def loss(W):
+        return W.apply_on_pre(spikes, on_weights(lambda w, *_: w**2), capacity=capacity).sum()
+
+    got = jax.jit(jax.grad(loss, allow_int=True))(W)
+    expected = np.where(spikes[:, None], 2 * W.to_dense(), A != 0)
+    if name == "one-weight":
+        assert jax.tree.leaves(got)[0] == expected.sum()
+    else:
+        np.testing.assert_array_equal(W.with_data(got.data).to_dense(), expected)
 
 
 def test_without_pruning_a_gradient_is_the_same(monkeypatch):

@@ -138,7 +138,10 @@ class TracedRule(NamedTuple):
 
     def of_one(self, given: Arguments, place: Arrays = ()) -> list[ArrayLike]:
         """The changed states of one synapse, what it sends, and whether there is no complaint."""
-        values = *given.states, *given.pre, *given.post, *place
+        seen = *given.states, *given.pre, *given.post, *place
+        types: list[Any] = [var.aval for var in self.jaxpr.invars]
+        pairs = zip(seen, types, strict=True)
+        values = (jnp.zeros(t.shape, t.dtype) if x is None else x for x, t in pairs)
         results = jax.core.eval_jaxpr(self.jaxpr, given.constants, *values)
         sent = results[len(given.states) :][: len(self.sent)]
         return [*(results[k] for k in self.changed), *sent, results[-1] if self.complaint else True]
