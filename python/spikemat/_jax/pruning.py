@@ -1,7 +1,7 @@
 """This module finds what a traced function does not need, with JAX's elimination of dead code."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 
@@ -12,19 +12,15 @@ PRUNING = Internal("prune a rule's derivative", "a gradient keeps more states th
 
 
 def pruned(jaxpr: Jaxpr) -> Jaxpr:
-    """The jaxpr with all its inputs and results, but only the equations that those results need.
+    """The jaxpr with all its inputs and results, but only the equations that those results need."""
+    return PRUNING.attempt(lambda: _eliminate(jaxpr, [True] * len(jaxpr.outvars), True)[0]) or jaxpr
 
-    It does not hold the values of its constants, which may be tracers that a cache would keep.
-    """
 
-    def prune() -> Jaxpr:
-        live: Any = _eliminate(jaxpr, [True] * len(jaxpr.outvars), True)[0]
-        holds_them = hasattr(live, "with_consts")  # as it does from JAX 0.11 on
-        return cast(
-            Jaxpr, live.with_consts([v.aval for v in live.constvars]) if holds_them else live
-        )
-
-    return PRUNING.attempt(prune) or jaxpr
+def without_constants(jaxpr: Jaxpr) -> Jaxpr:
+    """From JAX 0.11 on, a jaxpr holds the values of its constants, which may be tracers that a
+    cache would then keep. In the result they are its first inputs."""
+    detached: Jaxpr = jaxpr.with_consts([]) if hasattr(jaxpr, "with_consts") else jaxpr
+    return detached
 
 
 def depend(function: Callable[..., Any], moving: Any, fixed: Any) -> list[bool]:

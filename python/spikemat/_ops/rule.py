@@ -26,7 +26,7 @@ from jax.interpreters import batching, mlir
 
 from .._jax import partition
 from .._jax.ordering import readers
-from .._jax.pruning import pruned
+from .._jax.pruning import pruned, without_constants
 from .._jax.tracing import ClosedJaxpr, IrValue, Jaxpr, Lowered, LoweringContext, Primitive
 from . import ffi, guards
 from .cause import Arrays, Cause
@@ -130,7 +130,8 @@ def apply_to(
         (own, shared._replace(after=[shared.after[k] for k in changed]))
     )
     complaint = f"a rule gave {', or '.join(sorted(losses))}: widen the state" if losses else ""
-    traced = TracedRule(call, jaxpr, changed, tuple(each.dtype for each in sent), tree, complaint)
+    types = tuple(each.dtype for each in sent)
+    traced = TracedRule(call, without_constants(jaxpr), changed, types, tree, complaint)
     traced = traced._replace(located=located, is_tangent=is_tangent)
     results = (run or rule_p.bind)(*operands, traced=traced)
     for k, state in zip(changed, results, strict=False):

@@ -129,20 +129,24 @@ class TracedRule(NamedTuple):
         states.update(zip(self.changed, own.changed, strict=True))
         return own.read._replace(states=list(states.values()))
 
+    @property
+    def _inputs(self) -> list[ShapedArray]:
+        """The types of the jaxpr's constants and inputs."""
+        return [cast(ShapedArray, var.aval) for var in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+
     def types(self, own: PerMember) -> tuple[Arguments, list[ShapedArray]]:
         """The types of what one synapse sees of the `arguments`, and of its place."""
-        avals = (var.aval for var in (*self.jaxpr.constvars, *self.jaxpr.invars))
+        avals = iter(self._inputs)
         parts = [list(zip(part, avals, strict=False)) for part in self.arguments(own)]
         seen: Any = ([None if x is None else aval for x, aval in part] for part in parts)
-        return Arguments(*seen), cast(list[ShapedArray], list(avals))
+        return Arguments(*seen), list(avals)
 
     def of_one(self, given: Arguments, place: Arrays = ()) -> list[ArrayLike]:
         """The changed states of one synapse, what it sends, and whether there is no complaint."""
-        seen = *given.states, *given.pre, *given.post, *place
-        types: list[Any] = [var.aval for var in self.jaxpr.invars]
-        pairs = zip(seen, types, strict=True)
-        values = (jnp.zeros(t.shape, t.dtype) if x is None else x for x, t in pairs)
-        results = jax.core.eval_jaxpr(self.jaxpr, given.constants, *values)
+        seen = *given.constants, *given.states, *given.pre, *given.post, *place
+        pairs, count = zip(seen, self._inputs, strict=True), len(self.jaxpr.constvars)
+        values = [jnp.zeros(t.shape, t.dtype) if x is None else x for x, t in pairs]
+        results = jax.core.eval_jaxpr(self.jaxpr, values[:count], *values[count:])
         sent = results[len(given.states) :][: len(self.sent)]
         return [*(results[k] for k in self.changed), *sent, results[-1] if self.complaint else True]
 
