@@ -35,12 +35,12 @@ test-newest: .venv-newest/newest.installed ## Run the Python tests on the newest
 
 ROUNDS ?= 15
 
-test-random: $(READY) .venv-newest/newest.installed ## Check the rewrite of scan, and native rules, on ROUNDS times as many random programs
+test-random: $(READY) .venv-newest/newest.installed ## Check the rewrite of scan, native rules and their derivatives, on ROUNDS times as many random programs
 	for env in .venv .venv-newest; do \
 		SPIKEMAT_RANDOM_ROUNDS=$(ROUNDS) $$env/bin/python -m pytest -n auto --maxprocesses 8 \
 			tests/rewrite tests/ops/test_native_rules.py tests/ops/test_rule_operations.py || exit 1; \
 	done
-	SPIKEMAT_RANDOM_ROUNDS=$(ROUNDS) PYTEST_ADDOPTS="-k random_rules" $(MAKE) test-emulated
+	SPIKEMAT_RANDOM_ROUNDS=$(ROUNDS) PYTEST_ADDOPTS="-k 'random_rules or plastic_networks'" $(MAKE) test-emulated
 
 test-wheel: $(WHEEL) ## Install the wheel in a new environment without Rust, and try it
 	$(PY) tools/test_install.py build/wheel/*.whl
@@ -81,7 +81,7 @@ docs: .venv/docs.installed ## Build the manual as a site, in build/docs; a broke
 
 bench: .venv-bench/bench.installed .venv-bench-coo/bench-coo.group ## Run the benchmarks; ONLY="operators ..." picks
 	$(if $(JAX),for env in .venv-bench .venv-bench-coo; do $$env/bin/python $(PIP) "$(JAX)"; done)
-	@for part in $(or $(ONLY),models advice operators rules ordinary eager training procedural network first_result delays brainpy_networks busy scaling simd poisson sweep memory files edges matrices monitor); do \
+	@for part in $(or $(ONLY),models advice operators rules rule_gradients online ordinary eager training procedural network first_result delays brainpy_networks busy scaling simd poisson sweep memory files edges matrices monitor); do \
 		.venv-bench/bin/python benches/$$part.py || exit 1; \
 	done
 

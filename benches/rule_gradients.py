@@ -65,7 +65,7 @@ class Plain:
 
 
 def loss(library: Any, way: Way, theta: jax.Array, W: Any, inputs: jax.Array) -> jax.Array:
-    """About 0.5% of the inputs and 1% of the neurons fire in a step, and 5% are under the gate."""
+    """About 0.5% of the inputs and 1% of the neurons fire in a step, and 4% are under the gate."""
 
     def on_pre(w: Any, _: Any, y: Any) -> Any:
         return w + (theta[0] + theta[2] * y) * w
@@ -75,13 +75,15 @@ def loss(library: Any, way: Way, theta: jax.Array, W: Any, inputs: jax.Array) ->
 
     def step(state: Any, given: jax.Array) -> Any:
         weights, v, x, y = state
-        post = sm.fire(v - 1, lambda excess: jnp.maximum(0, 1 - 40 * abs(excess)))
+        post = sm.fire(v - 1, lambda excess: jnp.maximum(0, 0.3 - 12 * abs(excess)))
         pre = post if way.recurrent else sm.events(given)
         current = library.send(W, weights, pre) + (0.3 * given if way.recurrent else 0)
         fired = post if way.recurrent else sm.events(post.spikes > 0)
         weights = library.learn(W, weights, pre, fired, on_pre, on_post, x, y)
         later = 0.995 * v - jax.lax.stop_gradient(post.spikes) + 0.009 + current
-        return (weights, later, theta[4] * x + pre.spikes, theta[5] * y + post.spikes), (v**2).mean()
+        return (weights, later, theta[4] * x + pre.spikes, theta[5] * y + post.spikes), (
+            v**2
+        ).mean()
 
     zeros, v = jnp.zeros(NEURONS), jnp.linspace(0, 1, NEURONS)
     run = step
