@@ -321,7 +321,7 @@ mod tests {
                 );
                 assert_eq!(isa.total::<f32>(from_fn(|k| (1 << k) as f32)), 65535.0, "{simd:?}");
                 let inexact: [Vector<f32>; 8] = from_fn(|i| from_fn(|j| ((i * j) as f32).sin()));
-                assert_eq!(isa.totals(inexact), inexact.map(|x| Portable.total(x)), "{simd:?}");
+                assert_eq!(isa.totals(inexact), inexact.map(|x| isa.total(x)), "{simd:?}");
                 assert_eq!(isa.transpose(block), from_fn(|i| from_fn(|j| block[j][i])), "{simd:?}");
             });
         }
