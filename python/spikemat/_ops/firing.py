@@ -90,7 +90,7 @@ class Firing(Cause):
     @staticmethod
     def follow(call: Call, arrays: Arrays) -> Follow:
         rows, columns = call.pattern(arrays).coordinates()
-        inputs, outputs = (rows, columns) if call.transpose else (columns, rows)
+        inputs, outputs = call.ends(rows, columns)
         real = (inputs >= 0) & (inputs < call.inputs) & (outputs >= 0) & (outputs < call.outputs)
         inputs = jnp.where(real, inputs, call.inputs)
         outputs = jnp.where(real, outputs, call.outputs)
@@ -138,7 +138,7 @@ class Firing(Cause):
             entries = some.entries
             partners = entries if indices is None else some.read(indices, [entries])
             neurons = jnp.broadcast_to(some.groups, entries.shape).astype(partners.dtype)
-            rows, columns = (neurons, partners) if call.transpose else (partners, neurons)
+            rows, columns = call.ends(neurons, partners)
             if indices is None:
                 return rows, columns, (rows, columns)
             return rows, columns, (entries if slots is None else take(slots, entries),)

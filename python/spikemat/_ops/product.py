@@ -23,7 +23,7 @@ All of this holds for any cause (`cause.py`), which says what `input(e)` is.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -315,15 +315,16 @@ ad.primitive_transposes[accumulate_p] = _transpose_accumulate
 
 
 def batch_members(
-    primitive: Primitive, own: int, values: Arrays, axes: Axes, *, spec: Call
-) -> tuple[jax.Array, int]:
+    primitive: Primitive, own: int, values: Arrays, axes: Axes, *, spec: Any
+) -> tuple[Any, Any]:
     """Makes each element of vmap's batch a member. A member has its `own` first operands and its
-    selectors to itself."""
+    selectors to itself. `spec` counts the `selectors` and the `members`, as a `Call` does."""
     count = own + spec.selectors
     if any(axis is not None for axis in axes[count:]):
         return batch_by_loop(primitive, values, axes, spec=spec)
     stacked = *aligned(values[:count], axes[:count]), *values[count:]
-    return bind(primitive, *stacked, spec=spec._replace(members=spec.members + 1)), 0
+    result = bind(primitive, *stacked, spec=spec._replace(members=spec.members + 1))
+    return result, [0] * len(result) if primitive.multiple_results else 0
 
 
 def _batch_product(values: Arrays, axes: Axes, *, spec: Call) -> tuple[jax.Array, int]:

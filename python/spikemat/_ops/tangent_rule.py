@@ -14,13 +14,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.interpreters import ad
 
 from .._jax.pruning import depend
 from .cause import Arrays
 from .chunks import take
 from .operands import PyTree
 from .plain_rule import formula
-from .primitive import is_moving
+from .primitive import Tangent, is_moving, jvp_of
 from .rule import apply_to
 from .traced_rule import Arguments, PerMember, Selection, Shared, TracedRule
 from .translation import has_custom_vjp
@@ -167,11 +168,10 @@ def linear_rule(
 def along(function: Callable[[PyTree], PyTree], values: PyTree, moving: PyTree) -> PyTree:
     """The tangent of a function of a pytree. `moving` has `None` for each leaf that does not."""
     leaves, tree = jax.tree.flatten(values)
-    beside: list[jax.Array | None] = []
-    jax.tree.map(lambda _, tangent: beside.append(tangent), values, moving)
-    moves = {k: x for k, x in enumerate(beside) if x is not None}
+    beside: list[Tangent] = []
 
-    def of(moved: dict[int, jax.Array]) -> PyTree:
-        return function(jax.tree.unflatten(tree, [moved.get(k, x) for k, x in enumerate(leaves)]))
+    def note(value: jax.Array, tangent: jax.Array | None) -> None:
+        beside.append(ad.Zero(jax.typeof(value).to_tangent_aval()) if tangent is None else tangent)
 
-    return jax.jvp(of, ({k: leaves[k] for k in moves},), (moves,))[1]
+    jax.tree.map(note, values, moving)
+    return jvp_of(lambda *moved: function(jax.tree.unflatten(tree, moved)), leaves, beside)

@@ -5,6 +5,7 @@ The list has no set order. It is all that a step with a capacity keeps of its sp
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,8 @@ from .cause import Arrays, Call
 from .chunks import take
 from .operands import needs_64_bits
 from .pattern import Backend
-from .primitive import Axes, Tangent, aligned, array_like, batch_by_loop, bind, define
+from .primitive import Tangent, array_like, bind, define
+from .product import batch_members
 from .traced_rule import Selection
 from .translation import listing
 
@@ -37,6 +39,10 @@ class _ListSpec(NamedTuple):
     @property
     def backend(self) -> Backend | None:
         return self.call.backend
+
+    @property
+    def selectors(self) -> int:
+        return self.call.selectors
 
     def selection(self, values: Arrays) -> Selection:
         where = Selection(self.call, values[0], *self.call.split(values[1:]))
@@ -62,7 +68,7 @@ def _types(x: ShapedArray, *rest: ShapedArray, spec: _ListSpec) -> list[ShapedAr
 
 def _plain(*values: jax.Array, spec: _ListSpec) -> Arrays:
     if spec.members:
-        own, one = 1 + spec.call.selectors, spec._replace(members=spec.members - 1)
+        own, one = 1 + spec.selectors, spec._replace(members=spec.members - 1)
         return jax.vmap(lambda *each: _plain(*each, *values[own:], spec=one))(*values[:own])
     call, x, selectors, arrays, _ = spec.selection(values)
     like = _types(*map(jax.typeof, values), spec=spec)[-1]
@@ -94,15 +100,6 @@ def _jvp(values: Arrays, _: object, *, spec: _ListSpec) -> tuple[Arrays, Sequenc
     return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
 
 
-def _batch(values: Arrays, axes: Axes, *, spec: _ListSpec) -> tuple[Arrays, Axes]:
-    own = 1 + spec.call.selectors
-    if any(axis is not None for axis in axes[own:]):
-        return batch_by_loop(touched_p, values, axes, spec=spec)
-    stacked = *aligned(values[:own], axes[:own]), *values[own:]
-    results = bind(touched_p, *stacked, spec=spec._replace(members=spec.members + 1))
-    return results, [0] * len(results)
-
-
 touched_p = define("touched", _types, _plain, _native, multiple_results=True)
 ad.primitive_jvps[touched_p] = _jvp
-batching.primitive_batchers[touched_p] = _batch
+batching.primitive_batchers[touched_p] = partial(batch_members, touched_p, 1)
